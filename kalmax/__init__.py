@@ -1,0 +1,25 @@
+"""Differentiable state estimation in JAX.
+
+A model says what the world does, a method says how to approximate, and a verb runs one on the other.
+"""
+
+from . import learn
+from ._config import configure
+from ._drivers.filter import filter, log_likelihood
+from ._drivers.forecast import Forecast, forecast
+from ._drivers.online import predict, update
+from ._drivers.results import Diagnostics, FilterResult, SmoothResult
+from ._drivers.simulate import Simulation, simulate
+from ._drivers.smooth import Paths, sample_paths, smooth
+from ._methods.presets import CDKF, CKF, EKF, GHKF, KF, MCKF, UKF, FixedGain, SecondOrderEKF
+from ._methods.transform import Moments, transform
+from ._model.beliefs import Gaussian
+from ._model.dynamics import Dynamics, LinearDynamics
+from ._model.gates import ChiSquareGate, SigmaGate
+from ._model.information import Information
+from ._model.model import Model
+from ._model.sensors import LinearSensor, Sensor
+from ._model.spaces import AbstractSpace, Angles, Product, Quaternion
+from ._model.status import NumericalError, Status
+from ._model.times import Times
+from ._model.values import PerRow, Step

@@ -1,0 +1,74 @@
+"""Prediction over rows that have no readings."""
+
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._methods.base import AbstractMethod
+from .._model.beliefs import AbstractBelief
+from .._model.model import Model, check_model
+from .._model.status import Code, checked, first_of
+from .._model.trees import replaced
+from .online import check_belief
+from .results import AbstractTrack
+from .run import Here, Run, belief_dtype, choose_method
+from .timeline import Timeline, count_rows
+
+
+class Forecast(AbstractTrack):
+    """The states and readings to expect. Row 0 is one step after the belief.
+
+    Attributes:
+        beliefs: The stack of all rows' beliefs.
+        measurement_mean: The mean of each row's reading; a dict for named sensors.
+        measurement_cov: Its covariance, sensor noise included.
+    """
+
+    measurement_mean: Float[Array, "*batch T size"] | dict[str, Array]
+    measurement_cov: Float[Array, "*batch T m m"] | dict[str, Array]
+
+
+def forecast(
+    model: Model,
+    belief: AbstractBelief,
+    method: AbstractMethod | None = None,
+    *,
+    steps: int | None = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Forecast:
+    """Move a belief on through rows without readings. Other arguments are `filter`'s.
+
+    Args:
+        belief: Where to start, such as a filter's `final`.
+        steps: The number of rows; `times` may stand in for it.
+        t0: The time of the belief. It is needed with `times`, and is `k0 - 1` without.
+    """
+    check_model(model)
+    check_belief(belief)
+    lead = k0 - 1 if t0 is None and times is None else t0
+    timeline = Timeline(count_rows(steps, times), times, inputs, lead, k0)
+    if not timeline.leads:
+        raise ValueError("With times, forecast needs t0: the time at which the belief holds.")
+    method, key = choose_method(model, belief, method, key)
+    model = replaced(model, prior=belief)
+    result = _forecast(Run(model, method, {}, timeline, key, False, belief_dtype(belief)))
+    return checked(result, result.status, throw)
+
+
+@eqx.filter_jit
+def _forecast(run: Run) -> Forecast:
+    def body(belief: Any, here: Here, _: None) -> tuple[Any, Code, Any]:
+        belief, code = here.predict(belief)
+        moments, sensor_code = here.method._expect(here.model, belief, here.row)
+        return belief, first_of(code, sensor_code), (here.method._record(belief), moments)
+
+    run, status = run.prepare()
+    _, status, (beliefs, moments) = run.sweep(body, *run.start(status))
+    mean, cov = (run.model._as_given({n: m[i] for n, m in moments.items()}) for i in (0, 1))
+    return Forecast(status, beliefs, mean, cov)

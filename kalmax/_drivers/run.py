@@ -1,0 +1,215 @@
+"""A run: a model, a method and their rows, with the one loop that every verb goes through."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+
+from .._methods.base import AbstractMethod, Row
+from .._methods.presets import EKF, KF
+from .._model.arrays import AnyArray, as_key, check_type, float_dtype, is_traced
+from .._model.beliefs import AbstractBelief
+from .._model.information import may_be_flat
+from .._model.markers import resolve
+from .._model.model import Model, check_model, prepared
+from .._model.status import Cause, Code, Status, first_of, poisoned, unless
+from .._model.trees import cast, replaced
+from .._model.values import per_row_values, with_row_values
+from .timeline import Timeline, as_readings, check_length
+
+Carry = TypeVar("Carry")
+
+# A gradient keeps one carry a row. Past this many bytes it keeps one a block, and runs blocks twice.
+_CARRY_BYTES = 2**27
+
+
+class Here(NamedTuple):
+    """One row of a run, with each `PerRow` replaced by its value there."""
+
+    index: Int[Array, ""]
+    model: Model
+    method: Any
+    ys: dict[str, Array]
+    row: Row
+
+    def predict(self, belief: Any) -> tuple[Any, Code]:
+        """The belief moved into this row; the dynamics never read row 0 unless `t0` was given."""
+
+        def move() -> tuple[Any, Code]:
+            moved, code = self.method._predict(self.model, belief, self.row)
+            return moved, jnp.asarray(code, jnp.int32)
+
+        if self.row.moved is True:
+            return move()
+        return lax.cond(self.row.moved, move, lambda: (belief, jnp.zeros((), jnp.int32)))
+
+
+class Run(eqx.Module):
+    """A verb's arguments, checked on the host. Inside `jit`, call `prepare`, then `start`, `sweep`."""
+
+    model: Model
+    method: AbstractMethod | None
+    ys: dict[str, AnyArray]
+    timeline: Timeline
+    key: PRNGKeyArray | None
+    gaps: bool = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+
+    @staticmethod
+    def over(
+        model: Model,
+        ys: Any,
+        method: Any,
+        times: Any = None,
+        inputs: Any = None,
+        t0: Any = None,
+        k0: Any = 0,
+        key: Any = None,
+        missing: bool = True,
+    ) -> "Run":
+        """The run of a method over readings."""
+        check_model(model)
+        readings = as_readings(model, ys, missing)
+        timeline = Timeline(len(next(iter(readings.values()))), times, inputs, t0, k0)
+        given = [y for y in model._by_name(ys, "ys").values() if not isinstance(y, list | tuple)]
+        dtype = belief_dtype(model.prior, *(readings.values() if given else ()))
+        method, key = choose_method(model, model.prior, method, key)
+        return Run(model, method, readings, timeline, key, bool(missing), dtype)
+
+    def __check_init__(self) -> None:
+        if self.model.dynamics.continuous and self.timeline.times is None:
+            raise ValueError(
+                f"{type(self.model.dynamics).__name__} runs in continuous time, so it needs times=."
+            )
+        for owner, tree in (("model", self.model), ("method", self.method)):
+            for path, values in per_row_values(tree).items():
+                values = resolve(values)
+                check_length(values, self.timeline.length, f"The PerRow at {owner}{path}")
+                if path.startswith(".dynamics") and not is_traced(values):
+                    _check_rows_read(np.asarray(values), self.timeline.leads, f"{owner}{path}")
+
+    def prepare(self) -> tuple["Run", Status]:
+        """Resolve markers, settle the precision, and check what was traced."""
+        model, method = resolve((self.model, self.method))
+        prior, code = checked_belief(model, model.prior, self.dtype)
+        parts = replaced(model, prior=prior), method
+        (model, method), noise_code = prepared(parts, self.dtype, self.timeline.usual_dt(self.dtype))
+        clock = self.timeline.status
+        status = Status.of(first_of(code, noise_code)).then(clock.code, clock.row)
+        ys = {name: lax.convert_element_type(y, self.dtype) for name, y in self.ys.items()}
+        return replaced(self, model=model, method=method, ys=ys), status
+
+    def start(self, status: Status) -> tuple[Any, Status]:
+        """The prior in the method's own form; NaN if the run has already failed."""
+        assert self.method is not None
+        belief, code = self.method._start(self.model, self.model.prior, start_key(self.key))
+        status = status.then(code)
+        return poisoned(belief, status.code), status
+
+    def columns(self) -> PyTree:
+        """Everything that has a row for each row of the run."""
+        return self.timeline.columns(), per_row_values((self.model, self.method)), self.ys
+
+    def at(self, index: Int[Array, ""], columns: PyTree) -> Here:
+        """One row, from its index and its slice of `columns()`."""
+        clock, values, ys = columns
+        step = self.timeline.step(index, clock, self.dtype)
+        model, method = with_row_values((self.model, self.method), values)
+        row = Row(step, row_key(self.key, step.k), self.gaps, self.timeline.leads or index > 0)
+        return Here(index, model, method, ys, row)
+
+    def sweep(
+        self,
+        body: Callable[[Carry, Here, Any], tuple[Carry, Code, Any]],
+        carry: Carry,
+        status: Status,
+        extra: PyTree = None,
+    ) -> tuple[Carry, Status, Any]:
+        """Scan `body(carry, here, row_of_extra) -> (carry, code, output)` over the rows."""
+        start = jnp.zeros((), jnp.int32), carry, status
+        (_, carry, status), outputs = lax.scan(
+            self._counted(body), start, (self.columns(), extra), length=self.timeline.length
+        )
+        return carry, status, outputs
+
+    def reduce(
+        self, body: Callable[[Carry, Here, Any], tuple[Carry, Code, None]], carry: Carry, status: Status,
+        extra: PyTree = None,
+    ) -> tuple[Carry, Status]:
+        """`sweep` without outputs. On a long series, its gradient's memory grows as `sqrt(T)`."""
+        length = self.timeline.length
+        if length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= _CARRY_BYTES:
+            return self.sweep(body, carry, status, extra)[:2]
+        size, counted, columns = math.isqrt(length), self._counted(body), (self.columns(), extra)
+
+        @jax.checkpoint
+        def block(state: Any, first: Array) -> tuple[Any, None]:
+            # The last block ends at the last row, so it skips the rows that it shares.
+            first = jnp.minimum(first, length - size)
+            rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), columns)
+
+            def once(state: Any, item: Any) -> tuple[Any, None]:
+                return lax.cond(item[0] == state[0], lambda: counted(state, item[1])[0], lambda: state), None
+
+            return lax.scan(once, state, (first + jnp.arange(size, dtype=jnp.int32), rows))[0], None
+
+        start = jnp.zeros((), jnp.int32), carry, status
+        return lax.scan(block, start, jnp.arange(0, length, size, dtype=jnp.int32))[0][1:]
+
+    def _counted(self, body: Callable[..., Any]) -> Callable[[Any, Any], tuple[Any, Any]]:
+        def counted(state: Any, item: Any) -> tuple[Any, Any]:
+            (index, carry, status), (columns, extra) = state, item
+            carry, code, output = body(carry, self.at(index, columns), extra)
+            return (index + 1, carry, status.then(code, index)), output
+
+        # Computing a row again costs less than storing and loading all that its gradient needs.
+        return jax.checkpoint(counted, prevent_cse=False)
+
+
+def _check_rows_read(values: np.ndarray, leads: bool, name: str) -> None:
+    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    bad[0] &= leads
+    if bad.any():
+        raise ValueError(f"The PerRow at {name} must be finite, but is not at row {bad.argmax()}.")
+
+
+def belief_dtype(belief: AbstractBelief, *others: Any) -> np.dtype:
+    """The precision of a run: the wider of the belief's and the readings'."""
+    leaves = jax.tree.leaves(belief)
+    return float_dtype(leaves[0], *others)
+
+
+def checked_belief(model: Model, belief: Any, dtype: Any) -> tuple[Any, Code]:
+    """A belief without markers in the run's precision, and whether traced values were valid."""
+    belief = cast(belief, dtype)._fitted(model._space, "The belief")
+    valid = belief._is_valid() & ~jnp.asarray(model._space._strays(belief.mean))
+    return belief, unless(valid, Cause.PRIOR)
+
+
+def choose_method(
+    model: Model, belief: AbstractBelief, method: Any, key: Any
+) -> tuple[AbstractMethod, PRNGKeyArray | None]:
+    """The method to run, and its key if it needs one."""
+    if method is None:
+        form = "information" if may_be_flat(belief) else "covariance"
+        method = KF(form=form) if model.linear else EKF(form=form)
+    check_type(method, AbstractMethod, "method", "a method such as kalmax.EKF(), or None")
+    method._check(model, belief)
+    if method._random and key is None:
+        raise ValueError(f"{type(method).__name__} is random, so it needs key=jax.random.key(...).")
+    return method, as_key(key) if method._random else None
+
+
+def start_key(key: PRNGKeyArray | None) -> PRNGKeyArray | None:
+    return None if key is None else jax.random.fold_in(key, 0)
+
+
+def row_key(key: PRNGKeyArray | None, k: Int[Array, ""]) -> PRNGKeyArray | None:
+    """A row's key depends on its number alone, so chunks joined through `k0` equal one run."""
+    return None if key is None else jax.random.fold_in(jax.random.fold_in(key, 1), k)

@@ -1,0 +1,88 @@
+"""Everyday array operations, spelt so that neither they nor their gradients gather or scatter."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .product import matmul
+
+Carry = TypeVar("Carry")
+
+# Loops this short are unrolled. Longer ones would cost more in compiling than they save.
+UNROLLED = 8
+# Past this size, LAPACK beats a factorisation written out in XLA.
+LAPACK_SIZE = 16
+
+
+def round_off(x: Float[Array, "..."]) -> float:
+    """The relative size below which a computed difference cannot be told from zero."""
+    return 4 * float(jnp.finfo(x.dtype).eps)
+
+
+def symmetrise(P: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    return 0.5 * (P + P.mT)
+
+
+def outer(a: Float[Array, " m"], b: Float[Array, " n"]) -> Float[Array, "m n"]:
+    return a[:, None] * b[None, :]
+
+
+def diagonal(A: Float[Array, "n n"]) -> Float[Array, " n"]:
+    return lax.slice(A.reshape(-1), (0,), (A.size,), (len(A) + 1,))
+
+
+def diagonal_matrix(d: Float[Array, " n"]) -> Float[Array, "n n"]:
+    return jnp.where(jnp.eye(len(d), dtype=bool), d[:, None], 0)
+
+
+def total(x: Float[Array, "*rows n"]) -> Float[Array, "*rows"]:
+    """The sum of a vector, or of each row of a matrix."""
+    return matmul(x, jnp.ones(x.shape[-1], x.dtype))
+
+
+def prefix_sums(x: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
+    """The sum of the elements before each one, along the last axis."""
+    n = x.shape[-1]
+    if n <= LAPACK_SIZE:
+        return matmul(x, jnp.asarray(np.triu(np.ones((n, n)), 1), x.dtype))
+    return jnp.cumsum(jnp.concatenate([jnp.zeros_like(x[..., :1]), x[..., :-1]], -1), -1)
+
+
+def all_finite(*arrays: Float[Array, "..."]) -> Bool[Array, ""]:
+    finite = [jnp.all(jnp.isfinite(x)) for x in arrays]
+    for other in finite[1:]:
+        finite[0] &= other
+    return finite[0]
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with value and slope 0 wherever `x` is not positive. NaN stays NaN."""
+    empty = x <= 0
+    return jnp.where(empty, 0, jnp.sqrt(jnp.where(empty, 1, x)))
+
+
+def safe_divide(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`a / b`, with value and slope 0 wherever `b` is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def fold(
+    body: Callable[[Carry, PyTree], tuple[Carry, PyTree]],
+    carry: Carry,
+    items: PyTree,
+    unroll: bool = True,
+) -> tuple[Carry, PyTree]:
+    """A scan over the elements of one reading or matrix, unrolled when they are few."""
+    length = len(jax.tree.leaves(items)[0])
+    if not unroll or length > UNROLLED:
+        return lax.scan(body, carry, items)
+    outputs = []
+    for j in range(length):
+        carry, output = body(carry, jax.tree.map(lambda x, j=j: x[j], items))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)

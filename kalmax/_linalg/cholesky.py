@@ -1,0 +1,119 @@
+"""Cholesky factors and their inverses, for covariances that may be singular.
+
+A pivot lost in round-off is *skipped*: its column of the factor `L` is zero, and so are its row and
+column of the inverse `W`. Then `W' W` is a generalised inverse of `L L'`. The test is relative to
+each diagonal element, so units do not matter, and nothing is ever added to the matrix.
+
+Derivatives are closed forms, right to every order along directions that keep the rank. At a skipped
+pivot the tangent of `L` need not be triangular, so consumers treat a factor as a full matrix.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .basic import LAPACK_SIZE, diagonal, diagonal_matrix, fold, round_off, symmetrise, total
+from .product import matmul, sandwich
+
+
+def cholesky(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor of a positive semidefinite matrix."""
+    return _factorise(P, diagonal(P))[0]
+
+
+def whitener(P: Float[Array, "n n"], scale: Float[Array, " n"] | None = None) -> Float[Array, "n n"]:
+    """The inverse of `cholesky(P)`. `scale` is the size of what was summed into each variance."""
+    return _factorise(P, diagonal(P) if scale is None else scale)[1]
+
+
+def log_diagonal(L: Float[Array, "n n"]) -> Float[Array, ""]:
+    """The log-determinant of a triangular matrix; minus infinity after a skipped pivot."""
+    return total(jnp.log(diagonal(L)))
+
+
+@jax.custom_jvp
+def invert_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of a lower factor on its pivots."""
+    n = len(L)
+    kept = diagonal(L) != 0
+    identity = diagonal_matrix(kept.astype(L.dtype))
+    L = jnp.where(kept[:, None], L, jnp.eye(n, dtype=L.dtype))
+    if n > LAPACK_SIZE:
+        return solve_triangular(L, identity, lower=True)
+
+    def substitute(W: Array, j: Array) -> tuple[Array, None]:
+        row = W[j] / L[j, j]
+        rest = W - L[:, j][:, None] * row[None, :]
+        return lax.optimization_barrier(jnp.where((np.arange(n) == j)[:, None], row[None], rest)), None
+
+    return fold(substitute, identity, np.arange(n))[0]
+
+
+@invert_lower.defjvp
+def _invert_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    W = invert_lower(*primals)
+    return W, -matmul(matmul(W, tangents[0]), W)
+
+
+def is_covariance(P: Float[Array, "n n"]) -> Bool[Array, ""]:
+    """Whether `P` is finite, symmetric and semidefinite, as far as its precision can tell."""
+    P = lax.stop_gradient(P)
+    slack = covariance_slack(diagonal(P))
+    deviations = jnp.sqrt(slack)
+    symmetric = jnp.all(jnp.abs(P - P.T) <= 10 * deviations[:, None] * deviations[None, :])
+    widened = symmetrise(P) + diagonal_matrix(slack)
+    if len(P) > LAPACK_SIZE:
+        L = lax.linalg.cholesky(widened)
+    else:
+        L = _eliminate(widened, jnp.zeros_like(slack), unroll=False).T
+    return symmetric & jnp.all(diagonal(L) > 0)
+
+
+def covariance_slack(variances: Float[Array | np.ndarray, "*batch n"]) -> Float[Array, "*batch n"]:
+    """How far each variance may be from making a valid covariance. It serves NumPy and JAX."""
+    info = jnp.finfo(variances.dtype)
+    relative = 1e-6 if info.bits > 32 else 1e-4
+    size = abs(variances)
+    largest = size.max(axis=-1, keepdims=True)
+    return relative * size + float(info.eps) * largest + float(info.tiny) ** 0.75  # pyright: ignore
+
+
+@jax.custom_jvp
+def _factorise(P: Array, scale: Array) -> tuple[Array, Array]:
+    n = len(P)
+    P, floor = symmetrise(P), round_off(P) * scale
+    if n <= LAPACK_SIZE:
+        both = _eliminate(jnp.concatenate([P, jnp.eye(n, dtype=P.dtype)], axis=1), floor)
+        return both[:, :n].T, both[:, n:]
+    quick = lax.linalg.cholesky(P, symmetrize_input=False)
+    definite = jnp.all(diagonal(quick) ** 2 > floor)
+    L = lax.cond(definite, lambda: quick, lambda: _eliminate(P, floor).T)
+    return L, invert_lower(L)
+
+
+@_factorise.defjvp
+def _factorise_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    L, W = _factorise(*primals)
+    dP = symmetrise(tangents[0])
+    n = len(L)
+    lower = sandwich(W, dP) * jnp.asarray(np.tri(n) - np.eye(n) / 2, L.dtype)
+    return (L, W), (matmul(dP, W.T) - matmul(L, lower.T), -matmul(lower, W))
+
+
+def _eliminate(M: Array, floor: Array, unroll: bool = True) -> Array:
+    """Row-reduce `[P | B]` to `[L' | W B]`."""
+    n, width = M.shape
+    rows, columns = np.arange(n)[:, None], np.arange(width)
+
+    def pivot(M: Array, j: Array) -> tuple[Array, None]:
+        row = M[j]
+        row = row * jnp.where(row[j] <= floor[j], 0, 1 / jnp.sqrt(row[j]))
+        row = lax.optimization_barrier(jnp.where(columns < j, 0, row))[None, :]
+        return jnp.where(rows == j, row, M - row[:, :n].T * row), None
+
+    return fold(pivot, M, np.arange(n), unroll)[0]

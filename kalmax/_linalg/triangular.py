@@ -1,0 +1,78 @@
+"""Triangular factors of `A A'` and of `L L' - U U'`, without forming either.
+
+Skipped pivots and derivatives follow the conventions of `cholesky.py`.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .basic import LAPACK_SIZE, diagonal, fold, round_off, total
+from .cholesky import cholesky, invert_lower
+from .product import gram, matmul
+
+
+def triangularise(A: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """The lower `L` with `L L' = A A'` and a non-negative diagonal."""
+    return orthogonalise(A, round_off(A))[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def orthogonalise(
+    A: Float[Array, "n k"], tolerance: float
+) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
+    """`A = L Q`, where each row of `Q` is a unit vector at right angles to the others, or zero.
+
+    A row is skipped when the rows before it explain all but the fraction `tolerance` of it.
+    """
+    n, k = A.shape
+    floor = tolerance**2 * total(A * A)
+    if n <= LAPACK_SIZE or k < n:
+        return _gram_schmidt(A, floor)
+    Q, R = jnp.linalg.qr(A.T)
+    signs = jnp.sign(diagonal(R))[:, None]
+    full_rank = jnp.all(diagonal(R) ** 2 > floor)
+    return lax.cond(full_rank, lambda: ((signs * R).T, signs * Q.T), lambda: _gram_schmidt(A, floor))
+
+
+@orthogonalise.defjvp
+def _orthogonalise_jvp(
+    tolerance: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    L, Q = orthogonalise(primals[0], tolerance)
+    (dA,), W = tangents, invert_lower(L)
+    along = matmul(dA, Q.T)
+    upper = jnp.triu(matmul(W, along), 1)
+    dL = along - matmul(L, upper - upper.T)
+    return (L, Q), (dL, matmul(W, dA - matmul(dL, Q)))
+
+
+def _gram_schmidt(A: Array, floor: Array) -> tuple[Array, Array]:
+    """Modified Gram-Schmidt, whose triangular factor is as stable as Householder's."""
+    n = len(A)
+
+    def project(V: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+        overlaps = matmul(V, V[j])
+        inverse_norm = jnp.where(overlaps[j] <= floor[j], 0, 1 / jnp.sqrt(overlaps[j]))
+        column = jnp.where(np.arange(n) < j, 0, overlaps * inverse_norm)
+        direction = V[j] * inverse_norm
+        V = lax.optimization_barrier(V - column[:, None] * direction[None, :])
+        return V, (column, direction)
+
+    columns, Q = fold(project, A, np.arange(n))[1]
+    return columns.T, Q
+
+
+def downdate(L: Float[Array, "n n"], U: Float[Array, "n k"]) -> Float[Array, "n n"]:
+    """The lower factor of `L L' - U U'`, or NaN if that is not a covariance."""
+    V = matmul(invert_lower(L), U)
+    remainder = jnp.eye(len(L), dtype=L.dtype) - gram(V)
+    shrink = cholesky(remainder)
+    slack = round_off(L) ** 0.5
+    semidefinite = jnp.all(jnp.abs(gram(shrink) - remainder) <= slack)
+    in_range = jnp.all(total((matmul(L, V) - U) ** 2) <= slack**2 * total(L * L))
+    return matmul(L, shrink) * jnp.where(semidefinite & in_range, 1, jnp.nan).astype(L.dtype)

@@ -1,0 +1,1 @@
+"""How to approximate: rules, forms, mixtures and particles, each with one predict and one update."""

@@ -1,0 +1,84 @@
+"""Taking in a reading one element at a time, which several forms do."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._linalg import (
+    diagonal,
+    diagonal_matrix,
+    fold,
+    invert_lower,
+    log_diagonal,
+    matmul,
+    round_off,
+    total,
+)
+from ..._model.status import Cause, poisoned, unless
+from .base import Linear
+
+State = TypeVar("State")
+
+
+class Scalar(NamedTuple):
+    """What one element did."""
+
+    gain: Float[Array, " n"]
+    variance: Float[Array, ""]  # of its innovation; 0 if that is lost in round-off
+    diffuse: Bool[Array, ""] | bool = False  # if so, `variance` is the unbounded part's
+
+
+class Pass(NamedTuple):
+    """What all the elements did."""
+
+    shift: Array
+    nis: Float[Array, ""]
+    log_det: Float[Array, ""]
+    regular: Bool[Array, ""]
+
+
+def decorrelate(linear: Linear) -> tuple[Array, Array, Array, Array]:
+    """`H`, residuals and variances of independent elements, and the log-determinant taken out.
+
+    Noise that is diagonal by construction is left alone, so the cost is linear in the elements.
+    """
+    if linear.noise.is_diagonal:
+        return linear.H, linear.residual, linear.noise.variances(), jnp.zeros((), linear.H.dtype)
+    L = linear.noise.lower()
+    exact = (diagonal(L) == 0).astype(L.dtype)
+    L = L + diagonal_matrix(exact)
+    W = invert_lower(L)
+    return matmul(W, linear.H), matmul(W, linear.residual), 1 - exact, 2 * log_diagonal(L)
+
+
+def one_by_one(
+    take_in: Callable[[State, Array, Array], tuple[State, Scalar]],
+    state: State,
+    variances: Float[Array, " n"],
+    linear: Linear,
+) -> tuple[State, Pass]:
+    """Run `take_in(state, h, r)` over the elements; `variances` are the state's at the start.
+
+    A matrix of residuals gives a matrix of shifts, so the identity gives the gain.
+    """
+    H, residuals, noises, log_det = decorrelate(linear)
+    floors = round_off(H) ** 2 * (matmul(H * H, variances) + noises)
+
+    def body(carry: tuple[State, Array], item: tuple[Array, ...]) -> tuple:
+        (state, shift), (h, residual, r, floor) = carry, item
+        state, scalar = take_in(state, h, r)
+        innovation = residual - matmul(h, shift)
+        shift = shift + matmul(scalar.gain[:, None], innovation[None])
+        square = jnp.where(scalar.diffuse, 0, jnp.sum(innovation**2) / scalar.variance)
+        return (state, shift), (square, scalar.variance, scalar.diffuse | (scalar.variance > floor))
+
+    start = state, jnp.zeros((len(variances), *residuals.shape[1:]), H.dtype)
+    (state, shift), (squares, spreads, regular) = fold(body, start, (H, residuals, noises, floors))
+    return state, Pass(shift, total(squares), log_det + total(jnp.log(spreads)), jnp.all(regular))
+
+
+def strictly(state: State, result: Pass) -> tuple[State, Pass]:
+    """NaN throughout if any element's innovation variance was singular."""
+    return poisoned((state, result), unless(result.regular, Cause.SINGULAR))

@@ -1,0 +1,35 @@
+"""The covariance matrix, updated by one element at a time."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._linalg import diagonal, matmul, outer, round_off, safe_divide, symmetrise
+from ..._model.beliefs import Gaussian, gaussian
+from .base import Correction, Linear
+from .covariance import CovarianceForm
+from .scalars import Scalar, one_by_one, strictly
+
+
+class SequentialForm(CovarianceForm):
+    def update(self, belief: Gaussian, linear: Linear) -> Correction:
+        P, result = strictly(*one_by_one(_take_in, belief.cov, diagonal(belief.cov), linear))
+        return Correction(gaussian(belief.mean + result.shift, P), result.nis, result.log_det)
+
+
+def _take_in(P: Array, h: Array, r: Array) -> tuple[Array, Scalar]:
+    scalar = optimal_scalar(P, h, r)
+    return scalar_joseph(P, scalar.gain, h, r), scalar
+
+
+def optimal_scalar(P: Float[Array, "n n"], h: Float[Array, " n"], r: Float[Array, ""]) -> Scalar:
+    Ph = matmul(P, h)
+    s = matmul(h, Ph) + r
+    s = jnp.where(s <= round_off(P) * matmul(h * h, diagonal(P)), 0, s)
+    return Scalar(safe_divide(Ph, s), s)
+
+
+def scalar_joseph(
+    P: Float[Array, "n n"], k: Float[Array, " n"], h: Float[Array, " n"], r: Float[Array, ""]
+) -> Float[Array, "n n"]:
+    reduced = P - outer(k, matmul(P, h))
+    return symmetrise(reduced - outer(matmul(reduced, h) - r * k, k))

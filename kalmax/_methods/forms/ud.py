@@ -1,0 +1,52 @@
+"""`P = U diag(d) U'` with `U` unit upper triangular: Thornton's time update and Bierman's update."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._linalg import Spread, fold, matmul, outer, prefix_sums, round_off, safe_divide
+from ..._model.beliefs import Gaussian, gaussian
+from .base import AbstractForm, Correction, Linear
+from .scalars import Scalar, one_by_one, strictly
+
+
+class UDForm(AbstractForm):
+    factored: ClassVar[bool] = True
+
+    def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
+        """Modified weighted Gram-Schmidt, from the last row up."""
+        columns, weights = spread.weighted()
+        n = len(columns)
+        floors = round_off(columns) ** 2 * matmul(columns**2, weights)
+
+        def project(V: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
+            overlaps = matmul(V, weights * V[j])
+            d = jnp.where(overlaps[j] <= floors[j], 0, overlaps[j])
+            # A row with nothing left stays in V, where its derivative still counts.
+            u = jnp.where(np.arange(n) == j, (d != 0).astype(d.dtype), safe_divide(overlaps, d))
+            return V - outer(u, V[j]), (jnp.where(np.arange(n) == j, 1, u), d)
+
+        U, d = fold(project, columns, np.arange(n)[::-1])[1]
+        return gaussian(mean, (U[::-1].T, d[::-1]), "ud")
+
+    def holds(self, belief: Any) -> bool:
+        return isinstance(belief, Gaussian) and belief.layout == "ud"
+
+    def update(self, belief: Gaussian, linear: Linear) -> Correction:
+        variances = belief._spread().variances()
+        factors, result = strictly(*one_by_one(_take_in, belief.stored, variances, linear))
+        posterior = gaussian(belief.mean + result.shift, factors, "ud")
+        return Correction(posterior, result.nis, result.log_det)
+
+
+def _take_in(factors: tuple[Array, Array], h: Array, r: Array) -> tuple[tuple[Array, Array], Scalar]:
+    U, d = factors
+    f = matmul(h, U)
+    v = d * f
+    before = r + prefix_sums(f * v)
+    after = before + f * v
+    updated = U - prefix_sums(U * v[None, :]) * safe_divide(f, before)[None, :]
+    d = jnp.where(after == 0, d, d * safe_divide(before, after))
+    return (updated, d), Scalar(matmul(U, v) / after[-1], after[-1])

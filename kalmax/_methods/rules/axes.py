@@ -1,0 +1,58 @@
+"""Rules with a pair of points along each column of the covariance's lower factor."""
+
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._linalg import Spread, total
+from .base import AbstractRule, Local, Regression, unwhitened
+
+
+def _differences(
+    function: Local, spread: Spread, reach: float
+) -> tuple[Float[Array, " m"], Float[Array, "m n"], Float[Array, "m n"]]:
+    """The mean, the slope, and each pair's even part, for points `reach` deviations out."""
+    L = spread.lower()
+    values = function.at(reach * jnp.concatenate([L.T, -L.T])).T
+    ahead, behind = values[:, : len(L)], values[:, len(L) :]
+    even = (ahead + behind) / 2
+    return total(even) / reach**2, unwhitened((ahead - behind) / (2 * reach), L), even
+
+
+class Unscented(AbstractRule):
+    """The scaled unscented transform. `alpha=1, beta=0, kappa=0` is the cubature rule."""
+
+    alpha: float = eqx.field(static=True)
+    beta: float = eqx.field(static=True)
+    kappa: float = eqx.field(static=True)
+
+    def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
+        n = spread.size
+        if n + self.kappa <= 0:
+            raise ValueError(f"The UKF's kappa must exceed {-n}, minus the size; got {self.kappa}.")
+        reach = self.alpha * math.sqrt(n + self.kappa)
+        offset, slope, even = _differences(function, spread, reach)
+        # Measured from the centre point, the residual is `even even' / reach^2` plus
+        # `(beta - alpha^2) offset offset'`, free of the centre's huge weight at small alpha. Taking
+        # the right multiple of the offset from each column absorbs the second term, even if it is
+        # negative. Only what then remains, which can be truly indefinite, needs a downdate.
+        weight = n / reach**2
+        slack = 1 + weight * (self.beta - self.alpha**2)
+        multiple = (1 - math.sqrt(max(slack, 0))) / weight
+        residual = Spread.of_columns((even - multiple * offset[:, None]) / reach)
+        if slack < -1e-12 * weight * self.alpha**2:
+            residual = residual.minus(math.sqrt(-slack / weight) * offset[:, None])
+        return Regression(offset, slope, residual)
+
+
+class CentralDifference(AbstractRule):
+    """Stirling's second-order interpolation (Norgaard, Poulsen and Ravn, 2000)."""
+
+    interval: float = eqx.field(static=True)
+
+    def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
+        h = self.interval
+        offset, slope, even = _differences(function, spread, h)
+        return Regression(offset, slope, Spread.of_columns(math.sqrt(h**2 - 1) / h**2 * even))

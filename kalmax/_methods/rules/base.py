@@ -1,0 +1,90 @@
+"""What every rule shares: spaces, augmentation by noise, and the exact answer for affine functions."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..._linalg import Spread, invert_lower, matmul
+from ..._model.channel import Affine, Channel
+from ..._model.spaces import shifted, tangent_size
+
+
+class Local(NamedTuple):
+    """A function in tangent coordinates at a mean, where it is zero."""
+
+    deviation: Callable[[Float[Array, " n"]], Float[Array, " m"]]
+    input_angles: tuple[int, ...]
+    output_angles: tuple[int, ...]
+
+    def at(self, points: Float[Array, "count n"]) -> Float[Array, "count m"]:
+        """The function at each point, with angles unwrapped.
+
+        An output angle that follows an input angle may be more than half a turn from its centre.
+        One short probe along each input angle finds those, without a derivative.
+        """
+        values = jax.vmap(self.deviation)(points)
+        if not (self.input_angles and self.output_angles):
+            return values
+        probe = 0.01
+        axes = jnp.asarray(np.eye(points.shape[1])[list(self.input_angles)], points.dtype)
+        turns = jnp.round(jax.lax.stop_gradient(jax.vmap(self.deviation)(probe * axes)) / probe)
+        turns = jnp.where(jnp.abs(turns) == 1, turns, 0)
+        expected = matmul(points, matmul(axes.T, turns))
+        lost = 2 * np.pi * jnp.round((expected - values) / (2 * np.pi))
+        is_angle = np.isin(np.arange(values.shape[1]), self.output_angles)[None, :]
+        return values + jnp.where(is_angle, lost, 0)
+
+
+class Regression(NamedTuple):
+    """`deviation(z) = offset + slope z + residual`, as well as a rule can say. None is zero."""
+
+    offset: Float[Array, " m"] | None
+    slope: Float[Array, "m n"]
+    residual: Spread | None
+
+
+class AbstractRule(eqx.Module):
+    """A rule has only to say how it fits an affine function."""
+
+    local: ClassVar[bool] = False
+    """Whether it reads the mean alone, and so leaves no residual to tie sensors together."""
+    random: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
+        """Fit the function under a zero-mean Gaussian."""
+
+    def linearise(
+        self, channel: Channel, mean: Float[Array, " size"], spread: Spread, key: PRNGKeyArray | None
+    ) -> Affine:
+        """The statistical linear regression of a channel about a mean and a covariance."""
+        centre = channel.noiseless(mean)
+        if channel.slope is not None:
+            assert channel.added is not None
+            return Affine(centre, channel.slope, channel.added)
+        n, inner = tangent_size(channel.source, len(mean)), channel.inner
+
+        def deviation(z: Array) -> Array:
+            x = shifted(channel.source, mean, z[:n])
+            return channel.target.subtract(channel.function(x, None if inner is None else z[n:]), centre)
+
+        if spread.unbounded is not None:  # Give the directions that are not yet known unit width.
+            spread = spread.with_unbounded(None) + Spread.of_columns(spread.unbounded)
+        joint = spread if inner is None else Spread.stack([spread, inner])
+        function = Local(deviation, channel.source._angles(), channel.target._angles())
+        offset, slope, residual = self.regress(function, joint, key)
+        noise = channel.added if inner is None else inner.mapped(slope[:, n:]) + channel.added
+        assert noise is not None
+        value = centre if offset is None else shifted(channel.target, centre, offset)
+        return Affine(value, slope[:, :n], noise + residual)
+
+
+def unwhitened(slope: Float[Array, "m n"], L: Float[Array, "n n"]) -> Float[Array, "m n"]:
+    """A slope along the columns of `L`, as a slope along the axes."""
+    return matmul(slope, invert_lower(L))

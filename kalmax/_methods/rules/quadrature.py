@@ -1,0 +1,68 @@
+"""Rules that are a cloud of points with positive weights."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import roots_hermitenorm
+
+from ..._linalg import Spread, gram, matmul, whitener
+from .base import AbstractRule, Local, Regression, unwhitened
+
+MAX_POINTS = 1_000_000
+
+
+class AbstractQuadrature(AbstractRule):
+    @abc.abstractmethod
+    def points(
+        self, n: int, dtype: Any, key: PRNGKeyArray | None
+    ) -> tuple[Float[Array, "count n"], Float[Array, " count"]]:
+        """Points and weights with mean zero and unit covariance."""
+
+    def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
+        points, weights = self.points(spread.size, spread.dtype, key)
+        L = spread.lower()
+        values = function.at(matmul(points, L.T)).T
+        offset = matmul(values, weights)
+        centred = values - offset[:, None]
+        slope = matmul(centred * weights[None, :], points)
+        residual = Spread.of_columns(centred - matmul(slope, points.T), weights)
+        return Regression(offset, unwhitened(slope, L), residual)
+
+
+class GaussHermite(AbstractQuadrature):
+    """A grid that integrates each variable exactly up to degree `2 order - 1`."""
+
+    order: int = eqx.field(static=True)
+
+    def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Array]:
+        if self.order**n > MAX_POINTS:
+            raise ValueError(
+                f"GHKF(order={self.order}) in {n} dimensions needs {self.order**n:,} points, past "
+                f"the limit of {MAX_POINTS:,}. Use CKF, which needs {2 * n}."
+            )
+        nodes, weights = roots_hermitenorm(self.order)
+        grid = np.indices((self.order,) * n).reshape(n, -1).T
+        weights = np.prod((weights / weights.sum())[grid], axis=1)
+        return jnp.asarray(nodes[grid], dtype), jnp.asarray(weights, dtype)
+
+
+class MonteCarlo(AbstractQuadrature):
+    """Random points, shifted and whitened to match the first two moments exactly."""
+
+    samples: int = eqx.field(static=True)
+
+    random: ClassVar[bool] = True
+
+    def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Array]:
+        if self.samples <= n:
+            raise ValueError(f"MCKF needs more samples than its {n} dimensions; got {self.samples}.")
+        assert key is not None
+        weights = jnp.full(self.samples, 1 / self.samples, dtype)
+        points = jax.random.normal(key, (n, self.samples), dtype)
+        points = points - matmul(points, weights)[:, None]
+        return matmul(whitener(gram(points) / self.samples), points).T, weights

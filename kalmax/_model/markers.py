@@ -1,0 +1,169 @@
+"""Markers that say which values to learn, and hold them free of constraints."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .._linalg import diagonal as diagonal_of
+from .._linalg import diagonal_matrix, gram
+from .arrays import as_floats, check_covariances, check_finite, is_traced
+
+
+class AbstractMarker(eqx.Module):
+    """A learnable value. Any real numbers in `raw` give a valid `value`."""
+
+    raw: PyTree
+
+    @property
+    @abc.abstractmethod
+    def value(self) -> PyTree:
+        """The value in the user's units."""
+
+
+class _Free(AbstractMarker):
+    @property
+    def value(self) -> PyTree:
+        return resolve(self.raw)
+
+
+class _Positive(AbstractMarker):
+    @property
+    def value(self) -> Array:
+        return _exp(self.raw)
+
+
+class _DiagonalMatrix(AbstractMarker):
+    @property
+    def value(self) -> Array:
+        return diagonal_matrix(_exp(self.raw))
+
+
+class _Scale(AbstractMarker):
+    start: Array
+
+    @property
+    def value(self) -> Array:
+        return jax.lax.stop_gradient(self.start) * _exp(self.raw).astype(self.start.dtype)
+
+
+class _Covariance(AbstractMarker):
+    """The Cholesky factor's log diagonal, and each of its rows over that diagonal: free of units."""
+
+    @property
+    def value(self) -> Array:
+        unit = jnp.tril(self.raw, -1) + jnp.eye(len(self.raw), dtype=self.raw.dtype)
+        return gram(jnp.sqrt(_exp(diagonal_of(self.raw)))[:, None] * unit)
+
+
+def _exp(x: Array) -> Array:
+    """An exponential that neither overflows nor reaches zero."""
+    bound = 0.8 * float(np.log(jnp.finfo(x.dtype).max))
+    return jnp.exp(jnp.clip(x, -bound, bound))
+
+
+def _start(value: ArrayLike, name: str) -> Array:
+    array = as_floats(value, name)
+    check_finite(array, name)
+    return array
+
+
+def _refuse_singular(amounts: Any, name: str) -> None:
+    if not is_traced(amounts) and not np.all(np.asarray(amounts) > 0):
+        raise ValueError(
+            f"{name} needs a positive definite start: gradients cannot leave a value that is zero, "
+            "negative or singular. Start above zero, or keep the zeros fixed with learn.scale."
+        )
+
+
+def covariance(start: Float[ArrayLike, "..."]) -> Any:
+    """Learn a full covariance, from a positive definite matrix, its diagonal, or one variance."""
+    name = "learn.covariance"
+    P = _start(start, name)
+    if P.ndim > 2:
+        raise ValueError(f"{name} takes one matrix; got shape {P.shape}.")
+    check_covariances(P, name)
+    if P.ndim < 2:
+        _refuse_singular(P, name)
+        return _Covariance(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P))
+    L = jnp.linalg.cholesky(P)
+    pivots = jnp.diag(L)
+    _refuse_singular(pivots**2 - 4 * jnp.finfo(P.dtype).eps * jnp.diag(P), name)
+    return _Covariance(jnp.tril(L / pivots[:, None], -1) + jnp.diag(2 * jnp.log(pivots)))
+
+
+def diagonal(start: Float[ArrayLike, "..."]) -> Any:
+    """Learn independent variances, from a vector, a diagonal matrix, or one variance for all."""
+    name = "learn.diagonal"
+    d = _start(start, name)
+    if d.ndim < 2:
+        _refuse_singular(d, name)
+        return _Positive(jnp.log(d))
+    square = d.ndim == 2 and d.shape[0] == d.shape[1]
+    if not square or (not is_traced(d) and np.any(np.asarray(d)[~np.eye(len(d), dtype=bool)])):
+        raise ValueError(
+            f"{name} takes a vector or a diagonal matrix; for one with correlations, use "
+            "learn.covariance or learn.scale."
+        )
+    _refuse_singular(jnp.diag(d), name)
+    return _DiagonalMatrix(jnp.log(jnp.diag(d)))
+
+
+def scale(start: Float[ArrayLike, "..."]) -> Any:
+    """Learn one positive multiple of `start`, which keeps its pattern and may be singular."""
+    pattern = _start(start, "learn.scale")
+    if not is_traced(pattern) and not np.any(np.asarray(pattern)):
+        raise ValueError("learn.scale needs a start that is not all zero: no multiple leaves it.")
+    return _Scale(jnp.zeros((), pattern.dtype), pattern)
+
+
+def positive(start: Float[ArrayLike, "..."]) -> Any:
+    """Learn positive numbers of any shape, such as a rate or a mass."""
+    values = _start(start, "learn.positive")
+    _refuse_singular(values, "learn.positive")
+    return _Positive(jnp.log(values))
+
+
+def free(start: PyTree) -> Any:
+    """Learn an array, or every float array of a pytree such as a network, without constraint."""
+    leaves = jax.tree.leaves(start)
+    numbers = all(eqx.is_array_like(leaf) for leaf in leaves)
+    if eqx.is_array_like(start) or (isinstance(start, list) and numbers):
+        return _Free(_start(start, "learn.free"))
+    if numbers and isinstance(start, dict | tuple):
+        return _Free(jax.tree.map(lambda leaf: _start(leaf, "learn.free"), start))
+    if not any(map(eqx.is_inexact_array, leaves)):
+        raise ValueError(f"learn.free found no float array to learn in {type(start).__name__}.")
+    return _Free(start)
+
+
+def is_marker(node: Any) -> bool:
+    return isinstance(node, AbstractMarker)
+
+
+def resolve(tree: PyTree) -> PyTree:
+    """The same tree, with each marker replaced by its plain value."""
+    return jax.tree.map(lambda x: x.value if is_marker(x) else x, tree, is_leaf=is_marker)
+
+
+def partition(tree: PyTree) -> tuple[PyTree, PyTree]:
+    """Split a tree into what is marked and the rest; `equinox.combine` joins them again.
+
+    The first part holds only the unconstrained arrays, so any optimiser may update it.
+    """
+
+    def learned(node: Any) -> Any:
+        if not is_marker(node):
+            return False
+        inside = jax.tree.map(
+            lambda x: learned(x) if is_marker(x) else eqx.is_inexact_array(x),
+            node.raw,
+            is_leaf=is_marker,
+        )
+        return eqx.tree_at(lambda marker: marker.raw, jax.tree.map(lambda _: False, node), inside)
+
+    return eqx.partition(tree, jax.tree.map(learned, tree, is_leaf=is_marker))

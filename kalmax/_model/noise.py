@@ -1,0 +1,68 @@
+"""Noise at one row."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._linalg import Spread, all_finite, cholesky, is_covariance, matmul, symmetrise
+from .beliefs import AbstractBelief, draw
+from .spaces import Euclidean
+from .trees import cast
+
+
+class Noise(eqx.Module):
+    """`gain @ w`, where `w` follows `law`, or else is Gaussian about zero with covariance `cov`."""
+
+    cov: Float[Array, "..."] | None = None
+    root: Float[Array, "q q"] | None = None
+    law: AbstractBelief | None = None
+    gain: Float[Array, "n q"] | None = None
+
+    @staticmethod
+    def of(value: Any, dtype: Any) -> tuple["Noise", Bool[Array, ""]]:
+        """From a covariance or a distribution, with whether it is valid."""
+        value = cast(value, dtype)
+        if isinstance(value, AbstractBelief):
+            return Noise(law=value._fitted(Euclidean(), "noise")), value._is_valid()
+        if value.ndim < 2:
+            return Noise(value), all_finite(value) & jnp.all(value >= 0)
+        return Noise(symmetrise(value)), is_covariance(value)
+
+    def factorised(self) -> "Noise":
+        """With the factor of a constant matrix taken once, ahead of the loop that may need it."""
+        if self.cov is None or self.cov.ndim < 2:
+            return self
+        return Noise(self.cov, cholesky(self.cov))
+
+    @property
+    def source_size(self) -> int | None:
+        """The size of `w`; None for a scalar variance, which suits any."""
+        if self.law is not None:
+            return self.law.mean.shape[0]
+        assert self.cov is not None
+        return len(self.cov) if self.cov.ndim else None
+
+    @property
+    def mean(self) -> Float[Array, " n"] | None:
+        """None stands for zero."""
+        return None if self.law is None else self._gained(self.law.mean)
+
+    def spread(self) -> Spread:
+        source = self._source_spread()
+        return source if self.gain is None else source.mapped(self.gain)
+
+    def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
+        if self.law is not None:
+            return self._gained(self.law._draw(key, Euclidean()))
+        return self._gained(draw(key, self._source_spread()))
+
+    def _source_spread(self) -> Spread:
+        if self.law is not None:
+            return self.law._spread()
+        assert self.cov is not None
+        return Spread.of(self.cov, self.root)
+
+    def _gained(self, w: Array) -> Array:
+        return w if self.gain is None else matmul(self.gain, w)

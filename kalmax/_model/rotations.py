@@ -1,0 +1,50 @@
+"""Unit quaternions `(w, x, y, z)`, with derivatives of every order finite at no rotation."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# Below this squared size, the series that follow are exact to float64.
+_SERIES = 1e-6
+
+
+def multiply(p: Float[Array, " 4"], q: Float[Array, " 4"]) -> Float[Array, " 4"]:
+    """Hamilton's product."""
+    a, b, c, d = p
+    w, x, y, z = q
+    return jnp.stack(
+        [
+            a * w - b * x - c * y - d * z,
+            a * x + b * w + c * z - d * y,
+            a * y - b * z + c * w + d * x,
+            a * z + b * y - c * x + d * w,
+        ]
+    )
+
+
+def conjugate(q: Float[Array, " 4"]) -> Float[Array, " 4"]:
+    return jnp.concatenate([q[:1], -q[1:]])
+
+
+def rotate(q: Float[Array, " 4"], v: Float[Array, " 3"]) -> Float[Array, " 3"]:
+    """A vector in body axes, given in world axes."""
+    return multiply(multiply(q, jnp.concatenate([jnp.zeros_like(v[:1]), v])), conjugate(q))[1:]
+
+
+def exp(turn: Float[Array, " 3"]) -> Float[Array, " 4"]:
+    """The quaternion of a rotation vector."""
+    square = jnp.sum(turn * turn) / 4
+    small = square < _SERIES
+    half = jnp.sqrt(jnp.where(small, 1, square))
+    cosine = jnp.where(small, 1 - square / 2 + square**2 / 24, jnp.cos(half))
+    sinc = jnp.where(small, 1 - square / 6 + square**2 / 120, jnp.sin(half) / half)
+    return jnp.concatenate([cosine[None], sinc * turn / 2])
+
+
+def log(q: Float[Array, " 4"]) -> Float[Array, " 3"]:
+    """The shortest rotation vector of a quaternion, whatever its sign and length."""
+    q = jnp.where(q[0] < 0, -q, q)
+    square = jnp.sum(q[1:] * q[1:])
+    small = square < _SERIES
+    sine, w = jnp.sqrt(jnp.where(small, 1, square)), jnp.where(small, q[0], 1)
+    series = (1 - square / w**2 / 3 + square**2 / w**4 / 5) / w
+    return 2 * jnp.where(small, series, jnp.arctan2(sine, q[0]) / sine) * q[1:]

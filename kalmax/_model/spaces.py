@@ -1,0 +1,208 @@
+"""How to add to and subtract states and measurements that are not plain vectors."""
+
+import abc
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from . import rotations
+from .arrays import AnyArray, check_count, check_type
+
+# How far from 1 a quaternion's length may be: enough for values typed with three digits.
+_UNIT_SLACK = 1e-2
+
+
+class AbstractSpace(eqx.Module):
+    """Subclass this, and write `add` and `subtract`, to describe a space of your own.
+
+    Means are points of the space. Covariances, noises, gains and innovations live in the tangent
+    space at the mean. Both methods must be differentiable where the difference is zero, and
+    `subtract(add(x, delta), x)` must give back a small `delta`.
+    """
+
+    @abc.abstractmethod
+    def add(self, x: Float[Array, " size"], delta: Float[Array, " n"]) -> Float[Array, " size"]:
+        """The point reached from `x` by the tangent vector `delta`."""
+
+    @abc.abstractmethod
+    def subtract(self, x: Float[Array, " size"], y: Float[Array, " size"]) -> Float[Array, " n"]:
+        """The tangent vector that leads from `y` to `x`."""
+
+    def _angles(self) -> tuple[int, ...]:
+        """The tangent elements that wrap."""
+        return ()
+
+    def _is_flat(self) -> bool:
+        """Whether plain addition is right, up to whole turns."""
+        return False
+
+    def _check_size(self, size: int, name: str) -> None:
+        """Refuse points of a size that the space cannot describe."""
+
+    def _strays(self, x: Float[AnyArray, "*batch size"]) -> Bool[AnyArray, "*batch"] | bool:
+        """Which points lie outside the space. A point with NaN does not."""
+        return False
+
+
+def tangent_size(space: AbstractSpace, size: int) -> int:
+    if space._is_flat():
+        return size
+    point = jnp.zeros(size)
+    return eqx.filter_eval_shape(space.subtract, point, point).shape[0]
+
+
+def shifted(space: AbstractSpace, x: Array, delta: Array) -> Array:
+    """`space.add` without wrapping angles, so that nearby points stay nearby as numbers."""
+    return x + delta if space._is_flat() else space.add(x, delta)
+
+
+def normalised(space: AbstractSpace, x: Array) -> Array:
+    """The same point, with angles wrapped and quaternions of unit length."""
+    if isinstance(space, Euclidean):
+        return x
+    return space.add(x, jnp.zeros(tangent_size(space, len(x)), x.dtype))
+
+
+def check_points(space: AbstractSpace, x: np.ndarray, name: str) -> None:
+    strays = np.asarray(space._strays(x))
+    if strays.any():
+        where = f" at row {np.flatnonzero(strays)[0]}" if strays.ndim else ""
+        raise ValueError(f"{name} holds a quaternion far from unit length{where}; normalise it.")
+
+
+class Euclidean(AbstractSpace):
+    """Plain vectors, which `space=None` stands for."""
+
+    def add(self, x: Array, delta: Array) -> Array:
+        return x + delta
+
+    def subtract(self, x: Array, y: Array) -> Array:
+        return x - y
+
+    def _is_flat(self) -> bool:
+        return True
+
+
+def as_space(space: AbstractSpace | None, name: str = "space") -> AbstractSpace:
+    if space is None:
+        return Euclidean()
+    check_type(space, AbstractSpace, name, "a space such as kalmax.Angles(0), or None")
+    return space
+
+
+class Angles(AbstractSpace):
+    """A vector whose elements at `indices` are angles in radians, kept within [-pi, pi]."""
+
+    indices: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, *indices: int) -> None:
+        if not indices:
+            raise ValueError("Angles needs the index of at least one element, as in Angles(2).")
+        self.indices = tuple(check_count(index, "An index of Angles", least=0) for index in indices)
+
+    def add(self, x: Array, delta: Array) -> Array:
+        return wrap(x + delta, self.indices)
+
+    def subtract(self, x: Array, y: Array) -> Array:
+        return wrap(x - y, self.indices)
+
+    def _angles(self) -> tuple[int, ...]:
+        return self.indices
+
+    def _is_flat(self) -> bool:
+        return True
+
+    def _check_size(self, size: int, name: str) -> None:
+        if max(self.indices) >= size:
+            raise ValueError(f"{name} has Angles index {max(self.indices)}, but only {size} elements.")
+
+
+def wrap(x: Float[Array, "*batch n"], indices: tuple[int, ...]) -> Float[Array, "*batch n"]:
+    """Bring the elements at `indices` within half a turn of zero; those already there are exact."""
+    is_angle = np.broadcast_to(np.isin(np.arange(x.shape[-1]), indices), x.shape)
+    return x - jnp.where(is_angle, 2 * np.pi * jnp.round(x / (2 * np.pi)), 0)
+
+
+class Quaternion(AbstractSpace):
+    """A vector whose four elements from `start` are a unit quaternion `(w, x, y, z)`.
+
+    The product is Hamilton's, and the quaternion turns body axes into world axes. Its three tangent
+    elements are a rotation vector in body axes, `q * exp(delta)`, so the covariance is one smaller
+    than the mean.
+    """
+
+    start: int = eqx.field(static=True)
+
+    def __init__(self, start: int = 0) -> None:
+        self.start = check_count(start, "The start of Quaternion", least=0)
+
+    def add(self, x: Array, delta: Array) -> Array:
+        i = self.start
+        q = rotations.multiply(x[i : i + 4], rotations.exp(delta[i : i + 3]))
+        parts = [x[:i] + delta[:i], q / jnp.sqrt(jnp.sum(q * q)), x[i + 4 :] + delta[i + 3 :]]
+        return jnp.concatenate(parts)
+
+    def subtract(self, x: Array, y: Array) -> Array:
+        i = self.start
+        turn = rotations.log(rotations.multiply(rotations.conjugate(y[i : i + 4]), x[i : i + 4]))
+        return jnp.concatenate([x[:i] - y[:i], turn, x[i + 4 :] - y[i + 4 :]])
+
+    def _check_size(self, size: int, name: str) -> None:
+        if self.start + 4 > size:
+            raise ValueError(f"{name} has a Quaternion from {self.start}, but only {size} elements.")
+
+    def _strays(self, x: AnyArray) -> AnyArray:
+        length = (x[..., self.start : self.start + 4] ** 2).sum(axis=-1) ** 0.5
+        return abs(length - 1) > _UNIT_SLACK
+
+
+class Product(AbstractSpace):
+    """Consecutive blocks, each a pair `(space, size)` whose indices count from its own start.
+
+    `Product((None, 3), (Quaternion(), 4), (Angles(0), 2))` is a position, an attitude, and an angle
+    with its rate.
+    """
+
+    spaces: tuple[AbstractSpace, ...]
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, *blocks: tuple[AbstractSpace | None, int]) -> None:
+        if not blocks or not all(isinstance(b, tuple) and len(b) == 2 for b in blocks):
+            raise TypeError("Product takes pairs (space, size), such as (Quaternion(), 4).")
+        self.spaces = tuple(as_space(space, "A block of Product") for space, _ in blocks)
+        self.sizes = tuple(check_count(size, "A size in Product") for _, size in blocks)
+        for space, size in zip(self.spaces, self.sizes, strict=True):
+            space._check_size(size, "A block of Product")
+
+    def _blocks(self) -> Iterator[tuple[AbstractSpace, slice, slice]]:
+        """Each space, with its place in a point and in a tangent vector."""
+        point = tangent = 0
+        for space, size in zip(self.spaces, self.sizes, strict=True):
+            n = tangent_size(space, size)
+            yield space, slice(point, point + size), slice(tangent, tangent + n)
+            point, tangent = point + size, tangent + n
+
+    def add(self, x: Array, delta: Array) -> Array:
+        return jnp.concatenate([space.add(x[p], delta[t]) for space, p, t in self._blocks()])
+
+    def subtract(self, x: Array, y: Array) -> Array:
+        return jnp.concatenate([space.subtract(x[p], y[p]) for space, p, _ in self._blocks()])
+
+    def _angles(self) -> tuple[int, ...]:
+        return tuple(t.start + i for space, _, t in self._blocks() for i in space._angles())
+
+    def _is_flat(self) -> bool:
+        return all(space._is_flat() for space in self.spaces)
+
+    def _check_size(self, size: int, name: str) -> None:
+        if sum(self.sizes) != size:
+            raise ValueError(f"{name} has {size} elements, but its Product has {sum(self.sizes)}.")
+
+    def _strays(self, x: AnyArray) -> AnyArray | bool:
+        strays = False
+        for space, p, _ in self._blocks():
+            strays = strays | space._strays(x[..., p])
+        return strays

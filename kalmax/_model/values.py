@@ -1,0 +1,180 @@
+"""The values that a model holds: constants, functions of the step, and one value for each row."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .arrays import as_floats, as_numbers, check_covariances, check_finite
+from .beliefs import AbstractBelief
+from .information import Information
+from .markers import is_marker, resolve
+
+
+class Step(NamedTuple):
+    """What a model function is told about its row.
+
+    Attributes:
+        t: The row's time as given, or seconds from the start for dates. Without `times` it is `k`.
+        dt: The time since the row before: 0 at row 0, unless `t0` was given.
+        u: This row of the `inputs` pytree.
+        k: The row's number, counted from `k0`.
+    """
+
+    t: Any = 0.0
+    dt: Any = 1.0
+    u: Any = None
+    k: Any = 0
+
+
+class PerRow(eqx.Module):
+    """A matrix, vector or covariance for each row: an array whose leading axis has length `T`.
+
+    Row `k` belongs to the transition into row `k` and to the measurement at row `k`. What is never
+    read may be NaN: the dynamics' row 0 without `t0`, and a sensor's rows where `ys` is missing.
+    """
+
+    values: Float[Array, "T ..."]
+
+    def __init__(self, values: Float[ArrayLike, "T ..."]) -> None:
+        self.values = values if is_marker(values) else as_floats(values, "PerRow")  # pyright: ignore
+        if resolve(self.values).ndim == 0:
+            raise ValueError("PerRow needs a leading axis with one entry for each row; got a scalar.")
+
+
+def is_per_row(node: Any) -> bool:
+    return isinstance(node, PerRow)
+
+
+def per_row_values(tree: PyTree) -> dict[str, Any]:
+    """Each `PerRow`'s array, by its path."""
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=is_per_row)
+    return {jax.tree_util.keystr(path): node.values for path, node in nodes if is_per_row(node)}
+
+
+def with_row_values(tree: PyTree, values: dict[str, Array]) -> PyTree:
+    """The tree with each `PerRow` replaced by the array under its path."""
+    if not values:
+        return tree
+    return jax.tree.map_with_path(
+        lambda path, node: values[jax.tree_util.keystr(path)] if is_per_row(node) else node,
+        tree,
+        is_leaf=is_per_row,
+    )
+
+
+def as_function(function: Any, name: str, arguments: str) -> Any:
+    """A callable pytree that takes these comma-separated arguments.
+
+    A plain function becomes a pytree without leaves, so that a model passes through `jax.jit`.
+    """
+    plain = resolve(function)
+    if not callable(plain):
+        raise TypeError(f"{name} must be a function of ({arguments}); got {type(plain).__name__}.")
+    try:
+        signature = inspect.signature(plain)
+    except (TypeError, ValueError):  # Some built-in callables have no signature to check.
+        pass
+    else:
+        try:
+            signature.bind(*arguments.split(","))
+        except TypeError:
+            given = ", ".join(signature.parameters)
+            raise TypeError(f"{name} must take ({arguments}); it takes ({given}).") from None
+    is_leaf = jax.tree_util.treedef_is_leaf(jax.tree.structure(function))
+    return jax.tree_util.Partial(function) if is_leaf and jax.tree.leaves(function) else function
+
+
+def _as_value(value: Any, name: str, check: Callable[[Array, bool], None]) -> Any:
+    if callable(resolve(value)):
+        return as_function(value, name, "step")
+    if not is_marker(value) and not is_per_row(value):
+        value = as_floats(value, name)
+    plain = resolve(value)
+    if is_per_row(plain):
+        check(plain.values, True)
+    else:
+        check(plain, False)
+        check_finite(plain, name)
+    return value
+
+
+def _check_rank(array: Array, per_row: bool, ranks: tuple[int, ...], name: str, what: str) -> None:
+    rank = array.ndim - per_row
+    if rank not in ranks:
+        hint = ""
+        if not per_row and rank == max(ranks) + 1:
+            hint = " For one value at each row, wrap it in kalmax.PerRow."
+        elif ranks == (0, 2) and rank == 1:
+            hint = " Write one row as [[a, b]], and one column as [[a], [b]]."
+        each = "Each row of " if per_row else ""
+        raise ValueError(f"{each}{name} must be {what}; got shape {array.shape[per_row:]}.{hint}")
+
+
+_MATRIX = ((0, 2), "a matrix or a scalar")
+_VECTOR = ((0, 1), "a vector or a scalar")
+_COVARIANCE = ((0, 1, 2), "a matrix, its diagonal or a scalar")
+
+
+def as_matrix(value: Any, name: str) -> Any:
+    """A matrix as a constructor was given it, checked."""
+    return _as_value(value, name, lambda a, rows: _check_rank(a, rows, _MATRIX[0], name, _MATRIX[1]))
+
+
+def as_vector(value: Any, name: str) -> Any:
+    """A vector as a constructor was given it, checked."""
+    return _as_value(value, name, lambda a, rows: _check_rank(a, rows, _VECTOR[0], name, _VECTOR[1]))
+
+
+def as_noise(value: Any, name: str) -> Any:
+    """A covariance, or a distribution such as a mixture, as a constructor was given it, checked."""
+    if isinstance(value, AbstractBelief) and not isinstance(value, Information):
+        return value
+
+    def check(array: Array, per_row: bool) -> None:
+        _check_rank(array, per_row, _COVARIANCE[0], name, _COVARIANCE[1])
+        check_covariances(array, name, per_row)
+
+    return _as_value(value, name, check)
+
+
+def optional(convert: Callable[[Any, str], Any], value: Any, name: str) -> Any:
+    return None if value is None else convert(value, name)
+
+
+def _array_at(value: Any, step: Step, dtype: Any, name: str, kind: tuple[Any, str]) -> Array:
+    array = value(step) if callable(value) else value
+    array = jax.lax.convert_element_type(as_numbers(array, name), dtype)
+    _check_rank(array, False, kind[0], name, kind[1])
+    return array
+
+
+def matrix_at(
+    value: Any, step: Step, dtype: Any, name: str, shape: tuple[int | None, int | None]
+) -> Float[Array, "m n"]:
+    """A matrix at one row. None in `shape` stands for any size."""
+    matrix = _array_at(value, step, dtype, name, _MATRIX)
+    matrix = matrix.reshape(matrix.shape or (1, 1))
+    if any(want not in (None, got) for want, got in zip(shape, matrix.shape, strict=True)):
+        expected = ", ".join("any" if size is None else str(size) for size in shape)
+        raise ValueError(f"{name} must have shape ({expected}); got {matrix.shape}.")
+    return matrix
+
+
+def vector_at(value: Any, step: Step, dtype: Any, name: str, size: int) -> Float[Array, " n"]:
+    """A vector at one row."""
+    vector = _array_at(value, step, dtype, name, _VECTOR).reshape(-1)
+    if len(vector) != size:
+        raise ValueError(f"{name} must have {size} elements; got {len(vector)}.")
+    return vector
+
+
+def covariance_at(value: Any, step: Step, dtype: Any, name: str) -> Float[Array, "..."]:
+    """A covariance at one row, as a scalar, a diagonal or a matrix."""
+    cov = _array_at(value, step, dtype, name, _COVARIANCE)
+    if cov.ndim == 2 and cov.shape[0] != cov.shape[1]:
+        raise ValueError(f"{name} must be a square matrix; got shape {cov.shape}.")
+    return cov

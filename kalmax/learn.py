@@ -1,0 +1,9 @@
+"""Mark a starting value as learnable.
+
+A marker stands wherever an array may, and every verb accepts it. It holds an unconstrained value
+that stays valid under any gradient step, and `kalmax.fit` changes marked values only.
+"""
+
+from ._model.markers import covariance, diagonal, free, partition, positive, resolve, scale
+
+__all__ = ["covariance", "diagonal", "free", "partition", "positive", "resolve", "scale"]
