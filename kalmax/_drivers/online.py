@@ -97,7 +97,9 @@ def _as_step(step: Step | None) -> Step:
     if not is_traced(dt) and not 0 <= dt < np.inf:
         raise ValueError(f"step.dt must be finite and not negative; got {dt}.")
     t, dt = (x if isinstance(x, jax.Array) else np.float64(x) for x in (t, dt))
-    return Step(t, dt, None if u is None else as_inputs(u), k if isinstance(k, jax.Array) else np.int32(k))
+    return Step(
+        t, dt, None if u is None else as_inputs(u), k if isinstance(k, jax.Array) else np.int32(k)
+    )
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -105,13 +107,17 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @functools.partial(jax.jit, static_argnums=(0, 1))
     def flat(structure: Any, static: tuple[Any, ...], arrays: list[Any]) -> Any:
-        leaves = [fixed if array is None else array for fixed, array in zip(static, arrays, strict=True)]
+        leaves = [
+            fixed if array is None else array for fixed, array in zip(static, arrays, strict=True)
+        ]
         return function(*jax.tree.unflatten(structure, leaves))
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-        static = tuple(leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True))
+        static = tuple(
+            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
+        )
         return flat(structure, static, arrays)
 
     return call
@@ -144,9 +150,13 @@ def _predict(model: Model, method: Any, step: Step, key: Any) -> tuple[Any, Stat
 
 
 @_compiled
-def _update(model: Model, method: Any, step: Step, key: Any, ys: Any, dtype: Any) -> tuple[Any, Diagnostics]:
+def _update(
+    model: Model, method: Any, step: Step, key: Any, ys: Any, dtype: Any
+) -> tuple[Any, Diagnostics]:
     model, method, belief, row, code = _begin(model, method, step, key, dtype)
     outcome = method._update(model, belief, {name: y.astype(dtype) for name, y in ys.items()}, row)
     status = Status.of(first_of(code, outcome.code), step.k)
     belief, log_likelihood = poisoned((outcome.belief, outcome.log_likelihood), status.code)
-    return belief, Diagnostics(status, outcome.reports, outcome.extras, model._named, log_likelihood)
+    return belief, Diagnostics(
+        status, outcome.reports, outcome.extras, model._named, log_likelihood
+    )

@@ -33,7 +33,9 @@ def prepended(first: Any, rest: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 
 
-def forward(run: Run, status: Status, about: tuple[Any, Any] | None = None) -> tuple[FilterResult, Kernel]:
+def forward(
+    run: Run, status: Status, about: tuple[Any, Any] | None = None
+) -> tuple[FilterResult, Kernel]:
     """Filter, and keep each row's kernel back to the row before. Row 0's leads back to the prior."""
 
     def body(belief: Any, here: Here, about: Any) -> tuple[Any, Code, tuple[Record, Kernel]]:
@@ -46,7 +48,11 @@ def forward(run: Run, status: Status, about: tuple[Any, Any] | None = None) -> t
         )
         outcome, taken = method._correct(here.model, predicted, here.ys, here.row, at)
         back = kernel(method._form, belief, predicted, move, taken[0])
-        return outcome.belief, first_of(code, outcome.code), (Record.of(method, predicted, outcome), back)
+        return (
+            outcome.belief,
+            first_of(code, outcome.code),
+            (Record.of(method, predicted, outcome), back),
+        )
 
     final, status, (records, kernels) = run.sweep(body, *run.start(status), about)
     return gathered(run, final, status, records), kernels
@@ -63,7 +69,9 @@ def backward(run: Run, filtered: FilterResult, kernels: Kernel) -> Smoothed:
 
     last = filtered.final
     last = form.pack(last.mean, last._spread())
-    first, (beliefs, cross) = lax.scan(jax.checkpoint(body, prevent_cse=False), last, kernels, reverse=True)
+    first, (beliefs, cross) = lax.scan(
+        jax.checkpoint(body, prevent_cse=False), last, kernels, reverse=True
+    )
     return Smoothed(first, beliefs, cross, filtered)
 
 
@@ -74,7 +82,9 @@ def lagged(run: Run, filtered: FilterResult, kernels: Kernel, lag: int) -> Smoot
     last = take(filtered.beliefs, slice(-1, None))
 
     def once(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
-        earlier, cross = jax.vmap(lambda back, after: back.smooth(form, space, after))(kernels, carry[1])
+        earlier, cross = jax.vmap(lambda back, after: back.smooth(form, space, after))(
+            kernels, carry[1]
+        )
         beliefs = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b]), earlier, last)
         return (take(earlier, 0), beliefs, cross), None
 

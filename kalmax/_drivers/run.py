@@ -99,7 +99,9 @@ class Run(eqx.Module):
         model, method = resolve((self.model, self.method))
         prior, code = checked_belief(model, model.prior, self.dtype)
         parts = replaced(model, prior=prior), method
-        (model, method), noise_code = prepared(parts, self.dtype, self.timeline.usual_dt(self.dtype))
+        (model, method), noise_code = prepared(
+            parts, self.dtype, self.timeline.usual_dt(self.dtype)
+        )
         clock = self.timeline.status
         status = Status.of(first_of(code, noise_code)).then(clock.code, clock.row)
         ys = {name: lax.convert_element_type(y, self.dtype) for name, y in self.ys.items()}
@@ -139,7 +141,10 @@ class Run(eqx.Module):
         return carry, status, outputs
 
     def reduce(
-        self, body: Callable[[Carry, Here, Any], tuple[Carry, Code, None]], carry: Carry, status: Status,
+        self,
+        body: Callable[[Carry, Here, Any], tuple[Carry, Code, None]],
+        carry: Carry,
+        status: Status,
         extra: PyTree = None,
     ) -> tuple[Carry, Status]:
         """`sweep` without outputs. On a long series, its gradient's memory grows as `sqrt(T)`."""
@@ -155,7 +160,9 @@ class Run(eqx.Module):
             rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), columns)
 
             def once(state: Any, item: Any) -> tuple[Any, None]:
-                return lax.cond(item[0] == state[0], lambda: counted(state, item[1])[0], lambda: state), None
+                return lax.cond(
+                    item[0] == state[0], lambda: counted(state, item[1])[0], lambda: state
+                ), None
 
             return lax.scan(once, state, (first + jnp.arange(size, dtype=jnp.int32), rows))[0], None
 

@@ -96,7 +96,10 @@ def simulate_row(before: Array, here: Here) -> tuple[Array, dict[str, Array], Co
         ys = {name: c.draw(key, x) for key, (name, c) in zip(keys, channels.items(), strict=True)}
         return x, ys, first_of(code, unless(all_finite(*ys.values()), Cause.SENSOR))
     noises = _correlated_noise(keys[0], before, x, channels, here)
-    ys = {n: c.target.add(c.noiseless(x), v) for v, (n, c) in zip(noises, channels.items(), strict=True)}
+    ys = {
+        n: c.target.add(c.noiseless(x), v)
+        for v, (n, c) in zip(noises, channels.items(), strict=True)
+    }
     code = first_of(code, unless(all_finite(*noises), Cause.CROSS_COV))
     return x, ys, first_of(code, unless(all_finite(*ys.values()), Cause.SENSOR))
 
@@ -108,7 +111,9 @@ def _correlated_noise(
     model, space, step = here.model, here.model._space, here.row.step
     added = [channel.added for channel in channels.values() if channel.added is not None]
     if len(added) < len(channels) or any(c.noise and c.noise.law for c in channels.values()):
-        raise ValueError("To simulate with cross_cov, every sensor's noise must be additive and Gaussian.")
+        raise ValueError(
+            "To simulate with cross_cov, every sensor's noise must be additive and Gaussian."
+        )
     n = tangent_size(space, len(x))
 
     def explained() -> tuple[Array, Array]:
@@ -119,7 +124,9 @@ def _correlated_noise(
         W = invert_lower(L)
         shared = matmul(W, C).T
         w = space.subtract(x, normalised(space, move.value))
-        possible = all_finite(move.noise.minus(matmul(C, invert_lower(Spread.stack(added).lower()).T)).lower())
+        possible = all_finite(
+            move.noise.minus(matmul(C, invert_lower(Spread.stack(added).lower()).T)).lower()
+        )
         return jnp.where(possible, matmul(shared, matmul(W, w)), jnp.nan), shared
 
     mean, shared = when(here.row.moved, explained, lambda shapes: filled(shapes, 0))

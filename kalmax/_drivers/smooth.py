@@ -117,7 +117,9 @@ def _with_optimal_gain(run: Run) -> Run:
 
 
 @eqx.filter_jit
-def run_smoother(run: Run, iterations: int = 1, lag: int | None = None, damping: float = 0.0) -> SmoothResult:
+def run_smoother(
+    run: Run, iterations: int = 1, lag: int | None = None, damping: float = 0.0
+) -> SmoothResult:
     method: Any = run.method
     ready, status = _with_optimal_gain(run).prepare()
 
@@ -140,7 +142,9 @@ def run_smoother(run: Run, iterations: int = 1, lag: int | None = None, damping:
     return SmoothResult(status, beliefs, cross, filtered)
 
 
-def _iterated(both_passes: Callable[[Any], Smoothed], run: Run, iterations: int, damping: float) -> Smoothed:
+def _iterated(
+    both_passes: Callable[[Any], Smoothed], run: Run, iterations: int, damping: float
+) -> Smoothed:
     first = both_passes(None)
     if iterations == 1:
         return first
@@ -161,7 +165,9 @@ def _iterated(both_passes: Callable[[Any], Smoothed], run: Run, iterations: int,
     return lax.scan(jax.checkpoint(again), (first, start), length=iterations - 1)[0][0]
 
 
-def _with_consider_states(run: Run, beliefs: Any, cross: Array, filtered: FilterResult) -> tuple[Any, Array]:
+def _with_consider_states(
+    run: Run, beliefs: Any, cross: Array, filtered: FilterResult
+) -> tuple[Any, Array]:
     """Put Schmidt's estimates of the consider states in place of the optimal ones.
 
     The difference is a function of the data, so it is independent of every optimal error: only the
@@ -174,7 +180,9 @@ def _with_consider_states(run: Run, beliefs: Any, cross: Array, filtered: Filter
     block = considered[:, None] & considered[None, :]
 
     def merge(optimal: Any, schmidt: Any) -> Any:
-        mean = space.add(optimal.mean, jnp.where(considered, space.subtract(schmidt.mean, optimal.mean), 0))
+        mean = space.add(
+            optimal.mean, jnp.where(considered, space.subtract(schmidt.mean, optimal.mean), 0)
+        )
         return gaussian(mean, jnp.where(block, schmidt.cov, optimal.cov))
 
     def carried(belief: Any, here: Any, after: Any) -> tuple[Any, int, Array]:
@@ -207,7 +215,11 @@ def _sample_paths(run: Run, key: PRNGKeyArray, paths: int) -> Paths:
         return jnp.concatenate([earlier, last[None]])
 
     states = jax.vmap(path)(jax.random.split(key, paths))
-    flat = [part for part in (kernels.noise.unbounded, filtered.final._spread().unbounded) if part is not None]
+    flat = [
+        part
+        for part in (kernels.noise.unbounded, filtered.final._spread().unbounded)
+        if part is not None
+    ]
     determined = not flat or jnp.all(flat[0][1:] == 0) & jnp.all(flat[1] == 0)
     status = filtered.status.then(unless(determined, Cause.UNDETERMINED))
     status = status.then(unless(all_finite(states), Cause.INDEFINITE))

@@ -80,7 +80,9 @@ def _lead(t0: Any, k0: Any) -> Array:
     if t0.ndim:
         raise ValueError(f"t0 must be one time; got shape {t0.shape}.")
     if not is_traced((t0, k0)) and not 0 <= np.asarray(k0) - np.asarray(t0) < np.inf:
-        raise ValueError(f"Without times, row 0 is at time k0={k0}; t0 must not be later; got {t0}.")
+        raise ValueError(
+            f"Without times, row 0 is at time k0={k0}; t0 must not be later; got {t0}."
+        )
     return as_floats(k0.astype(t0.dtype) - t0, "t0")
 
 

@@ -13,7 +13,14 @@ from .basic import (
     symmetrise,
     total,
 )
-from .cholesky import cholesky, covariance_slack, invert_lower, is_covariance, log_diagonal, whitener
+from .cholesky import (
+    cholesky,
+    covariance_slack,
+    invert_lower,
+    is_covariance,
+    log_diagonal,
+    whitener,
+)
 from .product import gram, matmul, sandwich
 from .spread import Spread, drop_residue
 from .triangular import downdate, orthogonalise, triangularise

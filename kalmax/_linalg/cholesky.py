@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .basic import LAPACK_SIZE, diagonal, diagonal_matrix, fold, round_off, symmetrise, total
+from .basic import UNROLLED, diagonal, diagonal_matrix, outer, round_off, symmetrise, total
 from .product import matmul, sandwich
 
 
@@ -24,7 +24,9 @@ def cholesky(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return _factorise(P, diagonal(P))[0]
 
 
-def whitener(P: Float[Array, "n n"], scale: Float[Array, " n"] | None = None) -> Float[Array, "n n"]:
+def whitener(
+    P: Float[Array, "n n"], scale: Float[Array, " n"] | None = None
+) -> Float[Array, "n n"]:
     """The inverse of `cholesky(P)`. `scale` is the size of what was summed into each variance."""
     return _factorise(P, diagonal(P) if scale is None else scale)[1]
 
@@ -38,18 +40,17 @@ def log_diagonal(L: Float[Array, "n n"]) -> Float[Array, ""]:
 def invert_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower factor on its pivots."""
     n = len(L)
-    kept = diagonal(L) != 0
-    identity = diagonal_matrix(kept.astype(L.dtype))
-    L = jnp.where(kept[:, None], L, jnp.eye(n, dtype=L.dtype))
-    if n > LAPACK_SIZE:
-        return solve_triangular(L, identity, lower=True)
-
-    def substitute(W: Array, j: Array) -> tuple[Array, None]:
-        row = W[j] / L[j, j]
-        rest = W - L[:, j][:, None] * row[None, :]
-        return lax.optimization_barrier(jnp.where((np.arange(n) == j)[:, None], row[None], rest)), None
-
-    return fold(substitute, identity, np.arange(n))[0]
+    if n > UNROLLED:
+        kept = diagonal(L) != 0
+        L = jnp.where(kept[:, None], L, jnp.eye(n, dtype=L.dtype))
+        return solve_triangular(L, diagonal_matrix(kept.astype(L.dtype)), lower=True)
+    rows = []
+    for j in range(n):
+        row = jnp.asarray(np.eye(n)[j], L.dtype)
+        for k, earlier in enumerate(rows):
+            row -= L[j, k] * earlier
+        rows.append(lax.optimization_barrier(row / jnp.where(L[j, j] == 0, jnp.inf, L[j, j])))
+    return lax.optimization_barrier(jnp.stack(rows))
 
 
 @invert_lower.defjvp
@@ -65,10 +66,7 @@ def is_covariance(P: Float[Array, "n n"]) -> Bool[Array, ""]:
     deviations = jnp.sqrt(slack)
     symmetric = jnp.all(jnp.abs(P - P.T) <= 10 * deviations[:, None] * deviations[None, :])
     widened = symmetrise(P) + diagonal_matrix(slack)
-    if len(P) > LAPACK_SIZE:
-        L = lax.linalg.cholesky(widened)
-    else:
-        L = _eliminate(widened, jnp.zeros_like(slack), unroll=False).T
+    L = lax.linalg.cholesky(widened) if len(P) > UNROLLED else _rolled(widened, 0 * slack)
     return symmetric & jnp.all(diagonal(L) > 0)
 
 
@@ -85,12 +83,12 @@ def covariance_slack(variances: Float[Array | np.ndarray, "*batch n"]) -> Float[
 def _factorise(P: Array, scale: Array) -> tuple[Array, Array]:
     n = len(P)
     P, floor = symmetrise(P), round_off(P) * scale
-    if n <= LAPACK_SIZE:
-        both = _eliminate(jnp.concatenate([P, jnp.eye(n, dtype=P.dtype)], axis=1), floor)
-        return both[:, :n].T, both[:, n:]
-    quick = lax.linalg.cholesky(P, symmetrize_input=False)
-    definite = jnp.all(diagonal(quick) ** 2 > floor)
-    L = lax.cond(definite, lambda: quick, lambda: _eliminate(P, floor).T)
+    if n <= UNROLLED:
+        L = _unrolled(P, floor)
+    else:
+        quick = lax.linalg.cholesky(P, symmetrize_input=False)
+        definite = jnp.all(diagonal(quick) ** 2 > floor)
+        L = lax.cond(definite, lambda: quick, lambda: _rolled(P, floor))
     return L, invert_lower(L)
 
 
@@ -105,15 +103,24 @@ def _factorise_jvp(
     return (L, W), (matmul(dP, W.T) - matmul(L, lower.T), -matmul(lower, W))
 
 
-def _eliminate(M: Array, floor: Array, unroll: bool = True) -> Array:
-    """Row-reduce `[P | B]` to `[L' | W B]`."""
-    n, width = M.shape
-    rows, columns = np.arange(n)[:, None], np.arange(width)
+def _column(remainder: Array, j: Array | int, floor: Array) -> Array:
+    """Column `j` of the factor. It divides, as XLA then stores the column and does not redo it."""
+    root = jnp.where(remainder[j] <= floor[j], jnp.inf, jnp.sqrt(remainder[j]))
+    return lax.optimization_barrier(jnp.where(np.arange(len(floor)) < j, 0, remainder) / root)
 
-    def pivot(M: Array, j: Array) -> tuple[Array, None]:
-        row = M[j]
-        row = row * jnp.where(row[j] <= floor[j], 0, 1 / jnp.sqrt(row[j]))
-        row = lax.optimization_barrier(jnp.where(columns < j, 0, row))[None, :]
-        return jnp.where(rows == j, row, M - row[:, :n].T * row), None
 
-    return fold(pivot, M, np.arange(n), unroll)[0]
+def _unrolled(P: Array, floor: Array) -> Array:
+    columns = []
+    for j, remainder in enumerate(P):
+        for earlier in columns:
+            remainder -= earlier * earlier[j]
+        columns.append(_column(remainder, j, floor))
+    return lax.optimization_barrier(jnp.stack(columns)).T
+
+
+def _rolled(P: Array, floor: Array) -> Array:
+    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+        column = _column(rest[j], j, floor)
+        return rest - outer(column, column), column
+
+    return lax.scan(eliminate, P, np.arange(len(P)))[1].T

@@ -181,7 +181,9 @@ class Spread(eqx.Module):
 
     def weighted(self) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
         """Columns `C` and weights `w` with `cov() = C diag(w) C'`."""
-        pairs = [t.weighted() for t in self.terms] if self.negative is None else [(self.lower(), None)]
+        pairs = (
+            [t.weighted() for t in self.terms] if self.negative is None else [(self.lower(), None)]
+        )
         weights = [jnp.ones_like(C[0]) if w is None else w for C, w in pairs]
         return jnp.concatenate([C for C, _ in pairs], axis=1), jnp.concatenate(weights)
 

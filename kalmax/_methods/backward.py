@@ -33,7 +33,7 @@ class Kernel(NamedTuple):
         before = form.pack(mean, spread.mapped(self.gain) + self.noise)
         cross = spread.times(self.gain.T)
         if spread.unbounded is not None:
-            later, earlier = (total(b._spread().unbounded**2) > 0 for b in (after, before))
+            later, earlier = (total(b._spread().unbounded ** 2) > 0 for b in (after, before))
             cross = jnp.where(later[:, None] | earlier[None, :], jnp.nan, cross)
         return before, cross
 

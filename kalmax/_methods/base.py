@@ -56,7 +56,9 @@ class AbstractMethod(eqx.Module):
         """Refuse a pairing that cannot work, and name one that can."""
 
     @abc.abstractmethod
-    def _start(self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None) -> tuple[Any, Code]:
+    def _start(
+        self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None
+    ) -> tuple[Any, Code]:
         """Any belief in this method's own form. One that is in that form comes back unchanged."""
 
     @abc.abstractmethod
@@ -68,7 +70,9 @@ class AbstractMethod(eqx.Module):
         """The belief given this row's readings, which may leave out some sensors."""
 
     @abc.abstractmethod
-    def _expect(self, model: Model, belief: Any, row: Row) -> tuple[dict[str, tuple[Array, Array]], Code]:
+    def _expect(
+        self, model: Model, belief: Any, row: Row
+    ) -> tuple[dict[str, tuple[Array, Array]], Code]:
         """The mean and covariance of each sensor's reading at this row."""
 
     def _record(self, belief: Any) -> AbstractBelief:

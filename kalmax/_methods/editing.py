@@ -33,7 +33,11 @@ def present_in_stack(readings: Sequence[Reading]) -> Bool[Array, " m"] | None:
 
 
 def linearised(
-    rule: AbstractRule, readings: Sequence[Reading], prediction: Any, about: Any, key: PRNGKeyArray | None
+    rule: AbstractRule,
+    readings: Sequence[Reading],
+    prediction: Any,
+    about: Any,
+    key: PRNGKeyArray | None,
 ) -> Linear:
     """The readings as one linear function of the prediction's error, fitted under `about`."""
     channel = stacked([reading.channel for reading in readings], prediction.mean.dtype)
@@ -86,9 +90,7 @@ def assessed(form: AbstractForm, prediction: Any, own: Linear, reading: Reading)
     return report(own.residual, spread, nis, used, reading)
 
 
-def report(
-    residual: Array, spread: Spread, nis: Array, used: Array, reading: Reading
-) -> Report:
+def report(residual: Array, spread: Spread, nis: Array, used: Array, reading: Reading) -> Report:
     if spread.size <= _STORED_SIZE:
         spread = Spread.of(spread.limit())
     return Report(jnp.where(reading.mask, residual, jnp.nan), spread, nis, used)

@@ -78,18 +78,24 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         """Predict, and give the transition too. It is linearised under `about`, if that is given."""
         space, spread, point = model._space, belief._spread(), belief if about is None else about
         linearise = functools.partial(self._rule.linearise, key=_subkey(row.key, 0))
-        move, code = model.dynamics._transition(linearise, point.mean, point._spread(), row.step, space)
+        move, code = model.dynamics._transition(
+            linearise, point.mean, point._spread(), row.step, space
+        )
         if about is None:
             mean = normalised(space, move.value)
         else:
-            mean = space.add(move.value, matmul(move.slope, space.subtract(belief.mean, about.mean)))
+            mean = space.add(
+                move.value, matmul(move.slope, space.subtract(belief.mean, about.mean))
+            )
         if self.fading != 1:
             forgotten = math.sqrt(self.fading**2 - 1) * move.slope
             move = move._replace(noise=move.noise + spread.with_unbounded(None).mapped(forgotten))
         spread = spread.mapped(move.slope) + move.noise
         if spread.negative is not None:
             sound = all_finite(spread.negative)
-            definite = all_finite(spread.lower()) if self._form.factored else is_covariance(spread.cov())
+            definite = (
+                all_finite(spread.lower()) if self._form.factored else is_covariance(spread.cov())
+            )
             code = first_of(code, unless(definite | ~sound, Cause.INDEFINITE))
             mean = poisoned(mean, code)
         predicted = self._form.pack(mean, spread)
@@ -154,15 +160,23 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
 
     def _considered(self, n: int) -> Bool[np.ndarray, " n"]:
         if max(self.consider) >= n:
-            raise ValueError(f"consider has index {max(self.consider)}, but the state has {n} elements.")
+            raise ValueError(
+                f"consider has index {max(self.consider)}, but the state has {n} elements."
+            )
         return np.isin(np.arange(n), self.consider)
 
     def _expect(self, model: Model, belief: Any, row: Row) -> tuple[dict[str, Any], Code]:
         spread, channels = belief._spread(), model._channels(row.step, belief.mean)
-        C = None if model.cross_cov is None else model._cross_cov(row.step, belief.mean, channels.values())
+        C = (
+            None
+            if model.cross_cov is None
+            else model._cross_cov(row.step, belief.mean, channels.values())
+        )
         moments, codes, start = {}, [], 0
         for name, channel in channels.items():
-            value, H, noise = self._rule.linearise(channel, belief.mean, spread, _subkey(row.key, 1))
+            value, H, noise = self._rule.linearise(
+                channel, belief.mean, spread, _subkey(row.key, 1)
+            )
             S = (spread.mapped(H) + noise).limit()
             if C is not None:
                 shared = matmul(H, C[:, start : start + len(H)])
@@ -189,22 +203,30 @@ class _Absorption(NamedTuple):
         plain, linear, C = self.linearise(self.prediction if self.about is None else self.about)
         reports = {
             name: editing.assessed(method._form, self.origin, linear.rows(span), reading)
-            for (name, reading), span in zip(self.readings.items(), editing.spans(readings), strict=True)
+            for (name, reading), span in zip(
+                self.readings.items(), editing.spans(readings), strict=True
+            )
         }
         used = jnp.concatenate([report.used for report in reports.values()])
         present = editing.present_in_stack(readings)
         keep = present if all(reading.sensor.gate is None for reading in readings) else used
         entering = linear.masked(keep)
         if current is not self.origin:
-            entering = entering._replace(residual=entering.residual - matmul(entering.H, current.mean))
+            entering = entering._replace(
+                residual=entering.residual - matmul(entering.H, current.mean)
+            )
         correction = method._condition(self.model, current, entering, used)
         if current is self.origin and len(readings) == 1 and keep is present:
-            reports = {name: report._replace(nis=correction.nis) for name, report in reports.items()}
+            reports = {
+                name: report._replace(nis=correction.nis) for name, report in reports.items()
+            }
         if method.iterations > 1 and self.about is None:
             correction, plain = self.iterate(correction, plain, keep, used)
         code = self.failure(linear.masked(present), correction, reports)
         count = jnp.sum(used, dtype=correction.nis.dtype)
-        log_likelihood = -0.5 * (correction.nis + correction.log_det + math.log(2 * math.pi) * count)
+        log_likelihood = -0.5 * (
+            correction.nis + correction.log_det + math.log(2 * math.pi) * count
+        )
         taken = Taken(plain.masked(keep), None if C is None else jnp.where(used[None, :], C, 0))
         return Outcome(correction.belief, reports, log_likelihood, jnp.asarray(code)), taken
 
@@ -231,15 +253,24 @@ class _Absorption(NamedTuple):
         def again(carry: tuple[Correction, Linear, Array], _: Any) -> tuple[Any, None]:
             last, _, shift = carry
             shift = shift + (1 - method.damping) * (last.belief.mean - shift)
-            plain, linear, _ = self.linearise(last.belief._moved(space.add(self.prediction.mean, shift)))
-            return (method._condition(self.model, self.origin, linear.masked(keep), used), plain, shift), None
+            plain, linear, _ = self.linearise(
+                last.belief._moved(space.add(self.prediction.mean, shift))
+            )
+            return (
+                method._condition(self.model, self.origin, linear.masked(keep), used),
+                plain,
+                shift,
+            ), None
 
         passes = np.arange(method.iterations - 1)
         return fold(again, (first, plain, self.origin.mean), passes, unroll=False)[0][:2]
 
     def failure(self, linear: Linear, correction: Correction, reports: dict[str, Report]) -> Code:
         finite = all_finite(linear.residual, linear.H, linear.noise.variances())
-        codes = [*(reading.code for reading in self.readings.values()), unless(finite, Cause.SENSOR)]
+        codes = [
+            *(reading.code for reading in self.readings.values()),
+            unless(finite, Cause.SENSOR),
+        ]
         if linear.noise.negative is not None:
             cause = Cause.INDEFINITE if self.model.cross_cov is None else Cause.CROSS_COV
             codes.append(unless(all_finite(linear.noise.lower()), cause))

@@ -45,7 +45,9 @@ class GaussianOptions(eqx.Module):
     iterations: int = eqx.field(default=1, static=True, kw_only=True)
     damping: float = eqx.field(default=0.0, static=True, kw_only=True, converter=as_setting)
     fading: float = eqx.field(default=1.0, static=True, kw_only=True, converter=as_setting)
-    consider: tuple[int, ...] = eqx.field(default=(), static=True, kw_only=True, converter=_as_indices)
+    consider: tuple[int, ...] = eqx.field(
+        default=(), static=True, kw_only=True, converter=_as_indices
+    )
 
     def __check_init__(self) -> None:
         if self.form not in FORMS:

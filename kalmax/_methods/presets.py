@@ -157,12 +157,16 @@ class FixedGain(AbstractGaussianMethod):
     def _check(self, model: Model, belief: AbstractBelief) -> None:
         model._by_name(self.K, "K")
         if may_be_flat(belief):
-            raise ValueError('FixedGain cannot start from a flat prior. Use KF(form="information").')
+            raise ValueError(
+                'FixedGain cannot start from a flat prior. Use KF(form="information").'
+            )
 
     def _gain(self, model: Model, spread: Spread, linear: Linear) -> Array:
         shape = (spread.size, None)
         gains = model._by_name(self.K, "K").values()
-        K = jnp.concatenate([matrix_at(each, Step(), spread.dtype, "K", shape) for each in gains], 1)
+        K = jnp.concatenate(
+            [matrix_at(each, Step(), spread.dtype, "K", shape) for each in gains], 1
+        )
         if K.shape[1] != len(linear.H):
             raise ValueError(f"K must have {len(linear.H)} columns, one for each element of a "
                              f"reading; got {K.shape[1]}.")  # fmt: skip

@@ -42,7 +42,9 @@ def as_numbers(value: Any, name: str) -> AnyArray:
             raise TypeError(
                 f"{name} must be numbers in a regular array; got {type(value).__name__} ({error})."
             ) from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+    if not any(
+        jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)
+    ):
         raise TypeError(f"{name} must be real numbers; got dtype {array.dtype}.")
     return array
 

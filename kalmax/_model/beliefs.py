@@ -121,7 +121,9 @@ def as_moments(first: Any, second: Any, names: tuple[str, str]) -> tuple[Any, An
         )
     second = second if is_marker(second) else as_floats(second, names[1], dtype)
     if resolve(second).ndim > 2:
-        raise ValueError(f"{names[1]} must have at most two axes; got shape {resolve(second).shape}.")
+        raise ValueError(
+            f"{names[1]} must have at most two axes; got shape {resolve(second).shape}."
+        )
     return first, second
 
 
@@ -143,11 +145,15 @@ class Gaussian(AbstractBelief):
         check_covariances(resolve(stored), "cov")
         shape, size = resolve(stored).shape, len(resolve(self.mean))
         if shape and shape[0] > size:
-            raise ValueError(f"cov has shape {shape}, which is too large for a mean of size {size}.")
+            raise ValueError(
+                f"cov has shape {shape}, which is too large for a mean of size {size}."
+            )
         self.stored, self.layout = _densified(stored, shape[0] if shape else None)
 
     @classmethod
-    def from_factor(cls, mean: Float[ArrayLike, "..."], factor: Float[ArrayLike, "..."]) -> "Gaussian":
+    def from_factor(
+        cls, mean: Float[ArrayLike, "..."], factor: Float[ArrayLike, "..."]
+    ) -> "Gaussian":
         """The Gaussian with covariance `factor @ factor.T`, which factored forms never multiply out.
 
         The factor may have any number of columns.
@@ -186,7 +192,9 @@ class Gaussian(AbstractBelief):
         finite = all_finite(*jax.tree.leaves(self))
         if self.layout == "matrix":
             return finite & is_covariance(self.stored)
-        return finite & jnp.all(self.stored >= 0) if self.layout in ("scalar", "diagonal") else finite
+        return (
+            finite & jnp.all(self.stored >= 0) if self.layout in ("scalar", "diagonal") else finite
+        )
 
     def _fitted(self, space: AbstractSpace, name: str) -> Self:
         belief = self

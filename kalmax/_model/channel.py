@@ -76,7 +76,9 @@ def stacked(channels: Sequence[Channel], dtype: Any) -> Channel:
         return jnp.concatenate([c.function(x, None if c.inner is None else v) for c, v in pairs])
 
     def added(channel: Channel) -> Spread:
-        return channel.added or Spread.of(jnp.zeros(tangent_size(channel.target, channel.size), dtype))
+        return channel.added or Spread.of(
+            jnp.zeros(tangent_size(channel.target, channel.size), dtype)
+        )
 
     return Channel(
         function,
@@ -130,7 +132,9 @@ class AbstractPart(eqx.Module):
         """The part with constant work done and checked ahead of the loop; `dt` is a usual step."""
         if not eqx.is_array_like(self.noise) and not isinstance(self.noise, AbstractBelief):
             return self, 0
-        value = self.noise if isinstance(self.noise, AbstractBelief) else jnp.asarray(self.noise, dtype)
+        value = (
+            self.noise if isinstance(self.noise, AbstractBelief) else jnp.asarray(self.noise, dtype)
+        )
         noise, valid = Noise.of(value, dtype)
         return replaced(self, noise=noise.factorised()), unless(valid, self._bad_noise)
 
@@ -163,7 +167,9 @@ class AbstractPart(eqx.Module):
             raise ValueError(f"{name} must have size {size}{why}; got {noise.source_size}.")
         return replaced(noise, gain=gain), code
 
-    def _linear_channel(self, site: Site, symbol: str, M: Any, control: Any, offset: Any) -> Channel:
+    def _linear_channel(
+        self, site: Site, symbol: str, M: Any, control: Any, offset: Any
+    ) -> Channel:
         """The channel of `M x + control u + offset`."""
         name = f"{symbol} of {site.name}"
         M = matrix_at(M, site.step, site.state.dtype, name, (None, len(site.state)))
@@ -213,7 +219,9 @@ def known_shift(site: Site, control: Any, offset: Any, size: int) -> Float[Array
     """`control u + offset`; None if there is neither."""
     dtype, shift = site.state.dtype, None
     if offset is not None:
-        shift = site.blanked(vector_at(offset, site.step, dtype, f"The offset of {site.name}", size))
+        shift = site.blanked(
+            vector_at(offset, site.step, dtype, f"The offset of {site.name}", size)
+        )
     if control is None:
         return shift
     u = site.step.u

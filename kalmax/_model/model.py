@@ -65,7 +65,9 @@ class Model(eqx.Module):
             self.cross_cov = None if cross_cov is None else as_matrix(cross_cov, "cross_cov")
         else:
             given = self._by_name(cross_cov, "cross_cov", partial=True)
-            self.cross_cov = {n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given.items()} or None
+            self.cross_cov = {
+                n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given.items()
+            } or None
 
     @property
     def linear(self) -> bool:
@@ -86,7 +88,11 @@ class Model(eqx.Module):
     @property
     def _sensors(self) -> dict[str, AbstractSensor]:
         """The sensors in the order of their names, which is JAX's order for a dict."""
-        return dict(sorted(self.sensor.items())) if isinstance(self.sensor, dict) else {ONLY: self.sensor}
+        return (
+            dict(sorted(self.sensor.items()))
+            if isinstance(self.sensor, dict)
+            else {ONLY: self.sensor}
+        )
 
     def _label(self, name: str) -> str:
         return f"sensor {name!r}" if self._named else "the sensor"
@@ -104,7 +110,9 @@ class Model(eqx.Module):
                 f"{type(given).__name__}."
             )
         if unknown := [name for name in given if name not in names]:
-            raise ValueError(f"{argument} has unknown sensor names {unknown}; the model has {names}.")
+            raise ValueError(
+                f"{argument} has unknown sensor names {unknown}; the model has {names}."
+            )
         if not partial and (absent := [name for name in names if name not in given]):
             raise ValueError(
                 f"{argument} is missing the sensors {absent}. Give NaN for one that did not report."
@@ -130,7 +138,9 @@ class Model(eqx.Module):
             for name in sorted(ys)
         }
 
-    def _cross_cov(self, step: Step, state: Array, channels: Iterable[Channel]) -> Float[Array, "n m"]:
+    def _cross_cov(
+        self, step: Step, state: Array, channels: Iterable[Channel]
+    ) -> Float[Array, "n m"]:
         """`cross_cov` at one row, with all the sensors side by side."""
         n, blocks = tangent_size(self._space, len(state)), []
         given = self._by_name(self.cross_cov, "cross_cov", partial=True)

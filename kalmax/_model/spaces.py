@@ -117,7 +117,9 @@ class Angles(AbstractSpace):
 
     def _check_size(self, size: int, name: str) -> None:
         if max(self.indices) >= size:
-            raise ValueError(f"{name} has Angles index {max(self.indices)}, but only {size} elements.")
+            raise ValueError(
+                f"{name} has Angles index {max(self.indices)}, but only {size} elements."
+            )
 
 
 def wrap(x: Float[Array, "*batch n"], indices: tuple[int, ...]) -> Float[Array, "*batch n"]:
@@ -152,7 +154,9 @@ class Quaternion(AbstractSpace):
 
     def _check_size(self, size: int, name: str) -> None:
         if self.start + 4 > size:
-            raise ValueError(f"{name} has a Quaternion from {self.start}, but only {size} elements.")
+            raise ValueError(
+                f"{name} has a Quaternion from {self.start}, but only {size} elements."
+            )
 
     def _strays(self, x: AnyArray) -> AnyArray:
         length = (x[..., self.start : self.start + 4] ** 2).sum(axis=-1) ** 0.5

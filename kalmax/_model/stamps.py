@@ -86,4 +86,6 @@ def _read_objects(array: np.ndarray, name: str) -> Stamps:
             item = item.astimezone(datetime.UTC).replace(tzinfo=None)
         return np.datetime64(item)
 
-    return Stamps(np.array([convert(item) for item in array.flat]).reshape(array.shape), zoned.pop())
+    return Stamps(
+        np.array([convert(item) for item in array.flat]).reshape(array.shape), zoned.pop()
+    )

@@ -209,7 +209,9 @@ def _one_or_raise(status: Status) -> Array:
     status = _first_in_batch(status)
     like = jax.ShapeDtypeStruct((), jnp.float32)
     return lax.cond(
-        status.ok, lambda: one, lambda: jax.pure_callback(fail, like, status, vmap_method="sequential")
+        status.ok,
+        lambda: one,
+        lambda: jax.pure_callback(fail, like, status, vmap_method="sequential"),
     )
 
 

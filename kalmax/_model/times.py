@@ -71,7 +71,9 @@ class Times(eqx.Module):
         lost = (t0 - rounded.astype(t0.dtype)).astype(self.t.dtype)
         lead = (self.t[0] - rounded) + (self.remainder - lost)
         if not is_traced(lead) and not lead >= 0:
-            raise ValueError(f"t0 must be at or before the first of times; got {t0} and {self.t[0]}.")
+            raise ValueError(
+                f"t0 must be at or before the first of times; got {t0} and {self.t[0]}."
+            )
         status = Status.of(unless(jnp.isfinite(lead) & (lead >= 0), Cause.TIMES), 0)
         if is_traced(t0) and jnp.issubdtype(t0.dtype, jnp.floating):
             coarse = _unresolved(rounded, lead) & (_spacing(rounded) > _FINEST_REPEAT)
@@ -109,7 +111,9 @@ def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:
     if t0 is not None:
         dt[0] = seconds_between(values[0], _like(stamps, t0, "t0"))
         if dt[0] < 0:
-            raise ValueError(f"t0 must be at or before the first of times; got {t0} and {values[0]}.")
+            raise ValueError(
+                f"t0 must be at or before the first of times; got {t0} and {values[0]}."
+            )
     if values.dtype.kind == "M":
         t = seconds_between(values, values[0] if start is None else _like(stamps, start, "start"))
     elif start is not None:

@@ -42,7 +42,9 @@ class PerRow(eqx.Module):
     def __init__(self, values: Float[ArrayLike, "T ..."]) -> None:
         self.values = values if is_marker(values) else as_floats(values, "PerRow")  # pyright: ignore
         if resolve(self.values).ndim == 0:
-            raise ValueError("PerRow needs a leading axis with one entry for each row; got a scalar.")
+            raise ValueError(
+                "PerRow needs a leading axis with one entry for each row; got a scalar."
+            )
 
 
 def is_per_row(node: Any) -> bool:
@@ -121,12 +123,16 @@ _COVARIANCE = ((0, 1, 2), "a matrix, its diagonal or a scalar")
 
 def as_matrix(value: Any, name: str) -> Any:
     """A matrix as a constructor was given it, checked."""
-    return _as_value(value, name, lambda a, rows: _check_rank(a, rows, _MATRIX[0], name, _MATRIX[1]))
+    return _as_value(
+        value, name, lambda a, rows: _check_rank(a, rows, _MATRIX[0], name, _MATRIX[1])
+    )
 
 
 def as_vector(value: Any, name: str) -> Any:
     """A vector as a constructor was given it, checked."""
-    return _as_value(value, name, lambda a, rows: _check_rank(a, rows, _VECTOR[0], name, _VECTOR[1]))
+    return _as_value(
+        value, name, lambda a, rows: _check_rank(a, rows, _VECTOR[0], name, _VECTOR[1])
+    )
 
 
 def as_noise(value: Any, name: str) -> Any:

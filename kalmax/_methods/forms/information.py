@@ -57,7 +57,9 @@ class InformationForm(AbstractForm):
     def update(self, belief: Information, linear: Linear) -> Correction:
         if belief.unknown is None:
             return _add_information(belief, linear)
-        return lax.cond(_any(belief.unknown), self._diffuse_update, _add_information, belief, linear)
+        return lax.cond(
+            _any(belief.unknown), self._diffuse_update, _add_information, belief, linear
+        )
 
     def reverse(self, spread: Spread, H: Array, noise: Spread) -> tuple[Array, Spread]:
         A = spread.unbounded
@@ -82,7 +84,9 @@ class InformationForm(AbstractForm):
         (P, A), result = strictly(*one_by_one(_take_in, start, spread.variances(), linear))
         mean = belief.mean + result.shift
         Y = _limiting_inverse(P, A)
-        return Correction(_belief(mean, P, Y, A), nan_unless(all_finite(Y), result.nis), result.log_det)
+        return Correction(
+            _belief(mean, P, Y, A), nan_unless(all_finite(Y), result.nis), result.log_det
+        )
 
 
 def _any(A: Array) -> Bool[Array, ""]:

@@ -41,7 +41,9 @@ class UDForm(AbstractForm):
         return Correction(posterior, result.nis, result.log_det)
 
 
-def _take_in(factors: tuple[Array, Array], h: Array, r: Array) -> tuple[tuple[Array, Array], Scalar]:
+def _take_in(
+    factors: tuple[Array, Array], h: Array, r: Array
+) -> tuple[tuple[Array, Array], Scalar]:
     U, d = factors
     f = matmul(h, U)
     v = d * f

@@ -61,7 +61,11 @@ class AbstractRule(eqx.Module):
         """Fit the function under a zero-mean Gaussian."""
 
     def linearise(
-        self, channel: Channel, mean: Float[Array, " size"], spread: Spread, key: PRNGKeyArray | None
+        self,
+        channel: Channel,
+        mean: Float[Array, " size"],
+        spread: Spread,
+        key: PRNGKeyArray | None,
     ) -> Affine:
         """The statistical linear regression of a channel about a mean and a covariance."""
         centre = channel.noiseless(mean)
@@ -72,7 +76,9 @@ class AbstractRule(eqx.Module):
 
         def deviation(z: Array) -> Array:
             x = shifted(channel.source, mean, z[:n])
-            return channel.target.subtract(channel.function(x, None if inner is None else z[n:]), centre)
+            return channel.target.subtract(
+                channel.function(x, None if inner is None else z[n:]), centre
+            )
 
         if spread.unbounded is not None:  # Give the directions that are not yet known unit width.
             spread = spread.with_unbounded(None) + Spread.of_columns(spread.unbounded)

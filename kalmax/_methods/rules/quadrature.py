@@ -60,7 +60,9 @@ class MonteCarlo(AbstractQuadrature):
 
     def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Array]:
         if self.samples <= n:
-            raise ValueError(f"MCKF needs more samples than its {n} dimensions; got {self.samples}.")
+            raise ValueError(
+                f"MCKF needs more samples than its {n} dimensions; got {self.samples}."
+            )
         assert key is not None
         weights = jnp.full(self.samples, 1 / self.samples, dtype)
         points = jax.random.normal(key, (n, self.samples), dtype)

@@ -28,4 +28,6 @@ class SecondOrder(AbstractRule):
         L = spread.lower()
         curvatures = jax.vmap(lambda hessian: sandwich(L.T, hessian))(hessians)
         offset = total(jax.vmap(diagonal)(curvatures)) / 2
-        return Regression(offset, slope, Spread.of_columns(curvatures.reshape(len(slope), -1) / 2**0.5))
+        return Regression(
+            offset, slope, Spread.of_columns(curvatures.reshape(len(slope), -1) / 2**0.5)
+        )
