@@ -8,9 +8,9 @@ from ._config import configure
 from ._drivers.filter import filter, log_likelihood
 from ._drivers.forecast import Forecast, forecast
 from ._drivers.online import predict, update
-from ._drivers.results import Diagnostics, FilterResult, SmoothResult
+from ._drivers.results import Diagnostics, FilterResult, Paths, SmoothResult
 from ._drivers.simulate import Simulation, simulate
-from ._drivers.smooth import Paths, sample_paths, smooth
+from ._drivers.smooth import sample_paths, smooth
 from ._methods.presets import CDKF, CKF, EKF, GHKF, KF, MCKF, UKF, FixedGain, SecondOrderEKF
 from ._methods.transform import Moments, transform
 from ._model.beliefs import Gaussian
@@ -23,3 +23,7 @@ from ._model.spaces import AbstractSpace, Angles, Product, Quaternion
 from ._model.status import NumericalError, Status
 from ._model.times import Times
 from ._model.values import PerRow, Step
+from ._exports_continuous import *  # noqa: F403
+from ._exports_analysis import *  # noqa: F403
+from ._exports_least_squares import *  # noqa: F403
+from ._exports_mixtures import *  # noqa: F403

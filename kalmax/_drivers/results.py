@@ -135,3 +135,15 @@ class SmoothResult(AbstractTrack):
 
     lag_one_cov: Float[Array, "*batch T-1 n n"]
     filtered: FilterResult
+
+
+class Paths(AbstractResult):
+    """Draws from the posterior over whole paths.
+
+    Attributes:
+        states: One path along each entry of the first axis.
+        filtered: The forward pass that they were drawn from.
+    """
+
+    states: Float[Array, "*batch paths T size"]
+    filtered: FilterResult

@@ -1,0 +1,1 @@
+"""Judging a filter or a design: Monte Carlo, bounds, Riccati equations and checks."""
