@@ -1,1 +1,3 @@
-__all__ = []
+from ._model.mixture import Mixture
+
+__all__ = ["Mixture"]

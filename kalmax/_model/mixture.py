@@ -1,0 +1,334 @@
+"""A weighted sum of Gaussians."""
+
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from .._linalg import Spread, invert_lower, matmul
+from .arrays import (
+    as_floats,
+    check_count,
+    check_covariances,
+    check_finite,
+    check_type,
+    float_dtype,
+    is_traced,
+    over_batch,
+)
+from .beliefs import AbstractBelief, Gaussian, gaussian
+from .markers import AbstractMarker, is_marker, resolve
+from .spaces import AbstractSpace, Angles, Euclidean, as_space, check_points, tangent_size
+from .splitting import OVERLAP, pieces
+from .summaries import Density, highest_point, median
+from .trees import assembled, replaced, take
+from .weighted import are_log_weights, as_weights, centred, log_of, weighted_sum
+
+MAX_COMPONENTS = 1_000_000
+
+
+class AbstractWeighted(AbstractBelief):
+    """A belief made of weighted parts, whose moments depend on the space that they lie in."""
+
+    space: eqx.AbstractVar[AbstractSpace]
+
+    def sample(
+        self, key: PRNGKeyArray, shape: tuple[int, ...] = (), *, space: AbstractSpace | None = None
+    ) -> Float[Array, "*shape size"]:
+        """Draw points, in an array of this leading shape; by default in the belief's own space."""
+        return super().sample(key, shape, space=self.space if space is None else space)
+
+
+class Mixture(AbstractWeighted):
+    """A weighted sum of up to a million Gaussians: a belief, or the `noise` of a model.
+
+    `MixtureFilter` and `ParticleFilter` use it whole. Gaussian methods use its `mean` and `cov`.
+    Each of the first three arguments may be a `learn` marker, and `covs` a list of them.
+
+    Args:
+        weights: One for each component. They are divided by their sum.
+        means: Shape `(count, size)`, or `(count,)` for a scalar.
+        covs: For each component a matrix, its diagonal or one variance; or one variance for all.
+        space: The space of the means. A model gives its own to its prior.
+
+    Attributes:
+        components: The stack of Gaussians.
+    """
+
+    components: Any
+    masses: Any
+    space: AbstractSpace
+    logarithmic: bool = eqx.field(static=True)  # whether `masses` are normalised logarithms
+
+    def __init__(
+        self, weights: Any, means: Any, covs: Any, *, space: AbstractSpace | None = None
+    ) -> None:
+        if isinstance(covs, list | tuple) and covs and all(map(is_marker, covs)):
+            covs = _Stack(tuple(covs))
+        dtype = float_dtype(resolve(means), resolve(covs))
+        means = as_points(means, "means", dtype)
+        count = check_count(len(resolve(means)), "The number of components", most=MAX_COMPONENTS)
+        self.masses, self.logarithmic = as_weights(weights, "weights", count, dtype), False
+        self.components, self.space = _as_components(means, covs, dtype), as_space(space)
+        if space is not None:
+            self.components = self._fitted(space, "The mixture").components
+
+    @staticmethod
+    def uniform(low: float, high: float, count: int, *, std: float | None = None) -> "Mixture":
+        """Equal, evenly spaced Gaussians with the mean and variance of a uniform interval.
+
+        Args:
+            std: Each one's deviation. By default they overlap enough to leave a flat top.
+        """
+        check_count(count, "count", least=2, most=MAX_COMPONENTS)
+        given = [low, high] if std is None else [low, high, std]
+        if any(np.ndim(value) for value in given):
+            raise ValueError(f"low, high and std must be single numbers; got {given}.")
+        if not is_traced(given):
+            if not -np.inf < low < high < np.inf:
+                raise ValueError(f"low and high must be finite, low first; got {low} and {high}.")
+            if std is not None and not 0 < std < (high - low) / math.sqrt(12):
+                raise ValueError(f"std must be positive, and less than the interval's; got {std}.")
+        width = high - low
+        if std is None:
+            std = OVERLAP * width / math.sqrt(count**2 - 1 + 12 * OVERLAP**2)
+        spacing = ((width**2 - 12 * std**2) / (count**2 - 1)) ** 0.5
+        places = (np.arange(count) - (count - 1) / 2).astype(float_dtype(*given))
+        return Mixture(np.ones(count), (low + high) / 2 + spacing * places, std**2)
+
+    @staticmethod
+    def split(
+        belief: "Gaussian | Mixture",
+        direction: Float[ArrayLike, " n"],
+        count: int = 3,
+        *,
+        space: AbstractSpace | None = None,
+    ) -> "Mixture":
+        """A Gaussian, or each component of a mixture, as `count` narrower ones along a direction.
+
+        The mean and covariance are kept.
+
+        Args:
+            direction: A tangent vector of any length. The new means lie along it, as far as a
+                singular covariance allows.
+        """
+        check_type(belief, Gaussian | Mixture, "belief", "a Gaussian or a Mixture")
+        if space is None:
+            space = belief.space if isinstance(belief, Mixture) else Euclidean()
+        whole = as_mixture(resolve(belief)._fitted(as_space(space), "belief"), space)
+        check_count(count, "count", least=2, most=MAX_COMPONENTS // len(whole.means))
+        n = tangent_size(space, whole.means.shape[1])
+        along = as_floats(direction, "direction", whole.means.dtype)
+        check_finite(along, "direction")
+        if along.shape not in ((n,), () if n == 1 else None):
+            raise ValueError(f"direction must have {n} elements; got shape {along.shape}.")
+        if not is_traced(along) and not np.any(np.asarray(along)):
+            raise ValueError("direction must not be zero.")
+        return _split(whole, along.reshape(n), count)
+
+    @property
+    def log_weights(self) -> Float[Array, "*batch count"]:
+        """The logarithms of `weights`. A filter's unused places have minus infinity."""
+        return self.masses if self.logarithmic else log_of(resolve(self.masses))
+
+    @property
+    def weights(self) -> Float[Array, "*batch count"]:
+        """The weights, which sum to 1."""
+        return jnp.exp(self.log_weights)
+
+    @property
+    def means(self) -> Float[Array, "*batch count size"]:
+        """Each component's mean."""
+        return resolve(self.components).mean
+
+    @property
+    def covs(self) -> Float[Array, "*batch count n n"]:
+        """Each component's covariance."""
+        return resolve(self.components).cov
+
+    @property
+    def mean(self) -> Float[Array, "*batch size"]:
+        """The mean of the whole."""
+        return _mean(resolve(self))
+
+    def log_density(self, x: Float[ArrayLike, "*points size"]) -> Float[Array, "*points"]:
+        """The log density at each point; NaN if a component is singular.
+
+        For a scalar mixture the last axis may be left out.
+        """
+        plain = resolve(self)._fitted(self.space, "The mixture")
+        size, points = plain.means.shape[1], as_floats(x, "x", plain.means.dtype)
+        if points.shape[-1:] != (size,):
+            if size != 1:
+                raise ValueError(f"x must have a last axis of {size}; got shape {points.shape}.")
+            points = points[..., None]
+        return _log_density(plain, points)
+
+    def marginal(self, *indices: int) -> "Mixture":
+        """The mixture of these elements alone, in a space of vectors and angles."""
+        if not self.space._is_flat():
+            raise ValueError("marginal needs a space of vectors and angles, with no quaternion.")
+        last = self.means.shape[-1] - 1
+        chosen = [check_count(index, "An index of marginal", 0, last) for index in indices]
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise ValueError(f"marginal needs one or more different indices; got {indices}.")
+        angles = [i for i, index in enumerate(chosen) if index in self.space._angles()]
+        kept = gaussian(self.means[..., chosen], self.covs[..., chosen, :][..., chosen])
+        return mixture(self.log_weights, kept, Angles(*angles) if angles else Euclidean())
+
+    def mode(self) -> Float[Array, "*batch size"]:
+        """The point of highest density, found by climbing from the 256 tallest components."""
+        return _mode(resolve(self))
+
+    def median(self) -> Float[Array, "*batch size"]:
+        """The median of each element's marginal, taken in the tangent space at the mean."""
+        return _median(resolve(self))
+
+    def _spreads(self) -> Spread:
+        return jax.vmap(lambda component: component._spread())(self.components)
+
+    def _density(self) -> Density:
+        return Density.of(self.space, self.log_weights, self.means, self._spreads())
+
+    def _spread(self) -> Spread:
+        weights, spreads = self.weights, self._spreads()
+        within = Spread.variances if take(spreads, 0).is_diagonal else Spread.cov
+        between = Spread.of_columns(centred(self.space, self.means, weights)[1].T, weights)
+        return Spread.of(weighted_sum(weights, jax.vmap(within)(spreads))) + between
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        valid = jax.vmap(lambda component: component._is_valid())(self.components)
+        inside = ~jnp.any(jnp.asarray(self.space._strays(self.means)))
+        return valid.all() & inside & are_log_weights(self.log_weights)
+
+    def _draw(self, key: PRNGKeyArray, space: AbstractSpace) -> Float[Array, " size"]:
+        which, key = jax.random.split(key)
+        return take(self.components, pick(which, self.weights))._draw(key, space)
+
+    def _fitted(self, space: AbstractSpace, name: str) -> Self:
+        components = self.components
+        n = fitted_size(space, self.means, name)
+        if getattr(components, "layout", None) == "scalar" and not is_marker(components.stored):
+            with jax.ensure_compile_time_eval():
+                variances = jnp.repeat(components.stored[:, None], n, axis=1)
+            components = replaced(components, stored=variances, layout="diagonal")
+        size = eqx.filter_eval_shape(lambda c: take(resolve(c), 0)._spread(), components).size
+        if size != n:
+            raise ValueError(f"{name} needs covs that are {n} by {n}; got {size} by {size}.")
+        return replaced(self, components=components, space=space)
+
+
+class _Stack(AbstractMarker):
+    """A marker for each component."""
+
+    @property
+    def value(self) -> Array:
+        return jnp.stack(resolve(self.raw))
+
+
+def mixture(log_weights: Array, components: Any, space: AbstractSpace) -> Mixture:
+    """A mixture from normalised log weights and a stack of beliefs, which need no checks."""
+    return assembled(
+        Mixture, components=components, masses=log_weights, space=space, logarithmic=True
+    )
+
+
+def as_mixture(belief: AbstractBelief, space: AbstractSpace) -> Mixture:
+    """A mixture as it is, and any other belief as the one Gaussian with its moments."""
+    if isinstance(belief, Mixture):
+        return mixture(belief.log_weights, belief.components, space)
+    if not isinstance(belief, Gaussian):
+        belief = gaussian(belief.mean, belief._spread().cov())
+    return mixture(jnp.zeros(1, belief.mean.dtype), take(belief, None), space)
+
+
+def pick(key: PRNGKeyArray, weights: Float[Array, " count"]) -> Array:
+    """One index, drawn by weight. One of weight zero is never drawn."""
+    ends = jnp.cumsum(weights)
+    starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+    reached = (starts <= ends[-1] * jax.random.uniform(key, (), weights.dtype)) & (weights > 0)
+    return jnp.max(jnp.where(reached, jnp.arange(len(weights), dtype=jnp.int32), 0))
+
+
+def as_points(value: Any, name: str, dtype: Any) -> Any:
+    """Finite points, one a row, as a constructor was given them. A marker stays."""
+    value = value if is_marker(value) else as_floats(value, name, dtype)
+    plain = resolve(value)
+    if plain.ndim not in (1, 2) or not plain.size:
+        raise ValueError(f"{name} must have shape (count, size) or (count,); got {plain.shape}.")
+    check_finite(plain, name)
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: x[:, None] if x.ndim == 1 == plain.ndim else x, value)
+
+
+def fitted_size(space: AbstractSpace, points: Float[Array, "count size"], name: str) -> int:
+    """The tangent size of points, which must be one belief's and lie in the space."""
+    if points.ndim != 2:
+        raise ValueError(f"{name} must be one belief; got a stack of shape {points.shape[:-2]}.")
+    space._check_size(points.shape[1], name)
+    if not space._is_flat() and not is_traced(points):
+        check_points(space, np.asarray(points), name)
+    return tangent_size(space, points.shape[1])
+
+
+def _as_components(means: Any, covs: Any, dtype: Any) -> Gaussian:
+    count, size = resolve(means).shape
+    if not is_marker(covs):
+        covs = as_floats(covs, "covs", dtype)
+        with jax.ensure_compile_time_eval():
+            covs = covs if covs.ndim else jnp.broadcast_to(covs, (count,))
+    plain = resolve(covs)
+    if plain.shape[:1] != (count,) or plain.ndim > 3 or max(plain.shape[1:], default=1) > size:
+        raise ValueError(
+            f"covs must have shape ({count}, {size}, {size}), ({count}, {size}) or ({count},), to "
+            f"match means; got {plain.shape}."
+        )
+    check_finite(plain, "covs")
+    check_covariances(plain, "covs", per_row=True)
+    return gaussian(means, covs, ("scalar", "diagonal", "matrix")[plain.ndim - 1])
+
+
+@jax.jit
+def _mean(stack: Mixture) -> Array:
+    mean = over_batch(lambda m: centred(m.space, m.means, m.weights)[0], stack.masses.ndim - 1)
+    return mean(stack)
+
+
+@jax.jit
+def _log_density(one: Mixture, points: Array) -> Array:
+    return over_batch(one._density().log, points.ndim - 1)(points)
+
+
+@jax.jit
+def _mode(stack: Mixture) -> Array:
+    return over_batch(lambda one: highest_point(one._density()), stack.masses.ndim - 1)(stack)
+
+
+@jax.jit
+def _median(stack: Mixture) -> Array:
+    def medians(one: Mixture) -> Array:
+        mean, offsets = centred(one.space, one.means, one.weights)
+        shift = jax.vmap(median, (None, 1, 1))(one.weights, offsets, one.components.std)
+        return one.space.add(mean, shift)
+
+    return over_batch(medians, stack.masses.ndim - 1)(stack)
+
+
+@eqx.filter_jit
+def _split(whole: Mixture, direction: Array, count: int) -> Mixture:
+    def split(log_weight: Array, component: Any) -> tuple[Array, Gaussian]:
+        L = component._spread().lower()
+        along = matmul(invert_lower(L), direction)
+        logs, means, factor = pieces(whole.space, component.mean, L, along, count)
+        return log_weight + logs, jax.vmap(lambda mean: gaussian(mean, factor, "factor"))(means)
+
+    return mixture(*flattened(jax.vmap(split)(whole.log_weights, whole.components)), whole.space)
+
+
+def flattened(tree: Any) -> Any:
+    """The tree with the first two axes of every array joined."""
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
