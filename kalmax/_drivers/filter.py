@@ -1,18 +1,18 @@
-"""The forward pass."""
+"""The verbs that run forward over readings."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg import all_finite
-from .._methods.base import AbstractMethod, Outcome, Report
+from .._methods.base import AbstractMethod
 from .._model.model import Model
-from .._model.status import Cause, Code, Status, checked, first_of, poisoned, unless
+from .._model.status import checked
+from .forward import run_filter, run_log_likelihood
+from .parallel import run_parallel_filter
 from .results import FilterResult
-from .run import Here, Run
+from .run import Run
+
+__all__ = ["filter", "log_likelihood", "run_filter", "run_log_likelihood"]
 
 
 def filter(
@@ -47,7 +47,7 @@ def filter(
         throw: Whether a numerical failure raises. If not, see the result's `ok` and `status`.
     """
     run = Run.over(model, ys, method, times, inputs, t0, k0, key, missing)
-    result = run_filter(run)
+    result = run_parallel_filter(run) if parallel else run_filter(run)
     return checked(result, result.status, throw)
 
 
@@ -70,88 +70,3 @@ def log_likelihood(
     """
     run = Run.over(model, ys, method, times, inputs, t0, k0, key, missing)
     return checked(*run_log_likelihood(run), throw)
-
-
-class Record(NamedTuple):
-    """What a `FilterResult` keeps of one row."""
-
-    predicted: Any
-    belief: Any
-    reports: dict[str, Report]
-    extras: dict[str, Array] | None
-    log_likelihood: Float[Array, ""]
-
-    @staticmethod
-    def of(method: AbstractMethod, predicted: Any, outcome: Outcome) -> "Record":
-        beliefs = method._record(predicted), method._record(outcome.belief)
-        return Record(*beliefs, outcome.reports, outcome.extras, outcome.log_likelihood)
-
-
-def filter_row(belief: Any, here: Here) -> tuple[Any, Outcome]:
-    """The prediction and the update, whose code covers both."""
-    predicted, code = here.predict(belief)
-    outcome = here.method._update(here.model, predicted, here.ys, here.row)
-    return predicted, outcome._replace(code=first_of(code, outcome.code))
-
-
-@eqx.filter_jit
-def run_filter(run: Run) -> FilterResult:
-    def body(belief: Any, here: Here, _: None) -> tuple[Any, Code, Record]:
-        predicted, outcome = filter_row(belief, here)
-        return outcome.belief, outcome.code, Record.of(here.method, predicted, outcome)
-
-    run, status = run.prepare()
-    return gathered(run, *run.sweep(body, *run.start(status)))
-
-
-def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterResult:
-    status = _closed(run, final, status)
-    return FilterResult(
-        status=status,
-        beliefs=records.belief,
-        predicted=records.predicted,
-        final=poisoned(final, status.code),
-        reports=records.reports,
-        extras=records.extras,
-        named=run.model._named,
-        log_likelihood=poisoned(jnp.sum(records.log_likelihood), status.code),
-        row_log_likelihood=records.log_likelihood,
-    )
-
-
-@eqx.filter_jit
-def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
-    def body(carry: Any, here: Here, _: None) -> tuple[Any, Code, None]:
-        outcome = filter_row(carry[0], here)[1]
-        return (outcome.belief, carry[1].plus(outcome.log_likelihood)), outcome.code, None
-
-    run, status = run.prepare()
-    belief, status = run.start(status)
-    (final, total), status = run.reduce(body, (belief, RunningSum.zero(run.dtype)), status)
-    status = _closed(run, final, status)
-    return poisoned(total.value, status.code), status
-
-
-class RunningSum(NamedTuple):
-    """A sum with Kahan's compensation in float32, where a long series would outgrow its terms."""
-
-    value: Array
-    lost: Array | None
-
-    @staticmethod
-    def zero(dtype: Any) -> "RunningSum":
-        zero = jnp.zeros((), dtype)
-        return RunningSum(zero, zero if dtype == jnp.float32 else None)
-
-    def plus(self, term: Array) -> "RunningSum":
-        if self.lost is None:
-            return RunningSum(self.value + term, None)
-        term = term + self.lost
-        value = self.value + term
-        return RunningSum(value, jax.lax.stop_gradient(term - (value - self.value)))
-
-
-def _closed(run: Run, final: Any, status: Status) -> Status:
-    """Each prediction checks the row before it, which leaves the last row."""
-    finite = all_finite(final.mean, final._spread().variances())
-    return status.then(unless(finite, Cause.OVERFLOW), run.timeline.length - 1)

@@ -15,7 +15,8 @@ from .._methods.presets import EKF, FixedGain
 from .._model.beliefs import gaussian
 from .._model.status import Cause, poisoned, unless
 from .._model.trees import filled, replaced, take, when
-from .filter import run_filter
+from .forward import run_filter
+from .parallel import backward_at_once, check_parallel, forward_at_once, is_plain_linear
 from .passes import Smoothed, backward, forward, lagged
 from .results import FilterResult, Paths, SmoothResult
 from .run import Run
@@ -37,12 +38,15 @@ def run_smoother(
     parallel: bool = False,
 ) -> SmoothResult:
     method: Any = run.method
+    if parallel:
+        check_parallel(run, iterations > 1)
     ready, status = _with_optimal_gain(run).prepare()
 
     def both_passes(about: Any) -> Smoothed:
-        filtered, kernels = forward(ready, status, about)
+        at_once = parallel and (about is not None or is_plain_linear(ready.model))
+        filtered, kernels = (forward_at_once if at_once else forward)(ready, status, about)
         if lag is None or lag >= run.timeline.length - 1:
-            return backward(ready, filtered, kernels)
+            return (backward_at_once if parallel else backward)(ready, filtered, kernels)
         return lagged(ready, filtered, kernels, lag)
 
     result = _iterated(both_passes, ready, iterations, damping)

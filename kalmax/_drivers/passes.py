@@ -11,7 +11,7 @@ from .._methods.backward import Kernel, kernel
 from .._methods.gaussian import AbstractGaussianMethod
 from .._model.status import Code, Status, first_of
 from .._model.trees import filled, take, when
-from .filter import Record, gathered
+from .forward import Record, gathered
 from .results import FilterResult
 from .run import Here, Run
 
@@ -33,28 +33,27 @@ def prepended(first: Any, rest: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 
 
-def forward(
-    run: Run, status: Status, about: tuple[Any, Any] | None = None
-) -> tuple[FilterResult, Kernel]:
-    """Filter, and keep each row's kernel back to the row before. Row 0's leads back to the prior."""
+def forward_row(belief: Any, here: Here, about: Any) -> tuple[Any, Code, tuple[Record, Kernel]]:
+    """Filter one row, and give its kernel back to the row before. Row 0's leads to the prior."""
+    method: AbstractGaussianMethod = here.method
+    before, at = (None, None) if about is None else about
+    predicted, move, code = when(
+        here.row.moved,
+        lambda: method._advance(here.model, belief, here.row, before),
+        lambda shapes: (belief, *filled(shapes[1:], 0)),
+    )
+    outcome, taken = method._correct(here.model, predicted, here.ys, here.row, at)
+    back = kernel(method._form, belief, predicted, move, taken[0])
+    return (
+        outcome.belief,
+        first_of(code, outcome.code),
+        (Record.of(method, predicted, outcome), back),
+    )
 
-    def body(belief: Any, here: Here, about: Any) -> tuple[Any, Code, tuple[Record, Kernel]]:
-        method: AbstractGaussianMethod = here.method
-        before, at = (None, None) if about is None else about
-        predicted, move, code = when(
-            here.row.moved,
-            lambda: method._advance(here.model, belief, here.row, before),
-            lambda shapes: (belief, *filled(shapes[1:], 0)),
-        )
-        outcome, taken = method._correct(here.model, predicted, here.ys, here.row, at)
-        back = kernel(method._form, belief, predicted, move, taken[0])
-        return (
-            outcome.belief,
-            first_of(code, outcome.code),
-            (Record.of(method, predicted, outcome), back),
-        )
 
-    final, status, (records, kernels) = run.sweep(body, *run.start(status), about)
+def forward(run: Run, status: Status, about: Any = None) -> tuple[FilterResult, Kernel]:
+    """`about` holds the beliefs to linearise under, if those are not the filter's own."""
+    final, status, (records, kernels) = run.sweep(forward_row, *run.start(status), about)
     return gathered(run, final, status, records), kernels
 
 

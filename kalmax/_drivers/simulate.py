@@ -57,7 +57,10 @@ def simulate(
 
 
 def simulation_run(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:
-    return Run(model, None, {}, timeline, key, False, belief_dtype(model.prior))
+    """A run whose draws are independent of those of a random method that has the same key."""
+    return Run(
+        model, None, {}, timeline, jax.random.fold_in(key, 2), False, belief_dtype(model.prior)
+    )
 
 
 @eqx.filter_jit

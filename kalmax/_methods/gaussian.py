@@ -76,7 +76,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
     ) -> tuple[Any, Affine, Code]:
         """Predict, and give the transition too. It is linearised under `about`, if that is given."""
         space, spread, point = model._space, belief._spread(), belief if about is None else about
-        linearise = functools.partial(self._rule.linearise, key=_subkey(row.key, 0))
+        linearise = functools.partial(self._rule.linearise, key=subkey(row.key, 0))
         move, code = model.dynamics._transition(
             linearise, point.mean, point._spread(), row.step, space
         )
@@ -173,9 +173,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         )
         moments, codes, start = {}, [], 0
         for name, channel in channels.items():
-            value, H, noise = self._rule.linearise(
-                channel, belief.mean, spread, _subkey(row.key, 1)
-            )
+            value, H, noise = self._rule.linearise(channel, belief.mean, spread, subkey(row.key, 1))
             S = (spread.mapped(H) + noise).limit()
             if C is not None:
                 shared = matmul(H, C[:, start : start + len(H)])
@@ -232,7 +230,7 @@ class _Absorption(NamedTuple):
     def linearise(self, about: Any) -> tuple[Linear, Linear, Array | None]:
         """The readings before and after `cross_cov` is taken out of their noise, and `cross_cov`."""
         readings, spread = list(self.readings.values()), self.prediction._spread()
-        key = _subkey(self.row.key, 1)
+        key = subkey(self.row.key, 1)
         linear = editing.linearised(self.method._rule, readings, self.prediction, about, key)
         linear = editing.underweighted(linear, readings, spread)
         if self.model.cross_cov is None:
@@ -286,5 +284,5 @@ def _silent(belief: Any, shapes: tuple[Outcome, Taken]) -> tuple[Outcome, Taken]
     return outcome._replace(belief=belief, reports=reports), taken
 
 
-def _subkey(key: PRNGKeyArray | None, purpose: int) -> PRNGKeyArray | None:
+def subkey(key: PRNGKeyArray | None, purpose: int) -> PRNGKeyArray | None:
     return None if key is None else jax.random.fold_in(key, purpose)

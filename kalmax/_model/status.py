@@ -46,7 +46,7 @@ class Cause(enum.IntEnum):
     NOT_FINITE = enum.auto()
     WEIGHTS = enum.auto()
     COLLAPSE = enum.auto()
-    TRIALS = enum.auto()
+    PARALLEL = enum.auto()
 
 
 _VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
@@ -93,7 +93,8 @@ _ADVICE = {
     Cause.WEIGHTS: "weights must be finite, not negative, and sum to a positive number.",
     Cause.COLLAPSE: "the particles collapsed: none of them explains the reading. Use more "
     "particles, or more sensor or process noise.",
-    Cause.TRIALS: "some trials failed. With throw=False the study counts them and reports the rest.",
+    Cause.PARALLEL: "parallel=True needs H Q H' + R to be regular, and it is singular. Use "
+    "parallel=False.",
 }
 
 

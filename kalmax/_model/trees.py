@@ -48,6 +48,11 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda x: x[index], tree)
 
 
+def chosen_by(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """One of two trees of the same shape."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
 def when(
     needed: Bool[Array, ""] | bool, work: Callable[[], Tree], otherwise: Callable[[Tree], Tree]
 ) -> Tree:

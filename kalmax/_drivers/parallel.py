@@ -1,0 +1,163 @@
+"""Filtering and smoothing by associative scans (Sarkka and Garcia-Fernandez, 2021).
+
+A scan finds each row's filtered moments. Everything else that a result holds then follows from the
+usual row function, applied to all rows at once.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, PyTree
+
+from .._linalg import Spread, diagonal, gram, matmul, sandwich, symmetrise, whitener
+from .._methods import editing
+from .._methods.backward import Kernel
+from .._methods.forms.base import joseph, nan_unless
+from .._methods.gaussian import AbstractGaussianMethod, subkey
+from .._model.beliefs import gaussian
+from .._model.model import Model
+from .._model.spaces import as_space
+from .._model.status import Cause, Status, first_of, unless
+from .._model.trees import chosen_by, take, when
+from .forward import gathered
+from .passes import Smoothed, forward_row, prepended
+from .results import FilterResult
+from .run import Run
+
+
+class _Span(NamedTuple):
+    """Over some rows: the last state is `N(A x + b, C)` given the state `x` before them and their
+    readings, which give `x` the information `(vector, J)`."""
+
+    A: Float[Array, "n n"]
+    b: Float[Array, " n"]
+    C: Float[Array, "n n"]
+    vector: Float[Array, " n"]
+    J: Float[Array, "n n"]
+
+
+def is_plain_linear(model: Model) -> bool:
+    """Whether the model is linear without wrapping, so that it needs no linearisation points."""
+    spaces = [model.space, *(sensor.space for sensor in model._sensors.values())]
+    return model.linear and not any(as_space(space)._angles() for space in spaces)
+
+
+def check_parallel(run: Run, iterated: bool) -> None:
+    """Refuse whatever makes one row's step depend on the belief before it."""
+    model, method = run.model, run.method
+    if not isinstance(method, AbstractGaussianMethod) or method.form != "covariance":
+        raise ValueError(
+            'parallel=True needs a Gaussian method with form="covariance", such as KF().'
+        )
+    if not iterated and not is_plain_linear(model):
+        raise ValueError(
+            "parallel=True needs a linear model without angles, or smooth with iterations above 1."
+        )
+    edited = any(s.gate is not None or s.underweight for s in model._sensors.values())
+    if edited or model.cross_cov is not None or method.fading != 1 or not method._optimal:
+        raise ValueError(
+            "parallel=True supports no gate, underweight, cross_cov, fading, consider or FixedGain. "
+            "Use parallel=False."
+        )
+
+
+@eqx.filter_jit
+def run_parallel_filter(run: Run) -> FilterResult:
+    check_parallel(run, False)
+    return forward_at_once(*run.prepare())[0]
+
+
+def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[FilterResult, Kernel]:
+    """The result of `passes.forward`."""
+    prior, status = run.start(status)
+    space, indices = run.model._space, jnp.arange(run.timeline.length, dtype=jnp.int32)
+    zero = prior._moved(jnp.zeros_like(prior.mean))
+
+    def span(index: Array, columns: PyTree, about: Any) -> tuple[_Span, Array]:
+        before, at = (zero, zero) if about is None else about
+        return _row_span(run, index, columns, prior, before, at), at.mean
+
+    spans, origins = jax.vmap(span)(indices, run.columns(), about)
+    regular = jnp.isfinite(spans.J).all(axis=(1, 2))
+    spans = lax.associative_scan(jax.vmap(_joined), spans)
+    beliefs = gaussian(jax.vmap(space.add)(origins, spans.b), spans.C)
+
+    def row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
+        _, code, kept = forward_row(belief, run.at(index, columns), about)
+        return first_of(code, unless(regular, Cause.PARALLEL)), kept
+
+    earlier = prepended(prior, take(beliefs, slice(-1)))
+    codes, (records, kernels) = jax.vmap(row)(indices, run.columns(), earlier, about, regular)
+    first = jnp.argmax(codes != 0)
+    return gathered(
+        run, take(records.belief, -1), status.then(codes[first], first), records
+    ), kernels
+
+
+def _row_span(run: Run, index: Array, columns: PyTree, prior: Any, before: Any, at: Any) -> _Span:
+    """One row, in tangent coordinates at the points that it is linearised about."""
+    here, space = run.at(index, columns), run.model._space
+    identity = jnp.eye(len(prior.cov), dtype=run.dtype)
+
+    def move() -> tuple[Array, Array, Array]:
+        value, F, noise = here.method._advance(here.model, before, here.row, before)[1]
+        return value, F, noise.cov()
+
+    value, F, Q = when(here.row.moved, move, lambda _: (before.mean, identity, 0 * identity))
+    b = space.subtract(value, at.mean)
+    from_prior = (
+        0 * F,
+        b + matmul(F, space.subtract(prior.mean, before.mean)),
+        sandwich(F, prior.cov) + Q,
+    )
+    F, b, Q = chosen_by(index == 0, from_prior, (F, b, Q))
+    readings = list(here.model._readings(here.ys, here.row.step, at.mean, run.gaps).values())
+    linear = editing.linearised(here.method._rule, readings, at, at, subkey(here.row.key, 1))
+    H, R, residual = linear.masked(editing.present_in_stack(readings))
+    W = whitener(sandwich(H, Q) + R.cov())
+    W = nan_unless(jnp.all(diagonal(W) > 0), W)
+    K, residual = matmul(matmul(matmul(W, H), Q).T, W), residual - matmul(H, b)
+    seen, C = matmul(W, matmul(H, F)).T, joseph(Spread.of(Q), K, H, R).cov()
+    A = F - matmul(K, matmul(H, F))
+    return _Span(
+        A, b + matmul(K, residual), symmetrise(C), matmul(seen, matmul(W, residual)), gram(seen)
+    )
+
+
+def _joined(first: _Span, second: _Span) -> _Span:
+    M = jnp.linalg.inv(jnp.eye(len(first.b), dtype=first.b.dtype) + matmul(first.C, second.J))
+    onward, back = matmul(second.A, M), matmul(M, first.A).T
+    return _Span(
+        matmul(onward, first.A),
+        matmul(onward, first.b + matmul(first.C, second.vector)) + second.b,
+        symmetrise(matmul(matmul(onward, first.C), second.A.T)) + second.C,
+        matmul(back, second.vector - matmul(second.J, first.b)) + first.vector,
+        symmetrise(matmul(matmul(back, second.J), first.A)) + first.J,
+    )
+
+
+def backward_at_once(run: Run, filtered: FilterResult, kernels: Kernel) -> Smoothed:
+    """The result of `passes.backward`, in tangent coordinates at the filtered means."""
+    space, last = run.model._space, filtered.final
+
+    def link(back: Kernel, mean: Array) -> tuple[Array, Array, Array]:
+        return back.gain, back.shift(space, mean), back.noise.cov()
+
+    def composed(later: tuple[Array, ...], earlier: tuple[Array, ...]) -> tuple[Array, ...]:
+        G, shift, P = earlier
+        return (
+            matmul(G, later[0]),
+            matmul(G, later[1]) + shift,
+            symmetrise(sandwich(G, later[2])) + P,
+        )
+
+    end = jnp.zeros_like(last.cov), jnp.zeros_like(last.cov[0]), last.cov
+    links = jax.vmap(link)(kernels, filtered.mean)
+    links = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), links, end)
+    _, shifts, covs = lax.associative_scan(jax.vmap(composed), links, reverse=True)
+    means = jax.vmap(space.add)(jnp.concatenate([kernels.mean, last.mean[None]]), shifts)
+    beliefs, cross = gaussian(means, covs), jax.vmap(matmul)(covs[1:], kernels.gain.mT)
+    return Smoothed(take(beliefs, 0), take(beliefs, slice(1, None)), cross, filtered)
