@@ -1,0 +1,203 @@
+"""Monte Carlo studies: many simulated trials, run in chunks and tallied."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from .._drivers.devices import as_mesh, device_count, local_copy, on_each_device
+from .._drivers.progress import accumulate, is_tracing, progress_bar
+from .._drivers.run import Run, belief_dtype, choose_method
+from .._drivers.timeline import Timeline, check_length, count_rows
+from .._methods.base import AbstractMethod
+from .._model.arrays import as_key, as_numbers, check_count, check_type
+from .._model.markers import resolve
+from .._model.model import Model, check_model
+from .._model.status import NumericalError, Status, checked
+from .._model.trees import filled, take
+from .._model.values import as_function, optional
+from .study import Comparison, Study
+from .tally import merged
+from .trial import Experiment, Outcome, Scores
+
+MAX_TRIALS = 100_000_000
+# A chunk holds about this many bytes of covariances, and at most this many trials.
+_CHUNK_BYTES = 2**23
+_CHUNK_TRIALS = 256
+
+
+def monte_carlo(
+    key: PRNGKeyArray,
+    model: Model,
+    method: AbstractMethod | None = None,
+    *,
+    trials: int,
+    steps: int | None = None,
+    truth_model: Model | None = None,
+    truth_map: Callable[[Array], Array] | None = None,
+    present: Any = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Study:
+    """Simulate and filter many trials, to learn whether the filter's covariance can be trusted.
+
+    Trial `i` is `simulate(k, truth_model)` followed by `filter(model, ..., key=k)`, with
+    `k = jax.random.fold_in(key, i)`, whatever the chunks or devices.
+
+    Args:
+        trials: The number of trials, up to 100 million.
+        steps: The number of rows; `times` may stand in for it.
+        truth_model: What to simulate, if it is not `model`.
+        truth_map: A function from a true state to the filter's state, where the two differ.
+        present: Which readings the filter gets: booleans of shape `(T,)` or `(T, m)`, or a dict of
+            them for named sensors. By default, all.
+        chunk: The number of trials that one device runs at a time, which bounds the memory.
+        mesh: Devices to share the trials among, on one host or many.
+        progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
+        throw: Whether a failed trial raises. If not, the study counts it and reports on the rest.
+    """
+    check_model(model)
+    truth = model if truth_model is None else truth_model
+    _check_truth(model, truth)
+    trials, key, mesh = check_count(trials, "trials", most=MAX_TRIALS), as_key(key), as_mesh(mesh)
+    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    method, method_key = choose_method(model, model.prior, method, key)
+    run = Run(
+        model, method, {}, timeline, method_key, present is not None, belief_dtype(model.prior)
+    )
+    truth_map = optional(functools.partial(as_function, arguments="x"), truth_map, "truth_map")
+    experiment = Experiment(
+        key, run, truth, _as_present(model, present, timeline.length), truth_map
+    )
+
+    devices = device_count(mesh)
+    limit = _usual_chunk(run) if chunk is None else check_count(chunk, "chunk")
+    rounds = math.ceil(trials / (limit * devices))
+    size = math.ceil(trials / (rounds * devices))
+    traced = is_tracing(experiment)
+    with progress_bar(False if traced else progress, trials, "Monte Carlo", "trial") as bar:
+
+        def body(scores: Scores, index: Array) -> tuple[Scores, Outcome]:
+            result = _round(experiment, scores, index, np.int32(trials), size, mesh)
+            bar.update(min(size * devices, trials - bar.n))
+            return local_copy(result, mesh)
+
+        shapes = eqx.filter_eval_shape(_chunk, experiment, np.int32(0), np.int32(trials), size)[0]
+        scores, outcomes = accumulate(body, filled(shapes, 0), rounds, traced)
+
+    study = _study(scores, outcomes, trials, model._named)
+    if throw and not traced and not study.ok:
+        raise NumericalError(
+            f"{study.trial_status.message} With throw=False, the study counts failed trials and "
+            "reports on the rest."
+        )
+    return checked(study, study.status, throw)
+
+
+def compare(
+    key: PRNGKeyArray, model: Model, methods: Mapping[str, AbstractMethod], **options: Any
+) -> Comparison:
+    """Study several named methods on the same draws. `options` are those of `monte_carlo`.
+
+    Failed trials are counted, and raise only if you pass `throw=True`.
+    """
+    check_type(methods, Mapping, "methods", 'a dict such as {"EKF": kalmax.EKF()}')
+    options = {"throw": False, **options}
+    return Comparison(
+        {n: monte_carlo(key, model, method, **options) for n, method in methods.items()}
+    )
+
+
+def sweep(
+    key: PRNGKeyArray,
+    build: Callable[[Any], Model],
+    values: Iterable[Any],
+    method: AbstractMethod | None = None,
+    **options: Any,
+) -> Comparison:
+    """Study the model `build(value)` for each value, on the same draws.
+
+    With a `truth_model`, every filter sees the very same data; without, each model is its own truth.
+    `options` are as in `compare`. Models that differ only in their arrays compile once.
+    """
+    options = {"throw": False, **options}
+    values = np.asarray(values).tolist() if eqx.is_array(values) else values
+    labelled = {tuple(value) if isinstance(value, list) else value: value for value in values}
+    return Comparison(
+        {n: monte_carlo(key, build(v), method, **options) for n, v in labelled.items()}
+    )
+
+
+def _check_truth(model: Model, truth: Model) -> None:
+    check_model(truth, "truth_model")
+    if truth._named != model._named or not set(model._sensors) <= set(truth._sensors):
+        raise ValueError(
+            f"truth_model must have the model's sensors, {list(model._sensors)}; it has "
+            f"{list(truth._sensors)}."
+        )
+
+
+def _as_present(model: Model, present: Any, length: int) -> dict[str, Array] | None:
+    if present is None:
+        return None
+    masks = {}
+    for name, given in model._by_name(present, "present", partial=True).items():
+        masks[name] = as_numbers(given, "present")
+        if masks[name].dtype != bool:
+            raise TypeError(f"present must be booleans; got dtype {masks[name].dtype}.")
+        check_length(masks[name], length, "present")
+    return masks
+
+
+def _usual_chunk(run: Run) -> int:
+    size = eqx.filter_eval_shape(lambda prior: resolve(prior).mean, run.model.prior).shape[0]
+    return int(np.clip(_CHUNK_BYTES // (8 * run.timeline.length * size**2), 1, _CHUNK_TRIALS))
+
+
+@eqx.filter_jit
+def _chunk(
+    experiment: Experiment, first: Int[Array, ""], trials: Int[Array, ""], size: int
+) -> tuple[Scores, Outcome]:
+    indices = first + jnp.arange(size, dtype=jnp.int32)
+    scores, outcomes = jax.vmap(experiment.trial)(jnp.minimum(indices, trials - 1))
+    return scores.tallied(outcomes.status.ok & (indices < trials)), outcomes
+
+
+@eqx.filter_jit
+def _round(
+    experiment: Experiment,
+    scores: Scores,
+    index: Array,
+    trials: Array,
+    size: int,
+    mesh: Mesh | None,
+) -> tuple[Scores, Outcome]:
+    """One chunk on each device, merged into the scores so far."""
+    devices = device_count(mesh)
+
+    def work(device: Array, shared: tuple[Experiment, Array, Array]) -> tuple[Scores, Outcome]:
+        experiment, index, trials = shared
+        return _chunk(experiment, (index * devices + device) * size, trials, size)
+
+    chunks, outcomes = on_each_device(work, (experiment, index, trials), mesh)
+    return functools.reduce(merged, (take(chunks, i) for i in range(devices)), scores), outcomes
+
+
+@eqx.filter_jit
+def _study(scores: Scores, outcomes: Outcome, trials: int, named: bool) -> Study:
+    outcomes = jax.tree.map(lambda x: x.reshape(-1)[:trials], outcomes)
+    first: Status = take(outcomes.status, jnp.argmax(~outcomes.status.ok))
+    return Study(first, scores, outcomes, named)

@@ -1,0 +1,126 @@
+"""One trial of a study: simulate, filter, and score."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._drivers.forward import run_filter
+from .._drivers.run import Run
+from .._drivers.simulate import run_simulation, simulation_run
+from .._linalg import diagonal, invert_lower, matmul, round_off, total
+from .._methods.base import Report
+from .._model.channel import output_of
+from .._model.markers import resolve
+from .._model.model import Model
+from .._model.spaces import AbstractSpace
+from .._model.status import Status
+from .._model.trees import replaced
+from .tally import Tally
+
+# A trial has diverged when its last NEES is this many times what it should be.
+DIVERGED = 100
+
+
+class Score(NamedTuple):
+    """A sum of squares that should be chi-square, as one trial gave it or tallied over many."""
+
+    rows: Any
+    degrees: Any  # of each row
+    overall: Any  # the sum over rows
+
+    @staticmethod
+    def of(rows: Float[Array, " T"], degrees: Float[Array, " T"]) -> "Score":
+        return Score(rows, degrees, jnp.sum(rows))
+
+
+class Scores(NamedTuple):
+    """What is tallied of each trial."""
+
+    error: Any
+    cov: Any
+    drift: Any  # the mean over rows of the error in deviations
+    nees: Score
+    nis: dict[str, Score]
+
+    def tallied(self, keep: Bool[Array, " trials"]) -> "Scores":
+        rest = jax.tree.map(lambda x: Tally.of(x, keep), self._replace(error=None))
+        return rest._replace(error=Tally.of(self.error, keep, outer=True))
+
+
+class Outcome(NamedTuple):
+    """What is kept of each trial."""
+
+    status: Status
+    nees: Float[Array, ""]
+    diverged: Bool[Array, ""]
+
+
+class Experiment(eqx.Module):
+    """All that a trial needs but its number."""
+
+    key: PRNGKeyArray
+    run: Run  # of the filter, without its readings
+    truth: Model
+    present: dict[str, Array] | None
+    truth_map: Callable[[Array], Array] | None
+
+    def trial(self, index: Int[Array, ""]) -> tuple[Scores, Outcome]:
+        key, model = jax.random.fold_in(self.key, index), self.run.model
+        world = run_simulation(simulation_run(self.truth, self.run.timeline, key))
+        ys = self.truth._by_name(world.measurements, "measurements")
+        ys = {name: self._hidden(name, ys[name]) for name in model._sensors}
+        result = run_filter(replaced(self.run, ys=ys, key=None if self.run.key is None else key))
+        states = self._as_filter_states(world.states, result.mean)
+        score_row = jax.vmap(_score_row, in_axes=(None, 0, 0))
+        error, scaled, nees, degrees = score_row(model._space, states, result.beliefs)
+        nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in result.reports.items()}
+        scores = Scores(error, result.cov, jnp.mean(scaled, axis=0), Score.of(nees, degrees), nis)
+        status = world.status.then(result.status.code, result.status.row)
+        diverged = status.ok & (nees[-1] > DIVERGED * jnp.maximum(degrees[-1], 1))
+        return scores, Outcome(status, jnp.where(status.ok, jnp.mean(nees), jnp.nan), diverged)
+
+    def _hidden(self, name: str, ys: Array) -> Array:
+        if self.present is None or name not in self.present:
+            return ys
+        present = self.present[name].reshape(len(ys), -1)
+        if present.shape[1] not in (1, ys.shape[1]):
+            raise ValueError(
+                f"present must have shape {ys.shape} or ({len(ys)},); got {present.shape}."
+            )
+        return jnp.where(present, ys, jnp.nan)
+
+    def _as_filter_states(self, states: Array, means: Array) -> Array:
+        if (function := resolve(self.truth_map)) is not None:
+            states = jax.vmap(lambda x: output_of(function(x), x.dtype, "truth_map"))(states)
+        if states.shape != means.shape:
+            raise ValueError(
+                f"The true state has {states.shape[1]} elements and the filter's has {means.shape[1]}."
+                " Give truth_map=, a function from the true state to the filter's."
+            )
+        return states.astype(means.dtype)
+
+
+def _score_row(space: AbstractSpace, x: Array, belief: Any) -> tuple[Array, Array, Array, Array]:
+    """The error, the error in deviations, the NEES, and the rank of the covariance."""
+    error, spread = space.subtract(belief.mean, x), belief._spread()
+    L, variances = spread.with_unbounded(None).lower(), spread.limit_variances()
+    whitened = matmul(invert_lower(L), error)
+    # An error where the filter allows none is infinitely improbable, unless round-off explains it.
+    size = variances + error**2 + (x**2 if x.shape == error.shape else total(x**2))
+    excluded = (diagonal(L) == 0) & ((error - matmul(L, whitened)) ** 2 > round_off(L) * size)
+    nees = jnp.where(excluded.any(), jnp.inf, matmul(whitened, whitened))
+    rank, proper = jnp.sum(diagonal(L) > 0, dtype=L.dtype), jnp.all(jnp.isfinite(variances))
+    scaled = jnp.where(variances > 0, error / jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+    return error, scaled, jnp.where(proper, nees, 0), jnp.where(proper, rank, 0)
+
+
+def _nis(report: Report) -> tuple[Array, Array]:
+    present = ~jnp.isnan(report.innovation)
+    proper = ~jnp.any(present & jnp.isinf(report.spread.limit_variances()))
+    return jnp.where(proper, report.nis, 0), jnp.where(
+        proper, jnp.sum(present, dtype=report.nis.dtype), 0
+    )
