@@ -1,7 +1,7 @@
 """Markers that say which values to learn, and hold them free of constraints."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._linalg import diagonal as diagonal_of
-from .._linalg import diagonal_matrix, gram
+from .._linalg import diagonal_matrix, gram, sandwich, whitener
 from .arrays import as_floats, check_covariances, check_finite, is_traced
 
 
@@ -19,45 +19,104 @@ class AbstractMarker(eqx.Module):
 
     raw: PyTree
 
+    kind: ClassVar[str]
+    """What `raw` means. Saved files hold this name, so it never changes."""
+
     @property
     @abc.abstractmethod
     def value(self) -> PyTree:
         """The value in the user's units."""
 
+    @abc.abstractmethod
+    def _nearest(self, target: Array) -> "AbstractMarker":
+        """This kind of marker at `target`; for a covariance, at the likeliest that it can hold."""
+
+    def _logarithms(self) -> Array | None:
+        """Which elements of `raw` are logarithms; None if `raw` is the value itself."""
+        return jnp.ones(self.raw.shape, bool)
+
 
 class _Free(AbstractMarker):
+    kind: ClassVar[str] = "free"
+
     @property
     def value(self) -> PyTree:
         return resolve(self.raw)
 
+    def _nearest(self, target: Array) -> AbstractMarker:
+        return _Free(target)
+
+    def _logarithms(self) -> None:
+        return None
+
 
 class _Positive(AbstractMarker):
+    kind: ClassVar[str] = "log"
+
     @property
     def value(self) -> Array:
         return _exp(self.raw)
 
+    def _nearest(self, target: Array) -> AbstractMarker:
+        variances = jnp.diag(target)
+        return _Positive(
+            jnp.log(variances if self.raw.ndim else variances.mean()).reshape(self.raw.shape)
+        )
+
 
 class _DiagonalMatrix(AbstractMarker):
+    kind: ClassVar[str] = "log_diagonal"
+
     @property
     def value(self) -> Array:
         return diagonal_matrix(_exp(self.raw))
+
+    def _nearest(self, target: Array) -> AbstractMarker:
+        return _DiagonalMatrix(jnp.log(jnp.diag(target)))
 
 
 class _Scale(AbstractMarker):
     start: Array
 
+    kind: ClassVar[str] = "log_scale"
+
     @property
     def value(self) -> Array:
         return jax.lax.stop_gradient(self.start) * _exp(self.raw).astype(self.start.dtype)
 
+    def _nearest(self, target: Array) -> AbstractMarker:
+        pattern = self.start
+        if pattern.ndim < 2:
+            pattern = diagonal_matrix(jnp.broadcast_to(pattern, (len(target),)))
+        W = whitener(pattern)
+        return _Scale(
+            jnp.log(jnp.trace(sandwich(W, target)) / jnp.sum(jnp.diag(W) > 0)), self.start
+        )
+
 
 class _Covariance(AbstractMarker):
-    """The Cholesky factor's log diagonal, and each of its rows over that diagonal: free of units."""
+    """The logarithms of the Cholesky pivots, and each row of the factor over its diagonal element.
+
+    Neither depends on the units of the other elements.
+    """
+
+    kind: ClassVar[str] = "log_cholesky"
+
+    @staticmethod
+    def of(L: Array) -> "_Covariance":
+        pivots = jnp.diag(L)
+        return _Covariance(jnp.tril(L / pivots[:, None], -1) + jnp.diag(2 * jnp.log(pivots)))
 
     @property
     def value(self) -> Array:
         unit = jnp.tril(self.raw, -1) + jnp.eye(len(self.raw), dtype=self.raw.dtype)
         return gram(jnp.sqrt(_exp(diagonal_of(self.raw)))[:, None] * unit)
+
+    def _nearest(self, target: Array) -> AbstractMarker:
+        return _Covariance.of(jnp.linalg.cholesky(target))
+
+    def _logarithms(self) -> Array:
+        return jnp.eye(len(self.raw), dtype=bool)
 
 
 def _exp(x: Array) -> Array:
@@ -91,9 +150,8 @@ def covariance(start: Float[ArrayLike, "..."]) -> Any:
         _refuse_singular(P, name)
         return _Covariance(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P))
     L = jnp.linalg.cholesky(P)
-    pivots = jnp.diag(L)
-    _refuse_singular(pivots**2 - 4 * jnp.finfo(P.dtype).eps * jnp.diag(P), name)
-    return _Covariance(jnp.tril(L / pivots[:, None], -1) + jnp.diag(2 * jnp.log(pivots)))
+    _refuse_singular(jnp.diag(L) ** 2 - 4 * jnp.finfo(P.dtype).eps * jnp.diag(P), name)
+    return _Covariance.of(L)
 
 
 def diagonal(start: Float[ArrayLike, "..."]) -> Any:

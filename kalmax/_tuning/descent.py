@@ -1,0 +1,181 @@
+"""The loops that minimise an objective: the default L-BFGS, and any optax optimiser."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._drivers.progress import repeat_while
+from .._model.trees import chosen_by
+from . import lbfgs
+from .objective import Evaluation, Objective
+
+# An optax optimiser has converged when this many steps in a row leave the loss unchanged.
+_CALM_STEPS = 10
+# It gives up after halving one failed step this many times.
+_HALVINGS = 30
+
+
+class Log(NamedTuple):
+    """The losses so far."""
+
+    history: Float[Array, " room"]
+    steps: Int[Array, ""]
+
+    @staticmethod
+    def empty(max_steps: int, dtype: Any) -> "Log":
+        return Log(jnp.full(max_steps + 1, jnp.nan, dtype), jnp.zeros((), jnp.int32))
+
+    @property
+    def has_room(self) -> Bool[Array, ""]:
+        return self.steps < len(self.history) - 1
+
+    @jax.jit
+    def noting(self, loss: Array, stepped: Array | bool) -> "Log":
+        """With a new step, or else with the present step's loss replaced."""
+        steps = self.steps + jnp.asarray(stepped, jnp.int32)
+        return Log(self.history.at[steps].set(loss.astype(self.history.dtype)), steps)
+
+
+class Settings(NamedTuple):
+    """What both loops need."""
+
+    objective: Objective
+    scale: Float[Array, ""]  # the loss is divided by this, to be of order 1
+    tolerance: float
+    traced: bool
+    watch: Callable[[Log], None]
+
+
+class Reached(NamedTuple):
+    raw: PyTree
+    loss: Float[Array, ""]
+    converged: Bool[Array, ""]
+    log: Log
+
+
+def by_lbfgs(
+    settings: Settings, raw: PyTree, start: Evaluation, log: Log, logarithms: Array
+) -> Reached:
+    x, unravel = ravel_pytree(raw)
+
+    def scaled(evaluation: Evaluation) -> tuple[Array, Array]:
+        loss, gradient = evaluation.loss, ravel_pytree(evaluation.gradient)[0]
+        return (loss / settings.scale).astype(x.dtype), (gradient / settings.scale).astype(x.dtype)
+
+    def tick(state: tuple[lbfgs.Search, Log]) -> tuple[lbfgs.Search, Log]:
+        search, log = state
+        loss, gradient = scaled(settings.objective.evaluate(unravel(search.trial)))
+        tolerance = _least_change(settings, search.origin.loss)
+        search, stepped = lbfgs.advance(search, loss, gradient, logarithms, tolerance)
+        log = log.noting(search.origin.loss * settings.scale, stepped)
+        settings.watch(log)
+        return search, log
+
+    def going(state: tuple[lbfgs.Search, Log]) -> Array:
+        return ~state[0].done & state[1].has_room & start.status.ok
+
+    search = lbfgs.begin(lbfgs.Point(x, *scaled(start)), logarithms)
+    search, log = repeat_while(going, tick, (search, log), settings.traced)
+    return Reached(unravel(search.origin.x), search.origin.loss * settings.scale, search.done, log)
+
+
+def _least_change(settings: Settings, loss: Array) -> Array:
+    """The tolerance, or what round-off does to a scaled loss if that is more."""
+    noise = 4 * jnp.finfo(settings.objective.dtype).eps * (1 + jnp.abs(loss))
+    return jnp.maximum(settings.tolerance, noise).astype(loss.dtype)
+
+
+class _Walk(NamedTuple):
+    raw: PyTree  # the last values at which the filter worked
+    loss: Array
+    update: PyTree
+    state: Any
+    calm: Int[Array, ""]
+    halvings: Int[Array, ""]
+    log: Log
+
+
+def by_optax(
+    settings: Settings,
+    raw: PyTree,
+    start: Evaluation,
+    log: Log,
+    optimizer: optax.GradientTransformation,
+    batch: int | None,
+    key: PRNGKeyArray,
+) -> Reached:
+    """`batch` is the size of a minibatch, or None for all the data at every step."""
+    objective = settings.objective
+
+    def tick(walk: _Walk) -> _Walk:
+        chosen = (
+            None if batch is None else _minibatch(key, walk.log.steps, objective.data.count, batch)
+        )
+        evaluation = objective.evaluate(optax.apply_updates(walk.raw, walk.update), chosen)
+        walk = _step(optimizer, objective, settings.scale, walk, evaluation, chosen, tolerance)
+        settings.watch(walk.log)
+        return walk
+
+    def going(walk: _Walk) -> Array:
+        return (
+            (walk.calm < _CALM_STEPS)
+            & (walk.halvings < _HALVINGS)
+            & walk.log.has_room
+            & start.status.ok
+        )
+
+    tolerance = _least_change(settings, start.loss / settings.scale)
+    still, zero = jax.tree.map(jnp.zeros_like, raw), jnp.zeros((), jnp.int32)
+    walk = _Walk(raw, start.loss, still, optimizer.init(raw), zero, zero, log)
+    walk = _step(optimizer, objective, settings.scale, walk, start, None, tolerance)._replace(
+        log=log
+    )
+    walk = repeat_while(going, tick, walk, settings.traced)
+    end = objective.evaluate(walk.raw)
+    # A rate that has decayed to nothing is calm too, so the gradient must agree.
+    slope = jnp.max(jnp.abs(ravel_pytree(end.gradient)[0])) / settings.scale
+    flat = slope <= jnp.where(walk.calm >= _CALM_STEPS, 1e-2, 1e-4)
+    return Reached(walk.raw, end.loss, flat & end.status.ok, walk.log)
+
+
+@eqx.filter_jit
+def _minibatch(key: PRNGKeyArray, step: Array, count: Any, size: int) -> Int[Array, " size"]:
+    """Each epoch takes the sequences in a new order."""
+    epoch, place = jnp.divmod(step, count // size)
+    order = jax.random.permutation(jax.random.fold_in(key, epoch), count)
+    return jax.lax.dynamic_slice_in_dim(order, place * size, size)
+
+
+@eqx.filter_jit
+def _step(
+    optimizer: Any,
+    objective: Objective,
+    scale: Array,
+    walk: _Walk,
+    evaluation: Evaluation,
+    chosen: Array | None,
+    tolerance: Array,
+) -> _Walk:
+    """Accept the pending update and find the next; or, if the filter failed there, halve it."""
+    raw, loss = optax.apply_updates(walk.raw, walk.update), evaluation.loss
+    gradient = jax.tree.map(lambda g: (g / scale).astype(g.dtype), evaluation.gradient)
+    update, state = optax.with_extra_args_support(optimizer).update(
+        gradient,
+        walk.state,
+        raw,
+        value=loss / scale,
+        grad=gradient,
+        value_fn=lambda raw: jnp.nan_to_num(objective.whole(raw, chosen) / scale, nan=jnp.inf),
+    )
+    calm = jnp.where(jnp.abs(loss - walk.loss) <= tolerance * scale, walk.calm + 1, 0)
+    accepted = _Walk(raw, loss, update, state, calm, 0 * walk.halvings, walk.log.noting(loss, True))
+    halved = walk._replace(
+        update=jax.tree.map(lambda u: u / 2, walk.update), halvings=walk.halvings + 1
+    )
+    return chosen_by(evaluation.status.ok, accepted, halved)

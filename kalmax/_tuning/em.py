@@ -1,0 +1,234 @@
+"""Expectation maximisation for linear models.
+
+By Fisher's identity, the gradient of the likelihood holds the smoothed moments of the noises: for a
+noise used `N` times, the sum of `E[w w']` is `N Q + 2 Q (dL/dQ) Q`. So one gradient and one smoother
+give the closed-form step, with gaps, gains and named sensors all accounted for.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._drivers.forward import run_log_likelihood
+from .._drivers.passes import backward, forward
+from .._drivers.progress import is_tracing, progress_bar, repeat_while
+from .._drivers.run import Run
+from .._linalg import gram, matmul, sandwich, symmetrise, whitener
+from .._methods.presets import KF
+from .._model.arrays import check_count
+from .._model.beliefs import Gaussian
+from .._model.dynamics import LinearDynamics, dynamics_site
+from .._model.markers import is_marker, resolve
+from .._model.model import Model, check_model
+from .._model.sensors import LinearSensor
+from .._model.status import Status, checked
+from .._model.trees import cast, chosen_by, replaced
+from .descent import Log
+from .fit import split_marked
+from .result import Fit
+from .uncertainty import marked_values
+
+# Names for the prior and the dynamics among those of the sensors.
+_START, _MOVE = "<prior>", "<dynamics>"
+
+
+def em(
+    model: Model,
+    ys: Any,
+    method: KF | None = None,
+    *,
+    max_steps: int = 500,
+    tolerance: float = 1e-9,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Fit:
+    """Learn a linear model's marked values by expectation maximisation. Arguments are `fit`'s.
+
+    It learns constant noises, `F` and `H` marked with `learn.free`, and the prior. No step lowers the
+    likelihood, but `fit` usually needs far fewer, and gives standard errors.
+    """
+    check_model(model)
+    split_marked(model)
+    _check(model, method)
+    run = Run.over(model, ys, method, times, inputs, t0, k0)
+    run = replaced(run, model=eqx.filter_jit(cast)(model, run.dtype))
+    count = sum(jnp.sum(~jnp.isnan(y)) for y in run.ys.values())
+    traced = is_tracing(run)
+    arrays, static = eqx.partition(run.model, eqx.is_array)
+
+    def evaluate(arrays: Any) -> tuple[Any, Array, Status]:
+        model, loss, status = _step(replaced(run, model=eqx.combine(arrays, static)))
+        return eqx.filter(model, eqx.is_array), loss, status
+
+    def tick(state: _State) -> _State:
+        following, loss, status = evaluate(state.following)
+        calm = state.loss - loss <= tolerance * count
+        bar.update()
+        taken = _State(state.following, following, loss, state.log.noting(loss, True), calm, calm)
+        return chosen_by(status.ok, taken, state._replace(stopped=jnp.array(True)))
+
+    following, loss, status = evaluate(arrays)
+    log = Log.empty(check_count(max_steps, "max_steps", least=0), run.dtype).noting(loss, False)
+    with progress_bar(False if traced else progress, None, "EM", "step") as bar:
+        state = _State(arrays, following, loss, log, jnp.array(False), ~status.ok)
+        state = repeat_while(lambda s: ~s.stopped & s.log.has_room, tick, state, traced)
+    tuned, (history, steps) = eqx.combine(state.current, static), state.log
+    history = history if traced else history[: steps + 1]
+    learned = resolve(tuned), run.method, marked_values(tuned), None
+    return checked(
+        Fit(status, *learned, state.loss, history, steps, state.converged), status, throw
+    )
+
+
+class _State(NamedTuple):
+    current: Any
+    following: Any
+    loss: Array
+    log: Log
+    converged: Array
+    stopped: Array
+
+
+class _Link(NamedTuple):
+    """Where a model keeps one relation `z = matrix x + noise`."""
+
+    matrix: Callable[[Any], Any]
+    noise: Callable[[Any], Any]
+    gain: Any
+
+
+def _links(model: Model) -> dict[str, _Link]:
+    """The prior is the relation whose `x` is the constant 1."""
+    links: dict[str, _Link] = {
+        _MOVE: _Link(lambda m: m.dynamics.F, lambda m: m.dynamics.noise, model.dynamics.noise_gain)
+    }
+    if isinstance(model.prior, Gaussian):
+        links[_START] = _Link(lambda m: m.prior.mean, lambda m: m.prior.stored, None)
+    for name, sensor in model._sensors.items():
+        links[name] = _Link(
+            lambda m, n=name: m._sensors[n].H,
+            lambda m, n=name: m._sensors[n].noise,
+            sensor.noise_gain,
+        )
+    return links
+
+
+def _check(model: Model, method: Any) -> None:
+    def refuse(what: str) -> None:
+        raise ValueError(f"em {what}. Use kalmax.fit, which learns any model.")
+
+    sensors = model._sensors.values()
+    plain = isinstance(model.dynamics, LinearDynamics) and all(
+        isinstance(s, LinearSensor) for s in sensors
+    )
+    if not (plain and model.linear):
+        refuse("needs LinearDynamics and LinearSensor")
+    if method is not None and (not isinstance(method, KF) or method != KF(form=method.form)):
+        refuse("needs the method KF, with no option but form")
+    if model.cross_cov is not None or any(s.gate or s.underweight for s in sensors):
+        refuse("does not support cross_cov, gates or underweighting")
+    known = 0
+    for link in _links(model).values():
+        matrix, noise = link.matrix(model), link.noise(model)
+        known += is_marker(matrix) + is_marker(noise)
+        constant = all(eqx.is_array(resolve(x)) for x in (matrix, noise))
+        if is_marker(matrix) and (matrix.kind != "free" or link.gain is not None or not constant):
+            refuse(
+                "learns a matrix or mean only by learn.free, with a constant noise and no noise_gain"
+            )
+        if is_marker(noise) and (noise.kind == "free" or not eqx.is_array(noise.value)):
+            refuse("learns a noise only by learn.covariance, diagonal, positive or scale")
+    factored = isinstance(model.prior, Gaussian) and model.prior.layout not in (
+        "scalar",
+        "diagonal",
+        "matrix",
+    )
+    if known < sum(map(is_marker, jax.tree.leaves(model, is_leaf=is_marker))):
+        refuse("learns only F, H, constant noises and a Gaussian prior")
+    if factored and any(map(is_marker, jax.tree.leaves(model.prior, is_leaf=is_marker))):
+        refuse("cannot learn a prior that is given by a factor")
+
+
+@eqx.filter_jit
+def _step(run: Run) -> tuple[Model, Array, Status]:
+    """The next model, and the loss and status of this one."""
+    model, links = run.model, _links(run.model)
+    links = {
+        k: v for k, v in links.items() if is_marker(v.matrix(model)) or is_marker(v.noise(model))
+    }
+    plain, sizes = resolve(model), _noise_sizes(run)
+    values = {}
+    for key, link in links.items():
+        matrix = link.matrix(plain) if is_marker(link.matrix(model)) else None
+        values[key] = matrix, _as_matrix(link.noise(plain), sizes[key])
+
+    def log_likelihood(values: Any) -> tuple[Array, Status]:
+        edited = (
+            plain
+            if _START not in links
+            else replaced(plain, prior=replaced(plain.prior, layout="matrix"))
+        )
+        for key, (matrix, noise) in values.items():
+            edited = eqx.tree_at(links[key].noise, edited, noise)
+            edited = edited if matrix is None else eqx.tree_at(links[key].matrix, edited, matrix)
+        return run_log_likelihood(replaced(run, model=edited))
+
+    (value, status), slopes = jax.value_and_grad(log_likelihood, has_aux=True)(values)
+    uses = _uses(run)
+    for key, link in links.items():
+        (matrix, Q), (matrix_slope, noise_slope), (count, moment) = (
+            values[key],
+            slopes[key],
+            uses[key],
+        )
+        scatter = count * Q + 2 * sandwich(Q, symmetrise(noise_slope))
+        if matrix is not None:
+            W = whitener(moment)
+            change = matmul(matmul(Q, matrix_slope.reshape(len(Q), -1)), W.T)
+            scatter -= gram(change)
+            moved = matrix + matmul(change, W).reshape(matrix.shape)
+            model = eqx.tree_at(link.matrix, model, link.matrix(model)._nearest(moved))
+        if is_marker(marker := link.noise(model)):
+            mean = jnp.where(count > 0, scatter / jnp.maximum(count, 1), Q)
+            model = eqx.tree_at(link.noise, model, marker._nearest(mean))
+    return model, -value, status
+
+
+def _as_matrix(cov: Array, size: int) -> Array:
+    return cov if cov.ndim == 2 else jnp.diag(jnp.broadcast_to(cov, (size,)))
+
+
+def _noise_sizes(run: Run) -> dict[str, int]:
+    ready = run.prepare()[0]
+    here = ready.at(jnp.zeros((), jnp.int32), jax.tree.map(lambda x: x[0], ready.columns()))
+    model, x = here.model, ready.model.prior.mean
+    channels = {_MOVE: model.dynamics._channel(dynamics_site(here.row.step, x, model._space))}
+    channels |= model._channels(here.row.step, x)  # pyright: ignore
+    return {_START: len(x)} | {key: c.noise.source_size for key, c in channels.items()}  # pyright: ignore
+
+
+def _uses(run: Run) -> dict[str, tuple[Array, Array]]:
+    """How often each relation is used, and the sum of `E[x x']` over those uses."""
+    ready, status = run.prepare()
+    before, at = backward(ready, *forward(ready, status)).linearisation_points()
+
+    def summed(beliefs: Any, rows: Array) -> tuple[Array, Array]:
+        moments = beliefs.cov + beliefs.mean[:, :, None] * beliefs.mean[:, None, :]
+        return jnp.sum(rows, dtype=run.dtype), jnp.sum(
+            jnp.where(rows[:, None, None], moments, 0), axis=0
+        )
+
+    moved = (jnp.arange(run.timeline.length) > 0) | run.timeline.leads
+    uses = {
+        _MOVE: summed(before, moved),
+        _START: (jnp.ones((), run.dtype), jnp.ones((1, 1), run.dtype)),
+    }
+    return uses | {name: summed(at, ~jnp.isnan(y).all(axis=1)) for name, y in ready.ys.items()}

@@ -1,0 +1,199 @@
+"""Learning a model's marked values by gradient."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._drivers.devices import as_mesh
+from .._drivers.progress import is_tracing, progress_bar, repeat_while
+from .._methods.base import AbstractMethod
+from .._model.arrays import as_key, as_numbers, check_count, check_type
+from .._model.markers import partition, resolve
+from .._model.model import Model, check_model
+from .._model.status import checked
+from .._model.trees import replaced
+from .._model.values import as_function
+from . import uncertainty
+from .descent import Log, Reached, Settings, by_lbfgs, by_optax
+from .gating import gated_readings
+from .losses import check_loss
+from .objective import Objective
+from .result import Fit
+from .sequences import Sequences, as_sequences, first_sequence
+
+_GATING_ROUNDS = 10
+
+
+def fit(
+    model: Model | Callable[[PyTree], Model],
+    ys: Any,
+    method: AbstractMethod | None = None,
+    *,
+    params: PyTree = None,
+    loss: str | Callable[..., Array] = "likelihood",
+    truth: Any = None,
+    log_prior: Callable[[PyTree], Array] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 500,
+    tolerance: float = 1e-11,
+    batch: int | bool | None = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    key: PRNGKeyArray | None = None,
+    missing: bool = True,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Fit:
+    """Learn the values marked with `kalmax.learn`. Other arguments are `filter`'s.
+
+    Args:
+        model: A model with markers; or, with `params`, a function that builds a model from them.
+        ys: One sequence, or a batch: an array `(sequences, T, m)` padded with NaN or, with `batch`,
+            a list of sequences. `truth` follows it; `times` and `inputs` follow it or are shared.
+        params: A pytree with markers, whose plain values `model` is called with. Use it to tie values.
+        loss: `"likelihood"`; `"squared_error"` of the filtered means against `truth`;
+            `"truth_density"`, minus the log density of `truth` under the filtered beliefs; or a
+            function `(filter_result, truth)` that gives one sequence's loss.
+        truth: The true states, with NaN for gaps.
+        log_prior: The log prior density, as a function of the model, or `params`, in plain values.
+        optimizer: Any optax optimiser. The default is L-BFGS, or Adam for minibatches.
+        max_steps: The most steps to take. Running out is no failure: `converged` is then False.
+        tolerance: The change in the loss, for each element of the data, that counts as none.
+        batch: True for a batch of sequences, or the number of them to draw for each step.
+        key: For a random method, which keeps it throughout, and for drawing minibatches.
+        mesh: Devices to share a batch's sequences among, on one host or many.
+        progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
+        throw: Whether a filter that fails at the start raises. Later failures only shorten a step.
+    """
+    check_loss(loss, truth)
+    check_count(max_steps, "max_steps", least=0)
+    build, tree = (
+        (None, model)
+        if params is None
+        else (as_function(model, "With params, model", "params"), params)
+    )
+    if build is None:
+        check_model(model)
+    raw, fixed = split_marked((tree, method))
+    start = resolve(tree) if build is None else build(resolve(tree))
+    check_model(start, "The result of the function given as model")
+    key = None if key is None else as_key(key)
+    rest = {"key": key, "k0": as_numbers(k0, "k0"), "gaps": bool(missing) or _has_gates(start)}
+    data = as_sequences(start, ys, truth, times, inputs, t0, bool(batch), **rest)
+    dtype = first_sequence(data).run(start, method).dtype
+    if mesh is not None and data.count is None:
+        raise ValueError("mesh shares out a batch of sequences, but ys is one sequence.")
+    objective = Objective(fixed, build, data, loss, log_prior, as_mesh(mesh), dtype)
+    logarithms = uncertainty.find_logarithms((tree, method))
+    descend = _descent(optimizer, batch, data, max_steps, key, logarithms)
+
+    traced = is_tracing((objective, raw))
+    with progress_bar(False if traced else progress, None, "Fitting", "step") as bar:
+
+        def watch(log: Log) -> None:
+            if not bar.disable:
+                bar.set_postfix(loss=f"{log.history[log.steps]:.8g}", refresh=False)
+                bar.update(int(log.steps) - bar.n)
+
+        settings = Settings(objective, jnp.ones((), dtype), tolerance, traced, watch)
+        reached, objective, status = _minimise(settings, raw, descend, max_steps, _has_gates(start))
+
+    stderr = None
+    if loss == "likelihood" and len(logarithms) <= uncertainty.MAX_VALUES and (traced or status.ok):
+        stderr = uncertainty.standard_errors(objective, reached.raw, logarithms, traced)
+    _, tuned, method = objective.parts(reached.raw)
+    learned = uncertainty.marked_values(eqx.combine(reached.raw, fixed)[0])
+    history, steps = reached.log
+    history = history if traced else history[: steps + 1]
+    converged = reached.converged & status.ok
+    result = Fit(status, tuned, method, learned, stderr, reached.loss, history, steps, converged)
+    return checked(result, status, throw)
+
+
+def split_marked(tree: PyTree) -> tuple[PyTree, PyTree]:
+    raw, fixed = partition(tree)
+    if not jax.tree.leaves(raw):
+        raise ValueError(
+            "Nothing is marked to learn. Wrap a starting value in a marker, as in "
+            "noise=kalmax.learn.diagonal(q)."
+        )
+    return raw, fixed
+
+
+def _has_gates(model: Model) -> bool:
+    return any(sensor.gate is not None for sensor in model._sensors.values())
+
+
+def _descent(
+    optimizer: Any, batch: Any, data: Sequences, max_steps: int, key: Any, logarithms: Array
+) -> Callable[..., Reached]:
+    size = None if isinstance(batch, bool | None) else check_count(batch, "batch")
+    size = None if size is None or size >= (data.count or 0) else size
+    if optimizer is None and size is None:
+        return functools.partial(by_lbfgs, logarithms=logarithms)
+    optimizer = _adam(max_steps) if optimizer is None else optimizer
+    check_type(optimizer, optax.GradientTransformation, "optimizer", "one such as optax.adam(0.1)")
+    key = jax.random.key(0) if key is None else key
+    return functools.partial(by_optax, optimizer=optimizer, batch=size, key=key)
+
+
+@functools.cache
+def _adam(max_steps: int) -> optax.GradientTransformation:
+    return optax.adam(optax.cosine_decay_schedule(0.1, max(max_steps, 1)), b2=0.95)
+
+
+def _minimise(
+    settings: Settings, raw: PyTree, descend: Callable[..., Reached], max_steps: int, gated: bool
+) -> tuple[Reached, Objective, Any]:
+    """Descend; with gates, decide them again and descend again, until the decisions settle."""
+    whole = settings.objective
+
+    def given(ys: dict[str, Array]) -> Objective:
+        return replaced(whole, data=replaced(whole.data, ys=ys))
+
+    def descend_on(ys: dict[str, Array], raw: PyTree, log: Log) -> tuple[Reached, Any]:
+        objective = given(ys)
+        start = objective.evaluate(raw)
+        log = Log(
+            jnp.where(log.steps == 0, log.noting(start.loss, False).history, log.history), log.steps
+        )
+        own = settings._replace(objective=objective, scale=_scale(objective, start.loss))
+        return descend(own, raw, start, log), start.status
+
+    ys = gated_readings(whole, raw) if gated else whole.data.ys
+    reached, status = descend_on(ys, raw, Log.empty(max_steps, whole.dtype))
+    if not gated:
+        return reached, whole, status
+
+    def again(state: tuple[Reached, Any, Any, Array]) -> tuple[Reached, Any, Any, Array]:
+        last, _, ys, rounds = state
+        reached = descend_on(ys, last.raw, last.log)[0]
+        return reached, ys, gated_readings(whole, reached.raw), rounds + 1
+
+    def unsettled(state: tuple[Reached, Any, Any, Array]) -> Array:
+        reached, used, wanted, rounds = state
+        changed = jnp.array([jnp.any(jnp.isnan(used[n]) != jnp.isnan(wanted[n])) for n in used])
+        return changed.any() & (rounds < _GATING_ROUNDS) & reached.log.has_room & status.ok
+
+    state = reached, ys, gated_readings(whole, reached.raw), jnp.ones((), jnp.int32)
+    reached, ys, _, _ = repeat_while(unsettled, again, state, settings.traced)
+    return reached, given(ys), status
+
+
+def _scale(objective: Objective, loss: Array) -> Array:
+    """A log density grows with the number of elements; any other loss has units of its own."""
+    if objective.loss not in ("likelihood", "truth_density"):
+        return jnp.where(jnp.abs(loss) > 0, jnp.abs(loss), 1)
+    data = objective.data.ys if objective.loss == "likelihood" else objective.data.truth
+    count = sum(jnp.sum(~jnp.isnan(x)) for x in jax.tree.leaves(data))
+    return jnp.maximum(count, 1).astype(loss.dtype)

@@ -1,0 +1,75 @@
+"""What a fit gives back."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._model.arrays import is_traced
+from .._model.model import Model
+from .._model.status import AbstractResult
+
+_SHOWN_VALUES = 16
+
+
+class Fit(AbstractResult):
+    """A model with its marked values learned. It prints as a report.
+
+    Attributes:
+        model: The model, in plain arrays.
+        method: The method, likewise.
+        params: The learned values in the user's units, shaped like the marked tree, with None for
+            what was not marked.
+        stderr: Their standard errors, shaped alike, and infinite where the data cannot identify a
+            value. It is None unless `fit` maximised the likelihood over at most 100 values.
+        loss: The final loss, summed over rows and sequences; by default, minus the log-likelihood.
+        history: The loss at the start and after each step. Under `jit` it is padded with NaN.
+        steps: The number of steps taken.
+        converged: Whether the optimiser stopped because it could do no better.
+    """
+
+    model: Model
+    method: Any
+    params: PyTree
+    stderr: PyTree
+    loss: Float[Array, "*batch"]
+    history: Float[Array, "*batch _"]
+    steps: Int[Array, "*batch"]
+    converged: Bool[Array, "*batch"]
+
+    @property
+    def unidentified(self) -> list[str]:
+        """The paths of the values that the data cannot identify; read it outside `jit`."""
+        errors = jax.tree.leaves_with_path(self.stderr)
+        return [_name(path) for path, error in errors if np.isinf(error).any()]
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.loss.ndim:
+            return repr(self)
+        if not self.ok:
+            return f"The fit could not start. {self.status}"
+        ending = "converged" if self.converged else "did not converge"
+        lines = [
+            f"Fit {ending} in {self.steps} steps: loss {self.history[0]:.8g} to {self.loss:.8g}"
+        ]
+        errors = {_name(path): error for path, error in jax.tree.leaves_with_path(self.stderr)}
+        for path, value in jax.tree.leaves_with_path(self.params):
+            name = _name(path)
+            error = f" +- {_text(errors[name], 2)}" if name in errors else ""
+            lines.append(f"  {name} = {_text(value, 5)}{error}")
+        if self.unidentified:
+            lines.append(f"The data cannot identify all of: {', '.join(self.unidentified)}")
+        return "\n".join(lines)
+
+
+def _name(path: Any) -> str:
+    name = jax.tree_util.keystr(path, simple=True, separator=".")
+    return name.replace("prior.stored", "prior.cov") or "params"
+
+
+def _text(array: Any, digits: int) -> str:
+    if array.size > _SHOWN_VALUES:
+        return f"an array of shape {array.shape}"
+    text = np.array2string(np.asarray(array), formatter={"all": lambda x: f"{x:.{digits}g}"})
+    return text.replace("\n", "")

@@ -1,0 +1,141 @@
+"""The data that a model is fitted to: one sequence or a batch of them."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from .._drivers.run import Run
+from .._drivers.timeline import as_inputs, check_readings
+from .._model.arrays import as_floats, as_numbers, is_traced
+from .._model.model import Model
+from .._model.times import Times
+from .._model.trees import take
+
+
+class Sequences(eqx.Module):
+    """Each field is either shared, or has a leading axis over the sequences, as `split` tells."""
+
+    ys: dict[str, Array]
+    truth: Array | None
+    times: Times | None
+    inputs: PyTree
+    key: PRNGKeyArray | None
+    t0: Any
+    k0: Any
+    gaps: bool = eqx.field(static=True)
+    count: int | None = eqx.field(static=True)  # None for one sequence, without the leading axis
+
+    def split(self) -> tuple["Sequences", "Sequences"]:
+        """What each sequence has of its own, and what they share."""
+        shape = next(iter(self.ys.values())).shape[:2]
+        own = jax.tree.map(lambda _: False, self)
+        timed = self.times is not None and self.times.t.ndim == 2
+        own = eqx.tree_at(
+            lambda s: (s.ys, s.truth, s.times, s.inputs),
+            own,
+            (True, True, timed, jax.tree.map(lambda u: u.shape[:2] == shape, self.inputs)),
+            is_leaf=lambda node: node is None,
+        )
+        return eqx.partition(self, own)
+
+    def run(self, model: Model, method: Any) -> Run:
+        """The run of one sequence."""
+        ys = model._as_given(self.ys)
+        return Run.over(
+            model, ys, method, self.times, self.inputs, self.t0, self.k0, self.key, self.gaps
+        )
+
+
+def as_sequences(
+    model: Model, ys: Any, truth: Any, times: Any, inputs: Any, t0: Any, batched: bool, **rest: Any
+) -> Sequences:
+    """Check the data on the host. A list of sequences is padded to the longest."""
+    streams = model._by_name(ys, "ys")
+    ragged = batched and all(_is_ragged(stream) for stream in streams.values())
+    streams = {
+        name: _padded(y, "ys") if ragged else as_numbers(y, "ys") for name, y in streams.items()
+    }
+    batched = batched or all(y.ndim == 3 for y in streams.values())
+    rank = 3 if batched else 2
+    for name, y in streams.items():
+        label = f"ys[{name!r}]" if model._named else "ys"
+        if y.ndim not in (rank - 1, rank) or not y.size:
+            expected = "(sequences, T, m)" if batched else "(T, m)"
+            raise ValueError(f"{label} must have shape {expected}; got {y.shape}.")
+        streams[name] = y = y if y.ndim == rank else y[..., None]
+        for i, one in enumerate(y if batched and not is_traced(y) else [y]):
+            where = f"Sequence {i} of {label}" if batched else label
+            check_readings(one, model._sensors[name].space, where, rest["gaps"])
+    shape = next(iter(streams.values())).shape[:-1]
+    if any(y.shape[:-1] != shape for y in streams.values()):
+        shapes = {name: y.shape for name, y in streams.items()}
+        raise ValueError(f"The streams in ys must have equal lengths; got shapes {shapes}.")
+    if truth is not None:
+        truth = _padded(truth, "truth") if ragged else as_numbers(truth, "truth")
+        truth = truth[..., None] if truth.shape == shape else truth
+        if truth.shape[:-1] != shape:
+            raise ValueError(f"truth must have one state for each row, {shape}; got {truth.shape}.")
+        if not is_traced(truth) and np.isinf(truth).any():
+            raise ValueError("truth holds an infinity. Mark a missing element with NaN.")
+    if ragged and inputs is not None:
+        inputs = jax.tree.map(lambda u: _padded(u, "inputs", "edge"), inputs, is_leaf=_is_ragged)
+    if times is not None:
+        times, t0 = _as_times(times, t0, shape), None
+    t0 = None if t0 is None else as_floats(t0, "t0")
+    count = shape[0] if batched else None
+    data = Sequences(streams, truth, times, as_inputs(inputs), t0=t0, count=count, **rest)
+    return jax.device_put(data)
+
+
+def _is_ragged(node: Any) -> bool:
+    return isinstance(node, list) and bool(node) and all(np.ndim(item) > 0 for item in node)
+
+
+def _padded(sequences: Any, name: str, mode: str = "nan") -> Any:
+    arrays = [np.asarray(as_numbers(sequence, name)) for sequence in sequences]
+    length, padded = max(map(len, arrays)), []
+    for array in arrays:
+        widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+        floats = array if array.dtype.kind == "f" else array.astype(float)
+        padded.append(
+            np.pad(array, widths, "edge")
+            if mode == "edge"
+            else np.pad(floats, widths, constant_values=np.nan)
+        )
+    return np.stack(padded)
+
+
+def _as_times(times: Any, t0: Any, shape: tuple[int, ...]) -> Times:
+    if isinstance(times, Times):
+        return times if t0 is None else times._after(t0)
+    if len(shape) == 1 or not (_is_ragged(times) or np.ndim(times) == 2):
+        return Times(times, t0=t0)
+    if len(times) != shape[0]:
+        raise ValueError(f"times must have {shape[0]} sequences, like ys; got {len(times)}.")
+    starts = t0 if np.ndim(t0) else [t0] * len(times)
+    each = [
+        _extended(Times(stamps, t0=start), shape[1])
+        for stamps, start in zip(times, starts, strict=True)
+    ]
+    return jax.tree.map(
+        lambda *leaves: (jax.numpy if is_traced(leaves) else np).stack(leaves), *each
+    )
+
+
+def _extended(times: Times, length: int) -> Times:
+    """With the last stamp repeated, to this length."""
+    extra = (0, length - len(times.t))
+    if extra[1] <= 0:
+        return times
+    padded = np.pad(times.t, extra, "edge"), np.pad(times.dt, extra)
+    return eqx.tree_at(lambda t: (t.t, t.dt), times, padded)
+
+
+def first_sequence(data: Sequences) -> Sequences:
+    if data.count is None:
+        return data
+    own, shared = data.split()
+    return eqx.combine(take(own, 0), shared)
