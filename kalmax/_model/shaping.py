@@ -1,0 +1,170 @@
+"""Time-correlated noise, as extra states that a shaping filter drives."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._linalg import Spread, matmul
+from .arrays import check_type
+from .beliefs import Gaussian, gaussian
+from .channel import Affine, Channel, Linearise, Site
+from .dynamics import AbstractDynamics
+from .markers import resolve
+from .model import Model, check_model
+from .sensors import AbstractSensor
+from .spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
+from .status import Code, first_of
+from .trees import replaced
+from .values import Step, as_matrix, matrix_at, optional
+
+
+def add_shaping_filter(
+    model: Model,
+    dynamics: AbstractDynamics,
+    prior: Gaussian,
+    *,
+    into_sensor: Any = None,
+    into_state: Any = None,
+) -> Model:
+    """A model whose state ends with extra elements `s`, which carry time-correlated noise.
+
+    The model's own white noises stay as they are. Markers in the dynamics and sensors stay
+    learnable; those in the priors are fixed at their present values.
+
+    Args:
+        dynamics: How `s` moves, such as `kalmax.models.gauss_markov(variance, time_constant)`.
+        prior: The belief about `s`, usually its stationary distribution.
+        into_sensor: A matrix `C` that adds `C s` to the reading; a dict of them for named sensors.
+        into_state: A matrix `G` that adds `G s`, from the row before, to each discrete transition.
+    """
+    check_model(model)
+    check_type(dynamics, AbstractDynamics, "dynamics", "dynamics, such as models.gauss_markov(...)")
+    for name, belief in (("prior", prior), ("The model's prior", model.prior)):
+        check_type(belief, Gaussian, name, "a Gaussian")
+    if into_sensor is None and into_state is None:
+        raise ValueError(
+            "Give into_sensor= or into_state=, to say where the correlated noise enters."
+        )
+    if model.cross_cov is not None:
+        raise ValueError("add_shaping_filter needs a model without cross_cov.")
+    if into_state is not None and model.dynamics.continuous:
+        raise ValueError(
+            "into_state is for discrete dynamics; give an SDE the extra states itself."
+        )
+    priors = resolve((model.prior, prior._fitted(Euclidean(), "prior")))
+    size, extra = (len(belief.mean) for belief in priors)
+    spread = Spread.stack([belief._spread() for belief in priors])
+    joint = gaussian(jnp.concatenate([belief.mean for belief in priors]), spread.cov())
+    outputs = (
+        {} if into_sensor is None else model._by_name(into_sensor, "into_sensor", partial=True)
+    )
+    sensors = {
+        name: _ShapedSensor(
+            sensor, optional(as_matrix, outputs.get(name), "into_sensor"), model._space, size
+        )
+        for name, sensor in model._sensors.items()
+    }
+    G = optional(as_matrix, into_state, "into_state")
+    shaped = _ShapedDynamics(model.dynamics, dynamics, G, model._space, size)
+    space = None if model.space is None else Product((model.space, size), (None, extra))
+    return Model(joint, shaped, model._as_given(sensors), space=space)
+
+
+class _ShapedDynamics(AbstractDynamics):
+    base: AbstractDynamics
+    shaping: AbstractDynamics
+    into_state: Any
+    base_space: AbstractSpace
+    size: int = eqx.field(static=True)
+
+    def __init__(
+        self, base: Any, shaping: Any, into_state: Any, space: AbstractSpace, size: int
+    ) -> None:
+        self.base, self.shaping, self.into_state = base, shaping, into_state
+        self.base_space, self.size, self.noise, self.noise_gain = space, size, None, None
+
+    @property
+    def linear(self) -> bool:
+        return self.base.linear and self.shaping.linear
+
+    @property
+    def continuous(self) -> bool:
+        return self.base.continuous or self.shaping.continuous
+
+    def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
+        (base, first), (shaping, second) = (
+            d._prepared(dtype, dt) for d in (self.base, self.shaping)
+        )
+        return replaced(self, base=base, shaping=shaping), first_of(first, second)
+
+    def _channel(self, site: Site) -> Channel:
+        raise ValueError("This method needs a model without a shaping filter. Use EKF or UKF.")
+
+    def _gain(self, step: Step, s: Array) -> Array:
+        shape = tangent_size(self.base_space, self.size), len(s)
+        given = jnp.zeros(shape, s.dtype) if self.into_state is None else self.into_state
+        return matrix_at(given, step, s.dtype, "into_state", shape)
+
+    def _transition(
+        self, linearise: Linearise, mean: Array, spread: Spread, step: Step, space: AbstractSpace
+    ) -> tuple[Affine, Code]:
+        x, s = jnp.split(mean, [self.size])
+        G = self._gain(step, s)
+        own, first = self.base._transition(
+            linearise, x, spread.rows(slice(len(G))), step, self.base_space
+        )
+        extra, second = self.shaping._transition(
+            linearise, s, spread.rows(slice(len(G), None)), step, Euclidean()
+        )
+        value = jnp.concatenate([shifted(self.base_space, own.value, matmul(G, s)), extra.value])
+        slope = jnp.block([[own.slope, G], [jnp.zeros_like(G.T), extra.slope]])
+        return Affine(value, slope, Spread.stack([own.noise, extra.noise])), first_of(first, second)
+
+    def _draw(
+        self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
+    ) -> tuple[Array, Code]:
+        (x, s), keys = jnp.split(x, [self.size]), jax.random.split(key)
+        own, first = self.base._draw(keys[0], x, step, self.base_space)
+        extra, second = self.shaping._draw(keys[1], s, step, Euclidean())
+        own = self.base_space.add(own, matmul(self._gain(step, s), s))
+        return jnp.concatenate([own, extra]), first_of(first, second)
+
+
+class _ShapedSensor(AbstractSensor):
+    base: AbstractSensor
+    into_sensor: Any
+    base_space: AbstractSpace
+    size: int = eqx.field(static=True)
+
+    def __init__(
+        self, base: AbstractSensor, into_sensor: Any, space: AbstractSpace, size: int
+    ) -> None:
+        self.into_sensor, self.base_space, self.size = into_sensor, space, size
+        self.space, self.gate, self.underweight = base.space, base.gate, base.underweight
+        # The noise stays on the outside, where methods look for a mixture.
+        self.noise, self.noise_gain = base.noise, None
+        self.base = replaced(base, noise=None, gate=None)
+
+    @property
+    def linear(self) -> bool:
+        return self.base.linear
+
+    def _channel(self, site: Site) -> Channel:
+        x, s = jnp.split(site.state, [self.size])
+        own = replaced(self.base, noise=self.noise)._channel(
+            site._replace(state=x, source=self.base_space)
+        )
+        shape = tangent_size(own.target, own.size), len(s)
+        given = jnp.zeros(shape, s.dtype) if self.into_sensor is None else self.into_sensor
+        C = matrix_at(given, site.step, s.dtype, f"into_sensor for {site.name}", shape)
+
+        def function(state: Array, v: Array | None) -> Array:
+            return shifted(
+                own.target, own.function(state[: self.size], v), matmul(C, state[self.size :])
+            )
+
+        slope = None if own.slope is None else jnp.concatenate([own.slope, C], axis=1)
+        return own._replace(function=function, source=site.source, slope=slope)

@@ -1,0 +1,194 @@
+"""Discrete models of motion. Each reads its time step from `step.dt`."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model import rotations
+from .._model.arrays import check_count
+from .._model.dynamics import Dynamics, LinearDynamics
+from .._model.markers import is_marker
+from .._model.values import Step
+from ._levels import as_level, each
+
+
+def _powers(dt: Any, exponents: np.ndarray, divisors: np.ndarray) -> Float[Array, "k k"]:
+    """`dt ** exponents / divisors`, by products, so that the slope is finite at `dt = 0`."""
+    dt = jnp.asarray(dt)
+    terms = (
+        jnp.asarray((exponents == p) / divisors, dt.dtype) * dt**p
+        for p in range(exponents.max() + 1)
+    )
+    return sum(terms, jnp.zeros((), dt.dtype))
+
+
+def _integrated_noise(dt: Any, order: int) -> Float[Array, "order order"]:
+    """The covariance that unit white noise on the last derivative builds up over `dt`."""
+    depth = np.arange(order)[::-1]
+    exponents, factorials = depth[:, None] + depth + 1, np.array([math.factorial(d) for d in depth])
+    return _powers(dt, exponents, exponents * np.outer(factorials, factorials))
+
+
+class _ChainTransition(eqx.Module):
+    order: int = eqx.field(static=True)
+    dims: int = eqx.field(static=True)
+
+    def __call__(self, step: Step) -> Array:
+        exponents = np.arange(self.order) - np.arange(self.order)[:, None]
+        F = _powers(step.dt, exponents, np.vectorize(math.factorial)(np.abs(exponents)))
+        return jnp.kron(F, jnp.eye(self.dims, dtype=F.dtype))
+
+
+class _ChainNoise(eqx.Module):
+    density: Any
+    order: int = eqx.field(static=True)
+    dims: int = eqx.field(static=True)
+    dt: float | None = eqx.field(static=True, default=None)
+
+    def __call__(self, step: Step) -> Array:
+        pattern = _integrated_noise(step.dt if self.dt is None else self.dt, self.order)
+        return jnp.kron(pattern, jnp.diag(each(self.density, self.dims)).astype(pattern.dtype))
+
+
+def _chain(order: int, noise: Any, dims: int, dt: float | None) -> LinearDynamics:
+    density = as_level(noise, "noise", check_count(dims, "dims"))
+    if dt is not None and not dt > 0:
+        raise ValueError(f"dt must be positive, or None to follow the rows' times; got {dt}.")
+    F, Q = _ChainTransition(order, dims), _ChainNoise(density, order, dims, dt and float(dt))
+    if dt is None:
+        return LinearDynamics(F, Q)
+    step = Step(dt=float(dt))
+    return LinearDynamics(F(step), Q if is_marker(density) else Q(step))
+
+
+def constant_velocity(noise: Any, *, dims: int = 2, dt: float | None = None) -> LinearDynamics:
+    """All positions, then all velocities, driven by white acceleration; exact for any step.
+
+    Args:
+        noise: The spectral density of the acceleration: one, or one for each axis.
+        dims: The number of axes.
+        dt: A fixed step to use in place of `step.dt`.
+    """
+    return _chain(2, noise, dims, dt)
+
+
+def constant_acceleration(noise: Any, *, dims: int = 2, dt: float | None = None) -> LinearDynamics:
+    """Positions, velocities and accelerations, driven by white jerk; see `constant_velocity`."""
+    return _chain(3, noise, dims, dt)
+
+
+def _sinc(x: Array) -> Array:
+    small = x * x < 1e-3
+    series = 1 - x**2 / 6 * (1 - x**2 / 20 * (1 - x**2 / 42))
+    return jnp.where(small, series, jnp.sin(x) / jnp.where(small, 1, x))
+
+
+def _turn(x: Array, step: Step) -> Array:
+    vx, vy, angle = x[2], x[3], x[4] * step.dt
+    along, across = step.dt * _sinc(angle), step.dt * angle / 2 * _sinc(angle / 2) ** 2
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    position = [x[0] + along * vx - across * vy, x[1] + across * vx + along * vy]
+    return jnp.stack([*position, cos * vx - sin * vy, sin * vx + cos * vy, x[4]])
+
+
+class _TurnNoise(eqx.Module):
+    density: Any
+    turn_density: Any
+
+    def __call__(self, step: Step) -> Array:
+        planar = _ChainNoise(self.density, 2, 2)(step)
+        turn = (each(self.turn_density, 1) * step.dt).astype(planar.dtype)
+        return jax.scipy.linalg.block_diag(planar, turn[None])
+
+
+def coordinated_turn(noise: Any, turn_noise: Any) -> Dynamics:
+    """`(x, y, vx, vy, turn rate)` along a circle, which is a line at zero turn rate.
+
+    Args:
+        noise: The spectral density of the acceleration: one, or one for each axis.
+        turn_noise: The spectral density of the change in turn rate.
+    """
+    return Dynamics(
+        _turn, _TurnNoise(as_level(noise, "noise", 2), as_level(turn_noise, "turn_noise"))
+    )
+
+
+def _input(step: Step, size: int, what: str) -> Array:
+    u = step.u[0] if isinstance(step.u, tuple) else step.u
+    if not eqx.is_array(u) or u.shape != (size,):
+        raise ValueError(
+            f"inputs must hold {what} for each row, or be a tuple that starts with those."
+        )
+    return u
+
+
+def _drive(x: Array, step: Step, slip: Array | float = 0.0) -> Array:
+    speed, turn = _input(step, 2, "a speed and a turn rate").astype(x.dtype) + slip
+    return x + step.dt * jnp.stack([speed * jnp.cos(x[2]), speed * jnp.sin(x[2]), turn])
+
+
+def _drive_with_slip(x: Array, w: Array, step: Step) -> Array:
+    return _drive(x, step, w[3:]) + w[:3]
+
+
+class _UnicycleNoise(eqx.Module):
+    density: Any
+    input_variance: Any
+
+    def __call__(self, step: Step) -> Array:
+        drift = step.dt * each(self.density, 3)
+        return (
+            drift
+            if self.input_variance is None
+            else jnp.concatenate([drift, each(self.input_variance, 2)])
+        )
+
+
+def unicycle(noise: Any, *, input_noise: Any = None) -> Dynamics:
+    """`(x, y, heading)`, by one Euler step of the inputs `(speed, turn rate)`. Use `Angles(2)`.
+
+    If `inputs` is a tuple, its first item is read, which leaves the rest for the sensors.
+
+    Args:
+        noise: The variance that each element gains in unit time: one, or three.
+        input_noise: The variance of each row's speed and turn rate.
+    """
+    density = as_level(noise, "noise", 3)
+    if input_noise is None:
+        return Dynamics(_drive, _UnicycleNoise(density, None))
+    variance = as_level(input_noise, "input_noise", 2)
+    return Dynamics(_drive_with_slip, _UnicycleNoise(density, variance), additive=False)
+
+
+def _spin(x: Array, step: Step) -> Array:
+    rate = _input(step, 3, "three gyro rates").astype(x.dtype) - x[4:]
+    return jnp.concatenate([rotations.multiply(x[:4], rotations.exp(rate * step.dt)), x[4:]])
+
+
+class _GyroNoise(eqx.Module):
+    gyro_density: Any
+    bias_density: Any
+
+    def __call__(self, step: Step) -> Array:
+        walk = _ChainNoise(self.bias_density, 2, 3)(step)
+        signs = np.repeat([-1, 1], 3)  # More bias leaves less rotation.
+        white = jnp.pad(step.dt * each(self.gyro_density, 3), (0, 3)).astype(walk.dtype)
+        return walk * np.outer(signs, signs).astype(walk.dtype) + jnp.diag(white)
+
+
+def attitude(gyro_noise: Any, bias_noise: Any) -> Dynamics:
+    """A quaternion and three gyro biases, turned by the gyro rates in `inputs`. Use `Quaternion(0)`.
+
+    The mean has seven elements and the covariance six.
+
+    Args:
+        gyro_noise: The spectral density of the rates' white noise (the angle random walk, squared).
+        bias_noise: The spectral density of the biases' random walk.
+    """
+    levels = as_level(gyro_noise, "gyro_noise", 3), as_level(bias_noise, "bias_noise", 3)
+    return Dynamics(_spin, _GyroNoise(*levels))

@@ -1,0 +1,25 @@
+"""Checks on the noise levels that ready models take."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._model.arrays import as_floats, check_covariances
+from .._model.markers import is_marker, resolve
+
+
+def as_level(value: Any, name: str, size: int = 1) -> Any:
+    """One variance or density for all `size` axes, or one for each; a marker stays a marker."""
+    level = value if is_marker(value) else as_floats(value, name)
+    plain = resolve(level)
+    if jnp.shape(plain) not in ((), (size,)):
+        each = f", or {size} of them" if size > 1 else ""
+        raise ValueError(f"{name} must be one number{each}; got shape {jnp.shape(plain)}.")
+    check_covariances(plain, name)
+    return level
+
+
+def each(level: Any, size: int) -> Float[Array, " size"]:
+    """A level for each axis."""
+    return jnp.broadcast_to(resolve(level), (size,))
