@@ -27,3 +27,13 @@ from ._exports_continuous import *  # noqa: F403
 from ._exports_analysis import *  # noqa: F403
 from ._exports_least_squares import *  # noqa: F403
 from ._exports_mixtures import *  # noqa: F403
+from . import models, plot
+from ._analysis.innovations import innovation_tests, rejections
+from ._analysis.monte_carlo import compare, monte_carlo, sweep
+from ._analysis.study import Study
+from ._model.shaping import add_shaping_filter
+from ._model.streams import merge
+from ._storage import load, save
+from ._tuning.em import em
+from ._tuning.fit import fit
+from ._tuning.result import Fit
