@@ -23,24 +23,12 @@ from .arrays import (
 from .beliefs import AbstractBelief, Gaussian, gaussian
 from .markers import AbstractMarker, is_marker, resolve
 from .spaces import AbstractSpace, Angles, Euclidean, as_space, check_points, tangent_size
-from .splitting import OVERLAP, pieces
+from .splitting import OVERLAP, Pieces
 from .summaries import Density, highest_point, median
 from .trees import assembled, replaced, take
-from .weighted import are_log_weights, as_weights, centred, log_of, weighted_sum
+from .weighted import AbstractWeighted, as_points, fitted_size, pick, are_log_weights, as_weights, centred, log_of, weighted_sum
 
 MAX_COMPONENTS = 1_000_000
-
-
-class AbstractWeighted(AbstractBelief):
-    """A belief made of weighted parts, whose moments depend on the space that they lie in."""
-
-    space: eqx.AbstractVar[AbstractSpace]
-
-    def sample(
-        self, key: PRNGKeyArray, shape: tuple[int, ...] = (), *, space: AbstractSpace | None = None
-    ) -> Float[Array, "*shape size"]:
-        """Draw points, in an array of this leading shape; by default in the belief's own space."""
-        return super().sample(key, shape, space=self.space if space is None else space)
 
 
 class Mixture(AbstractWeighted):
@@ -246,35 +234,6 @@ def as_mixture(belief: AbstractBelief, space: AbstractSpace) -> Mixture:
     return mixture(jnp.zeros(1, belief.mean.dtype), take(belief, None), space)
 
 
-def pick(key: PRNGKeyArray, weights: Float[Array, " count"]) -> Array:
-    """One index, drawn by weight. One of weight zero is never drawn."""
-    ends = jnp.cumsum(weights)
-    starts = jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
-    reached = (starts <= ends[-1] * jax.random.uniform(key, (), weights.dtype)) & (weights > 0)
-    return jnp.max(jnp.where(reached, jnp.arange(len(weights), dtype=jnp.int32), 0))
-
-
-def as_points(value: Any, name: str, dtype: Any) -> Any:
-    """Finite points, one a row, as a constructor was given them. A marker stays."""
-    value = value if is_marker(value) else as_floats(value, name, dtype)
-    plain = resolve(value)
-    if plain.ndim not in (1, 2) or not plain.size:
-        raise ValueError(f"{name} must have shape (count, size) or (count,); got {plain.shape}.")
-    check_finite(plain, name)
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda x: x[:, None] if x.ndim == 1 == plain.ndim else x, value)
-
-
-def fitted_size(space: AbstractSpace, points: Float[Array, "count size"], name: str) -> int:
-    """The tangent size of points, which must be one belief's and lie in the space."""
-    if points.ndim != 2:
-        raise ValueError(f"{name} must be one belief; got a stack of shape {points.shape[:-2]}.")
-    space._check_size(points.shape[1], name)
-    if not space._is_flat() and not is_traced(points):
-        check_points(space, np.asarray(points), name)
-    return tangent_size(space, points.shape[1])
-
-
 def _as_components(means: Any, covs: Any, dtype: Any) -> Gaussian:
     count, size = resolve(means).shape
     if not is_marker(covs):
@@ -320,15 +279,8 @@ def _median(stack: Mixture) -> Array:
 
 @eqx.filter_jit
 def _split(whole: Mixture, direction: Array, count: int) -> Mixture:
-    def split(log_weight: Array, component: Any) -> tuple[Array, Gaussian]:
-        L = component._spread().lower()
-        along = matmul(invert_lower(L), direction)
-        logs, means, factor = pieces(whole.space, component.mean, L, along, count)
-        return log_weight + logs, jax.vmap(lambda mean: gaussian(mean, factor, "factor"))(means)
-
-    return mixture(*flattened(jax.vmap(split)(whole.log_weights, whole.components)), whole.space)
-
-
-def flattened(tree: Any) -> Any:
-    """The tree with the first two axes of every array joined."""
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), tree)
+    factors = jax.vmap(Spread.lower)(whole._spreads())
+    directions = jax.vmap(lambda L: matmul(invert_lower(L), direction))(factors)
+    pieces = Pieces.of(jnp.full(len(factors), count), len(factors) * count, factors.dtype)
+    laid = pieces.laid(whole.space, whole.means, factors, directions)
+    return mixture(whole.log_weights[pieces.parent] + pieces.log_share, laid, whole.space)

@@ -1,19 +1,55 @@
-"""Weights held as logarithms, and the mean of weighted points in any space."""
+"""What mixtures and particles share: weights, and the mean of weighted points in any space."""
 
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax, vmap
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._linalg import fold, matmul, total
-from .arrays import as_floats, is_traced
+from .arrays import as_floats, check_finite, is_traced
+from .beliefs import AbstractBelief
 from .markers import is_marker, resolve
-from .spaces import AbstractSpace, Euclidean
+from .spaces import AbstractSpace, Angles, Euclidean, check_points, tangent_size
 
 # Each pass towards the mean in a curved space shrinks the error by about the spread squared.
 _MEAN_PASSES = 4
+
+
+class AbstractWeighted(AbstractBelief):
+    """A belief made of weighted parts, whose moments depend on the space that they lie in."""
+
+    space: eqx.AbstractVar[AbstractSpace]
+
+    def sample(
+        self, key: PRNGKeyArray, shape: tuple[int, ...] = (), *, space: AbstractSpace | None = None
+    ) -> Float[Array, "*shape size"]:
+        """Draw points, in an array of this leading shape; by default in the belief's own space."""
+        return super().sample(key, shape, space=self.space if space is None else space)
+
+
+def as_points(value: Any, name: str, dtype: Any) -> Any:
+    """Finite points, one a row, as a constructor was given them. A marker stays."""
+    value = value if is_marker(value) else as_floats(value, name, dtype)
+    plain = resolve(value)
+    if plain.ndim not in (1, 2) or not plain.size:
+        raise ValueError(f"{name} must have shape (count, size) or (count,); got {plain.shape}.")
+    check_finite(plain, name)
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda x: x[:, None] if x.ndim == 1 == plain.ndim else x, value)
+
+
+def fitted_size(space: AbstractSpace, points: Float[Array, "count size"], name: str) -> int:
+    """The tangent size of points, which must be one belief's and lie in the space."""
+    if points.ndim != 2:
+        raise ValueError(f"{name} must be one belief; got a stack of shape {points.shape[:-2]}.")
+    space._check_size(points.shape[1], name)
+    if not space._is_flat() and not is_traced(points):
+        check_points(space, np.asarray(points), name)
+    return tangent_size(space, points.shape[1])
 
 
 def as_weights(value: Any, name: str, count: int, dtype: Any) -> Any:
@@ -59,7 +95,7 @@ def centred(
     """The point about which the weighted differences cancel, and those differences."""
 
     def offsets(centre: Array) -> Array:
-        return vmap(space.subtract, (0, None))(points, centre)
+        return jax.vmap(space.subtract, (0, None))(points, centre)
 
     def improve(centre: Array, _: Any) -> tuple[Array, None]:
         return space.add(centre, matmul(weights, offsets(centre))), None
@@ -80,3 +116,23 @@ def centred(
 
 def weighted_sum(weights: Float[Array, " count"], stack: Float[Array, "count ..."]) -> Array:
     return matmul(weights, stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
+
+
+def pick(
+    key: PRNGKeyArray, weights: Float[Array, " count"], shape: tuple[int, ...] = ()
+) -> Int[Array, "*shape"]:
+    """Independent indices, drawn by weight. One of weight zero is never drawn."""
+    # A parallel sum rounds each entry its own way, so it may rise at a zero, or even fall.
+    ends = lax.cummax(jnp.where(weights > 0, jnp.cumsum(lax.stop_gradient(weights)), 0))
+    targets = ends[-1] * (1 - jax.random.uniform(key, shape, weights.dtype))
+    return jnp.searchsorted(ends, targets, method="compare_all" if len(ends) <= 16 else "scan")
+
+
+def score(log_probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Zero, with the derivative of a choice's log probability. A log weight carries it onward."""
+    return log_probability - lax.stop_gradient(log_probability)
+
+
+def differences_in(space: AbstractSpace) -> AbstractSpace:
+    """The space of a space's tangent vectors, in which angles still wrap."""
+    return Angles(*space._angles()) if space._angles() else Euclidean()

@@ -1,0 +1,122 @@
+"""Backward sampling: whole paths drawn through a particle filter's stored particles."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from .._linalg import matmul
+from .._methods.densities import transition_density
+from .._methods.particle_filter import ParticleFilter, one_number
+from .._model.particles import Particles, particles
+from .._model.status import Cause, poisoned, unless
+from .._model.trees import replaced, take
+from .._model.weighted import normalise, pick, score
+from .filter import run_filter
+from .results import FilterResult, Paths, SmoothResult
+from .run import Here, Run
+
+# The most pairs of a path and a particle that are weighed at once.
+_PAIRS = 2**17
+
+
+class Drawn(NamedTuple):
+    """Paths, as the index of a particle at each row."""
+
+    indices: Int[Array, "T paths"]
+    scores: Float[Array, "T paths"]  # of all the choices from the last row back to this one
+    traced: Bool[Array, " T"]  # the rows reached by following ancestors, for want of a density
+
+
+@eqx.filter_jit
+def run_particle_smoother(run: Run) -> SmoothResult:
+    method: Any = run.method
+    assert run.key is not None
+    filtered, states, drawn = _paths(run, jax.random.fold_in(run.key, 2), method.paths)
+    space, status = run.model._space, filtered.status
+    if not method.allow_collapse:
+        lone = drawn.traced & jnp.all(drawn.indices == drawn.indices[:, :1], axis=1)
+        lone &= jnp.any(filtered.std > 0, axis=1) & (method.paths > 1)
+        status = status.then(unless(~lone.any(), Cause.COLLAPSE), jnp.argmax(lone))
+    clouds = jax.vmap(lambda x, scores: particles(x, normalise(scores)[0], space))(
+        poisoned(states, status.code), drawn.scores
+    )
+
+    def cross(before: Particles, after: Array) -> Array:
+        later = replaced(before, points=after)._centred()[1]
+        return matmul(later.T * before.weights[None, :], before._centred()[1])
+
+    lag_one_cov = jax.vmap(cross)(take(clouds, slice(-1)), clouds.points[1:])
+    return SmoothResult(status, jax.vmap(method._record)(clouds), lag_one_cov, filtered)
+
+
+@eqx.filter_jit
+def run_particle_paths(run: Run, key: PRNGKeyArray, paths: int) -> Paths:
+    filtered, states, _ = _paths(run, key, paths)
+    status = filtered.status
+    return Paths(status, poisoned(states.swapaxes(0, 1), status.code), filtered)
+
+
+def _paths(run: Run, key: PRNGKeyArray, paths: int) -> tuple[FilterResult, Array, Drawn]:
+    """The forward pass as the method records it, and the paths' states, row by row."""
+    method: Any = run.method
+    filtered = run_filter(replaced(run, method=replaced(method, store=True)))
+    clouds: Any = filtered.beliefs
+    ready, length = run.prepare()[0], run.timeline.length
+    keys, final = jax.random.split(key, length), take(clouds, -1)
+
+    def back(after: Drawn, item: Any) -> tuple[Drawn, tuple[Drawn, Array]]:
+        index, columns, key, cloud, later = item
+        here = ready.at(index, columns)
+        drawn, sound = _step_back(here, key, cloud, later[after.indices], after)
+        return drawn, (drawn, sound)
+
+    indices = pick(keys[0], final.weights, (paths,))
+    last = Drawn(indices, score(final.log_weights[indices]), jnp.zeros((), bool))
+    rows = take((jnp.arange(length, dtype=jnp.int32), ready.columns(), keys), slice(1, None))
+    items = *rows, take(clouds, slice(-1)), clouds.points[1:]
+    earlier, sound = lax.scan(jax.checkpoint(back), last, items, reverse=True)[1]
+    drawn = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
+    sound = jnp.concatenate([jnp.ones(1, bool), sound])
+    filtered = replaced(
+        filtered,
+        status=filtered.status.then(unless(sound.all(), Cause.NOT_FINITE), jnp.argmin(sound)),
+        beliefs=jax.vmap(method._record)(clouds),
+        predicted=jax.vmap(method._record)(filtered.predicted),
+    )
+    return filtered, jax.vmap(lambda x, i: x[i])(clouds.points, drawn.indices), drawn
+
+
+def _step_back(
+    here: Here, key: PRNGKeyArray, cloud: Particles, states: Float[Array, "paths size"], after: Drawn
+) -> tuple[Drawn, Bool[Array, ""]]:
+    """Each path's particle at the row before, and whether a user's density was sound."""
+    method: ParticleFilter = here.method
+    step, given = here.row.step, method.sampler_log_density
+    ancestors = method._ancestors(cloud, here.row)[0][after.indices]
+
+    def users(x: Array) -> Array:
+        name = "sampler_log_density"
+        return jax.vmap(lambda p: one_number(given(x, p, step), x.dtype, name))(cloud.points)
+
+    density: Any = users
+    if given is None:
+        density = None if method.sampler else transition_density(here.model, cloud.points, step)
+    if density is None:
+        return Drawn(ancestors, after.scores, jnp.ones((), bool)), jnp.ones((), bool)
+
+    def choose(item: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array, Array]:
+        logs = cloud.log_weights + density(item[1])
+        found = jnp.isfinite(jnp.max(logs))
+        logs = normalise(jnp.where(found, logs, 0))[0]
+        index = pick(item[0], jnp.exp(logs))
+        return index, score(logs[index]), found
+
+    keys, batch = jax.random.split(key, len(states)), math.ceil(_PAIRS / len(cloud.points))
+    indices, scores, found = lax.map(choose, (keys, states), batch_size=min(batch, len(keys)))
+    drawn = Drawn(jnp.where(found, indices, ancestors), after.scores + scores, ~found.all())
+    return drawn, found.all() | (given is None)

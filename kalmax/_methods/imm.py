@@ -1,0 +1,161 @@
+"""Interacting multiple models."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._linalg import Spread
+from .._model.arrays import check_count, check_type, is_traced
+from .._model.beliefs import AbstractBelief
+from .._model.dynamics import AbstractDynamics
+from .._model.mixture import Mixture, mixture
+from .._model.model import Model
+from .._model.status import Cause, Code, first_of, poisoned, unless
+from .._model.trees import assembled, replaced, take
+from .._model.values import as_matrix, is_per_row, matrix_at
+from .._model.weighted import are_weights, as_weights, centred, log_of, normalise
+from .bank import Bank, as_component, check_proper
+from .base import AbstractMethod, Outcome, Row
+from .gaussian import AbstractGaussianMethod
+
+_MAX_MODES = 64
+# How far from 1 a row of the transition matrix may sum: enough for values typed with two digits.
+_ROW_SLACK = 0.02
+
+
+class Modes(Mixture):
+    """A mixture whose components are IMM's modes, in order, so that a run can resume from it."""
+
+
+class IMM(AbstractMethod):
+    """The interacting multiple model filter, for dynamics that switch as a Markov chain.
+
+    The result's `mode_probabilities` has each mode's probability at each row, and its `beliefs` are
+    mixtures with one component for each mode. Every mode starts from the prior's mean and
+    covariance, unless the prior is a belief that an IMM returned.
+
+    Args:
+        component: The Gaussian method that each mode runs; by default `EKF()`.
+        dynamics: One for each of up to 64 modes, all on the model's state. They stand in for the
+            model's own dynamics.
+        transition: `transition[i, j]` is the probability of moving from mode `i` to mode `j` in one
+            row. It may be a function of the step, a `PerRow` or a `learn.positive` marker. Each row
+            is divided by its sum.
+        probabilities: Of each mode at the prior's time; by default equal.
+    """
+
+    component: AbstractGaussianMethod
+    dynamics: tuple[AbstractDynamics, ...]
+    transition: Any
+    probabilities: Any
+
+    def __init__(
+        self,
+        component: AbstractGaussianMethod | None = None,
+        *,
+        dynamics: Sequence[AbstractDynamics],
+        transition: Any,
+        probabilities: Any = None,
+    ) -> None:
+        check_type(dynamics, list | tuple, "dynamics", "a list with the dynamics of each mode")
+        count = check_count(len(dynamics), "The number of modes", most=_MAX_MODES)
+        for each in dynamics:
+            check_type(each, AbstractDynamics, "Each of dynamics", "dynamics or an SDE")
+        self.component, self.dynamics = as_component(component), tuple(dynamics)
+        self.transition = as_matrix(transition, "transition")
+        _check_transition(self.transition, count)
+        probabilities = np.ones(count) / count if probabilities is None else probabilities
+        self.probabilities = as_weights(probabilities, "probabilities", count, None)
+
+    @property
+    def _random(self) -> bool:
+        return self.component._random
+
+    def _check(self, model: Model, belief: AbstractBelief) -> None:
+        check_proper(belief, "IMM")
+        for dynamics in self.dynamics:
+            self.component._check(replaced(model, dynamics=dynamics), belief)
+            if dynamics.continuous and not model.dynamics.continuous:
+                raise ValueError(
+                    "A mode of IMM runs in continuous time, so the model's own dynamics must too. "
+                    "Give the model one of the continuous modes."
+                )
+        if isinstance(belief, Modes) and belief.masses.shape[-1] != len(self.dynamics):
+            raise ValueError(
+                f"The belief comes from an IMM of {belief.masses.shape[-1]} modes, but this one has "
+                f"{len(self.dynamics)}. Start from kalmax.Gaussian(belief.mean, belief.cov)."
+            )
+
+    def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Modes, Code]:
+        def start(one: Any) -> tuple[Any, Code]:
+            return self.component._start(model, one, key)
+
+        if isinstance(belief, Modes):
+            components, codes = jax.vmap(start)(belief.components)
+            return replaced(belief, components=components), jnp.max(codes)
+        (one, code), probabilities = start(belief), self.probabilities.astype(belief.mean.dtype)
+        components = jax.vmap(lambda _: one)(probabilities)
+        code = first_of(code, unless(are_weights(probabilities), Cause.WEIGHTS))
+        return _modes(mixture(log_of(probabilities), components, model._space)), code
+
+    def _predict(self, model: Model, belief: Modes, row: Row) -> tuple[Modes, Code]:
+        count, dtype = len(self.dynamics), belief.masses.dtype
+        chain = matrix_at(self.transition, row.step, dtype, "transition", (count, count))
+        arrivals = (belief.log_weights[:, None] + log_of(chain)).T
+        # A mode that nothing leads to follows the whole belief, ready for when something does.
+        unreached = jnp.max(arrivals, axis=1) == -jnp.inf
+        sources = jnp.where(unreached[:, None], belief.log_weights[None, :], arrivals)
+        sources, logs = jax.vmap(normalise)(sources)
+        mixed = jax.vmap(lambda logs: self._merged(replaced(belief, masses=logs)))(sources)
+        moves = [
+            self.component._predict(replaced(model, dynamics=dynamics), take(mixed, mode), row)
+            for mode, dynamics in enumerate(self.dynamics)
+        ]
+        moved = jax.tree.map(lambda *each: jnp.stack(each), *(one for one, _ in moves))
+        code = first_of(unless(are_weights(chain), Cause.WEIGHTS), *(code for _, code in moves))
+        return replaced(belief, masses=jnp.where(unreached, -jnp.inf, logs), components=moved), code
+
+    def _merged(self, whole: Mixture) -> Any:
+        """One Gaussian with the mixture's moments. A factored form stays in factors throughout."""
+        form, weights = self.component._form, whole.weights
+        if not form.factored:
+            return form.pack(whole.mean, whole._spread())
+        mean, offsets = centred(whole.space, whole.means, weights)
+        columns = [jax.vmap(Spread.columns)(whole._spreads()), offsets[:, :, None]]
+        columns = jnp.concatenate(columns, axis=2)
+        shares = jnp.repeat(weights, columns.shape[2])
+        return form.pack(mean, Spread.of_columns(jnp.concatenate(list(columns), axis=1), shares))
+
+    def _update(self, model: Model, belief: Modes, ys: dict[str, Array], row: Row) -> Outcome:
+        outcome = Bank(self.component, model, belief, {}).update(ys, row)
+        posterior = poisoned(_modes(outcome.belief), outcome.code)
+        return outcome._replace(belief=posterior, extras={"mode_probabilities": posterior.weights})
+
+    def _expect(self, model: Model, belief: Modes, row: Row) -> tuple[dict[str, Any], Code]:
+        return Bank(self.component, model, belief, {}).expect(row)
+
+
+def _modes(belief: Mixture) -> Modes:
+    return assembled(Modes, **vars(belief))
+
+
+def _check_transition(transition: Any, count: int) -> None:
+    chain: Float[Array, "..."] = transition.values if is_per_row(transition) else transition
+    if not isinstance(chain, jax.Array):
+        return
+    shape = chain.shape[is_per_row(transition) :]
+    if (shape or (1, 1)) != (count, count):
+        raise ValueError(f"transition must be {count} by {count}, for {count} modes; got {shape}.")
+    if is_traced(chain):
+        return
+    rows = np.asarray(chain).reshape(-1, count)
+    bad = (rows < 0).any(axis=1) | (np.abs(rows.sum(axis=1) - 1) > _ROW_SLACK)
+    if bad.any():
+        raise ValueError(
+            "Each row of transition must hold probabilities that sum to 1, with transition[i, j] "
+            f"that of moving from mode i to mode j; got the row {rows[bad][0]}."
+        )

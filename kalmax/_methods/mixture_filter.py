@@ -1,0 +1,147 @@
+"""The Gaussian mixture filter."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._model.arrays import check_count
+from .._model.beliefs import AbstractBelief
+from .._model.markers import resolve
+from .._model.mixture import MAX_COMPONENTS, Mixture, as_mixture, mixture
+from .._model.model import Model
+from .._model.status import Code, poisoned
+from .._model.trees import replaced
+from .bank import Bank, as_component, check_proper, flattened, mixture_of, with_branch, worst
+from .base import AbstractMethod, Outcome, Row
+from .gaussian import AbstractGaussianMethod
+from .options import as_setting
+from .reduction import pruned, resized
+from .refinement import ROOM, dynamics_probe, refined, sensor_probe
+
+_USUAL_COMPONENTS = 16
+_USUAL_TOLERANCE = 0.1
+
+
+class MixtureFilter(AbstractMethod):
+    """A weighted bank of Gaussian filters, for a `Mixture` prior, process noise or sensor noise.
+
+    Each component of a noise multiplies the belief's components. On a linear model the filter is
+    exact while they fit in `max_components`. Past that it merges the cheapest pairs by Runnalls'
+    measure, which keeps the mean and covariance. A gate rejects only what no component explains.
+
+    Args:
+        component: The Gaussian method that each component runs; by default `EKF()`.
+        max_components: The places in the belief, which are all computed whether used or not. The
+            default is 16, or the prior's count if that is more. One step may make up to a million
+            components, but merging takes time as the square of their number.
+        prune: After each step, drop the components lighter than this fraction of the heaviest.
+        split: Split a component where the error of linearising across it exceeds this many
+            deviations: of the noise for a sensor, and of the prediction for the dynamics. True
+            stands for 0.1.
+    """
+
+    component: AbstractGaussianMethod
+    max_components: int | None = eqx.field(static=True)
+    prune: float = eqx.field(static=True)
+    split: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        component: AbstractGaussianMethod | None = None,
+        *,
+        max_components: int | None = None,
+        prune: float = 0.0,
+        split: float | bool = False,
+    ) -> None:
+        self.component = as_component(component)
+        if max_components is not None:
+            max_components = check_count(max_components, "max_components", most=MAX_COMPONENTS)
+        self.max_components, self.prune = max_components, as_setting(prune)
+        self.split = _USUAL_TOLERANCE if split is True else as_setting(split)
+        if not 0 <= self.prune <= 1:
+            raise ValueError(f"prune must be a fraction from 0 to 1; got {prune}.")
+        if split is not False and self.split <= 0:
+            raise ValueError(f"split must be True, False or a positive tolerance; got {split}.")
+
+    @property
+    def _random(self) -> bool:
+        return self.component._random
+
+    def _size(self, belief: AbstractBelief) -> int:
+        return self.max_components or max(_count(belief), _USUAL_COMPONENTS)
+
+    def _check(self, model: Model, belief: AbstractBelief) -> None:
+        check_proper(belief, "MixtureFilter")
+        self.component._check(model, belief)
+        moves = _count(mixture_of(model.dynamics))
+        reads = math.prod(_count(mixture_of(sensor)) for sensor in model._sensors.values())
+        if model.cross_cov is not None and (moves * reads > 1 or self.split):
+            raise ValueError(
+                "MixtureFilter cannot share cross_cov out among the components of a mixture noise "
+                "or of a split. Use Gaussian noises without split=, or a Gaussian method."
+            )
+        if model.dynamics.continuous and moves > 1:
+            raise ValueError(
+                "The noise of an SDE is a spectral density, which cannot be a Mixture. Use discrete "
+                "dynamics, or IMM to switch between densities."
+            )
+        growth = max(moves, reads) * (ROOM if self.split else 1)
+        if (made := self._size(belief) * growth) > MAX_COMPONENTS:
+            raise ValueError(
+                f"One step would turn {self._size(belief):,} components into {made:,}, past the "
+                f"limit of {MAX_COMPONENTS:,}. Lower max_components, or use ParticleFilter."
+            )
+
+    def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Mixture, Code]:
+        whole = as_mixture(belief, model._space)
+        packed, codes = jax.vmap(lambda one: self.component._start(model, one, key))(
+            whole.components
+        )
+        whole = replaced(whole, components=packed)
+        if len(whole.means) > self._size(belief):
+            whole = pruned(whole, self.prune)
+        started = resized(self.component._form, whole, self._size(belief))
+        return started, worst(codes, whole.log_weights)
+
+    def _predict(self, model: Model, belief: Mixture, row: Row) -> tuple[Mixture, Code]:
+        size, law = len(belief.means), mixture_of(model.dynamics)
+        if self.split and not (model.dynamics.linear and model._space._is_flat()):
+            belief = refined(self.component._form, belief, dynamics_probe(model, row), self.split)
+
+        def move(one: Any, branch: Array | None = None) -> tuple[Any, Code]:
+            dynamics = model.dynamics if branch is None else with_branch(model.dynamics, branch)
+            return self.component._predict(replaced(model, dynamics=dynamics), one, row)
+
+        logs = belief.log_weights
+        if law is None:
+            moved, codes = jax.vmap(move)(belief.components)
+        else:
+            pairs = jax.vmap(jax.vmap(move, (None, 0)), (0, None))
+            moved, codes = flattened(pairs(belief.components, jnp.arange(len(law.means))))
+            logs = flattened(logs[:, None] + law.log_weights[None, :])
+        code = worst(codes, logs)
+        return self._reduced(mixture(logs, moved, belief.space), size, code), code
+
+    def _update(self, model: Model, belief: Mixture, ys: dict[str, Array], row: Row) -> Outcome:
+        fine = belief
+        if self.split and not model.linear:
+            fine = refined(self.component._form, belief, sensor_probe(model, ys, row), self.split)
+        outcome = Bank.branching(self.component, model, fine).update(ys, row)
+        posterior = self._reduced(outcome.belief, len(belief.means), outcome.code)
+        heard = jnp.concatenate([report.used for report in outcome.reports.values()]).any()
+        kept = jax.tree.map(lambda new, old: jnp.where(heard, new, old), posterior, belief)
+        return outcome._replace(belief=replaced(kept, space=belief.space))
+
+    def _expect(self, model: Model, belief: Mixture, row: Row) -> tuple[dict[str, Any], Code]:
+        return Bank.branching(self.component, model, belief).expect(row)
+
+    def _reduced(self, belief: Mixture, size: int, code: Code) -> Mixture:
+        return poisoned(resized(self.component._form, pruned(belief, self.prune), size), code)
+
+
+def _count(belief: AbstractBelief | None) -> int:
+    return resolve(belief.masses).shape[-1] if isinstance(belief, Mixture) else 1

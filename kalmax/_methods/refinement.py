@@ -1,0 +1,112 @@
+"""More components, where a function bends too much across one for a Gaussian to follow it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._linalg import Spread, diagonal_matrix, fold, gram, matmul, round_off, whitener
+from .._model.channel import stacked
+from .._model.mixture import Mixture, mixture
+from .._model.model import Model
+from .._model.spaces import AbstractSpace
+from .._model.splitting import Pieces
+from .._model.trees import take
+from . import editing
+from .base import Row
+from .forms import AbstractForm
+from .reduction import chosen, resized
+from .rules.taylor import FirstOrder
+
+ROOM = 3
+"""Splitting may fill this many times `max_components`, until the step's reduction."""
+# The most directions along which one step splits a component.
+_DIRECTIONS = 3
+# Splitting into `count` leaves pieces about this over `count` times as wide.
+_NARROWING = 4
+
+Probe = Callable[[Array, Spread], tuple[Float[Array, "m n"], Spread]]
+"""A function's slope at a point, and the covariance against which its errors are judged."""
+
+_linearise = functools.partial(FirstOrder().linearise, key=None)
+
+
+def dynamics_probe(model: Model, row: Row) -> Probe:
+    def probe(x: Array, spread: Spread) -> tuple[Array, Spread]:
+        move = model.dynamics._transition(_linearise, x, spread, row.step, model._space)[0]
+        return move.slope, spread.mapped(move.slope) + move.noise
+
+    return probe
+
+
+def sensor_probe(model: Model, ys: dict[str, Array], row: Row) -> Probe:
+    def probe(x: Array, spread: Spread) -> tuple[Array, Spread]:
+        readings = list(model._readings(ys, row.step, x, row.gaps).values())
+        _, H, noise = _linearise(stacked([r.channel for r in readings], x.dtype), x, spread)
+        if (present := editing.present_in_stack(readings)) is None:
+            return H, noise
+        return jnp.where(present[:, None], H, 0), noise.masked(present)
+
+    return probe
+
+
+def refined(form: AbstractForm, belief: Mixture, probe: Probe, tolerance: float) -> Mixture:
+    """The mixture in `ROOM` times the places, split until its errors are within the tolerance."""
+    space, size = belief.space, ROOM * len(belief.means)
+
+    def once(belief: Mixture, _: Any) -> tuple[Mixture, None]:
+        factors = jax.vmap(Spread.lower)(belief._spreads())
+        errors, directions = jax.vmap(lambda *a: _bends(probe, space, *a))(belief.means, factors)
+        counts = _counts(lax.stop_gradient(belief.log_weights), errors / tolerance)
+        pieces = Pieces.of(counts, size, factors.dtype)
+        laid = pieces.laid(space, belief.means, factors, directions)
+        packed = jax.vmap(lambda piece: form.pack(piece.mean, piece._spread()))(laid)
+        parts = chosen(counts[pieces.parent] > 1, packed, take(belief.components, pieces.parent))
+        return mixture(belief.log_weights[pieces.parent] + pieces.log_share, parts, space), None
+
+    passes = np.arange(min(take(belief._spreads(), 0).size, _DIRECTIONS))
+    return fold(once, resized(form, belief, size), passes, unroll=False)[0]
+
+
+def _bends(
+    probe: Probe, space: AbstractSpace, mean: Array, L: Array
+) -> tuple[Float[Array, " directions"], Float[Array, " n"]]:
+    """The linearisation error along the worst directions, in deviations, and the worst direction.
+
+    It comes from how the slope changes one deviation out along each axis. Each side counts on its
+    own, so that a bend which is odd about the mean does not cancel.
+    """
+    n, spread = len(L), Spread.of_columns(L, triangular=True)
+    steps = jnp.concatenate([jnp.zeros_like(L[:1]), L.T, -L.T])
+    slopes, judges = jax.vmap(lambda step: probe(space.add(mean, step), spread))(steps)
+    # An exact sensor makes any bend count.
+    least = round_off(L) * spread.mapped(slopes[0]).variances()
+    W = whitener(take(judges, 0).cov() + diagonal_matrix(least))
+    changes = jax.vmap(lambda slope: matmul(matmul(W, slope - slopes[0]), L))(slopes[1:])
+    changes = lax.stop_gradient(jnp.where(jnp.isfinite(changes), changes, 0)).reshape(2, n, -1)
+    variances, axes = jnp.linalg.eigh((gram(changes[0]) + gram(changes[1])) / 4)
+    return jnp.sqrt(jnp.maximum(variances[::-1][:_DIRECTIONS], 0)), axes[:, -1]
+
+
+def _counts(
+    log_weights: Float[Array, " count"], excess: Float[Array, "count directions"]
+) -> Int[Array, " count"]:
+    """The pieces for each component's worst direction, with room left for its other ones."""
+    live, size = log_weights != -jnp.inf, len(log_weights)
+    bent = live[:, None] & (excess > 1)
+    # The error falls as the square of the width.
+    wishes = jnp.where(bent, jnp.minimum(_NARROWING * jnp.sqrt(excess), size), 1)
+    wish = jnp.prod(wishes, axis=1)
+    claims = jnp.exp(log_weights / 2) * jnp.log(wish)
+    free = size - jnp.sum(live, dtype=wish.dtype)
+    granted = jnp.minimum(wish, 1 + free * jnp.nan_to_num(claims / jnp.sum(claims)))
+    ways = jnp.maximum(jnp.sum(bent, axis=1, dtype=wish.dtype), 1)
+    counts = jnp.clip(wishes[:, 0] * (granted / wish) ** (1 / ways), 1, granted).astype(jnp.int32)
+    # Round-off in the shares must not overfill the places.
+    counts = jnp.where(jnp.cumsum(counts - 1) <= free.astype(jnp.int32), counts, 1)
+    return jnp.where(live, counts, 0)

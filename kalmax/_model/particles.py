@@ -1,0 +1,106 @@
+"""A belief made of points."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from .._linalg import Spread, all_finite
+from .arrays import float_dtype, over_batch
+from .markers import is_marker, resolve
+from .spaces import AbstractSpace, as_space
+from .trees import assembled, replaced
+from .weighted import (
+    AbstractWeighted,
+    are_log_weights,
+    as_points,
+    as_weights,
+    centred,
+    fitted_size,
+    log_of,
+    pick,
+)
+
+
+class Particles(AbstractWeighted):
+    """A belief made of points: what `ParticleFilter` and `EnKF` carry, and a prior for either.
+
+    No covariance matrix is formed until `cov` is read.
+
+    Args:
+        points: Shape `(count, size)`, or `(count,)` for a scalar.
+        weights: One for each point; they are divided by their sum. Without them the points are an
+            ensemble, whose `cov` is the sample covariance, with `count - 1` as its divisor.
+        space: The space of the points. A model gives its own to its prior.
+    """
+
+    points: Float[Array, "*batch count size"]
+    logs: Float[Array, "*batch count"] | None  # normalised; None for an ensemble
+    space: AbstractSpace
+
+    def __init__(
+        self,
+        points: Float[ArrayLike, "..."],
+        weights: Float[ArrayLike, " count"] | None = None,
+        *,
+        space: AbstractSpace | None = None,
+    ) -> None:
+        if is_marker(points) or is_marker(weights):
+            raise TypeError("Particles take plain arrays. To learn a prior, use a Mixture.")
+        self.points, self.space = as_points(points, "points", float_dtype(points)), as_space(space)
+        fitted_size(self.space, self.points, "points")
+        self.logs = None
+        if weights is not None:
+            self.logs = log_of(as_weights(weights, "weights", len(self.points), self.points.dtype))
+
+    @property
+    def log_weights(self) -> Float[Array, "*batch count"]:
+        """The logarithms of `weights`."""
+        if self.logs is not None:
+            return self.logs
+        shape = self.points.shape[:-1]
+        return jnp.full(shape, -math.log(shape[-1]), self.points.dtype)
+
+    @property
+    def weights(self) -> Float[Array, "*batch count"]:
+        """The weights, which sum to 1."""
+        return jnp.exp(self.log_weights)
+
+    @property
+    def mean(self) -> Float[Array, "*batch size"]:
+        """The weighted mean."""
+        return _mean(resolve(self))
+
+    def _centred(self) -> tuple[Float[Array, " size"], Float[Array, "count n"]]:
+        return centred(self.space, self.points, self.weights)
+
+    def _cov_weights(self) -> Float[Array, " count"]:
+        """What each point's squared offset counts for in a covariance."""
+        count = len(self.points)
+        return self.weights * (count / max(count - 1, 1) if self.logs is None else 1)
+
+    def _spread(self) -> Spread:
+        return Spread.of_columns(self._centred()[1].T, self._cov_weights())
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        inside = ~jnp.any(jnp.asarray(self.space._strays(self.points)))
+        return all_finite(self.points) & inside & are_log_weights(self.log_weights)
+
+    def _draw(self, key: PRNGKeyArray, space: AbstractSpace) -> Float[Array, " size"]:
+        return self.points[pick(key, self.weights)]
+
+    def _fitted(self, space: AbstractSpace, name: str) -> Self:
+        fitted_size(space, self.points, name)
+        return replaced(self, space=space)
+
+
+def particles(points: Array, log_weights: Any, space: AbstractSpace) -> Particles:
+    """Particles from arrays that need no checks. The log weights are normalised, or None."""
+    return assembled(Particles, points=points, logs=log_weights, space=space)
+
+
+@jax.jit
+def _mean(stack: Particles) -> Array:
+    return over_batch(lambda one: one._centred()[0], stack.points.ndim - 2)(stack)
