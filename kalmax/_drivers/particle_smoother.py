@@ -16,7 +16,7 @@ from .._model.particles import Particles, particles
 from .._model.status import Cause, poisoned, unless
 from .._model.trees import replaced, take
 from .._model.weighted import normalise, pick, score
-from .filter import run_filter
+from .forward import run_filter
 from .results import FilterResult, Paths, SmoothResult
 from .run import Here, Run
 
@@ -92,7 +92,11 @@ def _paths(run: Run, key: PRNGKeyArray, paths: int) -> tuple[FilterResult, Array
 
 
 def _step_back(
-    here: Here, key: PRNGKeyArray, cloud: Particles, states: Float[Array, "paths size"], after: Drawn
+    here: Here,
+    key: PRNGKeyArray,
+    cloud: Particles,
+    states: Float[Array, "paths size"],
+    after: Drawn,
 ) -> tuple[Drawn, Bool[Array, ""]]:
     """Each path's particle at the row before, and whether a user's density was sound."""
     method: ParticleFilter = here.method

@@ -8,10 +8,12 @@ from jaxtyping import PRNGKeyArray
 from .._methods.base import AbstractMethod
 from .._methods.gaussian import AbstractGaussianMethod
 from .._methods.options import as_setting, check_damping
+from .._methods.particle_filter import ParticleFilter
 from .._model.arrays import as_key, check_count
 from .._model.model import Model
 from .._model.status import checked
 from .gaussian_smoother import run_path_sampler, run_smoother
+from .particle_smoother import run_particle_paths, run_particle_smoother
 from .results import Paths, SmoothResult
 from .run import Run
 
@@ -36,7 +38,8 @@ def smooth(
     """Estimate each row's state from later readings too. Other arguments are `filter`'s.
 
     Smoothing always uses the optimal gain, even where the filter has a fixed one. Consider states
-    keep the mean and covariance that the filter gave them.
+    keep the mean and covariance that the filter gave them. `ParticleFilter` smooths by drawing
+    paths backward through its particles. `MixtureFilter`, `IMM` and `EnKF` do not smooth.
 
     Args:
         iterations: Passes over the data. Each after the first linearises both the dynamics and the
@@ -52,8 +55,15 @@ def smooth(
             raise ValueError("iterations would let every row see all the data, which lag forbids. "
                              "Iterate each update instead, as in EKF(iterations=3).")  # fmt: skip
     run = Run.over(model, ys, method, times, inputs, t0, k0, key, missing)
-    _check_gaussian(run, "smooth")
-    result = run_smoother(run, iterations, lag, damping, parallel)
+    if not _uses_particles(run, "smooth"):
+        result = run_smoother(run, iterations, lag, damping, parallel)
+    elif iterations > 1 or lag is not None or damping or parallel:
+        raise ValueError(
+            "ParticleFilter smooths by drawing whole paths, so it takes none of iterations, lag, "
+            "damping and parallel."
+        )
+    else:
+        result = run_particle_smoother(run)
     return checked(result, result.status, throw)
 
 
@@ -74,14 +84,15 @@ def sample_paths(
     """Draw `paths` whole state paths given all the readings. Other arguments are `filter`'s."""
     method_key, key = jax.random.split(as_key(key))
     run = Run.over(model, ys, method, times, inputs, t0, k0, method_key, missing)
-    _check_gaussian(run, "sample_paths")
-    result = run_path_sampler(run, key, check_count(paths, "paths"))
+    sampler = run_particle_paths if _uses_particles(run, "sample_paths") else run_path_sampler
+    result = sampler(run, key, check_count(paths, "paths"))
     return checked(result, result.status, throw)
 
 
-def _check_gaussian(run: Run, verb: str) -> None:
-    if not isinstance(run.method, AbstractGaussianMethod):
+def _uses_particles(run: Run, verb: str) -> bool:
+    if not isinstance(run.method, AbstractGaussianMethod | ParticleFilter):
         raise ValueError(
             f"{verb} does not support {type(run.method).__name__}. Use a Gaussian method such as "
             "UKF, or ParticleFilter."
         )
+    return isinstance(run.method, ParticleFilter)

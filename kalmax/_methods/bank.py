@@ -93,7 +93,7 @@ class Bank(NamedTuple):
         return Bank(method, model, belief, {n: g.ravel() for n, g in zip(laws, grid, strict=True)})
 
     def update(self, ys: dict[str, Array], row: Row) -> Outcome:
-        """Condition each pair, and weigh it by its likelihood. The belief has a component a pair."""
+        """Condition each pair and weigh it by its likelihood, to give a component for each."""
         before, bank = self._log_weights(), self
 
         def conditioned(model: Model, component: Any) -> Outcome:
@@ -158,7 +158,9 @@ def _pooled_report(log_weights: Array, each: Report, space: AbstractSpace) -> Re
     """The reading against the mean and covariance of the whole bank's prediction."""
     covs = jax.vmap(Spread.cov)(each.spread)
     present, unknown = ~jnp.isnan(each.innovation[0]), jnp.isnan(covs[0])
-    parts = gaussian(jnp.where(present[None], each.innovation, 0), jnp.where(unknown[None], 0, covs))
+    parts = gaussian(
+        jnp.where(present[None], each.innovation, 0), jnp.where(unknown[None], 0, covs)
+    )
     whole = mixture(log_weights, parts, differences_in(space))
     S = whole._spread().cov()
     nis = Bell.of(Spread.of(S).masked(present)).distance(whole.mean)

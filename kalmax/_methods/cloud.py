@@ -26,6 +26,8 @@ from .resampling import resample
 
 # What each of a row's keys is for.
 RESAMPLING, MOVING, SEEING, PERTURBING = range(4)
+# `simulate` splits the same keys in a study. Counting from here keeps a filter's draws apart.
+_OWN_KEYS = 2**16
 
 
 class AbstractCloudMethod(AbstractMethod):
@@ -39,8 +41,8 @@ class AbstractCloudMethod(AbstractMethod):
         name = type(self).__name__
         if model.cross_cov is not None:
             raise ValueError(
-                f"{name} draws process and sensor noise apart, so it cannot honour cross_cov. Use a "
-                "Gaussian method, or add the shared noise to the state."
+                f"{name} draws process and sensor noise apart, so it cannot honour cross_cov. Use "
+                "a Gaussian method, or add the shared noise to the state."
             )
         for key, sensor in model._sensors.items():
             if sensor.underweight is not None:
@@ -60,21 +62,23 @@ class AbstractCloudMethod(AbstractMethod):
 
 def key_for(row: Row, purpose: int, sensor: int = 0) -> PRNGKeyArray:
     assert row.key is not None
-    return jax.random.fold_in(row.key, purpose + 4 * sensor)
+    return jax.random.fold_in(row.key, _OWN_KEYS + purpose + 4 * sensor)
 
 
 def drawn(
     key: Any, belief: AbstractBelief, space: AbstractSpace, count: int
 ) -> tuple[Float[Array, "count size"], Float[Array, " count"], Code]:
     """Equally likely points of any belief, and the scores of the choices made on the way."""
+    which, key = jax.random.split(jax.random.fold_in(key, _OWN_KEYS))
     if isinstance(belief, Particles):
-        indices = resample(key, belief.weights, count, "systematic")
+        indices = resample(which, belief.weights, count, "systematic")
         return belief.points[indices], score(belief.log_weights[indices]), 0
-    which, key = jax.random.split(key)
     keys = jax.random.split(key, count)
     if isinstance(belief, Mixture):
         indices = pick(which, belief.weights, (count,))
-        points = jax.vmap(lambda i, key: take(belief.components, i)._draw(key, space))(indices, keys)
+        points = jax.vmap(lambda i, key: take(belief.components, i)._draw(key, space))(
+            indices, keys
+        )
         scores = score(belief.log_weights[indices])
     else:
         points = jax.vmap(lambda key: belief._draw(key, space))(keys)
@@ -100,7 +104,7 @@ def moved(
 
 
 class Image(NamedTuple):
-    """A cloud as one sensor sees it. Noise that is not additive is drawn, and so lies in `values`."""
+    """A cloud as one sensor sees it. Noise that is not additive is drawn into `values`."""
 
     values: Float[Array, "count size"]
     mean: Float[Array, " size"]
@@ -126,7 +130,7 @@ def assessed(reading: Reading, cloud: Particles, key: PRNGKeyArray) -> tuple[Ima
     """A reading against the mean and covariance of its prediction, which is what a gate tests."""
     present = reading.mask
     if reading.present is not None and reading.channel.slope is None:
-        # At a gap the sensor may be singular; zero times its infinite slope must not reach the state.
+        # At a gap the sensor may be singular; its infinite slope must not reach the gradient.
         cloud = jax.tree.map(lambda x: jnp.where(present.any(), x, lax.stop_gradient(x)), cloud)
     image = Image.of(reading.channel, cloud, key)
     residual, spread = reading.residual(image.mean), image.spread()
@@ -139,7 +143,7 @@ def assessed(reading: Reading, cloud: Particles, key: PRNGKeyArray) -> tuple[Ima
 
 
 class Innovations(NamedTuple):
-    """`S = Y' Y + R` for a cloud's scaled offsets `Y`, factorised at the smaller of its two sizes."""
+    """`S = Y' Y + R` for a cloud's scaled offsets `Y`, factorised at its smaller size."""
 
     bell: Bell  # of S; or of R, where the reading is longer than the cloud
     whitened: Float[Array, "count m"]

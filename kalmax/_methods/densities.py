@@ -25,7 +25,10 @@ def noise_density(noise: Noise, space: AbstractSpace, keep: Bool[Array, " m"] | 
     """The density of an additive noise about its own mean, over the elements kept."""
     if noise.law is None:
         spreads = take(noise.spread(), None)
-        logs, means = jnp.zeros(1, spreads.dtype), jnp.zeros((1, noise.spread().size), spreads.dtype)
+        logs, means = (
+            jnp.zeros(1, spreads.dtype),
+            jnp.zeros((1, noise.spread().size), spreads.dtype),
+        )
     else:
         law = as_mixture(noise.law, Euclidean())
         logs, means = law.log_weights, jax.vmap(lambda m: noise._gained(m - law.mean))(law.means)
@@ -54,7 +57,9 @@ def transition_density(
     elif dynamics.linear and space._is_flat():
         linearise = functools.partial(FirstOrder().linearise, key=None)
         exact = Spread.of(jnp.zeros(tangent_size(space, before.shape[1]), before.dtype))
-        moves = jax.vmap(lambda x: dynamics._transition(linearise, x, exact, step, space)[0])(before)
+        moves = jax.vmap(lambda x: dynamics._transition(linearise, x, exact, step, space)[0])(
+            before
+        )
         centres, noise = moves.value, Noise(take(moves.noise, 0).cov())
     else:
         return None

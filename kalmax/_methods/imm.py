@@ -86,8 +86,8 @@ class IMM(AbstractMethod):
                 )
         if isinstance(belief, Modes) and belief.masses.shape[-1] != len(self.dynamics):
             raise ValueError(
-                f"The belief comes from an IMM of {belief.masses.shape[-1]} modes, but this one has "
-                f"{len(self.dynamics)}. Start from kalmax.Gaussian(belief.mean, belief.cov)."
+                f"The belief comes from an IMM of {belief.masses.shape[-1]} modes, but this one "
+                f"has {len(self.dynamics)}. Start from kalmax.Gaussian(belief.mean, belief.cov)."
             )
 
     def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Modes, Code]:

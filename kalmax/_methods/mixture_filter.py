@@ -14,7 +14,7 @@ from .._model.markers import resolve
 from .._model.mixture import MAX_COMPONENTS, Mixture, as_mixture, mixture
 from .._model.model import Model
 from .._model.status import Code, poisoned
-from .._model.trees import replaced
+from .._model.trees import chosen_by, replaced
 from .bank import Bank, as_component, check_proper, flattened, mixture_of, with_branch, worst
 from .base import AbstractMethod, Outcome, Row
 from .gaussian import AbstractGaussianMethod
@@ -86,8 +86,8 @@ class MixtureFilter(AbstractMethod):
             )
         if model.dynamics.continuous and moves > 1:
             raise ValueError(
-                "The noise of an SDE is a spectral density, which cannot be a Mixture. Use discrete "
-                "dynamics, or IMM to switch between densities."
+                "The noise of an SDE is a spectral density, which cannot be a Mixture. Use "
+                "discrete dynamics, or IMM to switch between densities."
             )
         growth = max(moves, reads) * (ROOM if self.split else 1)
         if (made := self._size(belief) * growth) > MAX_COMPONENTS:
@@ -133,8 +133,7 @@ class MixtureFilter(AbstractMethod):
         outcome = Bank.branching(self.component, model, fine).update(ys, row)
         posterior = self._reduced(outcome.belief, len(belief.means), outcome.code)
         heard = jnp.concatenate([report.used for report in outcome.reports.values()]).any()
-        kept = jax.tree.map(lambda new, old: jnp.where(heard, new, old), posterior, belief)
-        return outcome._replace(belief=replaced(kept, space=belief.space))
+        return outcome._replace(belief=chosen_by(heard, posterior, belief))
 
     def _expect(self, model: Model, belief: Mixture, row: Row) -> tuple[dict[str, Any], Code]:
         return Bank.branching(self.component, model, belief).expect(row)

@@ -112,8 +112,8 @@ class ParticleFilter(AbstractCloudMethod):
             dense = getattr(sensor, "additive", True) and not isinstance(law_of(sensor), Particles)
             if name not in given and not dense:
                 raise ValueError(
-                    f"ParticleFilter knows the density of additive Gaussian or Mixture noise only, "
-                    f"which {label} does not have. Give log_likelihood=, or use EnKF or UKF."
+                    "ParticleFilter knows the density of additive Gaussian or Mixture noise "
+                    f"only, which {label} does not have. Give log_likelihood=, or use EnKF."
                 )
             curved = not as_space(sensor.space)._is_flat()
             if name in given and curved and isinstance(sensor.gate, SigmaGate):
@@ -148,7 +148,9 @@ class ParticleFilter(AbstractCloudMethod):
         points, space = belief.points[indices], belief.space
         if self.sampler is None:
             points, scores, code = moved(model, points, row)
-            return particles(points, logs if scores is None else _scored(logs + scores), space), code
+            return particles(
+                points, logs if scores is None else _scored(logs + scores), space
+            ), code
 
         def sample(key: PRNGKeyArray, x: Array) -> Array:
             after = output_of(self.sampler(key, x, row.step), x.dtype, "sampler")
@@ -197,7 +199,9 @@ def effective_size(belief: Particles) -> Float[Array, ""]:
 
 def _scored(logs: Float[Array, " count"]) -> Float[Array, " count"]:
     """Normalised log weights that have gained scores, with the derivative normalised too."""
-    return logs - total(lax.stop_gradient(jnp.exp(logs)) * score(jnp.where(logs == -jnp.inf, 0, logs)))
+    return logs - total(
+        lax.stop_gradient(jnp.exp(logs)) * score(jnp.where(logs == -jnp.inf, 0, logs))
+    )
 
 
 def _function(function: Any, name: str, arguments: str) -> Any:

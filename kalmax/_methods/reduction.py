@@ -1,17 +1,17 @@
 """Fewer components, at fixed shapes: pruning by weight, and Runnalls' merging."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._linalg import Spread, cholesky, diagonal, outer, round_off, total
 from .._model.mixture import Mixture, mixture
 from .._model.spaces import AbstractSpace
-from .._model.trees import take
+from .._model.trees import chosen_by, take
 from .._model.weighted import normalise
 from .forms import AbstractForm
 
@@ -37,13 +37,6 @@ def resized(form: AbstractForm, belief: Mixture, size: int) -> Mixture:
     return belief if len(logs) == size else _merged(form, belief, size)
 
 
-def chosen(use_first: Bool[Array, " count"], first: Any, second: Any) -> Any:
-    """For each component, that of one stack or the other."""
-    return jax.vmap(lambda c, *pair: jax.tree.map(lambda a, b: jnp.where(c, a, b), *pair))(
-        use_first, first, second
-    )
-
-
 def _merged(form: AbstractForm, belief: Mixture, size: int) -> Mixture:
     """The groups are chosen without a derivative, and then each is merged in one step, with one."""
     space, logs, means = belief.space, belief.log_weights, belief.means
@@ -66,9 +59,9 @@ def _merged(form: AbstractForm, belief: Mixture, size: int) -> Mixture:
     centres = jax.vmap(space.add)(means[first], shift)
     offsets = jax.vmap(space.subtract)(means, centres[group])
     pooled = summed(shares[:, :, None] * (covs + jax.vmap(outer)(offsets, offsets)))
-    pooled = chosen(members > 1, pooled, covs[first])
+    pooled = jax.vmap(chosen_by)(members > 1, pooled, covs[first])
     packed = jax.vmap(lambda mean, cov: form.pack(mean, Spread.of(cov)))(centres, pooled)
-    components = chosen(members > 1, packed, take(belief.components, first))
+    components = jax.vmap(chosen_by)(members > 1, packed, take(belief.components, first))
     return mixture(jnp.where(members > 0, top + jnp.log(sums), -jnp.inf), components, space)
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +15,11 @@ from .._model.mixture import Mixture, mixture
 from .._model.model import Model
 from .._model.spaces import AbstractSpace
 from .._model.splitting import Pieces
-from .._model.trees import take
+from .._model.trees import chosen_by, take
 from . import editing
 from .base import Row
 from .forms import AbstractForm
-from .reduction import chosen, resized
+from .reduction import resized
 from .rules.taylor import FirstOrder
 
 ROOM = 3
@@ -59,17 +58,19 @@ def refined(form: AbstractForm, belief: Mixture, probe: Probe, tolerance: float)
     """The mixture in `ROOM` times the places, split until its errors are within the tolerance."""
     space, size = belief.space, ROOM * len(belief.means)
 
-    def once(belief: Mixture, _: Any) -> tuple[Mixture, None]:
+    def once(belief: Mixture, passes_left: Array) -> tuple[Mixture, None]:
         factors = jax.vmap(Spread.lower)(belief._spreads())
         errors, directions = jax.vmap(lambda *a: _bends(probe, space, *a))(belief.means, factors)
-        counts = _counts(lax.stop_gradient(belief.log_weights), errors / tolerance)
+        counts = _counts(lax.stop_gradient(belief.log_weights), errors / tolerance, passes_left)
         pieces = Pieces.of(counts, size, factors.dtype)
         laid = pieces.laid(space, belief.means, factors, directions)
         packed = jax.vmap(lambda piece: form.pack(piece.mean, piece._spread()))(laid)
-        parts = chosen(counts[pieces.parent] > 1, packed, take(belief.components, pieces.parent))
+        parts = jax.vmap(chosen_by)(
+            counts[pieces.parent] > 1, packed, take(belief.components, pieces.parent)
+        )
         return mixture(belief.log_weights[pieces.parent] + pieces.log_share, parts, space), None
 
-    passes = np.arange(min(take(belief._spreads(), 0).size, _DIRECTIONS))
+    passes = np.arange(min(take(belief._spreads(), 0).size, _DIRECTIONS), 0, -1, dtype=np.int32)
     return fold(once, resized(form, belief, size), passes, unroll=False)[0]
 
 
@@ -94,11 +95,14 @@ def _bends(
 
 
 def _counts(
-    log_weights: Float[Array, " count"], excess: Float[Array, "count directions"]
+    log_weights: Float[Array, " count"],
+    excess: Float[Array, "count directions"],
+    passes_left: Array,
 ) -> Int[Array, " count"]:
     """The pieces for each component's worst direction, with room left for its other ones."""
     live, size = log_weights != -jnp.inf, len(log_weights)
-    bent = live[:, None] & (excess > 1)
+    in_reach = jnp.arange(excess.shape[1], dtype=jnp.int32) < passes_left
+    bent = live[:, None] & in_reach[None, :] & (excess > 1)
     # The error falls as the square of the width.
     wishes = jnp.where(bent, jnp.minimum(_NARROWING * jnp.sqrt(excess), size), 1)
     wish = jnp.prod(wishes, axis=1)

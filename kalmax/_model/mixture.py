@@ -1,6 +1,7 @@
 """A weighted sum of Gaussians."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -21,12 +22,22 @@ from .arrays import (
     over_batch,
 )
 from .beliefs import AbstractBelief, Gaussian, gaussian
-from .markers import AbstractMarker, is_marker, resolve
-from .spaces import AbstractSpace, Angles, Euclidean, as_space, check_points, tangent_size
+from .markers import _Covariance, is_marker, resolve
+from .spaces import AbstractSpace, Angles, Euclidean, as_space, tangent_size
 from .splitting import OVERLAP, Pieces
 from .summaries import Density, highest_point, median
 from .trees import assembled, replaced, take
-from .weighted import AbstractWeighted, as_points, fitted_size, pick, are_log_weights, as_weights, centred, log_of, weighted_sum
+from .weighted import (
+    AbstractWeighted,
+    are_log_weights,
+    as_points,
+    as_weights,
+    centred,
+    fitted_size,
+    log_of,
+    pick,
+    weighted_sum,
+)
 
 MAX_COMPONENTS = 1_000_000
 
@@ -35,7 +46,7 @@ class Mixture(AbstractWeighted):
     """A weighted sum of up to a million Gaussians: a belief, or the `noise` of a model.
 
     `MixtureFilter` and `ParticleFilter` use it whole. Gaussian methods use its `mean` and `cov`.
-    Each of the first three arguments may be a `learn` marker, and `covs` a list of them.
+    Each array may be a `learn` marker, and `covs` may be a list of `learn.covariance`.
 
     Args:
         weights: One for each component. They are divided by their sum.
@@ -55,8 +66,8 @@ class Mixture(AbstractWeighted):
     def __init__(
         self, weights: Any, means: Any, covs: Any, *, space: AbstractSpace | None = None
     ) -> None:
-        if isinstance(covs, list | tuple) and covs and all(map(is_marker, covs)):
-            covs = _Stack(tuple(covs))
+        if isinstance(covs, list | tuple) and any(map(is_marker, covs)):
+            covs = _Covariances.stacked(covs)
         dtype = float_dtype(resolve(means), resolve(covs))
         means = as_points(means, "means", dtype)
         count = check_count(len(resolve(means)), "The number of components", most=MAX_COMPONENTS)
@@ -210,12 +221,25 @@ class Mixture(AbstractWeighted):
         return replaced(self, components=components, space=space)
 
 
-class _Stack(AbstractMarker):
-    """A marker for each component."""
+class _Covariances(_Covariance):
+    """A `learn.covariance` for each component, as one marker."""
+
+    @staticmethod
+    def stacked(markers: Sequence[Any]) -> "_Covariances":
+        full = all(isinstance(marker, _Covariance) for marker in markers)
+        if not full or len({marker.raw.shape for marker in markers}) > 1:
+            raise TypeError(
+                "A list of markers in covs must all be learn.covariance, of one size. To learn "
+                "variances, give one learn.positive with a row for each component."
+            )
+        return _Covariances(jnp.stack([marker.raw for marker in markers]))
 
     @property
     def value(self) -> Array:
-        return jnp.stack(resolve(self.raw))
+        return jax.vmap(lambda raw: _Covariance(raw).value)(self.raw)
+
+    def _logarithms(self) -> Array:
+        return jnp.broadcast_to(jnp.eye(self.raw.shape[-1], dtype=bool), self.raw.shape)
 
 
 def mixture(log_weights: Array, components: Any, space: AbstractSpace) -> Mixture:
