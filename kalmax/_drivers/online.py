@@ -44,6 +44,8 @@ def predict(
             f"{type(model.dynamics).__name__} runs in continuous time, so predict needs "
             "step=kalmax.Step(t, dt)."
         )
+    if not method._holds(belief):  # Convert a loop's first belief apart, so its step compiles once.
+        belief = checked(*_start(replaced(model, prior=belief), method, key), throw)
     moved, status = _predict(replaced(model, prior=belief), method, _as_step(step), key)
     return checked(moved, status, throw)
 
@@ -139,6 +141,15 @@ def _begin(model: Model, method: Any, step: Step, key: Any, dtype: Any) -> tuple
     clock_code = unless(jnp.isfinite(step.dt) & (step.dt >= 0), Cause.TIMES)
     code = first_of(belief_code, noise_code, start_code, clock_code)
     return model, method, belief, Row(step, row_key(key, step.k), True, True), code
+
+
+@_compiled
+def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
+    model, method = resolve((model, method))
+    belief, code = checked_belief(model, model.prior, belief_dtype(model.prior))
+    belief, own_code = method._start(model, belief, start_key(key))
+    status = Status.of(first_of(code, own_code))
+    return poisoned(belief, status.code), status
 
 
 @_compiled

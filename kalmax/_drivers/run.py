@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from .._linalg import symmetrise
 from .._methods.base import AbstractMethod, Row
 from .._methods.presets import EKF, KF
 from .._model.arrays import AnyArray, as_key, check_type, float_dtype, is_traced
-from .._model.beliefs import AbstractBelief
+from .._model.beliefs import AbstractBelief, Gaussian
 from .._model.information import may_be_flat
 from .._model.markers import resolve
 from .._model.model import Model, check_model, prepared
@@ -196,6 +197,8 @@ def checked_belief(model: Model, belief: Any, dtype: Any) -> tuple[Any, Code]:
     """A belief without markers in the run's precision, and whether traced values were valid."""
     belief = cast(belief, dtype)._fitted(model._space, "The belief")
     valid = belief._is_valid() & ~jnp.asarray(model._space._strays(belief.mean))
+    if isinstance(belief, Gaussian) and belief.layout == "matrix":
+        belief = replaced(belief, stored=symmetrise(belief.stored))  # So its gradient is symmetric.
     return belief, unless(valid, Cause.PRIOR)
 
 

@@ -71,6 +71,14 @@ def safe_divide(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, 
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
+def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`a - b`, exactly zero where only round-off is left. The derivative is untouched."""
+    rest = a - b
+    return rest - lax.stop_gradient(
+        jnp.where(jnp.abs(rest) <= 4 * round_off(a) * jnp.abs(a), rest, 0)
+    )
+
+
 def fold(
     body: Callable[[Carry, PyTree], tuple[Carry, PyTree]],
     carry: Carry,

@@ -55,6 +55,10 @@ class AbstractMethod(eqx.Module):
     def _check(self, model: Model, belief: AbstractBelief) -> None:
         """Refuse a pairing that cannot work, and name one that can."""
 
+    def _holds(self, belief: AbstractBelief) -> bool:
+        """False for a belief that is known not to be in this method's own form."""
+        return True
+
     @abc.abstractmethod
     def _start(
         self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None

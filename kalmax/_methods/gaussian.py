@@ -61,8 +61,11 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
                 f'{type(self).__name__}(form="information"), or a Gaussian prior.'
             )
 
+    def _holds(self, belief: AbstractBelief) -> bool:
+        return self._form.holds(belief)
+
     def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Any, Code]:
-        if self._form.holds(belief):
+        if self._holds(belief):
             return belief, 0
         belief = self._form.pack(belief.mean, belief._spread())
         return belief, self._form.fault(belief)

@@ -59,7 +59,8 @@ def _on_host(value: Any) -> np.ndarray:
         if all(dtype.kind in "iub" for dtype in dtypes) and not np.any(np.asarray(value.isna())):
             return value.to_numpy(dtype=np.int64)
         single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in dtypes)
-        return value.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
+        numbers = np.where(value.isna(), np.nan, value.to_numpy())
+        return numbers.astype(np.float32 if single else np.float64)
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.array([np.ma.asarray(row, dtype=float) for row in value])
     if np.ma.isMaskedArray(value):

@@ -1,24 +1,22 @@
 """Unit quaternions `(w, x, y, z)`, with derivatives of every order finite at no rotation."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from .._linalg import matmul
 
 # Below this squared size, the series that follow are exact to float64.
 _SERIES = 1e-6
+# In the matrix that multiplies by `p` on the left: which element of `p` stands where, and its sign.
+_PLACES = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
+_SIGNS = np.array([[1, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
+_LEFT = (_SIGNS[:, :, None] * np.eye(4)[_PLACES]).reshape(16, 4)
 
 
 def multiply(p: Float[Array, " 4"], q: Float[Array, " 4"]) -> Float[Array, " 4"]:
-    """Hamilton's product."""
-    a, b, c, d = p
-    w, x, y, z = q
-    return jnp.stack(
-        [
-            a * w - b * x - c * y - d * z,
-            a * x + b * w + c * z - d * y,
-            a * y - b * z + c * w + d * x,
-            a * z + b * y - c * x + d * w,
-        ]
-    )
+    """Hamilton's product, as matrix products: their derivatives compile far faster than scalars'."""
+    return matmul(matmul(jnp.asarray(_LEFT, p.dtype), p).reshape(4, 4), q)
 
 
 def conjugate(q: Float[Array, " 4"]) -> Float[Array, " 4"]:

@@ -16,7 +16,7 @@ Code = Int[Array, ""] | int
 
 
 class NumericalError(RuntimeError):
-    """A numerical failure. Under `jit`, JAX wraps the same message in its own `RuntimeError`."""
+    """A numerical failure. Under `jit`, JAX wraps the same message in an error of its own."""
 
 
 class Cause(enum.IntEnum):

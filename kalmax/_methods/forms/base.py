@@ -6,7 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg import Spread, invert_lower, matmul, symmetrise, whitener
+from ..._linalg import Spread, invert_lower, matmul, round_off, symmetrise, whitener
+from ..._model.beliefs import Gaussian
 from ..._model.status import Cause, Code
 
 
@@ -39,6 +40,8 @@ class Correction(NamedTuple):
 class AbstractForm(abc.ABC):
     """A form has only to say how it stores a covariance, and how it takes in a reading."""
 
+    layout: ClassVar[str]
+    """The `layout` of the Gaussians that it makes."""
     factored: ClassVar[bool] = False
     """Whether it works on factors, and never forms a covariance."""
     singular: ClassVar[Cause] = Cause.SINGULAR
@@ -53,8 +56,8 @@ class AbstractForm(abc.ABC):
         """Condition a belief whose mean is a plain vector."""
 
     def holds(self, belief: Any) -> bool:
-        """Whether a belief is already in this form, where packing it again could change it."""
-        return False
+        """Whether a belief is already in this form."""
+        return isinstance(belief, Gaussian) and belief.layout == self.layout
 
     def fault(self, belief: Any) -> Code:
         """Why the form could not hold what it just packed, or 0."""
@@ -80,6 +83,17 @@ class AbstractForm(abc.ABC):
 def joseph(spread: Spread, K: Float[Array, "n m"], H: Float[Array, "m n"], noise: Spread) -> Spread:
     """The covariance after an update by any gain."""
     return spread.mapped(jnp.eye(len(K), dtype=K.dtype) - matmul(K, H)) + noise.mapped(K)
+
+
+def singular_floor(
+    H: Float[Array, "m n"], variances: Float[Array, " n"], noise: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    """The innovation variances that a factored update cannot tell from zero.
+
+    Where a sensor is exact, the residue of an earlier exact reading must not pass for uncertainty.
+    """
+    floor = round_off(H) ** 2 * (matmul(H * H, variances) + noise)
+    return jnp.where(noise > floor, floor, 256**2 * floor)
 
 
 def nan_unless(good: Bool[Array, ""], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

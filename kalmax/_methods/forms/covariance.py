@@ -1,14 +1,18 @@
 """The covariance matrix, with Joseph's update."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._linalg import Spread, diagonal, log_diagonal, matmul, symmetrise, whitener
+from ..._linalg import Spread, diagonal, difference, log_diagonal, matmul, symmetrise, whitener
 from ..._model.beliefs import Gaussian, gaussian
 from .base import AbstractForm, Correction, Linear, nan_unless
 
 
 class CovarianceForm(AbstractForm):
+    layout: ClassVar[str] = "matrix"
+
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
         return gaussian(mean, symmetrise(spread.cov()))
 
@@ -18,8 +22,9 @@ class CovarianceForm(AbstractForm):
         W = whitener(matmul(HP, H.T) + R, matmul(H * H, diagonal(P)) + diagonal(R))
         W = nan_unless(jnp.all(diagonal(W) > 0), W)
         K = matmul(matmul(W, HP).T, W)
-        # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3.
-        reduced = P - matmul(K, HP)
+        # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. An exact
+        # reading must leave exact zeros, or the next row would take the residue for a variance.
+        reduced = difference(P, matmul(K, HP))
         P = reduced - matmul(matmul(reduced, H.T) - matmul(K, R), K.T)
         whitened = matmul(W, linear.residual)
         posterior = gaussian(belief.mean + matmul(K, linear.residual), symmetrise(P))

@@ -4,21 +4,21 @@ from typing import Any, ClassVar
 
 from jaxtyping import Array, Float
 
-from ..._linalg import Spread, matmul, outer, safe_sqrt, total
+from ..._linalg import Spread, difference, matmul, outer, safe_sqrt, total
 from ..._model.beliefs import Gaussian, gaussian
 from .base import AbstractForm, Correction, Linear
 from .scalars import Scalar, one_by_one, strictly
 
 
 class PotterForm(AbstractForm):
+    layout: ClassVar[str] = "factor"
     factored: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
         return gaussian(mean, spread.lower(), "factor")
 
     def holds(self, belief: Any) -> bool:
-        factor = isinstance(belief, Gaussian) and belief.layout == "factor"
-        return factor and belief.stored.shape[0] == belief.stored.shape[1]
+        return super().holds(belief) and belief.stored.shape[0] == belief.stored.shape[1]
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
         S, result = strictly(*one_by_one(_take_in, belief.stored, total(belief.stored**2), linear))
@@ -30,4 +30,4 @@ def _take_in(S: Array, h: Array, r: Array) -> tuple[Array, Scalar]:
     f = matmul(h, S)
     s = matmul(f, f) + r
     gain = matmul(S, f) / s
-    return S - outer(gain, f) / (1 + safe_sqrt(r / s)), Scalar(gain, s)
+    return difference(S, outer(gain, f) / (1 + safe_sqrt(r / s))), Scalar(gain, s)

@@ -13,11 +13,10 @@ from ..._linalg import (
     invert_lower,
     log_diagonal,
     matmul,
-    round_off,
     total,
 )
 from ..._model.status import Cause, poisoned, unless
-from .base import Linear
+from .base import Linear, singular_floor
 
 State = TypeVar("State")
 
@@ -64,7 +63,7 @@ def one_by_one(
     A matrix of residuals gives a matrix of shifts, so the identity gives the gain.
     """
     H, residuals, noises, log_det = decorrelate(linear)
-    floors = round_off(H) ** 2 * (matmul(H * H, variances) + noises)
+    floors = singular_floor(H, variances, noises)
 
     def body(carry: tuple[State, Array], item: tuple[Array, ...]) -> tuple:
         (state, shift), (h, residual, r, floor) = carry, item

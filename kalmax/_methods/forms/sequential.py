@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._linalg import diagonal, matmul, outer, round_off, safe_divide, symmetrise
+from ..._linalg import diagonal, difference, matmul, outer, round_off, safe_divide, symmetrise
 from ..._model.beliefs import Gaussian, gaussian
 from .base import Correction, Linear
 from .covariance import CovarianceForm
@@ -31,5 +31,5 @@ def optimal_scalar(P: Float[Array, "n n"], h: Float[Array, " n"], r: Float[Array
 def scalar_joseph(
     P: Float[Array, "n n"], k: Float[Array, " n"], h: Float[Array, " n"], r: Float[Array, ""]
 ) -> Float[Array, "n n"]:
-    reduced = P - outer(k, matmul(P, h))
+    reduced = difference(P, outer(k, matmul(P, h)))
     return symmetrise(reduced - outer(matmul(reduced, h) - r * k, k))

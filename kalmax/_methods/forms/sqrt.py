@@ -3,14 +3,25 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
-from ..._linalg import Spread, diagonal, invert_lower, log_diagonal, matmul, triangularise
+from ..._linalg import (
+    Spread,
+    diagonal,
+    invert_lower,
+    log_diagonal,
+    matmul,
+    round_off,
+    total,
+    triangularise,
+)
 from ..._model.beliefs import Gaussian, gaussian
-from .base import AbstractForm, Correction, Linear, nan_unless
+from .base import AbstractForm, Correction, Linear, nan_unless, singular_floor
 
 
 class SqrtForm(AbstractForm):
+    layout: ClassVar[str] = "lower"
     factored: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
@@ -20,7 +31,12 @@ class SqrtForm(AbstractForm):
         L, noise, m = belief.stored, linear.noise.columns(), len(linear.H)
         zeros = jnp.zeros((len(L), noise.shape[1]), L.dtype)
         joint = triangularise(jnp.block([[noise, matmul(linear.H, L)], [zeros, L]]))
-        joint = nan_unless(jnp.all(diagonal(joint[:m, :m]) > 0), joint)
+        variances = total(L * L)
+        floor = singular_floor(linear.H, variances, linear.noise.variances())
+        joint = nan_unless(jnp.all(diagonal(joint[:m, :m]) ** 2 > floor), joint)
+        L = joint[m:, m:]
+        residue = total(L * L) <= round_off(L) ** 2 * variances  # of an element read exactly
+        L = L - lax.stop_gradient(jnp.where(residue[:, None], L, 0))
         whitened = matmul(invert_lower(joint[:m, :m]), linear.residual)
-        posterior = gaussian(belief.mean + matmul(joint[m:, :m], whitened), joint[m:, m:], "lower")
+        posterior = gaussian(belief.mean + matmul(joint[m:, :m], whitened), L, "lower")
         return Correction(posterior, matmul(whitened, whitened), 2 * log_diagonal(joint[:m, :m]))

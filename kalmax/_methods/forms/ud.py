@@ -1,18 +1,19 @@
 """`P = U diag(d) U'` with `U` unit upper triangular: Thornton's time update and Bierman's update."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._linalg import Spread, fold, matmul, outer, prefix_sums, round_off, safe_divide
+from ..._linalg import Spread, difference, fold, matmul, outer, prefix_sums, round_off, safe_divide
 from ..._model.beliefs import Gaussian, gaussian
 from .base import AbstractForm, Correction, Linear
 from .scalars import Scalar, one_by_one, strictly
 
 
 class UDForm(AbstractForm):
+    layout: ClassVar[str] = "ud"
     factored: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
@@ -31,9 +32,6 @@ class UDForm(AbstractForm):
         U, d = fold(project, columns, np.arange(n)[::-1])[1]
         return gaussian(mean, (U[::-1].T, d[::-1]), "ud")
 
-    def holds(self, belief: Any) -> bool:
-        return isinstance(belief, Gaussian) and belief.layout == "ud"
-
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
         variances = belief._spread().variances()
         factors, result = strictly(*one_by_one(_take_in, belief.stored, variances, linear))
@@ -49,6 +47,6 @@ def _take_in(
     v = d * f
     before = r + prefix_sums(f * v)
     after = before + f * v
-    updated = U - prefix_sums(U * v[None, :]) * safe_divide(f, before)[None, :]
+    updated = difference(U, prefix_sums(U * v[None, :]) * safe_divide(f, before)[None, :])
     d = jnp.where(after == 0, d, d * safe_divide(before, after))
     return (updated, d), Scalar(matmul(U, v) / after[-1], after[-1])
