@@ -1,0 +1,112 @@
+import os
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import kalmax as kx
+
+from .oracle import close, scalar_model
+
+
+def drift(x, step):
+    return x
+
+
+def everything(x):
+    """A tree with each kind of saved field."""
+    learn, I = kx.learn, np.eye(2)
+    sensors = {
+        "a": kx.LinearSensor(
+            learn.free(x * I),
+            learn.covariance(x * I),
+            offset=kx.PerRow([[x, x]]),
+            gate=kx.SigmaGate(x),
+        ),
+        "b": kx.Sensor(drift, learn.scale(x * I), noise_gain=learn.diagonal(x * I)),
+    }
+    dynamics = kx.LinearDynamics(x * I, learn.positive(x), control=x * I)
+    return {
+        "model": kx.Model(kx.Gaussian([x, x], x), dynamics, sensors, cross_cov={"a": 0.1 * x * I}),
+        "factor": kx.Gaussian.from_factor(np.float32([x]), np.float32(x)),
+        "information": kx.Information([x], x),
+        "mixture": kx.Mixture([1, x], [0, x], [x, x]),
+        "rest": (x, jax.random.key(int(x))),
+    }
+
+
+def test_a_round_trip(tmp_path):
+    kx.save(tmp_path / "saved", everything(2.0))
+    assert eqx.tree_equal(
+        kx.load(tmp_path / "saved", everything(1.0)), everything(2.0), typematch=True
+    )
+    assert os.listdir(tmp_path) == ["saved"]
+    with np.load(tmp_path / "saved", allow_pickle=False) as arrays:
+        close(arrays["model.prior.cov"], 2 * np.eye(2))
+
+
+def test_format_1_still_opens():
+    loaded = kx.load(Path(__file__).parent / "format-1.npz", everything(1.0))
+    jax.tree.map(close, *({**tree, "rest": tree["rest"][0]} for tree in (loaded, everything(2.0))))
+
+
+def test_a_network_and_a_final_belief(tmp_path):
+    def tree(seed):
+        return eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(seed)), kx.filter(
+            scalar_model(), [seed], kx.KF(form="ud")
+        ).final
+
+    kx.save(tmp_path / "x.npz", tree(1))
+    assert eqx.tree_equal(kx.load(tmp_path / "x.npz", tree(2)), tree(1))
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def fail(*arguments, **options):
+        raise OSError("disk full")
+
+    kx.save(tmp_path / "x.npz", scalar_model(Q=2))
+    monkeypatch.setattr(np.lib.format, "write_array", fail)
+    with pytest.raises(OSError, match="disk full"):
+        kx.save(tmp_path / "x.npz", scalar_model(Q=3))
+    assert os.listdir(tmp_path) == ["x.npz"]
+    assert kx.load(tmp_path / "x.npz", scalar_model()).dynamics.noise == 2
+
+
+def test_damage_is_never_read_as_numbers(tmp_path):
+    path, belief = tmp_path / "x.npz", kx.Gaussian([1, 2], 3)
+    kx.save(path, belief)
+    whole = path.read_bytes()
+    for place in range(0, len(whole), 7):
+        for damaged in (
+            whole[:place],
+            whole[:place] + bytes([whole[place] ^ 16]) + whole[place + 1 :],
+        ):
+            path.write_bytes(damaged)
+            try:
+                assert eqx.tree_equal(kx.load(path, belief), belief)
+            except ValueError as error:
+                assert str(path) in str(error)
+
+
+def test_newer_foreign_and_mismatched_files(tmp_path):
+    path, belief = tmp_path / "x.npz", kx.Gaussian([1, 2], 3)
+    for arrays, message in [
+        ({"kalmax_format": 2}, "newer"),
+        ({"mean": 1}, "not a kalmax file"),
+        ({"kalmax_format": 1, "mean": np.array([None])}, "damaged"),
+    ]:
+        np.savez(path, **arrays)
+        with pytest.raises(ValueError, match=message):
+            kx.load(path, belief)
+    kx.save(path, belief)
+    for like, message in [
+        (kx.Gaussian([1, 2, 3], 1), r"mean is float64 of shape \(2,\)"),
+        (kx.Gaussian.from_factor([1, 2], np.eye(2)), r"Only in like: \['factor'\]"),
+        (kx.Gaussian([1, 2], kx.learn.covariance(np.eye(2))), "same markers"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            kx.load(path, like)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="would round"):
+        kx.load(path, kx.Gaussian([1, 2], 3))

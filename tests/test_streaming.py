@@ -1,0 +1,83 @@
+"""Chunks and single rows equal one run, and compile once."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kalmax as kx
+
+from .oracle import close
+
+KEY = jax.random.key(0)
+RNG = np.random.default_rng(0)
+YS, US, TIMES = RNG.normal(size=(6, 1)), RNG.normal(size=(6, 2)), np.cumsum(RNG.random(6))
+YS[2] = np.nan
+
+
+def counting_model(traces):
+    def f(x, step):
+        traces.append(step)
+        return x + step.dt * jnp.sin(x[::-1] + step.t) + step.u / (1 + step.k)
+
+    return kx.Model(
+        kx.Gaussian([0, 1], np.eye(2)),
+        kx.Dynamics(f, 0.1),
+        kx.Sensor(lambda x, s: x[0] * x[1], 0.5),
+    )
+
+
+@pytest.mark.parametrize("method", [kx.EKF(), kx.MCKF(10, form="potter"), kx.UKF(form="ud")])
+def test_chunks_equal_one_run(method):
+    model = counting_model([])
+    whole = kx.filter(model, YS, method, times=TIMES, inputs=US, t0=0.0, key=KEY)
+    belief, t0 = model.prior, 0.0
+    for k0 in 0, 3:
+        rows = slice(k0, k0 + 3)
+        resumed = kx.Model(belief, model.dynamics, model.sensor)
+        part = kx.filter(
+            resumed, YS[rows], method, times=TIMES[rows], inputs=US[rows], t0=t0, k0=k0, key=KEY
+        )
+        close(part.mean, whole.mean[rows], 1e-12)
+        close(part.row_log_likelihood, whole.row_log_likelihood[rows], 1e-12)
+        belief, t0 = part.final, TIMES[2]
+
+
+@pytest.mark.parametrize("method", [kx.EKF(), kx.CKF(form="sqrt")])
+def test_a_live_loop_equals_one_run_and_compiles_once(method):
+    traces = []
+    model = counting_model(traces)
+    whole = kx.filter(model, YS, method, times=TIMES, inputs=US, t0=0.0)
+    belief = model.prior
+    for k, dt in enumerate(np.diff(TIMES, prepend=0)):
+        step = kx.Step(float(TIMES[k]), float(dt), US[k], k)
+        belief = kx.predict(model, belief, method, step=step)
+        belief, diagnostics = kx.update(model, belief, YS[k], method, step=step)
+        close(belief.cov, whole.cov[k], 1e-12)
+        close(diagnostics.nis, whole.nis[k], 1e-12)
+        assert k == 0 or not traces
+        traces.clear()
+
+
+def test_new_numbers_compile_nothing():
+    traces = []
+    base = counting_model(traces)
+
+    def run_every_verb(x):
+        model = kx.Model(
+            kx.Gaussian([x, x], x),
+            kx.Dynamics(base.dynamics.f, kx.learn.diagonal([x, x])),
+            base.sensor,
+        )
+        rows = {"times": x * TIMES, "inputs": x * US, "t0": -x, "k0": int(x)}
+        kx.smooth(model, x * YS, **rows)
+        kx.log_likelihood(model, x * YS, **rows)
+        kx.forecast(model, model.prior, **rows)
+        kx.monte_carlo(jax.random.key(int(x)), model, trials=4, **rows)
+        kx.fit(model, x * YS, max_steps=2, **rows)
+
+    run_every_verb(1.0)
+    assert traces
+    traces.clear()
+    run_every_verb(2.0)
+    assert not traces
