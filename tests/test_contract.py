@@ -24,11 +24,22 @@ RULES = {
     "CDKF": kx.CDKF,
     "MCKF": functools.partial(kx.MCKF, 12),
 }
-# Each method, and how far its randomness may take it from the Kalman filter.
+
+
+def twin_modes(model):
+    return kx.IMM(dynamics=[model.dynamics] * 2, transition=[[0.9, 0.1], [0.3, 0.7]])
+
+
+# Each method, or a function that makes it from the model, and how far its randomness may take it
+# from the Kalman filter: four times the largest root-mean-square error of any figure, over keys.
 METHODS = {
     **{name: (rule(), 0) for name, rule in RULES.items()},
     **{f"CKF-{form}": (kx.CKF(form=form), 0) for form in FORMS[1:]},
     "iterated": (kx.EKF(iterations=3, damping=0.3), 0),
+    "MixtureFilter": (kx.MixtureFilter(max_components=2), 0),
+    "IMM": (twin_modes, 0),
+    "ParticleFilter": (kx.ParticleFilter(4000), 0.12),
+    "EnKF": (kx.EnKF(4000), 0.12),
 }
 SYSTEM = System.random(0, n=2, T=5)
 KEY = jax.random.key(0)
@@ -38,8 +49,8 @@ def scaled(scales):
     return SYSTEM.with_(Q=scales[0] * SYSTEM.Q, R=scales[1] * SYSTEM.R, F=scales[2] * SYSTEM.F)
 
 
-def brute_force_gradient(objective):
-    return central_difference(lambda scales: objective(scaled(scales)), np.ones(3))
+def brute_force_gradient(objective, at=(1, 1, 1)):
+    return central_difference(lambda scales: objective(scaled(scales)), at)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -66,24 +77,27 @@ def test_every_pairing_filters_smooths_and_differentiates(rule, form):
 def test_every_method_under_jit_vmap_and_grad(name, dtype):
     method, randomness = METHODS[name]
     tolerance = max(randomness, 2e-3 if dtype == np.float32 else 1e-6)
+    # The readings lie far in the tails, which few points reach unless the sensor is noisier.
+    at = np.array([1.0, 10.0 if randomness else 1.0, 1.0])
 
     def objective(scales, ys):
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             model = scaled(scales).model(functions=name != "KF", dtype=dtype)
-        result = kx.filter(model, ys, method, key=KEY)
+            chosen = method(model) if callable(method) else method
+        result = kx.filter(model, ys, chosen, key=KEY)
         return result.log_likelihood, result
 
     batch = np.stack([SYSTEM.ys, np.full_like(SYSTEM.ys, np.nan)]).astype(dtype)
     run = jax.jit(jax.vmap(jax.grad(objective, has_aux=True), in_axes=(None, 0)))
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        gradients, results = run(np.ones(3), batch)
+        gradients, results = run(at, batch)
 
     assert results.ok.all()
     assert {results.mean.dtype, results.cov.dtype, results.log_likelihood.dtype} == {
         np.dtype(dtype)
     }
-    SYSTEM.check_filter(jax.tree.map(lambda x: x[0], results), tolerance)
+    scaled(at).check_filter(jax.tree.map(lambda x: x[0], results), tolerance)
     np.testing.assert_array_equal(results.used[0], ~np.isnan(SYSTEM.ys))
-    close(gradients[0], brute_force_gradient(System.log_likelihood), tolerance)
+    close(gradients[0], brute_force_gradient(System.log_likelihood, at), tolerance)
     close(results.log_likelihood[1], 0, 1e-5 if randomness else 1e-12)
     close(gradients[1], 0, 1e-5 if randomness else 1e-12)

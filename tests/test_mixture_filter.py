@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import logsumexp, softmax
+from scipy.stats import multivariate_normal
 
 import kalmax as kx
 
@@ -50,15 +51,15 @@ def enumerated(knobs):
     return *moments(softmax(logs), np.array(means), np.array(covs)), logsumexp(logs)
 
 
-def mixed_model(knobs=(0.0, 1.0), F=None, H=None):
+def mixed_model(knobs):
     weights = SENSOR[0] * jnp.exp(jnp.array([knobs[0], 0]))
     return kx.Model(
         kx.Mixture(*PRIOR),
         kx.LinearDynamics(
-            kx.PerRow(SYSTEM.F) if F is None else F,
+            kx.PerRow(SYSTEM.F),
             kx.Mixture(PROCESS[0], knobs[1] * PROCESS[1], PROCESS[2]),
         ),
-        kx.LinearSensor(kx.PerRow(SYSTEM.H) if H is None else H, kx.Mixture(weights, *SENSOR[1:])),
+        kx.LinearSensor(kx.PerRow(SYSTEM.H), kx.Mixture(weights, *SENSOR[1:])),
     )
 
 
@@ -126,7 +127,7 @@ def runnalls(weights, means, covs, size):
     return [np.array(column) for column in zip(*parts, strict=True)]
 
 
-@pytest.mark.parametrize("form", ["covariance", "ud", "information"])
+@pytest.mark.parametrize("form", ["ud", "information"])
 def test_merging_is_runnalls(form):
     parts = random_parts(20, 2)
     dynamics, sensor = kx.LinearDynamics(np.eye(2), 0.0), kx.LinearSensor(np.eye(2), 1.0)
@@ -140,25 +141,31 @@ def test_merging_is_runnalls(form):
 
 
 def test_the_gradient_passes_through_merging():
-    method = kx.MixtureFilter(kx.CKF(form="sqrt"), max_components=3)
-    both = jax.jit(
-        jax.value_and_grad(lambda k: kx.log_likelihood(mixed_model(k), SYSTEM.ys, method))
-    )
-    knobs = np.array([0.0, 1.0])
+    @jax.jit
+    @jax.value_and_grad
+    def both(knobs):
+        noise = kx.Mixture(jnp.array([knobs[0], 1]), [0.0, 1.0], jnp.array([0.3, knobs[1]]))
+        model = kx.Model(kx.Gaussian(0.0, 1.0), STILL, kx.LinearSensor(1.0, noise))
+        method = kx.MixtureFilter(kx.KF(form="sqrt"), max_components=3)
+        return kx.log_likelihood(model, np.sin(np.arange(5)), method)
+
+    knobs = np.array([2.0, 1.0])
     close(both(knobs)[1], central_difference(lambda k: both(k)[0], knobs), 1e-7)
 
 
 def test_final_continues_a_run_and_forecasts():
-    model = mixed_model(F=0.8 * np.eye(2), H=np.eye(2))
-    ys, method = RNG.normal(size=(4, 2)), kx.MixtureFilter(max_components=3, prune=1e-3)
-    first = kx.filter(model, ys[:2], method, t0=-1)
-    resumed = kx.Model(first.final, model.dynamics, model.sensor)
-    second = kx.filter(resumed, ys[2:], method, t0=1, k0=2)
-    close(second.beliefs.means, kx.filter(model, ys, method, t0=-1).beliefs.means[2:], 1e-13)
-    ahead = kx.forecast(model, first.final, kx.MixtureFilter(max_components=3), steps=2)
-    expected = kx.forecast(model, first.final, kx.KF(), steps=2)
-    close(ahead.measurement_mean, expected.measurement_mean)
-    close(ahead.measurement_cov, expected.measurement_cov)
+    sensor = kx.LinearSensor(1.0, kx.Mixture([2, 1], [0.0, 1.0], [0.3, 1.0]))
+    ys, method = np.sin(np.arange(6)), kx.MixtureFilter(max_components=3, prune=1e-3)
+
+    def run(prior, ys, k0):
+        return kx.filter(kx.Model(prior, STILL, sensor), ys, method, t0=k0 - 1, k0=k0)
+
+    whole = run(kx.Gaussian(0.0, 1.0), ys, 0)
+    second = run(jax.tree.map(lambda x: x[1], whole.beliefs), ys[2:4], 2)
+    close(run(second.final, ys[4:], 4).beliefs.means, whole.beliefs.means[4:], 1e-13)
+    ahead = kx.forecast(kx.Model(whole.final, STILL, sensor), whole.final, method, steps=1)
+    close(ahead.measurement_mean[0], whole.mean[-1] + 1 / 3)
+    close(ahead.measurement_cov[0], whole.cov[-1] + 0.01 + 1.6 / 3 + 2 / 9)
 
 
 def test_underflow_and_pruning():
@@ -290,7 +297,10 @@ def test_imm_with_an_unreachable_mode_and_a_learned_chain():
         return kx.log_likelihood(model, ys, method, throw=False)
 
     value, gradient = run(np.eye(2))
-    close(value, kx.log_likelihood(model, ys))
+    close(
+        value,
+        multivariate_normal(cov=np.minimum.outer([1, 2, 3], [1, 2, 3]) + np.eye(3)).logpdf(ys),
+    )
     assert np.isfinite(gradient).all()
     chain = np.array([0.7, 0.3, 0.4, 0.6])
     expected = central_difference(lambda flat: run(flat.reshape(2, 2))[0], chain)

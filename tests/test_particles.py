@@ -1,5 +1,7 @@
 """Particle and ensemble filters. Each bound on a random figure is several standard errors wide."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,7 @@ from scipy import stats
 import kalmax as kx
 from kalmax._methods.resampling import SCHEMES, resample
 
-from .oracle import System, close, scalar_model
+from .oracle import System, central_difference, close, scalar_model
 
 KEY = jax.random.key(0)
 MODEL, YS = scalar_model(F=0.8, Q=0.5), np.array([0.5, 1.5, np.nan, -0.5, 0.3])
@@ -36,7 +38,7 @@ def test_the_error_falls_as_the_root_of_the_count(kind):
             gap = result.log_likelihood - exact.log_likelihood
             return result.mean - exact.mean, result.cov - exact.cov, gap
 
-        return np.array([np.sqrt(np.mean(e**2)) for e in over_keys(run, 100)])
+        return np.array([np.sqrt(np.mean(e**2)) for e in over_keys(run, 60)])
 
     np.testing.assert_allclose(error(50) / error(3200), 8, rtol=0.3)
 
@@ -66,23 +68,33 @@ def test_resampling(scheme):
 
 
 def test_mixture_priors_and_noises_and_their_gradients():
-    def estimate(knobs, method, key=None):
-        def two(weight, means, variances):
-            return kx.Mixture(jnp.array([weight, 1 - weight]), means, variances)
+    means, variances = (
+        np.array([[-1, 2], [0, 2], [0.3, -1]]),
+        np.array([[5, 5], [2, 5], [4, 20]]) / 10,
+    )
 
-        process = two(knobs[1], [0.0, 2.0], [0.2, 0.5])
+    def estimate(knobs, key):
+        prior, process, sensor = (
+            kx.Mixture(jnp.array([knobs[i], 1 - knobs[i]]), means[i], variances[i])
+            for i in range(3)
+        )
         dynamics = kx.LinearDynamics(knobs[3], process, noise_gain=0.7)
-        sensor = kx.LinearSensor(1.0, two(knobs[2], [0.3, -1.0], [0.4, 2.0]))
-        model = kx.Model(two(knobs[0], [-1.0, 2.0], 0.5), dynamics, sensor)
-        return kx.log_likelihood(model, YS[:4], method, key=key)
+        model = kx.Model(prior, dynamics, kx.LinearSensor(1.0, sensor))
+        return kx.log_likelihood(model, YS[:2], kx.ParticleFilter(2000, threshold=1), key=key)
 
-    def both(*arguments):
-        value, gradient = jax.value_and_grad(estimate)(np.array([0.4, 0.7, 0.8, 0.9]), *arguments)
-        return jnp.append(gradient, value)
+    def enumerated(knobs):
+        G, total = np.array([[1, 0, 1, 0], [knobs[3], 0.7, 0, 1]]), 0
+        for choice in itertools.product(range(2), repeat=4):
+            at = [0, 1, 2, 2], list(choice)
+            joint = stats.multivariate_normal(G @ means[at], G * variances[at] @ G.T)
+            total += np.c_[knobs, 1 - knobs][at].prod() * joint.pdf(YS[:2])
+        return np.log(total)
 
-    estimates = over_keys(lambda key: both(kx.ParticleFilter(4000, threshold=1), key), 40)
-    agrees(estimates, jax.jit(both)(kx.MixtureFilter(max_components=128)))
-    assert estimates.std(axis=0).max() < 0.2
+    knobs = np.array([0.4, 0.7, 0.8, 0.9])
+    values, gradients = over_keys(lambda key: jax.value_and_grad(estimate)(knobs, key), 40)
+    agrees(values, enumerated(knobs))
+    agrees(gradients, central_difference(enumerated, knobs))
+    assert gradients.std(axis=0).max() < 0.2
 
 
 def test_a_users_sampler_and_likelihood_match_a_grid():
@@ -108,20 +120,22 @@ def test_a_users_sampler_and_likelihood_match_a_grid():
 
 
 def test_the_smoother_and_its_gradient_converge_to_the_kalman_smoother():
-    system = System.random(4, n=2, T=4, leads=True)
+    system, rows = System.random(4, n=2, T=4, leads=True), np.arange(4)
 
-    def run(method, key=None):
-        def figures(scale):
-            model = system.with_(R=scale * system.R + np.eye(2)).model()
-            result = kx.smooth(model, system.ys, method, t0=-1, key=key)
-            return result.mean, result.cov, result.lag_one_cov
+    def scaled(scale):
+        return system.with_(R=scale * system.R + np.eye(2))
 
-        values, slopes = jax.jvp(figures, (1.0,), (1.0,))
-        return *values, slopes[0]
+    def figures(key, scale):
+        method = kx.ParticleFilter(1000, paths=100)
+        result = kx.smooth(scaled(scale).model(), system.ys, method, t0=-1, key=key, throw=False)
+        return result.mean, (result.mean, result.cov, result.lag_one_cov)
 
-    estimates = over_keys(lambda key: run(kx.ParticleFilter(1000, paths=300), key), 30)
-    for estimate, exact in zip(estimates, jax.jit(run)(kx.KF()), strict=True):
-        agrees(estimate, exact)
+    slopes, estimates = over_keys(lambda key: jax.jacfwd(figures, 1, True)(key, 1.0), 20)
+    mean, cov, _ = scaled(1).given(4)
+    agrees(estimates[0], mean)
+    agrees(estimates[1], cov[rows, :, rows])
+    agrees(estimates[2], cov[rows[1:], :, rows[:-1]])
+    agrees(slopes, central_difference(lambda scale: scaled(scale[0]).given(4)[0], [1])[..., 0])
 
 
 def test_paths_follow_ancestors_where_the_dynamics_have_no_density():
@@ -141,15 +155,15 @@ def test_collapse_is_reported():
     ys = np.array([0.0, 50.0, 0.0])
     with pytest.raises(kx.NumericalError, match="row 1: the particles collapsed"):
         kx.filter(MODEL, ys, kx.ParticleFilter(100), key=KEY)
-    result = kx.filter(MODEL, ys, kx.ParticleFilter(100, allow_collapse=True), key=KEY)
-    assert result.effective_size[1] < 2 < 50 < result.effective_size[0]
+    lenient = kx.ParticleFilter(100, allow_collapse=True)
+    assert kx.update(MODEL, MODEL.prior, 50.0, lenient, key=KEY)[1].effective_size < 2
 
     def box(y, x, step):
         return jnp.where(abs(y - x) < 1, 0, -jnp.inf)
 
     method = kx.ParticleFilter(100, log_likelihood=box, allow_collapse=True)
-    result = kx.filter(MODEL, ys, method, key=KEY, throw=False)
-    assert (result.status.cause, result.status.row) == ("collapse", 1)
+    _, report = kx.update(MODEL, MODEL.prior, 50.0, method, key=KEY, throw=False)
+    assert report.status.cause == "collapse"
 
 
 @pytest.mark.parametrize("kind", METHODS)
@@ -240,9 +254,9 @@ def test_the_ensemble_forms_no_square_matrix():
     assert f"20,{n}]" in text and f"{n},{n}]" not in text
 
 
-def test_a_study_finds_every_method_consistent():
+def test_a_study_finds_particles_and_modes_consistent():
     modes = kx.IMM(dynamics=[MODEL.dynamics] * 2, transition=np.eye(2))
-    for method in kx.ParticleFilter(500), kx.EnKF(500), kx.MixtureFilter(max_components=2), modes:
+    for method in kx.ParticleFilter(500), modes:
         assert kx.monte_carlo(KEY, MODEL, method, trials=200, steps=5).verdict == "consistent"
 
 

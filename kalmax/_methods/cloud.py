@@ -10,11 +10,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._linalg import Spread, all_finite, gram, log_diagonal, matmul, safe_sqrt, whitener
 from .._model.beliefs import AbstractBelief
 from .._model.channel import Channel
+from .._model.dynamics import dynamics_site
 from .._model.mixture import Mixture
 from .._model.model import Model
 from .._model.particles import Particles
 from .._model.sensors import Reading
-from .._model.spaces import AbstractSpace
+from .._model.spaces import AbstractSpace, normalised
 from .._model.status import Cause, Code, first_of, unless
 from .._model.summaries import Bell
 from .._model.trees import take
@@ -90,17 +91,45 @@ def moved(
     model: Model, points: Float[Array, "count size"], row: Row
 ) -> tuple[Float[Array, "count size"], Float[Array, " count"] | None, Code]:
     """Each point moved by the dynamics, and the scores of any choices of a noise component."""
-    which, key = jax.random.split(key_for(row, MOVING))
-    law = mixture_of(model.dynamics)
-    branches = None if law is None else pick(which, law.weights, (len(points),))
+    dynamics, space, key = model.dynamics, model._space, key_for(row, MOVING)
+    law, branches = mixture_of(dynamics), None
 
     def move(key: PRNGKeyArray, x: Array, branch: Array | None) -> tuple[Array, Code]:
-        dynamics = model.dynamics if branch is None else with_branch(model.dynamics, branch)
-        return dynamics._draw(key, x, row.step, model._space)
+        chosen = dynamics if branch is None else with_branch(dynamics, branch)
+        return chosen._draw(key, x, row.step, space)
 
-    points, codes = jax.vmap(move)(jax.random.split(key, len(points)), points, branches)
-    code = first_of(jnp.max(codes).astype(jnp.int32), unless(all_finite(points), Cause.PREDICTION))
+    if law is None and not dynamics.continuous:
+        channel = dynamics._channel(dynamics_site(row.step, points[0], space))
+        points, code = sent(key, channel, points), channel.code
+    else:
+        if law is not None:
+            which, key = jax.random.split(key)
+            branches = pick(which, law.weights, (len(points),))
+        points, codes = jax.vmap(move)(jax.random.split(key, len(points)), points, branches)
+        code = jnp.max(codes).astype(jnp.int32)
+    code = first_of(code, unless(all_finite(points), Cause.PREDICTION))
     return points, None if law is None else score(law.log_weights[branches]), code
+
+
+def noises(key: PRNGKeyArray, noise: Any, count: int) -> Float[Array, "count n"]:
+    """Draws of a `Noise` less its mean. A Gaussian's are made in one piece, which is far faster."""
+    if noise.law is not None:
+        return jax.vmap(lambda key: noise.draw(key) - noise.mean)(jax.random.split(key, count))
+    spread = noise.spread()
+    factor = safe_sqrt(spread.variances()) if spread.is_diagonal else spread.columns().T
+    normals = jax.random.normal(key, (count, len(factor)), factor.dtype)
+    return normals * factor[None, :] if factor.ndim == 1 else matmul(normals, factor)
+
+
+def sent(key: PRNGKeyArray, channel: Channel, points: Float[Array, "count size"]) -> Array:
+    """Each point through a channel, with noise of its own."""
+
+    def send(x: Array, w: Array) -> Array:
+        if channel.inner is None:
+            return channel.target.add(channel.function(x, None), w)
+        return normalised(channel.target, channel.function(x, w))
+
+    return jax.vmap(send)(points, noises(key, channel.noise, len(points)))
 
 
 class Image(NamedTuple):
@@ -117,7 +146,7 @@ class Image(NamedTuple):
         if channel.inner is None:
             values = jax.vmap(channel.noiseless)(cloud.points)
         else:
-            values = jax.vmap(channel.draw)(jax.random.split(key, len(cloud.points)), cloud.points)
+            values = sent(key, channel, cloud.points)
         mean, offsets = centred(channel.target, values, cloud.weights)
         noise = channel.added or Spread.of(jnp.zeros_like(offsets[0]))
         return Image(values, mean, offsets, cloud._cov_weights(), noise)

@@ -25,6 +25,7 @@ from .cloud import (
     drawn,
     key_for,
     moved,
+    noises,
 )
 
 _MAX_MEMBERS = 1_000_000
@@ -76,10 +77,9 @@ class EnKF(AbstractCloudMethod):
         reports, images, errors, codes = {}, [], [], []
         for index, (name, reading) in enumerate(readings.items()):
             image, reports[name], code = assessed(reading, belief, key_for(row, SEEING, index))
-            error, noise = image.offsets, reading.channel.noise
-            if reading.channel.inner is None and noise is not None:
-                keys = jax.random.split(key_for(row, PERTURBING, index), self.members)
-                draws = jax.vmap(noise.draw)(keys)
+            error, channel = image.offsets, reading.channel
+            if channel.inner is None:
+                draws = noises(key_for(row, PERTURBING, index), channel.noise, self.members)
                 error = error + draws - jnp.mean(draws, axis=0, keepdims=True)
             images.append(image)
             errors.append(error)

@@ -129,7 +129,7 @@ class ParticleFilter(AbstractCloudMethod):
         return particles(points, _scored(scores - math.log(self.particles)), model._space), code
 
     def _ancestors(self, belief: Particles, row: Row) -> tuple[Int[Array, " count"], Array]:
-        """The particle that each of this row's comes from, and the log weights that they inherit."""
+        """The parent of each of this row's particles, and the log weights that they inherit."""
         count, logs = self.particles, belief.log_weights
 
         def renewed() -> tuple[Array, Array]:

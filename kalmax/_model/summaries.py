@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from .._linalg import Spread, diagonal, gram, invert_lower, matmul, safe_divide, total
+from .._linalg import Spread, diagonal, gram, invert_lower, matmul, safe_divide, safe_sqrt, total
 from .spaces import AbstractSpace, tangent_size
 from .weighted import normalise, weighted_sum
 
@@ -28,7 +28,7 @@ class Bell(NamedTuple):
     @staticmethod
     def of(spread: Spread) -> "Bell":
         if spread.is_diagonal:
-            W = scales = safe_divide(jnp.ones((), spread.dtype), jnp.sqrt(spread.variances()))
+            W = scales = safe_divide(jnp.ones((), spread.dtype), safe_sqrt(spread.variances()))
         else:
             W = invert_lower(spread.lower())
             scales = diagonal(W)
@@ -107,7 +107,9 @@ def median(
     widths = jnp.where(exact, 1, deviations)
 
     def below(x: Array) -> Array:
-        return matmul(weights, jnp.where(exact, x >= means, ndtr((x - means) / widths)))
+        return matmul(
+            weights, jnp.where(exact, (x >= means).astype(x.dtype), ndtr((x - means) / widths))
+        )
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2
