@@ -39,7 +39,7 @@ METHODS = {
     "MixtureFilter": (kx.MixtureFilter(max_components=2), 0),
     "IMM": (twin_modes, 0),
     "ParticleFilter": (kx.ParticleFilter(4000), 0.12),
-    "EnKF": (kx.EnKF(4000), 0.12),
+    "EnKF": (kx.EnKF(4000), 0.09),
 }
 SYSTEM = System.random(0, n=2, T=5)
 KEY = jax.random.key(0)

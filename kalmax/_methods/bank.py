@@ -130,7 +130,7 @@ class Bank(NamedTuple):
         if not self.choices:
             return jax.vmap(lambda one: work(self.model, one))(self.belief.components)
 
-        def chosen(choice: dict[str, Array], component: Any) -> Any:
+        def chosen(choice: dict[str, Any], component: Any) -> Any:
             sensors = {n: with_branch(self.model._sensors[n], i) for n, i in choice.items()}
             return work(_with_sensors(self.model, sensors), component)
 
