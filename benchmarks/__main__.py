@@ -45,12 +45,16 @@ def main():
     known = [each.__name__ for each in RACES + TABLES]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)}; by default all")
-    parser.add_argument("--save", type=Path, help="a JSON file to add the figures to, for benchmarks.report")
+    parser.add_argument(
+        "--save", type=Path, help="a JSON file to add the figures to, for benchmarks.report"
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(known):
         parser.error(f"unknown names {sorted(unknown)}; choose from {known}")
     kx.configure()
-    figures = json.loads(arguments.save.read_text()) if arguments.save and arguments.save.exists() else {}
+    figures = (
+        json.loads(arguments.save.read_text()) if arguments.save and arguments.save.exists() else {}
+    )
     figures["versions"] = {"Python": platform.python_version(), **{p: version(p) for p in PACKAGES}}
     print(", ".join(f"{name} {number}" for name, number in figures["versions"].items()))
     for each in RACES + TABLES:

@@ -44,12 +44,22 @@ def rules():
     def cartesian(x):
         return x[0] * jnp.array([jnp.cos(x[1]), jnp.sin(x[1])])
 
-    rows = [["Method", "ns a row", "Polar: error of the mean", "Radar: RMSE (m)", "Radar: NEES / n"]]
+    rows = [
+        ["Method", "ns a row", "Polar: error of the mean", "Radar: RMSE (m)", "Radar: NEES / n"]
+    ]
     for name, method in RULES.items():
         error = np.linalg.norm(kx.transform(cartesian, polar, method, key=KEY).mean - exact)
         study = kx.monte_carlo(KEY, close_radar, method, trials=1000, steps=10)
         rmse, nees = np.sqrt(2 * np.mean(study.rmse[:, :2] ** 2)), np.mean(study.nees) / 4
-        rows.append([f"`{name}`", nanoseconds(gaussian.turning(), method), f"{error:.2g}", f"{rmse:.2f}", f"{nees:.1f}"])
+        rows.append(
+            [
+                f"`{name}`",
+                nanoseconds(gaussian.turning(), method),
+                f"{error:.2g}",
+                f"{rmse:.2f}",
+                f"{nees:.1f}",
+            ]
+        )
     return rows
 
 
@@ -58,14 +68,23 @@ def forms():
 
     def error(form, d):
         H = np.array([[1, 1, 1], [1, 1, 1 + d]])
-        model = kx.Model(kx.Gaussian(np.zeros(3, "f"), 1), kx.LinearDynamics(np.eye(3), 0), kx.LinearSensor(H, d**2))
+        model = kx.Model(
+            kx.Gaussian(np.zeros(3, "f"), 1),
+            kx.LinearDynamics(np.eye(3), 0),
+            kx.LinearSensor(H, d**2),
+        )
         belief, diagnostics = kx.update(model, model.prior, [0, 0], kx.KF(form=form), throw=False)
         exact = np.linalg.inv(np.eye(3) + H.T @ H / d**2)
         return f"{np.abs(belief.cov - exact).max():.0e}" if diagnostics.ok else "reports failure"
 
-    rows = [["Form", "ns a row, turn EKF", "ns a row, n=4, m=100", "Error at d=2⁻⁸", "Error at d=2⁻¹⁴"]]
+    rows = [
+        ["Form", "ns a row, turn EKF", "ns a row, n=4, m=100", "Error at d=2⁻⁸", "Error at d=2⁻¹⁴"]
+    ]
     many = gaussian.linear(4, 100)._replace(R=jnp.full(100, 0.25))
     for form in FORMS:
-        costs = [nanoseconds(p, kx.EKF(form=form), n) for p, n in ((gaussian.turning(), 5000), (many, 500))]
+        costs = [
+            nanoseconds(p, kx.EKF(form=form), n)
+            for p, n in ((gaussian.turning(), 5000), (many, 500))
+        ]
         rows.append([f"`{form}`", *costs, error(form, 2.0**-8), error(form, 2.0**-14)])
     return rows

@@ -48,10 +48,22 @@ def chart(runs, labels):
     ax = figure.subplots()
     for i, (run, label) in enumerate(zip(runs, labels, strict=True)):
         places = [row + 0.4 * i - 0.2 for row in range(len(races))]
-        ax.barh(places, [ratio(run["races"][n]) - 1 for n in runs[0]["races"]], 0.38, left=1, label=label)
+        ax.barh(
+            places,
+            [ratio(run["races"][n]) - 1 for n in runs[0]["races"]],
+            0.38,
+            left=1,
+            label=label,
+        )
     for name, marker in ("target", "|"), ("aim", "x"):
         marks = [(r[name], row) for row, r in enumerate(races) if r[name]]
-        ax.plot(*zip(*marks, strict=True), marker, color="black", markersize=14 if marker == "|" else 5, label=name)
+        ax.plot(
+            *zip(*marks, strict=True),
+            marker,
+            color="black",
+            markersize=14 if marker == "|" else 5,
+            label=name,
+        )
     ax.axvline(1, color="gray", linewidth=0.8)
     ax.set_yticks(range(len(races)), [f"{r['title']} ({r['peer']})" for r in races], fontsize=9)
     ax.set(xscale="log", xlabel="times faster than the peer", ylim=(len(races) - 0.4, -0.6))
@@ -65,15 +77,33 @@ def sections(runs, labels):
     for name, first in runs[0]["races"].items():
         each = [run["races"][name] for run in runs]
         cells = [f"**{rounded(ratio(r))}x** ({pair([r['ours_ns'], r['theirs_ns']])})" for r in each]
-        speed.append([first["title"], first["peer"], times(first["target"]), times(first["aim"]), *cells])
+        speed.append(
+            [first["title"], first["peer"], times(first["target"]), times(first["aim"]), *cells]
+        )
         if all(first["compile_seconds"]):
-            cost.append([first["title"], *(pair(r[k]) for k in ("compile_seconds", "megabytes") for r in each)])
-    yield "versions", "\n".join("- " + ", ".join(f"{p} {v}" for p, v in run["versions"].items()) for run in runs)
+            cost.append(
+                [
+                    first["title"],
+                    *(pair(r[k]) for k in ("compile_seconds", "megabytes") for r in each),
+                ]
+            )
+    yield (
+        "versions",
+        "\n".join("- " + ", ".join(f"{p} {v}" for p, v in run["versions"].items()) for run in runs),
+    )
     yield "speed", markdown(["Workload", "Peer", "Target", "Aim", *labels], speed)
-    yield "cost", markdown(["Workload", *(f"{k}, {x}" for k in ("Seconds", "MB") for x in labels)], cost)
+    yield (
+        "cost",
+        markdown(["Workload", *(f"{k}, {x}" for k in ("Seconds", "MB") for x in labels)], cost),
+    )
     for name in "growth", "at_scale":
         rows = zip(*(run[name] for run in runs), strict=True)
-        yield name, markdown(["Case", *labels], [[row[0][0], *(cells[1] for cells in row)] for row in rows])
+        yield (
+            name,
+            markdown(
+                ["Case", *labels], [[row[0][0], *(cells[1] for cells in row)] for row in rows]
+            ),
+        )
     for name in "rules", "forms":
         yield name, markdown(runs[0][name][0], runs[0][name][1:])
 
@@ -85,7 +115,9 @@ def main(paths):
     for name, text in sections(runs, labels):
         for page in DOCS / "performance.md", DOCS / "methods.md":
             pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-            page.write_text(re.sub(pattern, rf"\1\n{text}\n\n\2", page.read_text(), flags=re.DOTALL))
+            page.write_text(
+                re.sub(pattern, rf"\1\n{text}\n\n\2", page.read_text(), flags=re.DOTALL)
+            )
 
 
 if __name__ == "__main__":

@@ -42,17 +42,24 @@ def growth():
         "Linear filter, n=4 and m=2 to n=40 and m=20": (states, 4),
     }
     ratios = {name: measure(10 * size) / measure(size) for name, (measure, size) in cases.items()}
-    return [[name, f"{run:.1f}x to run, {build:.1f}x to compile"] for name, (run, build) in ratios.items()]
+    return [
+        [name, f"{run:.1f}x to run, {build:.1f}x to compile"]
+        for name, (run, build) in ratios.items()
+    ]
 
 
 def million_trials():
-    study = kx.monte_carlo(jax.random.key(0), gaussian.model(gaussian.linear()), trials=1_000_000, steps=100)
+    study = kx.monte_carlo(
+        jax.random.key(0), gaussian.model(gaussian.linear()), trials=1_000_000, steps=100
+    )
     assert study.verdict == "consistent"
 
 
 def long_gradient():
     p = gaussian.linear(10, 2)
-    gradient = jax.jit(gaussian.GRADIENTS[0])(p, np.random.default_rng(0).normal(size=(1_000_000, 2)))
+    gradient = jax.jit(gaussian.GRADIENTS[0])(
+        p, np.random.default_rng(0).normal(size=(1_000_000, 2))
+    )
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(gradient))
 
 
@@ -68,7 +75,9 @@ def sharded():
     ys = gaussian.readings(p, 200, 256)
     marked = gaussian.model(p._replace(R=kx.learn.diagonal(2 * p.R)))
     jobs = [
-        lambda mesh: kx.monte_carlo(jax.random.key(0), gaussian.model(p), trials=20_480, steps=100, mesh=mesh),
+        lambda mesh: kx.monte_carlo(
+            jax.random.key(0), gaussian.model(p), trials=20_480, steps=100, mesh=mesh
+        ),
         lambda mesh: kx.fit(marked, ys, mesh=mesh),
     ]
     meshes = None, jax.make_mesh((2,), ("cores",))
@@ -78,7 +87,9 @@ def sharded():
 
 def apart(job):
     command = [sys.executable, "-m", "benchmarks.scaling", job.__name__]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+    return json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1]
+    )
 
 
 def at_scale():
@@ -88,10 +99,15 @@ def at_scale():
         "Gradient of the likelihood of a million rows, n=10": long_gradient,
         "Space object: 1,343 components over 14 nights": space_object,
     }
-    rows = [[name, "{seconds:.0f} s, {megabytes:.0f} MB".format(**apart(job))] for name, job in jobs.items()]
+    rows = [
+        [name, "{seconds:.0f} s, {megabytes:.0f} MB".format(**apart(job))]
+        for name, job in jobs.items()
+    ]
     names = "a turn EKF study of 20,480 x 100", "a turn EKF fit to 256 x 200"
     speedups = zip(names, apart(sharded)["value"], strict=True)
-    return rows + [[f"Two CPU devices against one: {name}", f"{x:.2f}x as fast"] for name, x in speedups]
+    return rows + [
+        [f"Two CPU devices against one: {name}", f"{x:.2f}x as fast"] for name, x in speedups
+    ]
 
 
 def peak_megabytes():
@@ -99,11 +115,17 @@ def peak_megabytes():
     if sys.platform != "linux":
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+        return (
+            next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+        )
 
 
 if __name__ == "__main__":
     kx.configure(cpu_devices=2 if sys.argv[1] == "sharded" else None)
     start = time.perf_counter()
     value = globals()[sys.argv[1]]()
-    print(json.dumps({"value": value, "seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}))
+    print(
+        json.dumps(
+            {"value": value, "seconds": time.perf_counter() - start, "megabytes": peak_megabytes()}
+        )
+    )

@@ -36,8 +36,16 @@ def members(kind):
     """A class's public methods and properties, and the fields that it documents or is built from."""
     ours = [base for base in kind.__mro__ if base.__module__.startswith("kalmax")]
     made = any(base.__name__ in MADE_BY_VERBS for base in ours)
-    arguments = [] if made or not inspect.isfunction(kind.__init__) else inspect.signature(kind.__init__).parameters
-    fields = [f.name for f in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else getattr(kind, "_fields", [])
+    arguments = (
+        []
+        if made or not inspect.isfunction(kind.__init__)
+        else inspect.signature(kind.__init__).parameters
+    )
+    fields = (
+        [f.name for f in dataclasses.fields(kind)]
+        if dataclasses.is_dataclass(kind)
+        else getattr(kind, "_fields", [])
+    )
     for name in fields:
         if name in arguments or any(f"  {name}: " in (base.__doc__ or "") for base in ours):
             yield name, []
@@ -62,18 +70,26 @@ def surface():
 def is_compatible(old, new):
     """Whether every call that suited `old` suits `new`."""
     old_places, new_places = ([p for p in each if not p.startswith("*")] for each in (old, new))
-    optional = all("=" in p or p.lstrip("*").isidentifier() and p[0] == "*" for p in set(new) - set(old))
+    optional = all(
+        "=" in p or (p.lstrip("*").isidentifier() and p[0] == "*") for p in set(new) - set(old)
+    )
     return set(old) <= set(new) and new_places[: len(old_places)] == old_places and optional
 
 
 def broken():
     """The entries of the snapshot that have been removed or changed."""
     now, promised = surface(), json.loads(SNAPSHOT.read_text())
-    return [name for name, old in promised.items() if name not in now or not is_compatible(old, now[name])]
+    return [
+        name
+        for name, old in promised.items()
+        if name not in now or not is_compatible(old, now[name])
+    ]
 
 
 if __name__ == "__main__":
     if SNAPSHOT.exists() and (names := broken()):
         raise SystemExit(f"These are public, and must keep working: {names}")
-    lines = (f"  {json.dumps(name)}: {json.dumps(signature)}" for name, signature in surface().items())
+    lines = (
+        f"  {json.dumps(name)}: {json.dumps(signature)}" for name, signature in surface().items()
+    )
     SNAPSHOT.write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -17,7 +17,10 @@ LAYERS = [
     {"demo"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
-FILES = {path.relative_to(PACKAGE).with_suffix("").parts: path.read_text() for path in PACKAGE.rglob("*.py")}
+FILES = {
+    path.relative_to(PACKAGE).with_suffix("").parts: path.read_text()
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports(parts):
@@ -43,8 +46,13 @@ def test_imports_point_downward(layer):
 
 def test_rules_and_forms_know_nothing_of_each_other():
     for own, other in ("rules", "forms"), ("forms", "rules"):
-        assert not [name for parts in FILES if own in parts for name in imports(parts) if other in name]
+        assert not [
+            name for parts in FILES if own in parts for name in imports(parts) if other in name
+        ]
 
 
 def test_only_drivers_and_kernels_scan():
-    assert {parts[0] for parts, text in FILES.items() if "lax.scan(" in text} == {"_drivers", "_linalg"}
+    assert {parts[0] for parts, text in FILES.items() if "lax.scan(" in text} == {
+        "_drivers",
+        "_linalg",
+    }

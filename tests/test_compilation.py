@@ -23,8 +23,17 @@ def loops_outside_kernels(compiled):
 
 
 @pytest.mark.parametrize(
-    "workload", [gaussian.linear_filter, gaussian.linear_smoother, gaussian.linear_gradient, gaussian.ekf, gaussian.ukf, gaussian.sqrt_ekf, gaussian.ekf_batch_gradient]
-)  # fmt: skip
+    "workload",
+    [
+        gaussian.linear_filter,
+        gaussian.linear_smoother,
+        gaussian.linear_gradient,
+        gaussian.ekf,
+        gaussian.ukf,
+        gaussian.sqrt_ekf,
+        gaussian.ekf_batch_gradient,
+    ],
+)
 def test_each_loop_is_one_kernel(workload):
     side = workload().ours
     loops, kernels = loops_outside_kernels(jax.jit(side.function).lower(*side.arguments).compile())

@@ -32,24 +32,38 @@ BAD = {
     r"ys must have shape .* \(3, 2, 1\)": lambda: kx.filter(PLANE, np.ones((3, 2, 1))),
     r"ys must have .* at least one row": lambda: kx.filter(PLANE, np.ones((0, 2))),
     r"ys holds an infinity at row 1": lambda: kx.filter(PLANE, [[1, 1], [np.inf, 1]]),
-    r"ys holds NaN at row 0, but missing=False": lambda: kx.filter(PLANE, YS * np.nan, missing=False),
+    r"ys holds NaN at row 0, but missing=False": lambda: kx.filter(
+        PLANE, YS * np.nan, missing=False
+    ),
     r"ys must be numbers": lambda: kx.filter(PLANE, [[1, 2], [3]]),
     r"ys must be real": lambda: kx.filter(PLANE, YS * 1j),
-    r"h of the sensor must return a vector": lambda: run(sensor=kx.Sensor(lambda x, s: x[:, None], 1)),
-    r"f of the dynamics returns 1 elements": lambda: run(dynamics=kx.Dynamics(lambda x, s: x[0], 1)),
+    r"h of the sensor must return a vector": lambda: run(
+        sensor=kx.Sensor(lambda x, s: x[:, None], 1)
+    ),
+    r"f of the dynamics returns 1 elements": lambda: run(
+        dynamics=kx.Dynamics(lambda x, s: x[0], 1)
+    ),
     r"f must take \(x, step\)": lambda: kx.Dynamics(lambda x: x, 1),
     r"h must take \(x, v, step\)": lambda: kx.Sensor(lambda x, s: x, I, additive=False),
-    r"needs a vector or matrix": lambda: run(dynamics=kx.Dynamics(lambda x, w, s: x, 1, additive=False)),
+    r"needs a vector or matrix": lambda: run(
+        dynamics=kx.Dynamics(lambda x, w, s: x, 1, additive=False)
+    ),
     r"noise .* not symmetric": lambda: kx.LinearDynamics(I, [[1, 0.5], [0, 1]]),
     r"noise .* indefinite": lambda: kx.LinearDynamics(I, [[1, 2], [2, 1]]),
     r"noise .* negative variance": lambda: kx.LinearSensor(I, -1),
     r"noise .* must be finite": lambda: kx.LinearDynamics(I, np.nan),
     r"noise .* at row 1 .* negative": lambda: kx.LinearDynamics(I, kx.PerRow([1, -1])),
-    r"noise of the dynamics must have size 2": lambda: run(dynamics=kx.LinearDynamics(I, np.ones(3))),
+    r"noise of the dynamics must have size 2": lambda: run(
+        dynamics=kx.LinearDynamics(I, np.ones(3))
+    ),
     r"F must be a matrix.*PerRow": lambda: kx.LinearDynamics(np.ones((3, 2, 2)), 1),
     r"F of the dynamics must have shape \(any, 2\)": lambda: run(dynamics=kx.LinearDynamics(1, 1)),
-    r"PerRow at model.dynamics.noise must have 3 rows": lambda: run(dynamics=kx.LinearDynamics(I, kx.PerRow([1, 1]))),
-    r"PerRow .* not at row 0": lambda: run(dynamics=kx.LinearDynamics(I, kx.PerRow([np.nan, 1, 1])), t0=-1),
+    r"PerRow at model.dynamics.noise must have 3 rows": lambda: run(
+        dynamics=kx.LinearDynamics(I, kx.PerRow([1, 1]))
+    ),
+    r"PerRow .* not at row 0": lambda: run(
+        dynamics=kx.LinearDynamics(I, kx.PerRow([np.nan, 1, 1])), t0=-1
+    ),
     r"cannot use the PerRow": lambda: kx.predict(scalar_model(Q=kx.PerRow([1])), kx.Gaussian(0, 1)),
     r"control matrix, so inputs": lambda: run(dynamics=kx.LinearDynamics(I, 1, control=I)),
     r"inputs must have 3 rows": lambda: run(inputs=np.ones(2)),
@@ -65,7 +79,9 @@ BAD = {
     r"KF needs a linear model.*EKF": lambda: kx.filter(CURVED, YS, kx.KF()),
     r'KF\(form="information"\)': lambda: run(prior=kx.Information.flat(2), method=kx.KF()),
     r"MCKF is random": lambda: run(method=kx.MCKF(10)),
-    r"3,486,784,401 points.*CKF": lambda: kx.transform(jnp.sin, kx.Gaussian(np.zeros(20), 1), kx.GHKF()),
+    r"3,486,784,401 points.*CKF": lambda: kx.transform(
+        jnp.sin, kx.Gaussian(np.zeros(20), 1), kx.GHKF()
+    ),
     r"unknown sensor names \['c'\]": lambda: kx.filter(NAMED, {"a": YS, "b": YS, "c": YS}),
     r"missing the sensors \['b'\]": lambda: kx.filter(NAMED, {"a": YS}),
     r"equal lengths": lambda: kx.filter(NAMED, {"a": YS, "b": YS[:2]}),
@@ -81,13 +97,21 @@ BAD = {
     r"key must be one random key": lambda: kx.simulate(0, PLANE, steps=1),
     r"forecast needs t0": lambda: kx.forecast(PLANE, PRIOR, times=[1, 2]),
     r"parallel=True needs a linear model": lambda: kx.filter(CURVED, YS, parallel=True),
-    r"parallel=True supports no gate": lambda: run(sensor=kx.LinearSensor(I, 1, gate=kx.SigmaGate(3)), parallel=True),
+    r"parallel=True supports no gate": lambda: run(
+        sensor=kx.LinearSensor(I, 1, gate=kx.SigmaGate(3)), parallel=True
+    ),
     r"Nothing is marked": lambda: kx.fit(PLANE, YS),
     r"positive definite start": lambda: kx.learn.covariance(np.ones((2, 2))),
     r"needs truth=": lambda: kx.fit(PLANE, YS, loss="squared_error"),
     r"trials must be from 1": lambda: kx.monte_carlo(KEY, PLANE, trials=10**12, steps=1),
-    r"truth_map": lambda: kx.monte_carlo(KEY, scalar_model(), trials=2, steps=2, truth_model=kx.Model(PRIOR, MOVE, kx.LinearSensor([[1, 0]], 1))),
-}  # fmt: skip
+    r"truth_map": lambda: kx.monte_carlo(
+        KEY,
+        scalar_model(),
+        trials=2,
+        steps=2,
+        truth_model=kx.Model(PRIOR, MOVE, kx.LinearSensor([[1, 0]], 1)),
+    ),
+}
 
 
 @pytest.mark.parametrize("message", BAD)

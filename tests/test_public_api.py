@@ -21,7 +21,9 @@ def test_what_counts_as_a_change():
 
 
 def test_every_public_name_is_documented():
-    reference = "".join(p.read_text() for p in (Path(__file__).parents[1] / "docs/reference").iterdir())
+    reference = "".join(
+        p.read_text() for p in (Path(__file__).parents[1] / "docs/reference").iterdir()
+    )
     for name, value in public_api.exported():
         assert value.__doc__, name
         assert f"::: {name}\n" in reference
