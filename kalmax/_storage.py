@@ -21,7 +21,7 @@ from jaxtyping import PyTree
 
 from ._model.arrays import is_traced
 from ._model.beliefs import Gaussian
-from ._model.markers import is_marker
+from ._model.markers import AbstractMarker
 
 Tree = TypeVar("Tree")
 
@@ -99,7 +99,7 @@ def _named_leaves(node: Any, names: tuple[str, ...] = ()) -> Iterator[tuple[str,
         name = jax.tree_util.keystr(path, simple=True)
         if isinstance(node, Gaussian) and name == "stored":
             name = _LAYOUTS[node.layout]
-        elif is_marker(node) and name == "raw":
+        elif isinstance(node, AbstractMarker) and name == "raw":
             name = node.kind
         yield from _named_leaves(child, (*names, name))
 

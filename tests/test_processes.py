@@ -31,6 +31,7 @@ def output(process):
 
 
 def test_importing_changes_nothing_and_configure_keeps_the_users_flags():
+    own = "xla_cpu_disable_slp_vectorizer=1"
     script = """
 import os, sys, warnings, jax
 flags = os.environ["XLA_FLAGS"]
@@ -50,12 +51,12 @@ print(os.environ["XLA_FLAGS"], caught[0].message)
         python(
             "-c",
             script,
-            XLA_FLAGS="--xla_cpu_enable_fast_math=false --xla_backend_extra_options=xla_cpu_disable_slp_vectorizer=1",
+            XLA_FLAGS=f"--xla_cpu_enable_fast_math=false --xla_backend_extra_options={own}",
         )
     )
     for part in (
         "fast_math=false",
-        "threshold=1000000000,xla_cpu_disable_slp_vectorizer=1",
+        f"threshold=1000000000,{own}",
         "too late to set cpu_devices=2",
     ):
         assert part in out

@@ -181,7 +181,7 @@ def _round(
     experiment: Experiment,
     scores: Scores,
     index: Array,
-    trials: Array,
+    trials: Any,
     size: int,
     mesh: Mesh | None,
 ) -> tuple[Scores, Outcome]:

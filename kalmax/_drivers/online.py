@@ -45,7 +45,8 @@ def predict(
             "step=kalmax.Step(t, dt)."
         )
     if not method._holds(belief):  # Convert a loop's first belief apart, so its step compiles once.
-        belief = checked(*_start(replaced(model, prior=belief), method, key), throw)
+        belief, status = _start(replaced(model, prior=belief), method, key)
+        belief = checked(belief, status, throw)
     moved, status = _predict(replaced(model, prior=belief), method, _as_step(step), key)
     return checked(moved, status, throw)
 

@@ -90,4 +90,5 @@ def lagged(run: Run, filtered: FilterResult, kernels: Kernel, lag: int) -> Smoot
     carry = once((None, filtered.beliefs), None)[0]
     if lag == 0:
         return Smoothed(carry[0], filtered.beliefs, carry[2], filtered)
-    return Smoothed(*lax.scan(once, carry, length=lag - 1)[0], filtered)
+    first, beliefs, cross = lax.scan(once, carry, length=lag - 1)[0]
+    return Smoothed(first, beliefs, cross, filtered)

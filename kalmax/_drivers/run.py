@@ -181,8 +181,8 @@ class Run(eqx.Module):
 
 
 def _check_rows_read(values: np.ndarray, leads: bool, name: str) -> None:
-    bad = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
-    bad[0] &= leads
+    read = (np.arange(len(values)) > 0) | leads
+    bad = read & ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
     if bad.any():
         raise ValueError(f"The PerRow at {name} must be finite, but is not at row {bad.argmax()}.")
 

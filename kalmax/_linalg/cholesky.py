@@ -123,4 +123,4 @@ def _rolled(P: Array, floor: Array) -> Array:
         column = _column(rest[j], j, floor)
         return rest - outer(column, column), column
 
-    return lax.scan(eliminate, P, np.arange(len(P)))[1].T
+    return lax.scan(eliminate, P, jnp.arange(len(P)))[1].T

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._linalg import Spread, invert_lower, matmul
 from .._model.channel import stacked
 from .._model.sensors import Reading
+from .._model.trees import chosen_by
 from .base import Report
 from .forms import AbstractForm
 from .forms.base import Linear
@@ -41,11 +42,13 @@ def linearised(
 ) -> Linear:
     """The readings as one linear function of the prediction's error, fitted under `about`."""
     channel = stacked([reading.channel for reading in readings], prediction.mean.dtype)
-    point, present = (about.mean, about._spread()), present_in_stack(readings)
+    mean, spread, present = about.mean, about._spread(), present_in_stack(readings)
     if present is not None and channel.slope is None:
         # At a gap the sensor may be singular; zero times its infinite slope must not reach the state.
-        point = jax.tree.map(lambda x: jnp.where(present.any(), x, jax.lax.stop_gradient(x)), point)
-    value, H, noise = rule.linearise(channel, *point, key)
+        mean, spread = chosen_by(
+            present.any(), (mean, spread), jax.lax.stop_gradient((mean, spread))
+        )
+    value, H, noise = rule.linearise(channel, mean, spread, key)
     values = jnp.split(value, np.cumsum([len(reading.y) for reading in readings])[:-1])
     residual = jnp.concatenate([r.residual(v) for r, v in zip(readings, values, strict=True)])
     if about is not prediction:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 from .._linalg import covariance_slack
@@ -15,7 +16,7 @@ AnyArray = Array | np.ndarray
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def is_pandas(value: Any) -> bool:
@@ -64,7 +65,7 @@ def _on_host(value: Any) -> np.ndarray:
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
         value = np.ma.array([np.ma.asarray(row, dtype=float) for row in value])
     if np.ma.isMaskedArray(value):
-        return value.astype(value.dtype if value.dtype.kind == "f" else float).filled(np.nan)
+        return np.ma.filled(value.astype(value.dtype if value.dtype.kind == "f" else float), np.nan)
     array = np.asarray(value)
     return array.astype(float) if array.dtype == object else array
 

@@ -1,7 +1,7 @@
 """What is believed about a state: the interface, and the Gaussian."""
 
 import abc
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
@@ -171,7 +171,7 @@ class Gaussian(AbstractBelief):
     def cov(self) -> Float[Array, "*batch n n"]:
         """The covariance matrix, in the tangent space at the mean."""
         if self.layout == "matrix" or self.stored is None:
-            return self.stored
+            return cast(Array, self.stored)
         return super().cov
 
     @property
@@ -206,7 +206,8 @@ class Gaussian(AbstractBelief):
                 return super()._fitted(space, name)
             stored, layout = _densified(self.stored, n)
             belief = replaced(self, stored=stored, layout=layout)
-        return AbstractBelief._fitted(belief, space, name)
+        AbstractBelief._fitted(belief, space, name)
+        return belief
 
     def _moved(self, mean: Float[Array, " size"]) -> Self:
         return replaced(self, mean=mean)

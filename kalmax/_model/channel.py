@@ -191,6 +191,7 @@ class AbstractPart(eqx.Module):
         def function(x: Array, w: Array | None) -> Array:
             if noise is None:
                 return output_of(f(x, step), dtype, name)
+            assert w is not None
             return output_of(f(x, w if noise.mean is None else w + noise.mean, step), dtype, name)
 
         inner = None if noise is None else noise.spread()

@@ -125,7 +125,7 @@ def _exp(x: Array) -> Array:
     return jnp.exp(jnp.clip(x, -bound, bound))
 
 
-def _start(value: ArrayLike, name: str) -> Array:
+def _start(value: Any, name: str) -> Array:
     array = as_floats(value, name)
     check_finite(array, name)
     return array

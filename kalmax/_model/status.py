@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .arrays import is_traced
+
 Tree = TypeVar("Tree")
 Code = Int[Array, ""] | int
 """A `Cause`, or 0. A plain 0 says that a step cannot fail, and costs nothing."""
@@ -145,7 +147,7 @@ class Status(eqx.Module):
         return text
 
     def __str__(self) -> str:
-        return repr(self) if isinstance(self.code, jax.core.Tracer) else self.message
+        return repr(self) if is_traced(self) else self.message
 
 
 class AbstractResult(eqx.Module):
@@ -184,7 +186,7 @@ def checked(tree: Tree, status: Status, throw: bool) -> Tree:
     """Give back `tree`, after raising if `throw` is set and `status` is a failure."""
     if not throw:
         return tree
-    if isinstance(status.code, jax.core.Tracer):
+    if is_traced(status.code):
         # The callback's value enters every result, so that the compiler cannot drop it.
         return _scaled(tree, _one_or_raise(status))
     if np.asarray(status.code).any():

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model.trees import chosen_by
 
-_DIRECTIONS = optax.scale_by_lbfgs(memory_size=20)
+_DIRECTIONS: Any = optax.scale_by_lbfgs(memory_size=20)
 _DECREASE, _CURVATURE = 1e-4, 0.9
 _TRIES = 25
 # No logarithm moves further than this in one step, which keeps a variance from leaping to a plateau.

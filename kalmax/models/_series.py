@@ -63,7 +63,7 @@ def trend_and_season(
         cos, sin = np.cos(2 * np.pi * j / period), np.sin(2 * np.pi * j / period)
         # At two rows a cycle the sine part could never be seen, so it is left out.
         blocks.append(np.array([[-1.0]] if 2 * j == period else [[cos, sin], [-sin, cos]]))
-    F = block_diag(*blocks)
+    F = np.asarray(block_diag(*blocks))
     H = np.concatenate([np.eye(1, len(block)) for block in blocks], axis=1)
     levels = as_level(level, "level"), as_level(slope, "slope"), as_level(season, "season")
     dynamics = LinearDynamics(F, _SeasonNoise(*levels, len(F) - 2))
@@ -102,7 +102,7 @@ def gauss_markov(variance: Any, time_constant: Any, *, size: int = 1) -> LinearD
 
 
 def _record(name: str) -> np.ndarray:
-    with resources.files(__package__).joinpath(name).open() as file:
+    with resources.files("kalmax.models").joinpath(name).open() as file:
         return np.loadtxt(file)
 
 

@@ -80,6 +80,7 @@ class InformationForm(AbstractForm):
 
     def _diffuse_update(self, belief: Information, linear: Linear) -> Correction:
         spread = belief._spread()
+        assert spread.unbounded is not None
         start = spread.cov(), spread.unbounded
         (P, A), result = strictly(*one_by_one(_take_in, start, spread.variances(), linear))
         mean = belief.mean + result.shift
