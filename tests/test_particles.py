@@ -260,6 +260,25 @@ def test_a_study_finds_particles_and_modes_consistent():
         assert kx.monte_carlo(KEY, MODEL, method, trials=200, steps=5).verdict == "consistent"
 
 
+@pytest.mark.skipif(not hasattr(kx, "SDE"), reason="needs SDE and LinearSDE")
+@pytest.mark.parametrize("name", ["particle smoother", "ensemble", "split mixture", "modes"])
+def test_continuous_time(name):
+    linear, general = kx.LinearSDE(-1.0, 2.0), kx.SDE(lambda x, step: -x, 2.0)
+    verb, dynamics, method, tolerance = {
+        "particle smoother": (kx.smooth, linear, kx.ParticleFilter(2000), 0.1),
+        "ensemble": (kx.filter, general, kx.EnKF(2000), 0.07),
+        "split mixture": (kx.filter, general, kx.MixtureFilter(max_components=1, split=True), 1e-4),
+        "modes": (kx.filter, linear, kx.IMM(dynamics=[linear] * 2, transition=np.eye(2)), 1e-9),
+    }[name]
+    times, ys = np.array([0.0, 0.0, 0.7]), np.array([1.0, 1.0, -0.5])
+    result = verb(kx.Model(MODEL.prior, dynamics, MODEL.sensor), ys, method, times=times, key=KEY)
+    P = np.exp(-abs(times[:, None] - times))
+    gain = P @ np.linalg.inv(P + np.eye(3))
+    rows = slice(None) if verb is kx.smooth else -1
+    close(result.mean[rows, 0], (gain @ ys)[rows], tolerance)
+    close(result.cov[rows, 0, 0], np.diag(P - gain @ P)[rows], tolerance)
+
+
 def with_sensor(sensor):
     return kx.Model(MODEL.prior, MODEL.dynamics, sensor)
 
