@@ -131,7 +131,7 @@ def _telescope(x, step):
     return jnp.array([jnp.arctan2(line[1], line[0]), jnp.arctan2(line[2], jnp.hypot(*line[:2]))])
 
 
-def space_object(coefficient=12.3, seed=0):
+def track_space_object(coefficient=12.3, seed=0):
     """Find a near-geostationary object's solar pressure coefficient from 14 nights of angles.
 
     The truth comes from SciPy's integrator. The time includes compiling.
@@ -158,7 +158,7 @@ def space_object(coefficient=12.3, seed=0):
     )
     method = kx.MixtureFilter(kx.EKF(), max_components=1343, prune=1e-20)
     final = kx.filter(model, ys, method, times=times).final
-    figures = {
+    return {
         "truth": coefficient,
         "estimate": float(final.mean[6]),
         "deviation": float(final.std[6]),
@@ -166,7 +166,12 @@ def space_object(coefficient=12.3, seed=0):
         "components_left": int(np.isfinite(final.log_weights).sum()),
         "seconds": time.perf_counter() - began,
     }
-    assert abs(figures["estimate"] - coefficient) < 3 * figures["deviation"], figures
+
+
+def space_object():
+    """The scenario's figures, checked for accuracy and for time."""
+    figures = track_space_object()
+    assert abs(figures["estimate"] - figures["truth"]) < 3 * figures["deviation"], figures
     assert figures["deviation"] < 0.02 * figures["prior_deviation"], figures
     assert figures["seconds"] < 120, figures
     return figures
