@@ -142,7 +142,7 @@ def test_simulation_and_forecast_have_the_joint_distribution():
 
 def test_a_cross_covariance_that_is_too_large_is_reported():
     model = scalar_model(P0=100, cross_cov=1.5)
-    assert kx.filter(model, [1, 2], throw=False).status.cause == "cross_cov"
+    assert kx.filter(model, [np.nan, 2], throw=False).status.cause == "cross_cov"
     assert kx.simulate(KEY, model, steps=2, throw=False).status.cause == "cross_cov"
 
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,18 +14,18 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from .._drivers.devices import as_mesh, device_count, local_copy, on_each_device
 from .._drivers.progress import accumulate, is_tracing, progress_bar
-from .._drivers.run import Run, belief_dtype, choose_method
-from .._drivers.timeline import Timeline, check_length, count_rows
+from .._drivers.run import Run
+from .._drivers.timeline import Timeline, count_rows
 from .._methods.base import AbstractMethod
-from .._model.arrays import as_key, as_numbers, check_count, check_type
+from .._model.arrays import as_key, check_count, check_type
 from .._model.markers import resolve
-from .._model.model import Model, check_model
+from .._model.model import Model
 from .._model.status import NumericalError, Status, checked
 from .._model.trees import filled, take
-from .._model.values import as_function, optional
+from .design import Design
 from .study import Comparison, Study
 from .tally import merged
-from .trial import Experiment, Outcome, Scores
+from .trial import Outcome, Scores, run_trial
 
 MAX_TRIALS = 100_000_000
 # A chunk holds about this many bytes of covariances, and at most this many trials.
@@ -69,33 +69,24 @@ def monte_carlo(
         progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
         throw: Whether a failed trial raises. If not, the study counts it and reports on the rest.
     """
-    check_model(model)
-    truth = model if truth_model is None else truth_model
-    _check_truth(model, truth)
     trials, key, mesh = check_count(trials, "trials", most=MAX_TRIALS), as_key(key), as_mesh(mesh)
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
-    method, method_key = choose_method(model, model.prior, method, key)
-    run = Run(
-        model, method, {}, timeline, method_key, present is not None, belief_dtype(model.prior)
-    )
-    truth_map = optional(functools.partial(as_function, arguments="x"), truth_map, "truth_map")
-    experiment = Experiment(
-        key, run, truth, _as_present(model, present, timeline.length), truth_map
-    )
+    design = Design.of(model, method, timeline, key, truth_model, truth_map, present)
+    experiment = _Experiment(design, key, np.int32(trials))
 
     devices = device_count(mesh)
-    limit = _usual_chunk(run) if chunk is None else check_count(chunk, "chunk")
+    limit = _usual_chunk(design.run) if chunk is None else check_count(chunk, "chunk")
     rounds = math.ceil(trials / (limit * devices))
     size = math.ceil(trials / (rounds * devices))
     traced = is_tracing(experiment)
     with progress_bar(False if traced else progress, trials, "Monte Carlo", "trial") as bar:
 
         def body(scores: Scores, index: Array) -> tuple[Scores, Outcome]:
-            result = _round(experiment, scores, index, np.int32(trials), size, mesh)
+            result = _round(experiment, scores, index, size, mesh)
             bar.update(min(size * devices, trials - bar.n))
             return local_copy(result, mesh)
 
-        shapes = eqx.filter_eval_shape(_chunk, experiment, np.int32(0), np.int32(trials), size)[0]
+        shapes = eqx.filter_eval_shape(_chunk, experiment, np.int32(0), size)[0]
         scores, outcomes = accumulate(body, filled(shapes, 0), rounds, traced)
 
     study = _study(scores, outcomes, trials, model._named)
@@ -141,25 +132,10 @@ def sweep(
     )
 
 
-def _check_truth(model: Model, truth: Model) -> None:
-    check_model(truth, "truth_model")
-    if truth._named != model._named or not set(model._sensors) <= set(truth._sensors):
-        raise ValueError(
-            f"truth_model must have the model's sensors, {list(model._sensors)}; it has "
-            f"{list(truth._sensors)}."
-        )
-
-
-def _as_present(model: Model, present: Any, length: int) -> dict[str, Array] | None:
-    if present is None:
-        return None
-    masks = {}
-    for name, given in model._by_name(present, "present", partial=True).items():
-        masks[name] = as_numbers(given, "present")
-        if masks[name].dtype != bool:
-            raise TypeError(f"present must be booleans; got dtype {masks[name].dtype}.")
-        check_length(masks[name], length, "present")
-    return masks
+class _Experiment(NamedTuple):
+    design: Design
+    key: PRNGKeyArray
+    trials: Any
 
 
 def _usual_chunk(run: Run) -> int:
@@ -168,31 +144,30 @@ def _usual_chunk(run: Run) -> int:
 
 
 @eqx.filter_jit
-def _chunk(
-    experiment: Experiment, first: Int[Array, ""], trials: Int[Array, ""], size: int
-) -> tuple[Scores, Outcome]:
+def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[Scores, Outcome]:
     indices = first + jnp.arange(size, dtype=jnp.int32)
-    scores, outcomes = jax.vmap(experiment.trial)(jnp.minimum(indices, trials - 1))
+    design, key, trials = experiment
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.minimum(indices, trials - 1))
+    scores, outcomes = jax.vmap(lambda key: run_trial(design, key))(keys)
     return scores.tallied(outcomes.status.ok & (indices < trials)), outcomes
 
 
 @eqx.filter_jit
 def _round(
-    experiment: Experiment,
+    experiment: _Experiment,
     scores: Scores,
     index: Array,
-    trials: Any,
     size: int,
     mesh: Mesh | None,
 ) -> tuple[Scores, Outcome]:
     """One chunk on each device, merged into the scores so far."""
     devices = device_count(mesh)
 
-    def work(device: Array, shared: tuple[Experiment, Array, Array]) -> tuple[Scores, Outcome]:
-        experiment, index, trials = shared
-        return _chunk(experiment, (index * devices + device) * size, trials, size)
+    def work(device: Array, shared: tuple[_Experiment, Array]) -> tuple[Scores, Outcome]:
+        experiment, index = shared
+        return _chunk(experiment, (index * devices + device) * size, size)
 
-    chunks, outcomes = on_each_device(work, (experiment, index, trials), mesh)
+    chunks, outcomes = on_each_device(work, (experiment, index), mesh)
     return functools.reduce(merged, (take(chunks, i) for i in range(devices)), scores), outcomes
 
 

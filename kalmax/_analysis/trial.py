@@ -1,24 +1,19 @@
 """One trial of a study: simulate, filter, and score."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._drivers.forward import run_filter
-from .._drivers.run import Run
 from .._drivers.simulate import run_simulation, simulation_run
 from .._linalg import diagonal, invert_lower, matmul, round_off, total
 from .._methods.base import Report
-from .._model.channel import output_of
-from .._model.markers import resolve
-from .._model.model import Model
 from .._model.spaces import AbstractSpace
 from .._model.status import Status
 from .._model.trees import replaced
+from .design import Design, scheduled
 from .tally import Tally
 
 # A trial has diverged when its last NEES is this many times what it should be.
@@ -59,49 +54,20 @@ class Outcome(NamedTuple):
     diverged: Bool[Array, ""]
 
 
-class Experiment(eqx.Module):
-    """All that a trial needs but its number."""
-
-    key: PRNGKeyArray
-    run: Run  # of the filter, without its readings
-    truth: Model
-    present: dict[str, Array] | None
-    truth_map: Callable[[Array], Array] | None
-
-    def trial(self, index: Int[Array, ""]) -> tuple[Scores, Outcome]:
-        key, model = jax.random.fold_in(self.key, index), self.run.model
-        world = run_simulation(simulation_run(self.truth, self.run.timeline, key))
-        ys = self.truth._by_name(world.measurements, "measurements")
-        ys = {name: self._hidden(name, ys[name]) for name in model._sensors}
-        result = run_filter(replaced(self.run, ys=ys, key=None if self.run.key is None else key))
-        states = self._as_filter_states(world.states, result.mean)
-        score_row = jax.vmap(_score_row, in_axes=(None, 0, 0))
-        error, scaled, nees, degrees = score_row(model._space, states, result.beliefs)
-        nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in result.reports.items()}
-        scores = Scores(error, result.cov, jnp.mean(scaled, axis=0), Score.of(nees, degrees), nis)
-        status = world.status.then(result.status.code, result.status.row)
-        diverged = status.ok & (nees[-1] > DIVERGED * jnp.maximum(degrees[-1], 1))
-        return scores, Outcome(status, jnp.where(status.ok, jnp.mean(nees), jnp.nan), diverged)
-
-    def _hidden(self, name: str, ys: Array) -> Array:
-        if self.present is None or name not in self.present:
-            return ys
-        present = self.present[name].reshape(len(ys), -1)
-        if present.shape[1] not in (1, ys.shape[1]):
-            raise ValueError(
-                f"present must have shape {ys.shape} or ({len(ys)},); got {present.shape}."
-            )
-        return jnp.where(present, ys, jnp.nan)
-
-    def _as_filter_states(self, states: Array, means: Array) -> Array:
-        if (function := resolve(self.truth_map)) is not None:
-            states = jax.vmap(lambda x: output_of(function(x), x.dtype, "truth_map"))(states)
-        if states.shape != means.shape:
-            raise ValueError(
-                f"The true state has {states.shape[1]} elements and the filter's has {means.shape[1]}."
-                " Give truth_map=, a function from the true state to the filter's."
-            )
-        return states.astype(means.dtype)
+def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
+    run, model = design.run, design.run.model
+    world = run_simulation(simulation_run(design.truth, run.timeline, key))
+    ys = design.truth._by_name(world.measurements, "measurements")
+    ys = jax.vmap(scheduled)({name: ys[name] for name in model._sensors}, design.present)
+    result = run_filter(replaced(run, ys=ys, key=None if run.key is None else key))
+    states = jax.vmap(design.as_filter_state)(world.states, result.mean)
+    score_row = jax.vmap(_score_row, in_axes=(None, 0, 0))
+    error, scaled, nees, degrees = score_row(model._space, states, result.beliefs)
+    nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in result.reports.items()}
+    scores = Scores(error, result.cov, jnp.mean(scaled, axis=0), Score.of(nees, degrees), nis)
+    status = world.status.then(result.status.code, result.status.row)
+    diverged = status.ok & (nees[-1] > DIVERGED * jnp.maximum(degrees[-1], 1))
+    return scores, Outcome(status, jnp.where(status.ok, jnp.mean(nees), jnp.nan), diverged)
 
 
 def _score_row(space: AbstractSpace, x: Array, belief: Any) -> tuple[Array, Array, Array, Array]:

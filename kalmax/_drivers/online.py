@@ -47,7 +47,7 @@ def predict(
     if not method._holds(belief):  # Convert a loop's first belief apart, so its step compiles once.
         belief, status = _start(replaced(model, prior=belief), method, key)
         belief = checked(belief, status, throw)
-    moved, status = _predict(replaced(model, prior=belief), method, _as_step(step), key)
+    moved, status = _predict(replaced(model, prior=belief), method, as_step(step), key)
     return checked(moved, status, throw)
 
 
@@ -79,7 +79,7 @@ def update(
         check_readings(ys[name], model._sensors[name].space, label, True)
         votes.append(given)
     dtype = belief_dtype(belief, *votes)
-    result = _update(replaced(model, prior=belief), method, _as_step(step), key, ys, dtype)
+    result = _update(replaced(model, prior=belief), method, as_step(step), key, ys, dtype)
     return checked(result, result[1].status, throw)
 
 
@@ -93,7 +93,7 @@ def _choose(model: Model, belief: Any, method: Any, key: Any) -> tuple[AbstractM
     return choose_method(model, belief, method, key)
 
 
-def _as_step(step: Step | None) -> Step:
+def as_step(step: Step | None) -> Step:
     """A step whose numbers are arrays of fixed dtypes, so that new values compile nothing."""
     check_type(step, Step | None, "step", "a kalmax.Step")
     t, dt, u, k = step or Step()
@@ -103,6 +103,12 @@ def _as_step(step: Step | None) -> Step:
     return Step(
         t, dt, None if u is None else as_inputs(u), k if isinstance(k, jax.Array) else np.int32(k)
     )
+
+
+def settled_step(step: Step, dtype: Any) -> Step:
+    """A step from `as_step`, in the dtypes that a run in this precision gives it."""
+    t = step.t if jnp.issubdtype(step.t.dtype, jnp.floating) else step.t.astype(dtype)
+    return Step(t, step.dt.astype(dtype), step.u, step.k.astype(jnp.int32))
 
 
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -137,8 +143,7 @@ def _begin(model: Model, method: Any, step: Step, key: Any, dtype: Any) -> tuple
     belief, belief_code = checked_belief(model, model.prior, dtype)
     (model, method), noise_code = prepared((model, method), dtype, None)
     belief, start_code = method._start(model, belief, start_key(key))
-    t = step.t if jnp.issubdtype(step.t.dtype, jnp.floating) else step.t.astype(dtype)
-    step = Step(t, step.dt.astype(dtype), step.u, step.k.astype(jnp.int32))
+    step = settled_step(step, dtype)
     clock_code = unless(jnp.isfinite(step.dt) & (step.dt >= 0), Cause.TIMES)
     code = first_of(belief_code, noise_code, start_code, clock_code)
     return model, method, belief, Row(step, row_key(key, step.k), True, True), code

@@ -1,6 +1,5 @@
 """Draws of states and readings from a model."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,13 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, invert_lower, matmul
-from .._methods.rules.taylor import FirstOrder
+from .._linalg import Spread, all_finite, matmul, whitener
+from .._methods.nominal import are_compatible, moved_from
 from .._model.arrays import as_key
 from .._model.beliefs import draw
 from .._model.channel import Channel
 from .._model.model import Model, check_model
-from .._model.spaces import normalised, tangent_size
 from .._model.status import AbstractResult, Cause, Code, Status, checked, first_of, poisoned, unless
 from .._model.trees import filled, when
 from .run import Here, Run, belief_dtype, start_key
@@ -117,19 +115,13 @@ def _correlated_noise(
         raise ValueError(
             "To simulate with cross_cov, every sensor's noise must be additive and Gaussian."
         )
-    n = tangent_size(space, len(x))
 
     def explained() -> tuple[Array, Array]:
-        linearise = functools.partial(FirstOrder().linearise, key=None)
-        exact = Spread.of(jnp.zeros(n, x.dtype))
-        move = model.dynamics._transition(linearise, before, exact, step, space)[0]
-        L, C = move.noise.lower(), model._cross_cov(step, x, channels.values())
-        W = invert_lower(L)
+        expected, _, Q, _ = moved_from(model.dynamics, before, step, space)
+        W, C = whitener(Q), model._cross_cov(step, x, channels.values())
         shared = matmul(W, C).T
-        w = space.subtract(x, normalised(space, move.value))
-        possible = all_finite(
-            move.noise.minus(matmul(C, invert_lower(Spread.stack(added).lower()).T)).lower()
-        )
+        w = space.subtract(x, expected)
+        possible = are_compatible(Q, C, Spread.stack(added).cov())
         return jnp.where(possible, matmul(shared, matmul(W, w)), jnp.nan), shared
 
     mean, shared = when(here.row.moved, explained, lambda shapes: filled(shapes, 0))

@@ -5,7 +5,6 @@ from .basic import (
     diagonal,
     diagonal_matrix,
     difference,
-    fold,
     outer,
     prefix_sums,
     round_off,
@@ -22,6 +21,8 @@ from .cholesky import (
     log_diagonal,
     whitener,
 )
+from .exponential import exact_step
+from .loops import bounded_while, fold, in_any_member
 from .product import gram, matmul, sandwich
 from .spread import Spread, drop_residue
 from .triangular import downdate, orthogonalise, triangularise
@@ -29,6 +30,7 @@ from .triangular import downdate, orthogonalise, triangularise
 __all__ = [
     "Spread",
     "all_finite",
+    "bounded_while",
     "cholesky",
     "covariance_slack",
     "diagonal",
@@ -36,8 +38,10 @@ __all__ = [
     "difference",
     "downdate",
     "drop_residue",
+    "exact_step",
     "fold",
     "gram",
+    "in_any_member",
     "invert_lower",
     "is_covariance",
     "log_diagonal",

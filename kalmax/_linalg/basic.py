@@ -1,17 +1,11 @@
 """Everyday array operations, spelt so that neither they nor their gradients gather or scatter."""
 
-from collections.abc import Callable
-from typing import TypeVar
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from .product import matmul
-
-Carry = TypeVar("Carry")
 
 # Loops this short are unrolled. Longer ones would cost more in compiling than they save.
 UNROLLED = 8
@@ -77,20 +71,3 @@ def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Ar
     return rest - lax.stop_gradient(
         jnp.where(jnp.abs(rest) <= 4 * round_off(a) * jnp.abs(a), rest, 0)
     )
-
-
-def fold(
-    body: Callable[[Carry, PyTree], tuple[Carry, PyTree]],
-    carry: Carry,
-    items: PyTree,
-    unroll: bool = True,
-) -> tuple[Carry, PyTree]:
-    """A scan over the elements of one reading or matrix, unrolled when they are few."""
-    length = len(jax.tree.leaves(items)[0])
-    if not unroll or length > UNROLLED:
-        return lax.scan(body, carry, items)
-    outputs = []
-    for j in range(length):
-        carry, output = body(carry, jax.tree.map(lambda x, j=j: x[j], items))
-        outputs.append(output)
-    return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)

@@ -135,6 +135,12 @@ class Spread(eqx.Module):
     def with_unbounded(self, columns: Float[Array, "n k"] | None) -> "Spread":
         return Spread(self.terms, self.negative, columns, self.triangular)
 
+    def finite(self) -> "Spread":
+        """With unit width along the directions that are not yet known, for placing points."""
+        if self.unbounded is None:
+            return self
+        return self.with_unbounded(None) + Spread.of_columns(self.unbounded)
+
     def mapped(self, G: Float[Array, "m n"]) -> "Spread":
         """The covariance of `G x`."""
         terms = [t._replace(outer=G if t.outer is None else matmul(G, t.outer)) for t in self.terms]

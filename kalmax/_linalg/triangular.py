@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .basic import LAPACK_SIZE, diagonal, fold, round_off, total
+from .basic import LAPACK_SIZE, diagonal, round_off, total
 from .cholesky import cholesky, invert_lower
+from .loops import fold
 from .product import gram, matmul
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, fold, is_covariance, matmul
+from .._linalg import Spread, all_finite, fold, in_any_member, is_covariance, matmul
 from .._model.beliefs import AbstractBelief
 from .._model.channel import Affine
 from .._model.information import may_be_flat
@@ -20,9 +20,10 @@ from .._model.spaces import normalised
 from .._model.status import Cause, Code, first_of, poisoned, unless
 from .._model.trees import filled, when
 from . import editing
-from .base import AbstractMethod, Outcome, Report, Row
+from .base import AbstractMethod, Outcome, Row
 from .forms import FORMS, AbstractForm
 from .forms.base import Correction, Linear, joseph
+from .nominal import are_compatible, moved_from
 from .options import GaussianOptions
 from .rules.base import AbstractRule
 
@@ -120,7 +121,9 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         for group in self._groups(model, readings):
             work = _Absorption(self, model, group, belief, origin, row, about)
             present = editing.present_in_stack(list(group.values()))
-            reported = present.any() if model._named and present is not None else True
+            reported = (
+                in_any_member(present.any()) if model._named and present is not None else True
+            )
             step, entered = when(
                 reported,
                 functools.partial(work.run, outcome.belief),
@@ -222,7 +225,7 @@ class _Absorption(NamedTuple):
             }
         if method.iterations > 1 and self.about is None:
             correction, plain = self.iterate(correction, plain, keep, used)
-        code = self.failure(linear.masked(present), correction, reports)
+        code = self.failure(plain.masked(present), linear.masked(present), correction)
         count = jnp.sum(used, dtype=correction.nis.dtype)
         log_likelihood = -0.5 * (
             correction.nis + correction.log_det + math.log(2 * math.pi) * count
@@ -242,6 +245,17 @@ class _Absorption(NamedTuple):
         C = self.model._cross_cov(self.row.step, self.prediction.mean, channels)
         present = jnp.concatenate([reading.mask for reading in readings])
         C = jnp.where(self.row.moved & (present[None, :] | ~jnp.isnan(C)), C, 0)
+        dynamics, space = self.model.dynamics, self.model._space
+        if dynamics.linear or getattr(
+            dynamics, "additive", False
+        ):  # Else Q depends on the row before.
+            Q = moved_from(dynamics, self.prediction.mean, self.row.step, space, self.row.moved)[2]
+            possible = are_compatible(
+                Q, jnp.where(present[None, :], C, 0), linear.noise.masked(present).cov()
+            )
+            C = poisoned(
+                C, unless(possible | ~all_finite(Q, linear.noise.variances()), Cause.CROSS_COV)
+            )
         return linear, editing.decorrelated(linear, C, spread), C
 
     def iterate(
@@ -265,8 +279,8 @@ class _Absorption(NamedTuple):
         passes = np.arange(method.iterations - 1)
         return fold(again, (first, plain, self.origin.mean), passes, unroll=False)[0][:2]
 
-    def failure(self, linear: Linear, correction: Correction, reports: dict[str, Report]) -> Code:
-        finite = all_finite(linear.residual, linear.H, linear.noise.variances())
+    def failure(self, plain: Linear, linear: Linear, correction: Correction) -> Code:
+        finite = all_finite(plain.residual, plain.H, plain.noise.variances())
         codes = [
             *(reading.code for reading in self.readings.values()),
             unless(finite, Cause.SENSOR),

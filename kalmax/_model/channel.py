@@ -97,7 +97,7 @@ class Site(NamedTuple):
 
     name: str  # for error messages
     step: Step
-    state: Float[Array, " size"]  # only its shape and dtype are read
+    state: Float[Array, " size"]  # the mean or the point that is being moved or read
     source: AbstractSpace
     target: AbstractSpace
     size: int | None = None  # of the output, if that is known

@@ -32,6 +32,10 @@ class AbstractDynamics(AbstractPart):
         channel = self._channel(dynamics_site(step, mean, space))
         return linearise(channel, mean, spread), channel.code
 
+    def _precision(self, dtype: Any) -> float:
+        """The roughness of a transition's result, as a multiple of round-off."""
+        return 1.0
+
     def _draw(
         self, key: PRNGKeyArray, x: Float[Array, " size"], step: Step, space: AbstractSpace
     ) -> tuple[Float[Array, " size"], Code]:

@@ -27,13 +27,13 @@ class AbstractMarker(eqx.Module):
     def value(self) -> PyTree:
         """The value in the user's units."""
 
-    @abc.abstractmethod
     def _nearest(self, target: Array) -> "AbstractMarker":
         """This kind of marker at `target`; for a covariance, at the likeliest that it can hold."""
+        raise ValueError("em cannot learn a value made from other markers. Use kalmax.fit.")
 
     def _logarithms(self) -> Array | None:
-        """Which elements of `raw` are logarithms; None if `raw` is the value itself."""
-        return jnp.ones(self.raw.shape, bool)
+        """Which elements of `raw` are logarithms; None if it is a tree of values or markers."""
+        return jnp.ones(self.raw.shape, bool) if eqx.is_array(self.raw) else None
 
 
 class _Free(AbstractMarker):

@@ -23,6 +23,9 @@ class AbstractSensor(AbstractPart):
 
     _bad_noise: ClassVar[Cause] = Cause.SENSOR_NOISE
 
+    def _present(self, y: Float[Array, " size"]) -> Bool[Array, " m"]:
+        return present_in(as_space(self.space), y)
+
     def _at(self, name: str, step: Step, state: Array, space: AbstractSpace) -> Channel:
         """The sensor at a row that has no reading."""
         return self._channel(Site(name, step, state, space, as_space(self.space)))
@@ -33,7 +36,7 @@ class AbstractSensor(AbstractPart):
         """The sensor at a row, together with its reading."""
         target = as_space(self.space)
         target._check_size(len(y), f"Each row of ys for {name}")
-        present = present_in(target, y) if gaps else None
+        present = self._present(y) if gaps else None
         channel = self._channel(Site(name, step, state, space, target, len(y), present))
         usable = ~jnp.any(jnp.isinf(y)) if gaps else jnp.all(jnp.isfinite(y))
         code = unless(usable & ~jnp.asarray(target._strays(y)), Cause.READING)

@@ -49,6 +49,9 @@ class Cause(enum.IntEnum):
     WEIGHTS = enum.auto()
     COLLAPSE = enum.auto()
     PARALLEL = enum.auto()
+    ROUGH = enum.auto()
+    EXACT_READING = enum.auto()
+    NOT_CONSTANT = enum.auto()
 
 
 _VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
@@ -95,6 +98,12 @@ _ADVICE = {
     Cause.WEIGHTS: "weights must be finite, not negative, and sum to a positive number.",
     Cause.COLLAPSE: "the particles collapsed: none of them explains the reading. Use more "
     "particles, or more sensor or process noise.",
+    Cause.ROUGH: "the drift bends too much within this interval's noise for a draw to be accurate. "
+    "Add rows in between.",
+    Cause.EXACT_READING: "the noise of the readings is singular, and this verb weights by its inverse. "
+    "Give every reading some noise.",
+    Cause.NOT_CONSTANT: "the model changes with time, so it has no steady state. Use "
+    "covariance_analysis.",
     Cause.PARALLEL: "parallel=True needs H Q H' + R to be regular, and it is singular. Use "
     "parallel=False.",
 }

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -53,15 +53,25 @@ def chosen_by(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def hoisted(
+    function: Callable[..., Tree], *example: Any
+) -> tuple[Callable[..., Tree], list[Any], Tree]:
+    """Trace a closure once. Give it as `pure(constants, *arguments)`, those constants, and its shapes."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def pure(constants: list[Any], *arguments: Any) -> Tree:
+        results = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, results)
+
+    return pure, list(closed.consts), shapes
+
+
 def when(
     needed: Bool[Array, ""] | bool, work: Callable[[], Tree], otherwise: Callable[[Tree], Tree]
 ) -> Tree:
-    """Do `work` only if it is needed. `otherwise` builds a stand-in from the shapes of its result."""
+    """Do `work` only if it is needed. `otherwise` builds a stand-in from its result's shapes."""
     if needed is True:
         return work()
-    jaxpr, shapes = jax.make_jaxpr(work, return_shape=True)()
-
-    def run() -> Tree:
-        return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(jaxpr)())
-
-    return jax.lax.cond(needed, run, lambda: otherwise(shapes))
+    pure, constants, shapes = hoisted(work)
+    return jax.lax.cond(needed, lambda: pure(constants), lambda: otherwise(shapes))

@@ -9,7 +9,6 @@ from jaxtyping import Array, PyTree
 
 from .._drivers.forward import run_filter
 from .._model.gates import ChiSquareGate, SigmaGate
-from .._model.sensors import present_in
 from .._model.spaces import as_space
 from .._model.trees import replaced
 from .objective import Objective, with_gates
@@ -42,7 +41,7 @@ def gated_readings(objective: Objective, raw: PyTree) -> dict[str, Array]:
         result, edited = run_filter(data.run(model, method)), {}
         for name, ys in data.ys.items():
             space = as_space(model._sensors[name].space)
-            present = jax.vmap(lambda y, space=space: present_in(space, y))(ys)
+            present = jax.vmap(model._sensors[name]._present)(ys)
             rejected = present & ~result.reports[name].used
             credible = result.ok & (2 * jnp.sum(rejected) <= jnp.sum(present))
             if not space._is_flat():

@@ -7,6 +7,7 @@ from ._kinematics import (
     coordinated_turn,
     unicycle,
 )
+from ._physics import clohessy_wiltshire, falling_body, resonator, singer, two_body
 from ._sensors import (
     bearing_sensor,
     direction_sensor,
@@ -20,10 +21,12 @@ from ._series import gauss_markov, mauna_loa_co2, nile, trend_and_season
 __all__ = [
     "attitude",
     "bearing_sensor",
+    "clohessy_wiltshire",
     "constant_acceleration",
     "constant_velocity",
     "coordinated_turn",
     "direction_sensor",
+    "falling_body",
     "gauss_markov",
     "mauna_loa_co2",
     "nile",
@@ -31,6 +34,9 @@ __all__ = [
     "range_bearing_sensor",
     "range_rate_sensor",
     "range_sensor",
+    "resonator",
+    "singer",
     "trend_and_season",
+    "two_body",
     "unicycle",
 ]

@@ -80,9 +80,7 @@ class AbstractRule(eqx.Module):
                 channel.function(x, None if inner is None else z[n:]), centre
             )
 
-        if spread.unbounded is not None:  # Give the directions that are not yet known unit width.
-            spread = spread.with_unbounded(None) + Spread.of_columns(spread.unbounded)
-        joint = spread if inner is None else Spread.stack([spread, inner])
+        joint = spread.finite() if inner is None else Spread.stack([spread.finite(), inner])
         function = Local(deviation, channel.source._angles(), channel.target._angles())
         offset, slope, residual = self.regress(function, joint, key)
         noise = channel.added if inner is None else inner.mapped(slope[:, n:]) + channel.added

@@ -1,0 +1,114 @@
+"""The posterior Cramer-Rao bound (Tichavsky, Muravchik and Nehorai, 1998)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._drivers.bucy import Track
+from .._drivers.least_squares.problem import Weighting
+from .._drivers.run import Here
+from .._drivers.simulate import first_state, simulate_row, simulation_run
+from .._drivers.timeline import Timeline, count_rows
+from .._linalg import Spread, all_finite, cholesky, gram, matmul, sandwich, whitener
+from .._methods.forms import FORMS
+from .._methods.forms.base import Linear
+from .._methods.nominal import moved_from, seen_from
+from .._model.arrays import as_key, check_count
+from .._model.beliefs import Gaussian, gaussian
+from .._model.information import Information
+from .._model.mixture import Mixture
+from .._model.model import Model, check_model
+from .._model.status import Cause, Code, checked, first_of, unless
+from .._model.trees import replaced
+from .design import Design, scheduled
+
+
+def cramer_rao(
+    key: PRNGKeyArray,
+    model: Model,
+    *,
+    trials: int = 1000,
+    steps: int | None = None,
+    present: Any = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    throw: bool = True,
+) -> Track:
+    """A floor under any filter's mean squared error, as the result's `cov`. See `monte_carlo`.
+
+    Its expectations are over `trials` simulated paths, whose average is the result's `mean`. It is a
+    true bound for additive Gaussian noise that reaches every element whose dynamics are nonlinear.
+    Otherwise it linearises the noise, and takes the mean Jacobian where there is none.
+    """
+    check_model(model)
+    unusual = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
+    if model.cross_cov is not None or any(
+        isinstance(node, Mixture | Information) for node in unusual
+    ):
+        raise ValueError(
+            "cramer_rao needs a Gaussian prior and Gaussian noises, without cross_cov."
+        )
+    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    design = Design.of(model, None, timeline, None, present=present)
+    result = _bound(design, as_key(key), check_count(trials, "trials"))
+    return checked(result, result.status, throw)
+
+
+def _informed(P: Array, rows: Array) -> Array:
+    """`P` after the mean information of weighted Jacobians, one for each path."""
+    H = cholesky(gram(rows.reshape(-1, len(P)).T) / len(rows)).T
+    ones = jnp.ones(len(P), P.dtype)
+    return (
+        FORMS["covariance"]
+        .update(gaussian(0 * ones, P), Linear(H, Spread.of(ones), 0 * ones))
+        .belief.cov
+    )
+
+
+@eqx.filter_jit
+def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
+    run, status = simulation_run(design.truth, design.run.timeline, key).prepare()
+    space = run.model._space
+
+    def path(index: Array, before: Array, here: Here, present: Any) -> tuple[Any, ...]:
+        model, step = here.model, here.row.step
+        assert here.row.key is not None
+        x, ys, code = simulate_row(
+            before,
+            here._replace(row=here.row._replace(key=jax.random.fold_in(here.row.key, index))),
+        )
+        _, F, Q, _ = moved_from(model.dynamics, before, step, space, here.row.moved)
+        rows = []
+        for reading in model._readings(scheduled(ys, present), step, x, True).values():
+            _, H, noise = seen_from(reading.channel, x)
+            weigh, own = Weighting.against(noise.masked(reading.mask), reading.mask)
+            rows, code = [*rows, weigh(H)], first_of(code, own)
+        return x, F, Q, jnp.concatenate(rows), code
+
+    def body(carry: tuple[Array, Array], here: Here, present: Any) -> tuple[Any, Code, Gaussian]:
+        xs, F, Q, rows, codes = jax.vmap(lambda i, x: path(i, x, here, present))(
+            jnp.arange(trials), carry[0]
+        )
+        usual, Q = jnp.mean(F, axis=0), jnp.mean(Q, axis=0)
+        # How the Jacobian varies among paths is information about the state before the step.
+        P = _informed(carry[1], jax.vmap(matmul, (None, 0))(whitener(Q), F - usual[None]))
+        P = _informed(sandwich(usual, P) + Q, rows)
+        mean = space.add(xs[0], jnp.mean(jax.vmap(space.subtract, (0, None))(xs, xs[0]), axis=0))
+        return (
+            (xs, P),
+            first_of(jnp.max(codes), unless(all_finite(P), Cause.NOT_FINITE)),
+            gaussian(mean, P),
+        )
+
+    xs = jax.vmap(lambda key: first_state(replaced(run, key=key), status)[0])(
+        jax.random.split(key, trials)
+    )
+    _, status, beliefs = run.sweep(
+        body, (xs, run.model.prior._spread().cov()), status, design.present
+    )
+    return Track(status, beliefs)

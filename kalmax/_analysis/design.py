@@ -1,0 +1,88 @@
+"""What the verbs that need no data share: a filter's model, a truth, and a schedule of readings."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._drivers.run import Run, belief_dtype, choose_method
+from .._drivers.timeline import Timeline, check_length
+from .._model.arrays import as_numbers
+from .._model.channel import output_of
+from .._model.markers import resolve
+from .._model.model import Model, check_model
+from .._model.trees import replaced
+from .._model.values import as_function
+
+
+class Design(eqx.Module):
+    run: Run  # of the filter, without its readings
+    truth: Model
+    present: dict[str, Array]
+    truth_map: Callable[[Array], Array] | None
+
+    @staticmethod
+    def of(
+        model: Model,
+        method: Any,
+        timeline: Timeline,
+        key: PRNGKeyArray | None,
+        truth: Model | None = None,
+        truth_map: Any = None,
+        present: Any = None,
+    ) -> "Design":
+        check_model(model)
+        truth = model if truth is None else truth
+        check_model(truth, "truth_model")
+        if truth._named != model._named or not set(model._sensors) <= set(truth._sensors):
+            raise ValueError(
+                f"truth_model must have the model's sensors, {list(model._sensors)}; it has "
+                f"{list(truth._sensors)}."
+            )
+        masks = {} if present is None else model._by_name(present, "present", partial=True)
+        masks = {name: as_numbers(mask, "present") for name, mask in masks.items()}
+        for mask in masks.values():
+            if mask.dtype != bool:
+                raise TypeError(f"present must be booleans; got dtype {mask.dtype}.")
+            check_length(mask, timeline.length, "present")
+        method, key = choose_method(model, model.prior, method, key)
+        run = Run(model, method, {}, timeline, key, bool(masks), belief_dtype(model.prior))
+        return Design(run, truth, masks, truth_map and as_function(truth_map, "truth_map", "x"))
+
+    def truth_run(self) -> Run:
+        """The truth on the same rows, with only the sensors that the filter has."""
+        truth = self.truth
+        if truth._named:
+            names = self.run.model._sensors
+            cross_cov = {name: C for name, C in (truth.cross_cov or {}).items() if name in names}
+            truth = replaced(
+                truth,
+                sensor={name: truth._sensors[name] for name in names},
+                cross_cov=cross_cov or None,
+            )
+        return Run(truth, None, {}, self.run.timeline, None, False, self.run.dtype)
+
+    def as_filter_state(self, x: Array, like: Array) -> Array:
+        if (function := resolve(self.truth_map)) is not None:
+            x = output_of(function(x), x.dtype, "truth_map")
+        if x.shape != like.shape:
+            raise ValueError(
+                f"The true state has {len(x)} elements and the filter's has {len(like)}. Give "
+                "truth_map=, a function from the true state to the filter's."
+            )
+        return x.astype(like.dtype)
+
+
+def scheduled(ys: dict[str, Array], present: dict[str, Array]) -> dict[str, Array]:
+    """One row's readings, with NaN for those that are not present."""
+    for name, mask in present.items():
+        if mask.shape not in ((), (1,), ys[name].shape):
+            raise ValueError(
+                f"Each row of present must be one boolean, or {len(ys[name])}; got shape {mask.shape}."
+            )
+    return {
+        name: jnp.where(present[name], y, jnp.nan) if name in present else y
+        for name, y in ys.items()
+    }

@@ -1,0 +1,166 @@
+"""What the sensors can and cannot see."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from .._drivers.online import as_step, settled_step
+from .._linalg import all_finite, fold, gram, matmul
+from .._model.arrays import as_floats, is_traced
+from .._model.markers import resolve
+from .._model.model import Model, check_model
+from .._model.status import AbstractResult, Cause, Status, checked, first_of, unless
+from .._model.values import Step
+from .point import is_continuous, refuse_per_row, system_at, without_inputs
+
+
+class Observability(AbstractResult):
+    """A model's observability at one state. It prints as a report.
+
+    The properties make decisions about rank on the host, so read them outside `jit`.
+
+    Attributes:
+        gramian: `O' O` for the observability matrix `O = [H; H F; ...; H F^(n-1)]`. It is differentiable.
+    """
+
+    gramian: Float[Array, "n n"]
+    F: Float[Array, "n n"]
+    H: Float[Array, "m n"]
+    continuous: bool = eqx.field(static=True)
+
+    @property
+    def unobservable(self) -> Float[np.ndarray, "count n"]:
+        """Unit vectors, one a row, that span the directions which no reading ever reveals."""
+        return self._hidden()[0]
+
+    @property
+    def undetectable(self) -> Float[np.ndarray, "count n"]:
+        """The same for those of them that do not decay, so that no filter's error settles."""
+        return self._hidden()[1]
+
+    @property
+    def rank(self) -> int:
+        """The number of directions that can be seen."""
+        return len(self.F) - len(self.unobservable)
+
+    @property
+    def observable(self) -> bool:
+        """Whether every direction can be seen."""
+        return not len(self.unobservable)
+
+    @property
+    def detectable(self) -> bool:
+        """Whether every direction that cannot be seen decays."""
+        return not len(self.undetectable)
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.F.ndim > 2 or not self.ok:
+            return repr(self)
+        lines = [f"{self.rank} of {len(self.F)} directions can be seen."]
+        for label, directions in zip(
+            ("Not seen", "Not seen, and not decaying"), self._hidden(), strict=True
+        ):
+            if len(directions):
+                lines.append(f"{label}: {'; '.join(map(_in_words, directions))}")
+        return "\n".join(lines)
+
+    def _hidden(self) -> tuple[np.ndarray, np.ndarray]:
+        tolerance = float(jnp.finfo(self.F.dtype).eps) ** 0.625
+        F, H = np.asarray(self.F, float), np.asarray(self.H, float)
+        # Only the change matters, and a short step would otherwise hide it beside the identity.
+        A = F if self.continuous else F - np.eye(len(F))
+        scales = _influence(A, H)
+        A, H = A * scales[:, None] / scales, H / scales
+        basis = _null_space(H / np.maximum(np.abs(H).max(axis=1, keepdims=True), 1e-300), tolerance)
+        while basis.size:  # Keep what the dynamics never carry into view.
+            leaving = A @ basis - basis @ (basis.T @ A @ basis)
+            staying = _null_space(leaving, tolerance * np.abs(A).max())
+            if staying.shape[1] == basis.shape[1]:
+                break
+            basis = basis @ staying
+        lasting = basis
+        if basis.size:
+            # Round-off moves a repeated eigenvalue by far more than it moves a single one.
+            margin = tolerance**0.5 * np.abs(A).max()
+            inner = basis.T @ A @ basis
+
+            def lasts(real: float, imaginary: float) -> bool:
+                return (
+                    real if self.continuous else abs(complex(1 + real, imaginary)) - 1
+                ) >= -margin
+
+            _, axes, count = scipy.linalg.schur(inner, sort=lasts)  # pyright: ignore[reportAssignmentType]
+            lasting = basis @ axes[:, :count]
+        return _readable(basis, scales, tolerance), _readable(lasting, scales, tolerance)
+
+
+def _influence(A: np.ndarray, H: np.ndarray) -> np.ndarray:
+    """How strongly each element first reaches a reading. Scaling by it takes the units out."""
+    rate = max(np.abs(np.linalg.eigvals(np.abs(A))).max(), 0) or 1
+    reach, scales = np.abs(H), np.zeros(len(A))
+    reach = reach / np.maximum(reach.max(axis=1, keepdims=True), 1e-300)
+    for _ in A:
+        scales = np.where(scales > 0, scales, reach.max(axis=0))
+        reach = reach @ np.abs(A) / rate
+    return np.where(scales > 0, scales, 1)
+
+
+def _null_space(M: np.ndarray, tolerance: float) -> np.ndarray:
+    _, sizes, directions = np.linalg.svd(M)
+    return directions[np.sum(sizes > tolerance) :].T
+
+
+def _readable(basis: np.ndarray, scales: np.ndarray, tolerance: float) -> np.ndarray:
+    """Unit vectors with the same span, each with an element that the others lack."""
+    if not basis.size:
+        return basis.T
+    pivots = np.sort(scipy.linalg.qr(basis.T, pivoting=True)[-1][: basis.shape[1]])
+    rows = np.linalg.solve(basis[pivots].T, basis.T)
+    rows = np.where(np.abs(rows) > tolerance, rows, 0) / scales
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def _in_words(direction: np.ndarray) -> str:
+    terms = [
+        f"x[{i}]" if weight == 1 else f"{weight:.3g} x[{i}]"
+        for i, weight in enumerate(direction)
+        if weight
+    ]
+    return " + ".join(terms).replace("+ -", "- ")
+
+
+def observability(
+    model: Model, *, state: Any = None, step: Step | None = None, throw: bool = True
+) -> Observability:
+    """Find the directions that the sensors cannot see, and whether those decay.
+
+    A nonlinear model is linearised at one state. That misses what only motion reveals, such as the
+    range in bearings-only tracking; `covariance_analysis` follows the whole path.
+
+    Args:
+        state: Where to linearise; by default the prior's mean.
+        step: The step to linearise at. Without one, an SDE is judged in continuous time.
+    """
+    check_model(model)
+    refuse_per_row(model, "observability")
+    state = None if state is None else as_floats(state, "state").reshape(-1)
+    result = _observe(
+        without_inputs(model), state, as_step(step), is_continuous(model.dynamics, step)
+    )
+    return checked(result, result.status, throw)
+
+
+@eqx.filter_jit
+def _observe(model: Model, state: Array | None, step: Step, continuous: bool) -> Observability:
+    model = resolve(model)
+    x = model.prior.mean if state is None else state
+    if x.shape != model.prior.mean.shape:
+        raise ValueError(f"state must have shape {model.prior.mean.shape}; got {x.shape}.")
+    (F, _, H, _, _), code = system_at(model, x, settled_step(step, x.dtype), continuous)
+    blocks = fold(lambda block, _: (matmul(block, F), block), H, jnp.arange(len(F)))[1]
+    status = Status.of(first_of(code, unless(all_finite(F, H), Cause.NOT_FINITE)))
+    return Observability(status, gram(blocks.reshape(-1, len(F)).T), F, H, continuous)

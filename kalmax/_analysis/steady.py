@@ -1,0 +1,161 @@
+"""Where a constant linear model settles: its filter, and its state."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._drivers.online import as_step, settled_step
+from .._drivers.run import belief_dtype
+from .._linalg import cholesky, diagonal, matmul
+from .._methods.nominal import are_compatible
+from .._methods.presets import FixedGain
+from .._model.arrays import check_type, float_dtype
+from .._model.beliefs import Gaussian, gaussian
+from .._model.dynamics import AbstractDynamics
+from .._model.markers import resolve
+from .._model.model import Model, check_model
+from .._model.spaces import Euclidean, tangent_size
+from .._model.status import AbstractResult, Cause, Code, Status, checked, first_of, poisoned, unless
+from .._model.values import Step
+from .equations import algebraic_riccati, lyapunov
+from .point import dynamics_at, is_continuous, refuse_per_row, system_at, without_inputs
+
+
+class LinearSystem(NamedTuple):
+    """`s' = A s + B y` and `estimate = C s + D y`, in the order that `scipy.signal` takes."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    C: Float[Array, "n n"]
+    D: Float[Array, "n m"]
+
+
+class SteadyState(AbstractResult):
+    """The filter that a constant linear model settles to. Named sensors are stacked in name order.
+
+    Attributes:
+        predicted_cov: The covariance before a reading; for a continuous signal, the same as `cov`.
+        cov: The covariance after it.
+        gain: The gain.
+        innovation_cov: The covariance of the innovation, or its spectral density.
+        system: The Wiener filter, from the readings to the filtered estimate, leaving out inputs and
+            offsets. In discrete time its state is the prediction.
+    """
+
+    predicted_cov: Float[Array, "*batch n n"]
+    cov: Float[Array, "*batch n n"]
+    gain: Float[Array, "*batch n m"]
+    innovation_cov: Float[Array, "*batch m m"]
+    system: LinearSystem
+    sizes: tuple[tuple[str, int], ...] | None = eqx.field(static=True)
+    continuous: bool = eqx.field(static=True)
+
+    @property
+    def method(self) -> FixedGain:
+        """The steady filter as a method, for discrete readings."""
+        if self.continuous:
+            raise ValueError(
+                "This gain is for a continuous signal. For readings, call steady_state with dt=."
+            )
+        if self.sizes is None:
+            return FixedGain(self.gain)
+        gains = jnp.split(self.gain, np.cumsum([size for _, size in self.sizes])[:-1], axis=-1)
+        return FixedGain({name: gain for (name, _), gain in zip(self.sizes, gains, strict=True)})
+
+
+def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyState:
+    """The stabilising solution of a constant linear model's algebraic Riccati equation.
+
+    Gradients are implicit. Having no such solution is a failure.
+
+    Args:
+        dt: The time between readings. Without it, a `LinearSDE` is taken to have a continuous signal,
+            whose `noise` is a spectral density, and discrete dynamics take `step.dt` as 1.
+    """
+    check_model(model)
+    if not model.linear:
+        raise ValueError(
+            "steady_state needs a linear model. For any other, use covariance_analysis."
+        )
+    refuse_per_row(model, "steady_state")
+    result = _steady(without_inputs(model), _constant_step(dt), is_continuous(model.dynamics, dt))
+    return checked(result, result.status, throw)
+
+
+def _constant_step(dt: Any) -> Step:
+    return as_step(Step(dt=1.0 if dt is None else dt))
+
+
+def _probed(function: Any, step: Step) -> tuple[Any, Code]:
+    """A function of the step that gives arrays and a code, checked to be the same at another time."""
+    *values, code = function(step)
+    later = function(step._replace(t=step.t + 1234.567, k=step.k + 1235))[:-1]
+    pairs = zip(jax.tree.leaves(values), jax.tree.leaves(later), strict=True)
+    changed = jnp.array([jnp.any(jnp.abs(a - b) > 1e-4 * jnp.abs(a)) for a, b in pairs])
+    return values, first_of(code, unless(~changed.any(), Cause.NOT_CONSTANT))
+
+
+@eqx.filter_jit
+def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
+    model = resolve(model)
+    x = jnp.zeros_like(model.prior.mean, belief_dtype(model.prior))
+    step = settled_step(step, x.dtype)
+    (system,), code = _probed(lambda step: system_at(model, x, step, continuous), step)
+    F, Q, H, R, C = system
+    predicted, cov, K, S, stable = algebraic_riccati(system, continuous)
+    code = first_of(
+        code,
+        unless(are_compatible(Q, C, R), Cause.CROSS_COV),
+        unless(
+            ~jnp.any(diagonal(cholesky(S)) == 0),
+            Cause.EXACT_READING if continuous else Cause.SINGULAR,
+        ),
+        unless(stable, Cause.NO_STEADY_STATE),
+    )
+    identity = jnp.eye(len(F), dtype=F.dtype)
+    if continuous:
+        wiener = LinearSystem(F - matmul(K, H), K, identity, jnp.zeros_like(K))
+    else:
+        kept = identity - matmul(K, H)
+        wiener = LinearSystem(matmul(F, kept), matmul(F, K), kept, K)
+    sizes = tuple(
+        (name, tangent_size(c.target, c.size)) for name, c in model._channels(step, x).items()
+    )
+    parts = poisoned((predicted, cov, K, S, wiener), code)
+    return SteadyState(Status.of(code), *parts, sizes if model._named else None, continuous)
+
+
+def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool = True) -> Gaussian:
+    """The distribution that stable, constant linear dynamics settle to, with no inputs.
+
+    Args:
+        dt: The step, for discrete dynamics that read it; by default 1.
+    """
+    dynamics = dynamics.dynamics if isinstance(dynamics, Model) else dynamics
+    check_type(dynamics, AbstractDynamics, "dynamics", "LinearDynamics or LinearSDE")
+    if not hasattr(dynamics, "F") and not hasattr(dynamics, "A"):
+        raise ValueError(
+            f"stationary_prior needs LinearDynamics or LinearSDE; got {type(dynamics).__name__}."
+        )
+    refuse_per_row(dynamics, "stationary_prior")
+    belief, status = _stationary(without_inputs(dynamics), _constant_step(dt))
+    return checked(belief, status, throw)
+
+
+@eqx.filter_jit
+def _stationary(dynamics: Any, step: Step) -> tuple[Gaussian, Status]:
+    dynamics, continuous = resolve(dynamics), dynamics.continuous
+    matrix = dynamics.A if continuous else dynamics.F
+    matrix = jnp.atleast_2d(jnp.asarray(matrix(step) if callable(matrix) else matrix))
+    x = jnp.zeros(len(matrix), float_dtype(matrix))
+    (shift, F, Q), code = _probed(
+        lambda s: dynamics_at(dynamics, x, s, Euclidean(), continuous), settled_step(step, x.dtype)
+    )
+    P, stable = lyapunov(F, Q, continuous)
+    mean = jnp.linalg.solve(-F if continuous else jnp.eye(len(F), dtype=F.dtype) - F, shift)
+    code = first_of(code, unless(stable, Cause.UNSTABLE))
+    return poisoned(gaussian(mean, P), code), Status.of(code)

@@ -1,0 +1,1 @@
+"""Batch estimation: linear, recursive and nonlinear least squares, and the batch processor."""
