@@ -52,7 +52,7 @@ def test_gps_satellite_one(data):
         dynamics = kx.models.two_body(j2=j2, spin=7.2921151467e-5, rtol=1e-11)
         model = kx.Model(kx.Information.flat(6), dynamics, kx.LinearSensor(np.eye(3, 6), 1))
         result = kx.batch_estimate(model, ys, times=times, guess=[*ys[0], *(ys[1] - ys[0]) / 900])
-        return result.mean, 1e3 * np.sqrt(np.mean(np.sum(result.residuals**2, axis=1)))
+        return result.mean, 1e3 * np.sqrt(np.mean(result.residuals**2))
 
     assert fit(0.0)[1] == pytest.approx(497.3, abs=0.05)
     state, rms = fit(1.08262668e-3)

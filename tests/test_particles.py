@@ -260,7 +260,6 @@ def test_a_study_finds_particles_and_modes_consistent():
         assert kx.monte_carlo(KEY, MODEL, method, trials=200, steps=5).verdict == "consistent"
 
 
-@pytest.mark.skipif(not hasattr(kx, "SDE"), reason="needs SDE and LinearSDE")
 @pytest.mark.parametrize("name", ["particle smoother", "ensemble", "split mixture", "modes"])
 def test_continuous_time(name):
     linear, general = kx.LinearSDE(-1.0, 2.0), kx.SDE(lambda x, step: -x, 2.0)

@@ -84,10 +84,11 @@ def algebraic_riccati(system: System, continuous: bool) -> Steady:
     polished = fold(
         lambda s, _: (_improved(system, s.gain, continuous), None), found, jnp.arange(2), False
     )[0]
-    # Near a mode that neither decays nor is driven, each step still halves the way to instability.
-    change = jnp.abs(diagonal(polished.predicted - found.predicted))
-    settled = jnp.all(change <= 1e-2 * diagonal(found.predicted) + floor)
-    return polished._replace(stable=found.stable & polished.stable & settled)
+    stable = found.stable & polished.stable
+    if continuous:  # A mode that neither decays nor is driven has its rate halved by every step.
+        rates = (jnp.linalg.slogdet(fixed.F - matmul(lax.stop_gradient(s.gain), fixed.H))[1] for s in (found, polished))
+        stable &= jnp.abs(jnp.subtract(*rates)) < 0.1
+    return polished._replace(stable=stable)
 
 
 def _improved(system: System, K: Array, continuous: bool) -> Steady:

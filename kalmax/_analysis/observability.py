@@ -121,7 +121,8 @@ def _readable(basis: np.ndarray, scales: np.ndarray, tolerance: float) -> np.nda
     pivots = np.sort(scipy.linalg.qr(basis.T, pivoting=True)[-1][: basis.shape[1]])
     rows = np.linalg.solve(basis[pivots].T, basis.T)
     rows = np.where(np.abs(rows) > tolerance, rows, 0) / scales
-    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+    signs = np.sign(rows[np.arange(len(rows)), np.argmax(rows != 0, axis=1)])
+    return signs[:, None] * rows / np.linalg.norm(rows, axis=1, keepdims=True) + 0.0
 
 
 def _in_words(direction: np.ndarray) -> str:

@@ -96,8 +96,8 @@ _ADVICE = {
     Cause.NOT_FINITE: "the problem holds a value or derivative that is not finite. Check the data, "
     "the function and the starting point.",
     Cause.WEIGHTS: "weights must be finite, not negative, and sum to a positive number.",
-    Cause.COLLAPSE: "the particles collapsed: none of them explains the reading. Use more "
-    "particles, or more sensor or process noise.",
+    Cause.COLLAPSE: "the particles collapsed: none of them explains the reading, or the smoothed "
+    "paths share one ancestor. Use more particles, or more sensor or process noise.",
     Cause.ROUGH: "the drift bends too much within this interval's noise for a draw to be accurate. "
     "Add rows in between.",
     Cause.EXACT_READING: "the noise of the readings is singular, and this verb weights by its inverse. "

@@ -74,7 +74,7 @@ def nonlinear_least_squares(
     *,
     prior: Gaussian | Information | None = None,
     solver: Any = "levenberg_marquardt",
-    max_steps: int = 5000,
+    max_steps: int = 10_000,
     throw: bool = True,
 ) -> NonlinearLeastSquares:
     """Estimate `x` from `y = h(x) + noise`. `y`, `noise` and `prior` are as in `least_squares`.

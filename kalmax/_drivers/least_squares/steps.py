@@ -110,7 +110,7 @@ class Damped(LineSearch):
         return lengths if self.scaled else jnp.full_like(lengths, jnp.max(lengths))
 
     def start(self, point: Point) -> Any:
-        return jnp.full_like(point.cost, DAMP), jnp.full_like(point.cost, 2), self._scales(point)
+        return jnp.full_like(point.cost, 1e-3), jnp.full_like(point.cost, 2), self._scales(point)
 
     def propose(self, point: Point, memory: Any, cost: Cost) -> Array:
         damping, _, scales = memory
@@ -129,9 +129,7 @@ class Damped(LineSearch):
         return damping, jnp.where(accepted, 2, 2 * growth), scales
 
 
-import os
 
-DAMP = float(os.environ.get("DAMP", 1e-3))
 SOLVERS = {
     "scaled_levenberg_marquardt": Damped(scaled=True),
     "levenberg_marquardt": Damped(scaled=False),
