@@ -31,7 +31,7 @@ def loops_outside_kernels(compiled):
         gaussian.ekf,
         gaussian.ukf,
         gaussian.sqrt_ekf,
-        gaussian.ekf_batch_gradient,
+        gaussian.ekf_batch,
     ],
 )
 def test_each_loop_is_one_kernel(workload):

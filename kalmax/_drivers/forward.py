@@ -9,9 +9,10 @@ from jaxtyping import Array, Float
 
 from .._linalg import all_finite
 from .._methods.base import AbstractMethod, Outcome, Report
-from .._model.status import Cause, Code, Status, first_of, poisoned, unless
+from .._model.status import Cause, Code, Status, poisoned, unless
 from .results import FilterResult
 from .run import Here, Run
+from .shortcuts import Plain, Settling, fastest
 
 
 class Record(NamedTuple):
@@ -29,21 +30,20 @@ class Record(NamedTuple):
         return Record(*beliefs, outcome.reports, outcome.extras, outcome.log_likelihood)
 
 
-def filter_row(belief: Any, here: Here) -> tuple[Any, Outcome]:
-    """The prediction and the update, whose code covers both."""
-    predicted, code = here.predict(belief)
-    outcome = here.method._update(here.model, predicted, here.ys, here.row)
-    return predicted, outcome._replace(code=first_of(code, outcome.code))
-
-
 @eqx.filter_jit
 def run_filter(run: Run) -> FilterResult:
-    def body(belief: Any, here: Here, _: None) -> tuple[Any, Code, Record]:
-        predicted, outcome = filter_row(belief, here)
-        return outcome.belief, outcome.code, Record.of(here.method, predicted, outcome)
+    return fastest(_filter, run)
+
+
+def _filter(run: Run, settling: bool) -> FilterResult:
+    def body(state: Any, here: Here, _: None) -> tuple[Any, Code, Record]:
+        state, predicted, outcome = rows.step(state, here)
+        return state, outcome.code, Record.of(here.method, predicted, outcome)
 
     run, status = run.prepare()
-    return gathered(run, *run.sweep(body, *run.start(status)))
+    rows, (belief, status) = (Settling if settling else Plain)(run), run.start(status)
+    state, status, records = run.sweep(body, rows.start(belief), status)
+    return gathered(run, rows.belief(state), status, records)
 
 
 def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterResult:
@@ -63,14 +63,18 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
 
 @eqx.filter_jit
 def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
+    return fastest(_log_likelihood, run)
+
+
+def _log_likelihood(run: Run, settling: bool) -> tuple[Float[Array, ""], Status]:
     def body(carry: Any, here: Here, _: None) -> tuple[Any, Code, None]:
-        outcome = filter_row(carry[0], here)[1]
-        return (outcome.belief, carry[1].plus(outcome.log_likelihood)), outcome.code, None
+        state, _, outcome = rows.step(carry[0], here)
+        return (state, carry[1].plus(outcome.log_likelihood)), outcome.code, None
 
     run, status = run.prepare()
-    belief, status = run.start(status)
-    (final, total), status = run.reduce(body, (belief, RunningSum.zero(run.dtype)), status)
-    status = _closed(run, final, status)
+    rows, (belief, status) = (Settling if settling else Plain)(run), run.start(status)
+    (state, total), status = run.reduce(body, (rows.start(belief), RunningSum.zero(run.dtype)), status)
+    status = _closed(run, rows.belief(state), status)
     return poisoned(total.value, status.code), status
 
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._linalg import Spread, diagonal, gram, matmul, sandwich, symmetrise, whitener
+from .._linalg import Spread, gram, matmul, sandwich, symmetrise
 from .._methods import editing
 from .._methods.backward import Kernel
-from .._methods.forms.base import joseph, nan_unless
+from .._methods.forms.base import joseph
+from .._methods.forms.covariance import gain_and_whitener
 from .._methods.gaussian import AbstractGaussianMethod, subkey
 from .._model.beliefs import gaussian
 from .._model.model import Model
@@ -117,9 +118,7 @@ def _row_span(run: Run, index: Array, columns: PyTree, prior: Any, before: Any, 
     readings = list(here.model._readings(here.ys, here.row.step, at.mean, run.gaps).values())
     linear = editing.linearised(here.method._rule, readings, at, at, subkey(here.row.key, 1))
     H, R, residual = linear.masked(editing.present_in_stack(readings))
-    W = whitener(sandwich(H, Q) + R.cov())
-    W = nan_unless(jnp.all(diagonal(W) > 0), W)
-    K, residual = matmul(matmul(matmul(W, H), Q).T, W), residual - matmul(H, b)
+    (K, W, _), residual = gain_and_whitener(Q, H, R.cov()), residual - matmul(H, b)
     seen, C = matmul(W, matmul(H, F)).T, joseph(Spread.of(Q), K, H, R).cov()
     A = F - matmul(K, matmul(H, F))
     return _Span(

@@ -15,7 +15,16 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .basic import UNROLLED, diagonal, diagonal_matrix, outer, round_off, symmetrise, total
+from .basic import (
+    LAPACK_SIZE,
+    UNROLLED,
+    diagonal,
+    diagonal_matrix,
+    outer,
+    round_off,
+    symmetrise,
+    total,
+)
 from .product import matmul, sandwich
 
 
@@ -40,10 +49,17 @@ def log_diagonal(L: Float[Array, "n n"]) -> Float[Array, ""]:
 def invert_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower factor on its pivots."""
     n = len(L)
-    if n > UNROLLED:
+    if n > LAPACK_SIZE:
         kept = diagonal(L) != 0
         L = jnp.where(kept[:, None], L, jnp.eye(n, dtype=L.dtype))
         return solve_triangular(L, diagonal_matrix(kept.astype(L.dtype)), lower=True)
+    if n > UNROLLED:
+
+        def substitute(rest: Array, j: Array) -> tuple[Array, Array]:
+            row = rest[j] / jnp.where(L[j, j] == 0, jnp.inf, L[j, j])
+            return rest - outer(L[:, j], row), row
+
+        return lax.scan(substitute, jnp.eye(n, dtype=L.dtype), jnp.arange(n))[1]
     rows = []
     for j in range(n):
         row = jnp.asarray(np.eye(n)[j], L.dtype)
@@ -59,15 +75,19 @@ def _invert_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Ar
     return W, -matmul(matmul(W, tangents[0]), W)
 
 
-def is_covariance(P: Float[Array, "n n"]) -> Bool[Array, ""]:
-    """Whether `P` is finite, symmetric and semidefinite, as far as its precision can tell."""
+def is_covariance(P: Float[Array, "n n"], in_loop: bool = True) -> Bool[Array, ""]:
+    """Whether `P` is finite, symmetric and semidefinite, as far as its precision can tell.
+
+    Outside a loop it calls LAPACK, which is quicker to compile.
+    """
     P = lax.stop_gradient(P)
     slack = covariance_slack(diagonal(P))
-    deviations = jnp.sqrt(slack)
-    symmetric = jnp.all(jnp.abs(P - P.T) <= 10 * deviations[:, None] * deviations[None, :])
-    widened = symmetrise(P) + diagonal_matrix(slack)
-    L = lax.linalg.cholesky(widened) if len(P) > UNROLLED else _rolled(widened, 0 * slack)
-    return symmetric & jnp.all(diagonal(L) > 0)
+    skewed = jnp.abs(P - P.T) / slack[:, None] * jnp.abs(P - P.T) > 100 * slack[None, :]
+    widened = jnp.where(skewed, jnp.nan, symmetrise(P) + diagonal_matrix(slack))
+    if in_loop and len(P) <= LAPACK_SIZE:
+        return jnp.all(diagonal(_rolled(widened, 0 * slack)) > 0)
+    pivots = diagonal(lax.linalg.cholesky(widened, symmetrize_input=False))
+    return jnp.all((pivots > 0) & (pivots < jnp.inf))
 
 
 def covariance_slack(variances: Float[Array | np.ndarray, "*batch n"]) -> Float[Array, "*batch n"]:
@@ -85,6 +105,8 @@ def _factorise(P: Array, scale: Array) -> tuple[Array, Array]:
     P, floor = symmetrise(P), round_off(P) * scale
     if n <= UNROLLED:
         L = _unrolled(P, floor)
+    elif n <= LAPACK_SIZE:
+        L = _rolled(P, floor)
     else:
         quick = lax.linalg.cholesky(P, symmetrize_input=False)
         definite = jnp.all(diagonal(quick) ** 2 > floor)

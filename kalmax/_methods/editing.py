@@ -94,6 +94,9 @@ def assessed(form: AbstractForm, prediction: Any, own: Linear, reading: Reading)
 
 
 def report(residual: Array, spread: Spread, nis: Array, used: Array, reading: Reading) -> Report:
-    if spread.size <= _STORED_SIZE:
-        spread = Spread.of(spread.limit())
-    return Report(jnp.where(reading.mask, residual, jnp.nan), spread, nis, used)
+    return Report(jnp.where(reading.mask, residual, jnp.nan), innovation_spread(spread), nis, used)
+
+
+def innovation_spread(spread: Spread) -> Spread:
+    """An innovation's covariance as a result stores it."""
+    return Spread.of(spread.limit()) if spread.size <= _STORED_SIZE else spread

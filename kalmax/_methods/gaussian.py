@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._linalg import Spread, all_finite, fold, in_any_member, is_covariance, matmul
 from .._model.beliefs import AbstractBelief
 from .._model.channel import Affine
+from .._model.dynamics import Dynamics, dynamics_site
 from .._model.information import may_be_flat
 from .._model.model import Model
 from .._model.sensors import Reading
@@ -72,8 +73,15 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         return belief, self._form.fault(belief)
 
     def _predict(self, model: Model, belief: Any, row: Row) -> tuple[Any, Code]:
-        belief, _, code = self._advance(model, belief, row)
-        return belief, code
+        if not isinstance(model.dynamics, Dynamics) or self.fading != 1:
+            belief, _, code = self._advance(model, belief, row)
+            return belief, code
+        # Nothing here needs the slope, which costs a sigma-point rule an inverse.
+        space, spread = model._space, belief._spread()
+        channel = model.dynamics._channel(dynamics_site(row.step, belief.mean, space))
+        move, output = self._rule.propagate(channel, belief.mean, spread, subkey(row.key, 0))
+        output = output or spread.mapped(move.slope) + move.noise
+        return self._packed(normalised(space, move.value), output, channel.code)
 
     def _advance(
         self, model: Model, belief: Any, row: Row, about: Any = None
@@ -93,7 +101,11 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         if self.fading != 1:
             forgotten = math.sqrt(self.fading**2 - 1) * move.slope
             move = move._replace(noise=move.noise + spread.with_unbounded(None).mapped(forgotten))
-        spread = spread.mapped(move.slope) + move.noise
+        predicted, code = self._packed(mean, spread.mapped(move.slope) + move.noise, code)
+        return predicted, move, code
+
+    def _packed(self, mean: Array, spread: Spread, code: Code) -> tuple[Any, Code]:
+        """A prediction in this method's form, checked."""
         if spread.negative is not None:
             sound = all_finite(spread.negative)
             definite = (
@@ -104,7 +116,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         predicted = self._form.pack(mean, spread)
         finite = all_finite(mean, predicted._spread().variances())
         code = first_of(code, unless(finite, Cause.PREDICTION), self._form.fault(predicted))
-        return predicted, move, code
+        return predicted, code
 
     def _update(self, model: Model, belief: Any, ys: dict[str, Array], row: Row) -> Outcome:
         return self._correct(model, belief, ys, row)[0]

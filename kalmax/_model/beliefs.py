@@ -191,7 +191,7 @@ class Gaussian(AbstractBelief):
     def _is_valid(self) -> Bool[Array, ""]:
         finite = all_finite(*jax.tree.leaves(self))
         if self.layout == "matrix":
-            return finite & is_covariance(self.stored)
+            return finite & is_covariance(self.stored, in_loop=False)
         return (
             finite & jnp.all(self.stored >= 0) if self.layout in ("scalar", "diagonal") else finite
         )

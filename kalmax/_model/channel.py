@@ -135,7 +135,7 @@ class AbstractPart(eqx.Module):
         value = (
             self.noise if isinstance(self.noise, AbstractBelief) else jnp.asarray(self.noise, dtype)
         )
-        noise, valid = Noise.of(value, dtype)
+        noise, valid = Noise.of(value, dtype, in_loop=False)
         return replaced(self, noise=noise.factorised()), unless(valid, self._bad_noise)
 
     def _noise_at(self, site: Site, size: int | None) -> tuple[Noise, Code]:

@@ -21,14 +21,14 @@ class Noise(eqx.Module):
     gain: Float[Array, "n q"] | None = None
 
     @staticmethod
-    def of(value: Any, dtype: Any) -> tuple["Noise", Bool[Array, ""]]:
+    def of(value: Any, dtype: Any, in_loop: bool = True) -> tuple["Noise", Bool[Array, ""]]:
         """From a covariance or a distribution, with whether it is valid."""
         value = cast(value, dtype)
         if isinstance(value, AbstractBelief):
             return Noise(law=value._fitted(Euclidean(), "noise")), value._is_valid()
         if value.ndim < 2:
             return Noise(value), all_finite(value) & jnp.all(value >= 0)
-        return Noise(symmetrise(value)), is_covariance(value)
+        return Noise(symmetrise(value)), is_covariance(value, in_loop)
 
     def factorised(self) -> "Noise":
         """With the factor of a constant matrix taken once, ahead of the loop that may need it."""

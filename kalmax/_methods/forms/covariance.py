@@ -18,10 +18,7 @@ class CovarianceForm(AbstractForm):
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
         P, H, R = belief.cov, linear.H, linear.noise.cov()
-        HP = matmul(H, P)
-        W = whitener(matmul(HP, H.T) + R, matmul(H * H, diagonal(P)) + diagonal(R))
-        W = nan_unless(jnp.all(diagonal(W) > 0), W)
-        K = matmul(matmul(W, HP).T, W)
+        K, W, HP = gain_and_whitener(P, H, R)
         # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. An exact
         # reading must leave exact zeros, or the next row would take the residue for a variance.
         reduced = difference(P, matmul(K, HP))
@@ -29,3 +26,13 @@ class CovarianceForm(AbstractForm):
         whitened = matmul(W, linear.residual)
         posterior = gaussian(belief.mean + matmul(K, linear.residual), symmetrise(P))
         return Correction(posterior, matmul(whitened, whitened), -2 * log_diagonal(W))
+
+
+def gain_and_whitener(
+    P: Float[Array, "n n"], H: Float[Array, "m n"], R: Float[Array, "m m"]
+) -> tuple[Float[Array, "n m"], Float[Array, "m m"], Float[Array, "m n"]]:
+    """The optimal gain, the whitener of the innovation, and `H P`; NaN if the innovation is singular."""
+    HP = matmul(H, P)
+    W = whitener(matmul(HP, H.T) + R, matmul(H * H, diagonal(P)) + diagonal(R))
+    W = nan_unless(jnp.all(diagonal(W) > 0), W)
+    return matmul(matmul(W, HP).T, W), W, HP

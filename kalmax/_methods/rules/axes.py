@@ -12,13 +12,14 @@ from .base import AbstractRule, Local, Regression, unwhitened
 
 def _differences(
     function: Local, spread: Spread, reach: float
-) -> tuple[Float[Array, " m"], Float[Array, "m n"], Float[Array, "m n"]]:
-    """The mean, the slope, and each pair's even part, for points `reach` deviations out."""
+) -> tuple[Regression, Float[Array, "m n"]]:
+    """The regression without its residual, and each pair's even part, for points `reach` deviations out."""
     L = spread.lower()
     values = function.at(reach * jnp.concatenate([L.T, -L.T])).T
     ahead, behind = values[:, : len(L)], values[:, len(L) :]
     even = (ahead + behind) / 2
-    return total(even) / reach**2, unwhitened((ahead - behind) / (2 * reach), L), even
+    image = (ahead - behind) / (2 * reach)
+    return Regression(total(even) / reach**2, unwhitened(image, L), None, image), even
 
 
 class Unscented(AbstractRule):
@@ -33,7 +34,9 @@ class Unscented(AbstractRule):
         if n + self.kappa <= 0:
             raise ValueError(f"The UKF's kappa must exceed {-n}, minus the size; got {self.kappa}.")
         reach = self.alpha * math.sqrt(n + self.kappa)
-        offset, slope, even = _differences(function, spread, reach)
+        fit, even = _differences(function, spread, reach)
+        offset = fit.offset
+        assert offset is not None
         # Measured from the centre point, the residual is `even even' / reach^2` plus
         # `(beta - alpha^2) offset offset'`, free of the centre's huge weight at small alpha. Taking
         # the right multiple of the offset from each column absorbs the second term, even if it is
@@ -44,7 +47,7 @@ class Unscented(AbstractRule):
         residual = Spread.of_columns((even - multiple * offset[:, None]) / reach)
         if slack < -1e-12 * weight * self.alpha**2:
             residual = residual.minus(math.sqrt(-slack / weight) * offset[:, None])
-        return Regression(offset, slope, residual)
+        return fit._replace(residual=residual)
 
 
 class CentralDifference(AbstractRule):
@@ -54,5 +57,5 @@ class CentralDifference(AbstractRule):
 
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
         h = self.interval
-        offset, slope, even = _differences(function, spread, h)
-        return Regression(offset, slope, Spread.of_columns(math.sqrt(h**2 - 1) / h**2 * even))
+        fit, even = _differences(function, spread, h)
+        return fit._replace(residual=Spread.of_columns(math.sqrt(h**2 - 1) / h**2 * even))

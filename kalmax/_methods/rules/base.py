@@ -47,6 +47,7 @@ class Regression(NamedTuple):
     offset: Float[Array, " m"] | None
     slope: Float[Array, "m n"]
     residual: Spread | None
+    image: Float[Array, "m n"] | None = None  # the slope times the factor of z's covariance
 
 
 class AbstractRule(eqx.Module):
@@ -68,10 +69,16 @@ class AbstractRule(eqx.Module):
         key: PRNGKeyArray | None,
     ) -> Affine:
         """The statistical linear regression of a channel about a mean and a covariance."""
+        return self.propagate(channel, mean, spread, key)[0]
+
+    def propagate(
+        self, channel: Channel, mean: Float[Array, " size"], spread: Spread, key: PRNGKeyArray | None
+    ) -> tuple[Affine, Spread | None]:
+        """The regression, and the output's covariance if the rule has it without using the slope."""
         centre = channel.noiseless(mean)
         if channel.slope is not None:
             assert channel.added is not None
-            return Affine(centre, channel.slope, channel.added)
+            return Affine(centre, channel.slope, channel.added), None
         n, inner = tangent_size(channel.source, len(mean)), channel.inner
 
         def deviation(z: Array) -> Array:
@@ -82,11 +89,14 @@ class AbstractRule(eqx.Module):
 
         joint = spread.finite() if inner is None else Spread.stack([spread.finite(), inner])
         function = Local(deviation, channel.source._angles(), channel.target._angles())
-        offset, slope, residual = self.regress(function, joint, key)
+        offset, slope, residual, image = self.regress(function, joint, key)
         noise = channel.added if inner is None else inner.mapped(slope[:, n:]) + channel.added
         assert noise is not None
         value = centre if offset is None else shifted(channel.target, centre, offset)
-        return Affine(value, slope[:, :n], noise + residual)
+        output = None
+        if image is not None and spread.unbounded is None:
+            output = Spread.of_columns(image) + residual + channel.added
+        return Affine(value, slope[:, :n], noise + residual), output
 
 
 def unwhitened(slope: Float[Array, "m n"], L: Float[Array, "n n"]) -> Float[Array, "m n"]:

@@ -31,7 +31,7 @@ class AbstractQuadrature(AbstractRule):
         centred = values - offset[:, None]
         slope = matmul(centred * weights[None, :], points)
         residual = Spread.of_columns(centred - matmul(slope, points.T), weights)
-        return Regression(offset, unwhitened(slope, L), residual)
+        return Regression(offset, unwhitened(slope, L), residual, slope)
 
 
 class GaussHermite(AbstractQuadrature):

@@ -1,0 +1,177 @@
+"""Quicker ways to the same forward pass. Derivatives always take the plain way."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._linalg import diagonal, in_any_member, log_diagonal, matmul, round_off
+from .._methods.base import Outcome, Report
+from .._methods.editing import innovation_spread
+from .._methods.forms.base import Linear
+from .._methods.forms.covariance import gain_and_whitener
+from .._methods.gaussian import AbstractGaussianMethod
+from .._model.dynamics import LinearDynamics, dynamics_site
+from .._model.markers import resolve
+from .._model.sensors import LinearSensor
+from .._model.spaces import normalised
+from .._model.status import first_of
+from .._model.trees import filled, hoisted
+from .run import Here, Run
+
+Result = TypeVar("Result")
+
+# A shorter series would not repay the compiling.
+_SETTLING_ROWS = 1000
+# So many series at a time keep a batch's working arrays in the cache.
+_CHUNK = 32
+
+
+def fastest(forward: Callable[[Run, bool], Result], run: Run) -> Result:
+    """`forward(run, settling)`, in the way that suits the run."""
+    if _can_settle(run):
+        return _with_derivative_of(lambda run: forward(run, False), lambda run: forward(run, True))(run)
+    if run.model.linear and not run.gaps:  # A batch shares its covariances, which chunks would undo.
+        return forward(run, False)
+    pure, constants, _ = hoisted(lambda: forward(run, False))
+    return _with_derivative_of(pure, _in_chunks(pure))(constants)
+
+
+def _with_derivative_of(plain: Callable[[Any], Result], quick: Callable[[Any], Result]) -> Callable[[Any], Result]:
+    function = eqx.filter_custom_jvp(quick)
+    function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
+    return function
+
+
+def _in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], Result]:
+    """The function, which `vmap` runs over a wide batch a chunk at a time."""
+    chunked = jax.custom_batching.custom_vmap(function)
+
+    @chunked.def_vmap
+    def _(size: int, batched: Any, arrays: list[Any]) -> tuple[Result, Any]:
+        own, shared = eqx.partition(arrays, batched[0])
+        each = jax.vmap(lambda own: function(eqx.combine(own, shared)))
+        if size < 8 * _CHUNK:
+            result = each(own)
+        else:
+            part = jax.tree.map(lambda x: x[:_CHUNK], own)
+            one_chunk, constants, shapes = hoisted(each, part)
+
+            def fill(index: Array, result: Result) -> Result:
+                first = index * _CHUNK  # Slices are clamped, so the last chunk overlaps the one before.
+                part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _CHUNK), own)
+                put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
+                return jax.tree.map(put, result, one_chunk(constants, part))
+
+            blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+            result = lax.fori_loop(0, math.ceil(size / _CHUNK), fill, blank)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return chunked
+
+
+class Plain:
+    """Each row in full. Its state is the belief."""
+
+    def __init__(self, run: Run) -> None:
+        self.run = run
+
+    def start(self, belief: Any) -> Any:
+        return belief
+
+    def belief(self, state: Any) -> Any:
+        return state
+
+    def step(self, state: Any, here: Here) -> tuple[Any, Any, Outcome]:
+        """The next state, the prediction, and the update, whose code covers both."""
+        predicted, code = here.predict(state)
+        outcome = here.method._update(here.model, predicted, here.ys, here.row)
+        return outcome.belief, predicted, outcome._replace(code=first_of(code, outcome.code))
+
+
+def _can_settle(run: Run) -> bool:
+    """Whether every complete row does the same to the covariance."""
+    model, method = resolve(run.model), run.method
+    dynamics, sensor = model.dynamics, model.sensor
+    if not (isinstance(dynamics, LinearDynamics) and isinstance(sensor, LinearSensor) and model.linear):
+        return False
+    constant = [dynamics.F, sensor.H, *(x for part in (dynamics, sensor) for x in (part.noise, part.noise_gain))]
+    known = [x for part in (dynamics, sensor) for x in (part.control, part.offset)]
+    return (
+        run.timeline.length >= _SETTLING_ROWS
+        and all(x is None or eqx.is_array(x) for x in constant)
+        and not any(map(callable, known))
+        and (sensor.gate, sensor.underweight, model.cross_cov) == (None, None, None)
+        and isinstance(method, AbstractGaussianMethod)
+        and (method.form, method.iterations, method._optimal) == ("covariance", 1, True)
+    )
+
+
+class _State(NamedTuple):
+    belief: Any
+    predicted: Any
+    spread: Any  # of the innovation
+    gain: Array
+    whitener: Array
+    constant: Array  # the part of the log-likelihood that the reading does not change
+    settled: Bool[Array, ""]
+
+
+class Settling(Plain):
+    """Once a complete row leaves the covariance as it found it, the next moves only the mean.
+
+    A gap, or anything that is not finite, goes back to the full row.
+    """
+
+    def start(self, belief: Any) -> _State:
+        here = self.run.at(jnp.zeros((), jnp.int32), jax.tree.map(lambda x: x[0], self.run.columns()))
+        (y,), n = here.ys.values(), len(belief.mean)
+        channel = next(iter(here.model._channels(here.row.step, belief.mean).values()))
+        spread = innovation_spread(belief._spread().mapped(channel.slope) + channel.added)
+        zeros = (jnp.zeros(shape, y.dtype) for shape in ((n, len(y)), (len(y), len(y)), ()))
+        return _State(belief, belief, filled(spread, 0), *zeros, jnp.array(False))
+
+    def belief(self, state: _State) -> Any:
+        return state.belief
+
+    def step(self, state: _State, here: Here) -> tuple[_State, Any, Outcome]:
+        model, step, ((name, y),) = here.model, here.row.step, here.ys.items()
+        before = state.belief.mean
+        mean = normalised(model._space, model.dynamics._channel(dynamics_site(step, before, model._space)).noiseless(before))
+        channel = model._channels(step, mean)[name]
+        residual = channel.target.subtract(y, channel.noiseless(mean))
+        whitened = matmul(state.whitener, residual)
+        nis = matmul(whitened, whitened)
+
+        def quickly() -> tuple[_State, Any]:
+            belief = state.belief._moved(model._space.add(mean, matmul(state.gain, residual)))
+            row = residual, nis, jnp.ones(len(y), bool), state.constant - nis / 2, jnp.zeros((), jnp.int32)
+            return state._replace(belief=belief, predicted=state.predicted._moved(mean)), row
+
+        def in_full() -> tuple[_State, Any]:
+            belief, predicted, outcome = Plain.step(self, state.belief, here)
+            report, (H, R) = outcome.reports[name], (channel.slope, channel.added)
+            H, R, _ = Linear(H, R, residual).masked(~jnp.isnan(y) if here.row.gaps else None)
+            K, W, _ = gain_and_whitener(predicted.cov, H, R.cov())
+            constant = log_diagonal(W) - len(y) * math.log(2 * math.pi) / 2
+            settled = _unchanged(belief.cov, state.belief.cov) & here.row.moved
+            settled &= jnp.all(report.used) if here.row.gaps else True
+            row = report.innovation, report.nis, report.used, outcome.log_likelihood, outcome.code
+            return _State(belief, predicted, report.spread, K, W, constant, settled), row
+
+        full = in_any_member(~(state.settled & jnp.isfinite(nis)))
+        state, (innovation, nis, used, log_likelihood, code) = lax.cond(full, in_full, quickly)
+        reports = {name: Report(innovation, state.spread, nis, used)}
+        return state, state.predicted, Outcome(state.belief, reports, log_likelihood, code)
+
+
+def _unchanged(P: Array, before: Array) -> Bool[Array, ""]:
+    """Whether the change is within the round-off that every row makes anyway."""
+    deviations = jnp.sqrt(diagonal(P))
+    return jnp.all(jnp.abs(P - before) <= round_off(P) * deviations[:, None] * deviations[None, :])
