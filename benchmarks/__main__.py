@@ -11,8 +11,6 @@ from pathlib import Path
 
 import jax
 
-import kalmax as kx
-
 from . import choices, continuous, gaussian, least_squares, non_gaussian, scaling
 from .report import race_line
 
@@ -31,7 +29,9 @@ RACES = [
     gaussian.linear_batch,
     gaussian.linear_16,
     gaussian.linear_64,
+    gaussian.linear_with_gaps,
     gaussian.live_step,
+    gaussian.live_step_mean,
     gaussian.live_step_bare,
     least_squares.landmark_fixes,
     non_gaussian.particle_filter,
@@ -51,7 +51,6 @@ def main():
     arguments = parser.parse_args()
     if unknown := set(arguments.names) - set(known):
         parser.error(f"unknown names {sorted(unknown)}; choose from {known}")
-    kx.configure()
     figures = (
         json.loads(arguments.save.read_text()) if arguments.save and arguments.save.exists() else {}
     )

@@ -46,7 +46,7 @@ def linear(n=4, m=2):
 
 def turning():
     """The target circles well to one side of the radar, since dynamax cannot wrap a bearing."""
-    diagonals = [1, 1, 0.1, 0.01, 1e-4], [1e-3, 1e-3, 1e-5, 1e-5, 1e-8], [0.25, 1e-5]
+    diagonals = [1, 1, 0.1, 0.01, 1e-4], [1e-3, 1e-3, 1e-5, 1e-5, 1e-8], [0.25, 1e-3]
     return Matrices(
         jnp.array([300.0, 0, 5, 0.3, 0.2]), *(jnp.diag(jnp.array(d)) for d in diagonals)
     )
@@ -126,10 +126,12 @@ def linear_filter():
 
 def linear_filter_statsmodels():
     """Linear filter, 100,000 rows"""
+    return _against_statsmodels(linear(), readings(linear(), *LONG), 4, 12)
+
+
+def _against_statsmodels(p, ys, target, aim):
     from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
-    p = linear()
-    ys = readings(p, *LONG)
     peer = KalmanFilter(
         2, 4, design=p.H, obs_cov=p.R, transition=p.F, selection=np.eye(4), state_cov=p.Q
     )
@@ -140,7 +142,9 @@ def linear_filter_statsmodels():
         result = peer.filter()
         return result.llf, result.filtered_state.T, result.filtered_state_cov.T
 
-    return Race(Side(ours, (p, ys)), Side(theirs, jit=False), "statsmodels", *LONG, 4, 12)
+    return Race(
+        Side(ours, (p, jnp.asarray(ys))), Side(theirs, jit=False), "statsmodels", *LONG, target, aim
+    )
 
 
 def linear_smoother():
@@ -203,25 +207,38 @@ def linear_16():
     return against_dynamax(linear(16, 8), (10_000,), 2, 5)
 
 
+def linear_with_gaps():
+    """Linear filter with a gap every 50 rows, so the gain never settles"""
+    p = linear()
+    ys = np.array(readings(p, *LONG))
+    ys[::50] = np.nan
+    return _against_statsmodels(p, ys, None, None)
+
+
 def linear_64():
     """Linear, n=64, m=16"""
     return against_dynamax(linear(64, 16), (2_000,), 1, 2)
 
 
-def _live(step, target):
-    """Predict and update for each reading as it arrives, reading the mean back on the host."""
+def _live(target, likelihood, jit=True):
+    """Predict and update for each reading as it arrives, and read the results on the host."""
     from filterpy.kalman import KalmanFilter
 
     p = linear()
     ys, live = np.array(readings(p, 2000)), model(p)
-    step = step(live)
+
+    def step(belief, y):
+        belief, row = kx.update(live, kx.predict(live, belief, throw=not jit), y, throw=not jit)
+        return belief, row.log_likelihood if likelihood else None
+
+    step = jax.jit(step) if jit else step
 
     def mine():
         belief = live.prior
         for y in ys:
-            belief = step(belief, y)
-            mean = np.asarray(belief.mean)
-        return mean
+            belief, score = step(belief, y)
+            answer = np.asarray(belief.mean), np.asarray(score) if likelihood else None
+        return answer
 
     def theirs():
         peer = KalmanFilter(4, 2)
@@ -229,26 +246,22 @@ def _live(step, target):
         for y in ys:
             peer.predict()
             peer.update(y)
-        return peer.x
+            answer = peer.x, peer.log_likelihood if likelihood else None
+        return answer
 
     return Race(Side(mine, jit=False), Side(theirs, jit=False), "FilterPy", len(ys), target)
 
 
 def live_step():
-    """Live predict and update, in one jit"""
+    """Live step in one jit, with its likelihood"""
+    return _live(1, likelihood=True)
 
-    def step(live):
-        return jax.jit(
-            lambda belief, y: kx.update(
-                live, kx.predict(live, belief, throw=False), y, throw=False
-            )[0]
-        )
 
-    return _live(step, 1)
+def live_step_mean():
+    """Live step in one jit, mean only"""
+    return _live(None, likelihood=False)
 
 
 def live_step_bare():
-    """Live predict and update, as two bare calls"""
-    return _live(
-        lambda live: lambda belief, y: kx.update(live, kx.predict(live, belief), y)[0], None
-    )
+    """Live step as two bare calls, with its likelihood"""
+    return _live(None, likelihood=True, jit=False)

@@ -67,7 +67,7 @@ class Race:
             if sum(their_times) < patience:
                 their_times.append(self.theirs.run()[1])
         return {
-            "peer": self.peer,
+            "peer": str(self.peer),
             "ours_ns": min(our_times) / self.rows * 1e9,
             "theirs_ns": min(their_times) / self.rows * 1e9,
             "target": self.target,

@@ -69,8 +69,12 @@ def test_falling_body():
         kx.Gaussian([1e5, -6000, 2000], [500, 2e4, 2.5e5]), kx.models.falling_body(), sensor
     )
     ys = check(model, times, drift, 0, lambda x: np.hypot(1000, x[:1] - 10))
-    ekf, *others = (kx.filter(model, ys, m, times=times) for m in (None, kx.UKF(), kx.GHKF(), kx.CKF()))
-    for other in others:  # Those that see the curvature agree closely, and the EKF within a deviation.
+    ekf, *others = (
+        kx.filter(model, ys, m, times=times) for m in (None, kx.UKF(), kx.GHKF(), kx.CKF())
+    )
+    for (
+        other
+    ) in others:  # Those that see the curvature agree closely, and the EKF within a deviation.
         close((other.mean - others[0].mean)[-1] / ekf.std[-1], 0, 0.1)
         close((other.mean - ekf.mean)[-1] / ekf.std[-1], 0, 1)
 

@@ -86,7 +86,10 @@ def algebraic_riccati(system: System, continuous: bool) -> Steady:
     )[0]
     stable = found.stable & polished.stable
     if continuous:  # A mode that neither decays nor is driven has its rate halved by every step.
-        rates = (jnp.linalg.slogdet(fixed.F - matmul(lax.stop_gradient(s.gain), fixed.H))[1] for s in (found, polished))
+        rates = (
+            jnp.linalg.slogdet(fixed.F - matmul(lax.stop_gradient(s.gain), fixed.H))[1]
+            for s in (found, polished)
+        )
         stable &= jnp.abs(jnp.subtract(*rates)) < 0.1
     return polished._replace(stable=stable)
 

@@ -73,7 +73,9 @@ def _log_likelihood(run: Run, settling: bool) -> tuple[Float[Array, ""], Status]
 
     run, status = run.prepare()
     rows, (belief, status) = (Settling if settling else Plain)(run), run.start(status)
-    (state, total), status = run.reduce(body, (rows.start(belief), RunningSum.zero(run.dtype)), status)
+    (state, total), status = run.reduce(
+        body, (rows.start(belief), RunningSum.zero(run.dtype)), status
+    )
     status = _closed(run, rows.belief(state), status)
     return poisoned(total.value, status.code), status
 

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +21,8 @@ from .results import Diagnostics
 from .run import belief_dtype, checked_belief, choose_method, row_key, start_key
 from .timeline import as_inputs, check_readings
 
+_ARRAYS = jax.Array, np.ndarray, np.generic
+
 
 def predict(
     model: Model,
@@ -38,13 +39,14 @@ def predict(
         step: The row being moved into; by default `Step(t=0, dt=1, u=None, k=0)`.
         key: For a random method, which folds `step.k` into it.
     """
-    method, key = _choose(model, belief, method, key)
+    _check(model, belief)
     if step is None and model.dynamics.continuous:
         raise ValueError(
             f"{type(model.dynamics).__name__} runs in continuous time, so predict needs "
             "step=kalmax.Step(t, dt)."
         )
-    if not method._holds(belief):  # Convert a loop's first belief apart, so its step compiles once.
+    # A loop's first belief is converted apart, so that its step compiles once.
+    if isinstance(method, AbstractMethod) and not type(method)._holds(method, belief):
         belief, status = _start(replaced(model, prior=belief), method, key)
         belief = checked(belief, status, throw)
     moved, status = _predict(replaced(model, prior=belief), method, as_step(step), key)
@@ -68,9 +70,9 @@ def update(
     Args:
         y: The reading, with NaN for missing elements; a dict for named sensors.
     """
-    method, key = _choose(model, belief, method, key)
+    _check(model, belief)
     ys, votes = {}, []
-    for name, given in model._by_name(y, "y").items():
+    for name, given in Model._by_name(model, y, "y").items():
         label = f"y[{name!r}]" if model._named else "y"
         reading = as_numbers(given, label)
         if reading.ndim > 1:
@@ -87,10 +89,10 @@ def check_belief(belief: Any) -> None:
     check_type(belief, AbstractBelief, "belief", "a belief such as a Gaussian or a filter's final")
 
 
-def _choose(model: Model, belief: Any, method: Any, key: Any) -> tuple[AbstractMethod, Any]:
+def _check(model: Model, belief: Any) -> None:
+    """Equinox takes long to bind a method, so all other checks wait for the one trace."""
     check_model(model)
     check_belief(belief)
-    return choose_method(model, belief, method, key)
 
 
 def as_step(step: Step | None) -> Step:
@@ -123,7 +125,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+        arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
         static = tuple(
             leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
         )
@@ -134,6 +136,7 @@ def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _begin(model: Model, method: Any, step: Step, key: Any, dtype: Any) -> tuple[Any, ...]:
     """The model, method, belief and row as a method takes them, and any fault in them."""
+    method, key = choose_method(model, model.prior, method, key)
     if found := per_row_values((model, method)):
         raise ValueError(
             f"predict and update see one row, so they cannot use the PerRow at "
@@ -151,6 +154,7 @@ def _begin(model: Model, method: Any, step: Step, key: Any, dtype: Any) -> tuple
 
 @_compiled
 def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
+    method, key = choose_method(model, model.prior, method, key)
     model, method = resolve((model, method))
     belief, code = checked_belief(model, model.prior, belief_dtype(model.prior))
     belief, own_code = method._start(model, belief, start_key(key))

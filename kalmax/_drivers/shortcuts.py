@@ -1,6 +1,5 @@
 """Quicker ways to the same forward pass. Derivatives always take the plain way."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -11,7 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._linalg import diagonal, in_any_member, log_diagonal, matmul, round_off
+from .._linalg import (
+    diagonal,
+    in_any_member,
+    in_chunks,
+    log_diagonal,
+    matmul,
+    round_off,
+    with_derivative_of,
+)
 from .._methods.base import Outcome, Report
 from .._methods.editing import innovation_spread
 from .._methods.forms.base import Linear
@@ -29,51 +36,20 @@ Result = TypeVar("Result")
 
 # A shorter series would not repay the compiling.
 _SETTLING_ROWS = 1000
-# So many series at a time keep a batch's working arrays in the cache.
-_CHUNK = 32
 
 
 def fastest(forward: Callable[[Run, bool], Result], run: Run) -> Result:
     """`forward(run, settling)`, in the way that suits the run."""
     if _can_settle(run):
-        return _with_derivative_of(lambda run: forward(run, False), lambda run: forward(run, True))(run)
-    if run.model.linear and not run.gaps:  # A batch shares its covariances, which chunks would undo.
+        return with_derivative_of(lambda run: forward(run, False), lambda run: forward(run, True))(
+            run
+        )
+    if (
+        run.model.linear and not run.gaps
+    ):  # A batch shares its covariances, which chunks would undo.
         return forward(run, False)
     pure, constants, _ = hoisted(lambda: forward(run, False))
-    return _with_derivative_of(pure, _in_chunks(pure))(constants)
-
-
-def _with_derivative_of(plain: Callable[[Any], Result], quick: Callable[[Any], Result]) -> Callable[[Any], Result]:
-    function = eqx.filter_custom_jvp(quick)
-    function.def_jvp(lambda primals, tangents: eqx.filter_jvp(plain, primals, tangents))
-    return function
-
-
-def _in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], Result]:
-    """The function, which `vmap` runs over a wide batch a chunk at a time."""
-    chunked = jax.custom_batching.custom_vmap(function)
-
-    @chunked.def_vmap
-    def _(size: int, batched: Any, arrays: list[Any]) -> tuple[Result, Any]:
-        own, shared = eqx.partition(arrays, batched[0])
-        each = jax.vmap(lambda own: function(eqx.combine(own, shared)))
-        if size < 8 * _CHUNK:
-            result = each(own)
-        else:
-            part = jax.tree.map(lambda x: x[:_CHUNK], own)
-            one_chunk, constants, shapes = hoisted(each, part)
-
-            def fill(index: Array, result: Result) -> Result:
-                first = index * _CHUNK  # Slices are clamped, so the last chunk overlaps the one before.
-                part = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _CHUNK), own)
-                put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
-                return jax.tree.map(put, result, one_chunk(constants, part))
-
-            blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-            result = lax.fori_loop(0, math.ceil(size / _CHUNK), fill, blank)
-        return result, jax.tree.map(lambda _: True, result)
-
-    return chunked
+    return with_derivative_of(pure, in_chunks(pure))(constants)
 
 
 class Plain:
@@ -99,9 +75,15 @@ def _can_settle(run: Run) -> bool:
     """Whether every complete row does the same to the covariance."""
     model, method = resolve(run.model), run.method
     dynamics, sensor = model.dynamics, model.sensor
-    if not (isinstance(dynamics, LinearDynamics) and isinstance(sensor, LinearSensor) and model.linear):
+    if not (
+        isinstance(dynamics, LinearDynamics) and isinstance(sensor, LinearSensor) and model.linear
+    ):
         return False
-    constant = [dynamics.F, sensor.H, *(x for part in (dynamics, sensor) for x in (part.noise, part.noise_gain))]
+    constant = [
+        dynamics.F,
+        sensor.H,
+        *(x for part in (dynamics, sensor) for x in (part.noise, part.noise_gain)),
+    ]
     known = [x for part in (dynamics, sensor) for x in (part.control, part.offset)]
     return (
         run.timeline.length >= _SETTLING_ROWS
@@ -130,7 +112,9 @@ class Settling(Plain):
     """
 
     def start(self, belief: Any) -> _State:
-        here = self.run.at(jnp.zeros((), jnp.int32), jax.tree.map(lambda x: x[0], self.run.columns()))
+        here = self.run.at(
+            jnp.zeros((), jnp.int32), jax.tree.map(lambda x: x[0], self.run.columns())
+        )
         (y,), n = here.ys.values(), len(belief.mean)
         channel = next(iter(here.model._channels(here.row.step, belief.mean).values()))
         spread = innovation_spread(belief._spread().mapped(channel.slope) + channel.added)
@@ -143,7 +127,10 @@ class Settling(Plain):
     def step(self, state: _State, here: Here) -> tuple[_State, Any, Outcome]:
         model, step, ((name, y),) = here.model, here.row.step, here.ys.items()
         before = state.belief.mean
-        mean = normalised(model._space, model.dynamics._channel(dynamics_site(step, before, model._space)).noiseless(before))
+        mean = normalised(
+            model._space,
+            model.dynamics._channel(dynamics_site(step, before, model._space)).noiseless(before),
+        )
         channel = model._channels(step, mean)[name]
         residual = channel.target.subtract(y, channel.noiseless(mean))
         whitened = matmul(state.whitener, residual)
@@ -151,7 +138,13 @@ class Settling(Plain):
 
         def quickly() -> tuple[_State, Any]:
             belief = state.belief._moved(model._space.add(mean, matmul(state.gain, residual)))
-            row = residual, nis, jnp.ones(len(y), bool), state.constant - nis / 2, jnp.zeros((), jnp.int32)
+            row = (
+                residual,
+                nis,
+                jnp.ones(len(y), bool),
+                state.constant - nis / 2,
+                jnp.zeros((), jnp.int32),
+            )
             return state._replace(belief=belief, predicted=state.predicted._moved(mean)), row
 
         def in_full() -> tuple[_State, Any]:

@@ -10,9 +10,11 @@ from .basic import (
     round_off,
     safe_divide,
     safe_sqrt,
+    stored,
     symmetrise,
     total,
 )
+from .batches import in_chunks, with_derivative_of
 from .cholesky import (
     cholesky,
     covariance_slack,
@@ -42,6 +44,7 @@ __all__ = [
     "fold",
     "gram",
     "in_any_member",
+    "in_chunks",
     "invert_lower",
     "is_covariance",
     "log_diagonal",
@@ -53,8 +56,10 @@ __all__ = [
     "safe_divide",
     "safe_sqrt",
     "sandwich",
+    "stored",
     "symmetrise",
     "total",
     "triangularise",
     "whitener",
+    "with_derivative_of",
 ]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .arrays import is_traced
@@ -195,7 +196,7 @@ def checked(tree: Tree, status: Status, throw: bool) -> Tree:
     """Give back `tree`, after raising if `throw` is set and `status` is a failure."""
     if not throw:
         return tree
-    if is_traced(status.code):
+    if isinstance(status.code, Tracer):
         # The callback's value enters every result, so that the compiler cannot drop it.
         return _scaled(tree, _one_or_raise(status))
     if np.asarray(status.code).any():

@@ -129,7 +129,6 @@ class Damped(LineSearch):
         return damping, jnp.where(accepted, 2, 2 * growth), scales
 
 
-
 SOLVERS = {
     "scaled_levenberg_marquardt": Damped(scaled=True),
     "levenberg_marquardt": Damped(scaled=False),

@@ -72,7 +72,11 @@ class AbstractRule(eqx.Module):
         return self.propagate(channel, mean, spread, key)[0]
 
     def propagate(
-        self, channel: Channel, mean: Float[Array, " size"], spread: Spread, key: PRNGKeyArray | None
+        self,
+        channel: Channel,
+        mean: Float[Array, " size"],
+        spread: Spread,
+        key: PRNGKeyArray | None,
     ) -> tuple[Affine, Spread | None]:
         """The regression, and the output's covariance if the rule has it without using the slope."""
         centre = channel.noiseless(mean)

@@ -1,0 +1,87 @@
+"""Two ways to one result: a quick one for its value, and a plain one for its derivatives."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, PyTree
+
+Result = TypeVar("Result")
+
+# So many series at a time keep a batch's working arrays in the cache.
+_CHUNK = 16
+
+
+def with_derivative_of(
+    plain: Callable[[PyTree], Result], quick: Callable[[PyTree], Result]
+) -> Callable[[PyTree], Result]:
+    """`quick`, differentiated as if it were `plain`."""
+    function = eqx.filter_custom_jvp(lambda inputs: _batched_first(quick(inputs), inputs))
+
+    @function.def_jvp
+    def _(primals: Any, tangents: Any) -> tuple[Result, Any]:
+        result, change = eqx.filter_jvp(plain, primals, tangents)
+        return _batched_first(result, primals), change
+
+    return function
+
+
+def in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], Result]:
+    """The function, which `vmap` runs over a wide batch a chunk at a time on a CPU."""
+    chunked = jax.custom_batching.custom_vmap(function)
+
+    @chunked.def_vmap
+    def _(size: int, batched: Any, arrays: list[Any]) -> tuple[Result, Any]:
+        own, shared = eqx.partition(arrays, batched[0])
+        each = jax.vmap(lambda own: function(eqx.combine(own, shared)))
+        # Slicing a batch would undo its sharding, and accelerators want it whole.
+        whole = size < 16 * _CHUNK or jax.device_count() > 1 or jax.default_backend() != "cpu"
+        result = each(own) if whole else _chunk_by_chunk(jax.jit(each), own, size)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return chunked
+
+
+def _chunk_by_chunk(each: Callable[[PyTree], Result], own: PyTree, size: int) -> Result:
+    def chunk(
+        first: Any,
+    ) -> Result:  # Slices are clamped, so the last chunk overlaps the one before.
+        return each(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _CHUNK), own))
+
+    def fill(index: Array, result: Result) -> Result:
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=index * _CHUNK, axis=0)
+        return jax.tree.map(put, result, chunk(index * _CHUNK))
+
+    blank = jax.tree.map(
+        lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), jax.eval_shape(chunk, 0)
+    )
+    return lax.fori_loop(0, math.ceil(size / _CHUNK), fill, blank)
+
+
+def _batched_first(result: Result, inputs: PyTree) -> Result:
+    """The result, which `vmap` batches along its first axis whenever it batches any of the inputs.
+
+    JAX takes it on trust that a function and its derivative rule put the batch on the same axes.
+    """
+    anchors = jax.tree.leaves(eqx.filter(inputs, eqx.is_array))
+    return jax.tree.map(lambda x: _first.bind(x, *anchors), result)
+
+
+def _batch(operands: Any, axes: Any) -> tuple[Array, int]:
+    moved = jax.vmap(lambda x, *anchors: x, in_axes=tuple(axes))(*operands)
+    return _first.bind(moved, *operands[1:]), 0
+
+
+_first = Primitive("batched_first")
+_first.def_impl(lambda x, *anchors: x)
+_first.def_abstract_eval(lambda x, *anchors: x)
+mlir.register_lowering(_first, lambda context, x, *anchors: [x])
+batching.primitive_batchers[_first] = _batch
+ad.primitive_jvps[_first] = lambda primals, tangents: (_first.bind(*primals), tangents[0])

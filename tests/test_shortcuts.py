@@ -1,0 +1,78 @@
+"""A frozen gain and a batch in chunks give the answers, and the gradients, of the plain loop."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import kalmax as kx
+
+from .oracle import central_difference, close, scalar_model
+
+RNG = np.random.default_rng(0)
+
+
+def tracker(F):
+    dynamics = kx.LinearDynamics(F, [0.1, 0.2], control=[[0], [1]])
+    sensor = kx.LinearSensor([[1, 0], [1, 1]], [[1, 0.3], [0.3, 2]], space=kx.Angles(1))
+    return kx.Model(kx.Gaussian([0, 0], 4), dynamics, sensor)
+
+
+def test_a_settled_gain_gives_way_to_gaps_and_failures():
+    F, ys, us = (
+        np.array([[0.9, 0.5], [0, 0.8]]),
+        2 * RNG.normal(size=(3, 1200, 2)),
+        RNG.normal(size=1200),
+    )
+    ys[0, 300, 0] = ys[1, 500:700] = ys[1, 800:1000, 1] = np.nan
+    ys[2, 1100, 1] = np.inf
+
+    def run(F):
+        results = jax.jit(jax.vmap(lambda ys: kx.filter(tracker(F), ys, inputs=us, throw=False)))(
+            ys
+        )
+        assert results.status.row.tolist() == [-1, -1, 1100]
+        return jax.tree.map(lambda x: x[:2], results)
+
+    jax.tree.map(lambda a, b: close(a, b, 1e-12), run(F), run(lambda step: jnp.asarray(F)))
+    close(kx.log_likelihood(tracker(F), ys[0], inputs=us), run(F).log_likelihood[0], 1e-12)
+
+
+def test_the_gradient_is_right_when_the_prior_has_already_settled():
+    ys = RNG.normal(size=1000)
+    log_likelihood = jax.jit(lambda q: kx.log_likelihood(scalar_model(Q=q[0], R=2, P0=2), ys))
+    close(
+        jax.grad(log_likelihood)(np.ones(1)), central_difference(log_likelihood, np.ones(1)), 1e-7
+    )
+
+
+def test_gradients_through_a_batch_as_long_as_it_is_wide():
+    """Equal sizes would hide a batch axis that was taken for the rows."""
+    ys, weights = RNG.normal(size=(2, 3, 3))
+
+    @jax.jit
+    def total(p):
+        means = jax.vmap(lambda ys: kx.filter(scalar_model(Q=p[0]), ys).mean[:, 0])(ys)
+        return jnp.sum(weights * means)
+
+    close(jax.grad(total)(np.ones(1)), central_difference(total, np.ones(1)), 1e-7)
+
+
+def test_a_wide_batch_equals_a_narrow_one_with_values_closed_over():
+    rates, ys = RNG.uniform(size=261), RNG.normal(size=(261, 3))
+
+    def mean(rate, ys):
+        dynamics = kx.Dynamics(lambda x, step: rate * jnp.sin(x), 1)
+        return kx.filter(kx.Model(kx.Gaussian(0, 1), dynamics, kx.LinearSensor(1, 1)), ys).mean[
+            -1, 0
+        ]
+
+    batch = jax.jit(jax.vmap(mean))
+    close(
+        batch(rates, ys),
+        np.concatenate(
+            [batch(*part) for part in zip(np.split(rates, 3), np.split(ys, 3), strict=True)]
+        ),
+        1e-13,
+    )
+    slopes = jax.jit(jax.grad(lambda rates: batch(rates, ys).sum()))(rates)
+    close(slopes, (batch(rates + 1e-6, ys) - batch(rates - 1e-6, ys)) / 2e-6, 1e-7)
