@@ -1,5 +1,6 @@
 """Everyday array operations, spelt so that neither they nor their gradients gather or scatter."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -73,9 +74,14 @@ def stored(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype))
 
 
+@jax.custom_jvp
 def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`a - b`, exactly zero where only round-off is left. The derivative is untouched."""
-    rest = a - b
-    return rest - lax.stop_gradient(
-        jnp.where(jnp.abs(rest) <= 4 * round_off(a) * jnp.abs(a), rest, 0)
-    )
+    return jnp.where(jnp.abs(a - b) <= 4 * round_off(a) * jnp.abs(a), 0, a - b)
+
+
+@difference.defjvp
+def _difference_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return difference(*primals), tangents[0] - tangents[1]

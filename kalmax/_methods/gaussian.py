@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, fold, in_any_member, is_covariance, matmul
+from .._linalg import Spread, all_finite, fold, in_any_member, is_covariance, matmul, stored
 from .._model.beliefs import AbstractBelief
 from .._model.channel import Affine
 from .._model.dynamics import Dynamics, dynamics_site
@@ -80,7 +80,9 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         space, spread = model._space, belief._spread()
         channel = model.dynamics._channel(dynamics_site(row.step, belief.mean, space))
         move, output = self._rule.propagate(channel, belief.mean, spread, subkey(row.key, 0))
-        output = output or spread.mapped(move.slope) + move.noise
+        # A factored form reads the slope in one product, which XLA would fuse its sines into.
+        slope = stored(move.slope) if self._form.factored else move.slope
+        output = output or spread.mapped(slope) + move.noise
         return self._packed(normalised(space, move.value), output, channel.code)
 
     def _advance(

@@ -77,6 +77,7 @@ class Flow(NamedTuple):
         )
         unit = jnp.sqrt(jnp.where((size > 0) & (size < 1), size, 1))
         units = unit[:, None] * unit[None, :]
+        per_unit = 1 / units
 
         def fitted(function: Callable[[Array], Array], size: int, m: Array, P: Spread) -> Affine:
             silence = Spread.of(jnp.zeros(size, m.dtype))
@@ -97,7 +98,7 @@ class Flow(NamedTuple):
             else:
                 W = self.density(now, m)
             AQ = matmul(A, Q)
-            return lift(average), matmul(A, F), (AQ + AQ.T + W) / units
+            return lift(average), matmul(A, F), (AQ + AQ.T + W) * per_unit
 
         code = self.channel(step, mean).code
         start = poisoned(mean, code), jnp.eye(n, dtype=mean.dtype), jnp.zeros_like(P0)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..._linalg import Spread, diagonal, sandwich, stored, total
+from ..._linalg import Spread, diagonal, sandwich, total
 from .base import AbstractRule, Local, Regression
 
 
@@ -15,7 +15,7 @@ class FirstOrder(AbstractRule):
 
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
         slope = jax.jacfwd(function.deviation)(jnp.zeros(spread.size, spread.dtype))
-        return Regression(None, stored(slope), None)
+        return Regression(None, jax.lax.optimization_barrier(slope), None)
 
 
 class SecondOrder(AbstractRule):
