@@ -9,7 +9,7 @@ demo: $(VENV)/plot.installed
 	$(BIN)/python -m kalmax.demo
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)

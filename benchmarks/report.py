@@ -31,7 +31,8 @@ def race_line(r):
     missed = " MISSED" if r["target"] and ratio(r) < r["target"] else ""
     return (
         f"{r['title']}: {rounded(ratio(r))}x {r['peer']} (target {times(r['target'])}{missed}); "
-        f"kalmax / peer: {pair([r['ours_ns'], r['theirs_ns']])} ns a row, {pair(r['compile_seconds'])} s to compile, "
+        f"kalmax / peer: {pair([r['ours_ns'], r['theirs_ns']])} ns a row, "
+        f"{pair(r['compile_seconds'])} s to compile, "
         f"{pair(r['megabytes'])} MB"
     )
 

@@ -14,7 +14,8 @@ def configure(x64: bool = True, cpu_devices: int | None = None) -> None:
     """Set JAX up for filtering. Call it before any array is made.
 
     It lets XLA compile a filter's whole loop as one CPU kernel, which is several times faster,
-    and runs CPU work on the calling thread, which halves the latency of a live loop. Your own `XLA_FLAGS` are kept. If JAX has already started, it warns of what it could not set.
+    and runs CPU work on the calling thread, which halves the latency of a live loop. Your own
+    `XLA_FLAGS` are kept. If JAX has already started, it warns of what it could not set.
 
     Args:
         x64: Whether floats default to float64.

@@ -147,21 +147,31 @@ def bearings(x):
     return jnp.arctan2(x[0] - LANDMARKS[:, 0], 1e-3 + LANDMARKS[:, 1] - x[1])
 
 
-RANGES = np.array(ranges(np.array([4.0, -3]))) + [0.1, -0.2, 0.05, np.nan, 0.1]
-SOLVERS = "levenberg_marquardt scaled_levenberg_marquardt gauss_newton gauss_newton_armijo gauss_newton_grid newton quasi_newton gradient_descent"
+RANGES = np.linalg.norm(LANDMARKS - [4, -3], axis=1) + np.array([0.1, -0.2, 0.05, np.nan, 0.1])
+SOLVERS = [
+    "levenberg_marquardt",
+    "scaled_levenberg_marquardt",
+    "gauss_newton",
+    "gauss_newton_armijo",
+    "gauss_newton_grid",
+    "newton",
+    "quasi_newton",
+    "gradient_descent",
+]
 
 
-@pytest.mark.parametrize("solver", [*SOLVERS.split(), optimistix.Dogleg(1e-8, 1e-8)])
+def either(x, use_ranges):
+    return jnp.where(use_ranges, ranges(x), bearings(x))
+
+
+@pytest.mark.parametrize("solver", [*SOLVERS, optimistix.Dogleg(1e-8, 1e-8)])
 def test_a_landmark_fix_by_every_solver(solver):
-    def either(x, use_ranges):
-        return jnp.where(use_ranges, ranges(x), bearings(x))
-
     for use_ranges, y in (
         (True, RANGES),
         (False, np.array(bearings(np.array([4.0, -3]))) + RANGES % 0.02),
     ):
         h, seen = (
-            jax.tree_util.Partial(SHARED.setdefault("h", either), use_ranges=np.array(use_ranges)),
+            jax.tree_util.Partial(either, use_ranges=np.array(use_ranges)),
             ~np.isnan(y),
         )
         peer = scipy.optimize.least_squares(
@@ -176,9 +186,6 @@ def test_a_landmark_fix_by_every_solver(solver):
         close(result.cov, inv(peer.jac.T @ peer.jac), 1e-6)
         close(result.cost, 2 * peer.cost)
         assert result.iterations > 0
-
-
-SHARED = {}
 
 
 def test_implicit_first_and_second_derivatives_in_data_parameters_and_prior():

@@ -91,7 +91,7 @@ def check_model(
 
 
 def _parts(
-    here: Here, before: Array, x: Array | None = None
+    here: Here, before: Array, at: Array | None = None
 ) -> dict[str, tuple[Any, AbstractSpace, Array]]:
     """Each part as a function that gives its value, Jacobian, noise and code; its space; its argument."""
     model, step = here.model, here.row.step
@@ -104,7 +104,7 @@ def _parts(
         value, H, noise = seen_from(channel, x)
         return value, H, noise.cov(), channel.code
 
-    x = move(before)[0] if x is None else x
+    x: Array = move(before)[0] if at is None else at
     channels = model._channels(step, x).items()
     sensors = {model._label(n): (lambda x, n=n: read(x, n), c.target, x) for n, c in channels}
     return {"the dynamics": (move, model._space, before), **sensors}

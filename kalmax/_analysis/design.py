@@ -20,7 +20,7 @@ from .._model.values import as_function
 class Design(eqx.Module):
     run: Run  # of the filter, without its readings
     truth: Model
-    present: dict[str, Array]
+    present: dict[str, Any]
     truth_map: Callable[[Array], Array] | None
 
     @staticmethod

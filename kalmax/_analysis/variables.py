@@ -53,7 +53,7 @@ def change_variables(model: Model, *, state: Any = None, measurement: Any = None
     if model.cross_cov is not None:
         shared = model._by_name(model.cross_cov, "cross_cov", partial=True).items()
         cross_cov = model._as_given(
-            {n: _between(T, C, None if changes[n] is None else changes[n].T) for n, C in shared}
+            {n: _between(T, C, None if (M := changes[n]) is None else M.T) for n, C in shared}
         )
     prior = model.prior if T is None or back is None else _changed_belief(model.prior, T, back)
     return Model(

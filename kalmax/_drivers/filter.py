@@ -12,8 +12,6 @@ from .parallel import run_parallel_filter
 from .results import FilterResult
 from .run import Run
 
-__all__ = ["filter", "log_likelihood", "run_filter", "run_log_likelihood"]
-
 
 def filter(
     model: Model,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from .._linalg import symmetrise
 from .._methods.base import AbstractMethod, Row
 from .._methods.presets import EKF, KF
-from .._model.arrays import AnyArray, as_key, check_type, float_dtype, is_traced
+from .._model.arrays import as_key, check_type, float_dtype, is_traced
 from .._model.beliefs import AbstractBelief, Gaussian
 from .._model.information import may_be_flat
 from .._model.markers import resolve
@@ -56,7 +56,7 @@ class Run(eqx.Module):
 
     model: Model
     method: AbstractMethod | None
-    ys: dict[str, AnyArray]
+    ys: dict[str, Any]
     timeline: Timeline
     key: PRNGKeyArray | None
     gaps: bool = eqx.field(static=True)

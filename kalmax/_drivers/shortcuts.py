@@ -118,8 +118,10 @@ class Settling(Plain):
         (y,), n = here.ys.values(), len(belief.mean)
         channel = next(iter(here.model._channels(here.row.step, belief.mean).values()))
         spread = innovation_spread(belief._spread().mapped(channel.slope) + channel.added)
-        zeros = (jnp.zeros(shape, y.dtype) for shape in ((n, len(y)), (len(y), len(y)), ()))
-        return _State(belief, belief, filled(spread, 0), *zeros, jnp.array(False))
+        K, W, constant = (
+            jnp.zeros(shape, y.dtype) for shape in ((n, len(y)), (len(y), len(y)), ())
+        )
+        return _State(belief, belief, filled(spread, 0), K, W, constant, jnp.array(False))
 
     def belief(self, state: _State) -> Any:
         return state.belief
@@ -150,6 +152,7 @@ class Settling(Plain):
         def in_full() -> tuple[_State, Any]:
             belief, predicted, outcome = Plain.step(self, state.belief, here)
             report, (H, R) = outcome.reports[name], (channel.slope, channel.added)
+            assert H is not None and R is not None
             H, R, _ = Linear(H, R, residual).masked(~jnp.isnan(y) if here.row.gaps else None)
             K, W, _ = gain_and_whitener(predicted.cov, H, R.cov())
             constant = log_diagonal(W) - len(y) * math.log(2 * math.pi) / 2

@@ -219,8 +219,10 @@ class Spread(eqx.Module):
         return jnp.where(total(self.unbounded**2) > 0, jnp.inf, self.variances())
 
     def _with_rows(self, edit: Callable[[Array], Array]) -> "Spread":
-        extras = (None if part is None else edit(part) for part in (self.negative, self.unbounded))
-        return Spread(tuple(term.with_rows(edit) for term in self.terms), *extras)
+        negative, unbounded = (
+            None if part is None else edit(part) for part in (self.negative, self.unbounded)
+        )
+        return Spread(tuple(term.with_rows(edit) for term in self.terms), negative, unbounded)
 
 
 def drop_residue(A: Float[Array, "n k"], sizes: Float[Array, " n"]) -> Float[Array, "n k"]:

@@ -134,7 +134,7 @@ def _as_gains(K: Any) -> Any:
 class FixedGain(AbstractGaussianMethod):
     """A filter with a gain of your choice, and the true covariance of its error.
 
-    Args:
+    Attributes:
         K: The gain: a matrix, a `PerRow` or a marker, or a dict of them for named sensors. The
             columns of missing and rejected elements are left out. A nonlinear model is linearised
             as by `EKF`.

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, PyTree
 from .._linalg import covariance_slack
 
 AnyArray = Array | np.ndarray
+Numbers = Any
+"""Whatever `as_numbers` reads, or a `learn` marker."""
 
 
 def is_traced(tree: PyTree) -> bool:

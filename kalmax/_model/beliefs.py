@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import Spread, all_finite, is_covariance, matmul, safe_sqrt
 from .arrays import (
+    Numbers,
     as_floats,
     as_key,
     check_covariances,
@@ -140,7 +141,7 @@ class Gaussian(AbstractBelief):
     layout: str = eqx.field(static=True)
     """What `stored` is: "scalar", "diagonal", "matrix", "factor", "lower", or "ud" for (U, d)."""
 
-    def __init__(self, mean: Float[ArrayLike, "..."], cov: Float[ArrayLike, "..."]) -> None:
+    def __init__(self, mean: Numbers, cov: Numbers) -> None:
         self.mean, stored = as_moments(mean, cov, ("mean", "cov"))
         check_covariances(resolve(stored), "cov")
         shape, size = resolve(stored).shape, len(resolve(self.mean))
@@ -151,9 +152,7 @@ class Gaussian(AbstractBelief):
         self.stored, self.layout = _densified(stored, shape[0] if shape else None)
 
     @classmethod
-    def from_factor(
-        cls, mean: Float[ArrayLike, "..."], factor: Float[ArrayLike, "..."]
-    ) -> "Gaussian":
+    def from_factor(cls, mean: Numbers, factor: Numbers) -> "Gaussian":
         """The Gaussian with covariance `factor @ factor.T`, which factored forms never multiply out.
 
         The factor may have any number of columns.

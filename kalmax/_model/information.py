@@ -5,7 +5,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import (
     Spread,
@@ -21,7 +21,7 @@ from .._linalg import (
     orthogonalise,
     round_off,
 )
-from .arrays import check_count, check_covariances, over_batch
+from .arrays import Numbers, check_count, check_covariances, over_batch
 from .beliefs import AbstractBelief, Gaussian, as_moments, gaussian
 from .markers import resolve
 from .spaces import AbstractSpace
@@ -46,7 +46,7 @@ class Information(AbstractBelief):
     known: Gaussian | None
     unknown: Float[Array, "*batch n n"] | None
 
-    def __init__(self, vector: Float[ArrayLike, "..."], matrix: Float[ArrayLike, "..."]) -> None:
+    def __init__(self, vector: Numbers, matrix: Numbers) -> None:
         self.vector, given = as_moments(vector, matrix, ("vector", "matrix"))
         check_covariances(resolve(given), "The information matrix")
         n, shape = len(resolve(self.vector)), resolve(given).shape

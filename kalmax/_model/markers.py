@@ -7,11 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, PyTree
 
 from .._linalg import diagonal as diagonal_of
 from .._linalg import diagonal_matrix, gram, sandwich, whitener
-from .arrays import as_floats, check_covariances, check_finite, is_traced
+from .arrays import Numbers, as_floats, check_covariances, check_finite, is_traced
 
 
 class AbstractMarker(eqx.Module):
@@ -139,7 +139,7 @@ def _refuse_singular(amounts: Any, name: str) -> None:
         )
 
 
-def covariance(start: Float[ArrayLike, "..."]) -> Any:
+def covariance(start: Numbers) -> Any:
     """Learn a full covariance, from a positive definite matrix, its diagonal, or one variance."""
     name = "learn.covariance"
     P = _start(start, name)
@@ -154,7 +154,7 @@ def covariance(start: Float[ArrayLike, "..."]) -> Any:
     return _Covariance.of(L)
 
 
-def diagonal(start: Float[ArrayLike, "..."]) -> Any:
+def diagonal(start: Numbers) -> Any:
     """Learn independent variances, from a vector, a diagonal matrix, or one variance for all."""
     name = "learn.diagonal"
     d = _start(start, name)
@@ -171,7 +171,7 @@ def diagonal(start: Float[ArrayLike, "..."]) -> Any:
     return _DiagonalMatrix(jnp.log(jnp.diag(d)))
 
 
-def scale(start: Float[ArrayLike, "..."]) -> Any:
+def scale(start: Numbers) -> Any:
     """Learn one positive multiple of `start`, which keeps its pattern and may be singular."""
     pattern = _start(start, "learn.scale")
     if not is_traced(pattern) and not np.any(np.asarray(pattern)):
@@ -179,7 +179,7 @@ def scale(start: Float[ArrayLike, "..."]) -> Any:
     return _Scale(jnp.zeros((), pattern.dtype), pattern)
 
 
-def positive(start: Float[ArrayLike, "..."]) -> Any:
+def positive(start: Numbers) -> Any:
     """Learn positive numbers of any shape, such as a rate or a mass."""
     values = _start(start, "learn.positive")
     _refuse_singular(values, "learn.positive")

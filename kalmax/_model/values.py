@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, ArrayLike, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .arrays import as_floats, as_numbers, check_covariances, check_finite
+from .arrays import Numbers, as_floats, as_numbers, check_covariances, check_finite
 from .beliefs import AbstractBelief
 from .information import Information
 from .markers import is_marker, resolve
@@ -39,7 +39,7 @@ class PerRow(eqx.Module):
 
     values: Float[Array, "T ..."]
 
-    def __init__(self, values: Float[ArrayLike, "T ..."]) -> None:
+    def __init__(self, values: Numbers) -> None:
         self.values = values if is_marker(values) else as_floats(values, "PerRow")  # pyright: ignore
         if resolve(self.values).ndim == 0:
             raise ValueError(

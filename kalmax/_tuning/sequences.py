@@ -18,7 +18,7 @@ from .._model.trees import take
 class Sequences(eqx.Module):
     """Each field is either shared, or has a leading axis over the sequences, as `split` tells."""
 
-    ys: dict[str, Array]
+    ys: dict[str, Any]
     truth: Array | None
     times: Times | None
     inputs: PyTree

@@ -1,7 +1,7 @@
 """The loop that every nonlinear solver shares, and the derivative of where it ends."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,8 @@ from ..._model.status import Cause, Code, first_of, unless
 from ..._model.trees import chosen_by, hoisted
 from .problem import Reduced, has_full_rank
 from .steps import LineSearch, Point
+
+Value = TypeVar("Value")
 
 # So many rejected steps in a row have shrunk the step to nothing.
 _PATIENCE = 60
@@ -57,7 +59,7 @@ def is_stationary(point: Point) -> Bool[Array, ""]:
     return point.gain <= point.resolution
 
 
-def frozen(problem: Problem, z: Array) -> Problem:
+def frozen(problem: Callable[[Array], Value], z: Array) -> Callable[[Array], Value]:
     """The problem with no gradient in whatever it closes over."""
     pure, constants, _ = hoisted(problem, z)
     constants = lax.stop_gradient(constants)
@@ -119,7 +121,7 @@ def implicit(problem: Problem, point: Point, jacobian: Any = jax.jacfwd) -> Arra
     pure, constants, _ = hoisted(problem, point.z)
 
     def condition(z: Array, W: Array, constants: Any) -> Array:
-        A, b, _, _ = pure(constants, z)
+        A, b = pure(constants, z)[:2]
         return matmul(b, matmul(A, W.T))
 
     @eqx.filter_custom_jvp
