@@ -78,7 +78,7 @@ def covariance_analysis(
 def _analyse(design: Design) -> CovarianceAnalysis:
     run, status = design.run.prepare()
     world, world_status = design.truth_run().prepare()
-    belief, status = run.start(status.then(world_status.code, world_status.row))
+    belief, status = run.start(status._then(world_status.code, world_status.row))
     space, truth_space, prior = run.model._space, world.model._space, world.model.prior._spread()
     zero, truth_zero = (jnp.zeros(size, run.dtype) for size in (belief._spread().size, prior.size))
 

@@ -163,5 +163,5 @@ def _observe(model: Model, state: Array | None, step: Step, continuous: bool) ->
         raise ValueError(f"state must have shape {model.prior.mean.shape}; got {x.shape}.")
     (F, _, H, _, _), code = system_at(model, x, settled_step(step, x.dtype), continuous)
     blocks = fold(lambda block, _: (matmul(block, F), block), H, jnp.arange(len(F)))[1]
-    status = Status.of(first_of(code, unless(all_finite(F, H), Cause.NOT_FINITE)))
+    status = Status._of(first_of(code, unless(all_finite(F, H), Cause.NOT_FINITE)))
     return Observability(status, gram(blocks.reshape(-1, len(F)).T), F, H, continuous)

@@ -56,7 +56,7 @@ def transition_matrix(
 @eqx.filter_jit
 def _transition(dynamics: Any, x: Array, step: Step, space: AbstractSpace) -> Transition:
     *parts, code = moved_from(resolve(dynamics), x, settled_step(step, x.dtype), space)
-    return Transition(Status.of(code), *poisoned(parts, code))
+    return Transition(Status._of(code), *poisoned(parts, code))
 
 
 def refuse_per_row(tree: Any, verb: str) -> None:

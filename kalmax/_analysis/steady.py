@@ -126,7 +126,7 @@ def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
         (name, tangent_size(c.target, c.size)) for name, c in model._channels(step, x).items()
     )
     parts = poisoned((predicted, cov, K, S, wiener), code)
-    return SteadyState(Status.of(code), *parts, sizes if model._named else None, continuous)
+    return SteadyState(Status._of(code), *parts, sizes if model._named else None, continuous)
 
 
 def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool = True) -> Gaussian:
@@ -158,4 +158,4 @@ def _stationary(dynamics: Any, step: Step) -> tuple[Gaussian, Status]:
     P, stable = lyapunov(F, Q, continuous)
     mean = jnp.linalg.solve(-F if continuous else jnp.eye(len(F), dtype=F.dtype) - F, shift)
     code = first_of(code, unless(stable, Cause.UNSTABLE))
-    return poisoned(gaussian(mean, P), code), Status.of(code)
+    return poisoned(gaussian(mean, P), code), Status._of(code)

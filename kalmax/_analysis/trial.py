@@ -65,7 +65,7 @@ def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
     error, scaled, nees, degrees = score_row(model._space, states, result.beliefs)
     nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in result.reports.items()}
     scores = Scores(error, result.cov, jnp.mean(scaled, axis=0), Score.of(nees, degrees), nis)
-    status = world.status.then(result.status.code, result.status.row)
+    status = world.status._then(result.status.code, result.status.row)
     diverged = status.ok & (nees[-1] > DIVERGED * jnp.maximum(degrees[-1], 1))
     return scores, Outcome(status, jnp.where(status.ok, jnp.mean(nees), jnp.nan), diverged)
 

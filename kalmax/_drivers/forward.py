@@ -102,4 +102,4 @@ class RunningSum(NamedTuple):
 def _closed(run: Run, final: Any, status: Status) -> Status:
     """Each prediction checks the row before it, which leaves the last row."""
     finite = all_finite(final.mean, final._spread().variances())
-    return status.then(unless(finite, Cause.OVERFLOW), run.timeline.length - 1)
+    return status._then(unless(finite, Cause.OVERFLOW), run.timeline.length - 1)

@@ -54,11 +54,11 @@ def run_smoother(
     status = filtered.status
     if not method._optimal:
         filtered = run_filter(run)
-        status = status.then(filtered.status.code, filtered.status.row)
+        status = status._then(filtered.status.code, filtered.status.row)
     if method.consider:
         beliefs, cross = _with_consider_states(run, beliefs, cross, filtered)
     finite = jnp.all(jnp.isfinite(beliefs.mean), axis=1)
-    status = status.then(unless(finite.all(), Cause.OVERFLOW), jnp.sum(~finite) - 1)
+    status = status._then(unless(finite.all(), Cause.OVERFLOW), jnp.sum(~finite) - 1)
     return SmoothResult(status, beliefs, cross, filtered)
 
 
@@ -77,7 +77,7 @@ def _iterated(
         last, about = carry
         about = tuple(map(jax.vmap(toward), about, last.linearisation_points()))
         result = both_passes(about)
-        status = last.filtered.status.then(result.filtered.status.code, result.filtered.status.row)
+        status = last.filtered.status._then(result.filtered.status.code, result.filtered.status.row)
         return (result._replace(filtered=replaced(result.filtered, status=status)), about), None
 
     # The first pass linearised near the filtered beliefs, so damping counts from those.
@@ -141,6 +141,6 @@ def run_path_sampler(run: Run, key: PRNGKeyArray, paths: int) -> Paths:
         if part is not None
     ]
     determined = not flat or jnp.all(flat[0][1:] == 0) & jnp.all(flat[1] == 0)
-    status = filtered.status.then(unless(determined, Cause.UNDETERMINED))
-    status = status.then(unless(all_finite(states), Cause.INDEFINITE))
+    status = filtered.status._then(unless(determined, Cause.UNDETERMINED))
+    status = status._then(unless(all_finite(states), Cause.INDEFINITE))
     return Paths(status, poisoned(states, status.code), filtered)

@@ -158,7 +158,7 @@ def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
     model, method = resolve((model, method))
     belief, code = checked_belief(model, model.prior, belief_dtype(model.prior))
     belief, own_code = method._start(model, belief, start_key(key))
-    status = Status.of(first_of(code, own_code))
+    status = Status._of(first_of(code, own_code))
     return poisoned(belief, status.code), status
 
 
@@ -166,7 +166,7 @@ def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
 def _predict(model: Model, method: Any, step: Step, key: Any) -> tuple[Any, Status]:
     model, method, belief, row, code = _begin(model, method, step, key, belief_dtype(model.prior))
     belief, own_code = method._predict(model, belief, row)
-    status = Status.of(first_of(code, own_code), step.k)
+    status = Status._of(first_of(code, own_code), step.k)
     return poisoned(belief, status.code), status
 
 
@@ -176,7 +176,7 @@ def _update(
 ) -> tuple[Any, Diagnostics]:
     model, method, belief, row, code = _begin(model, method, step, key, dtype)
     outcome = method._update(model, belief, {name: y.astype(dtype) for name, y in ys.items()}, row)
-    status = Status.of(first_of(code, outcome.code), step.k)
+    status = Status._of(first_of(code, outcome.code), step.k)
     belief, log_likelihood = poisoned((outcome.belief, outcome.log_likelihood), status.code)
     return belief, Diagnostics(
         status, outcome.reports, outcome.extras, model._named, log_likelihood

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float, PyTree
 from .._linalg import Spread, gram, matmul, sandwich, symmetrise
 from .._methods import editing
 from .._methods.backward import Kernel
+from .._methods.base import subkey
 from .._methods.forms.base import joseph
 from .._methods.forms.covariance import gain_and_whitener
-from .._methods.gaussian import AbstractGaussianMethod, subkey
+from .._methods.gaussian import AbstractGaussianMethod
 from .._model.beliefs import gaussian
 from .._model.model import Model
 from .._model.spaces import as_space
@@ -94,7 +95,7 @@ def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[Filter
     codes, (records, kernels) = jax.vmap(row)(indices, run.columns(), earlier, about, regular)
     first = jnp.argmax(codes != 0)
     return gathered(
-        run, take(records.belief, -1), status.then(codes[first], first), records
+        run, take(records.belief, -1), status._then(codes[first], first), records
     ), kernels
 
 

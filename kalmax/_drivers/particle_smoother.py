@@ -41,7 +41,7 @@ def run_particle_smoother(run: Run) -> SmoothResult:
     if not method.allow_collapse:
         lone = drawn.traced & jnp.all(drawn.indices == drawn.indices[:, :1], axis=1)
         lone &= jnp.any(filtered.std > 0, axis=1) & (method.paths > 1)
-        status = status.then(unless(~lone.any(), Cause.COLLAPSE), jnp.argmax(lone))
+        status = status._then(unless(~lone.any(), Cause.COLLAPSE), jnp.argmax(lone))
     clouds = jax.vmap(lambda x, scores: particles(x, normalise(scores)[0], space))(
         poisoned(states, status.code), drawn.scores
     )
@@ -84,7 +84,7 @@ def _paths(run: Run, key: PRNGKeyArray, paths: int) -> tuple[FilterResult, Array
     sound = jnp.concatenate([jnp.ones(1, bool), sound])
     filtered = replaced(
         filtered,
-        status=filtered.status.then(unless(sound.all(), Cause.NOT_FINITE), jnp.argmin(sound)),
+        status=filtered.status._then(unless(sound.all(), Cause.NOT_FINITE), jnp.argmin(sound)),
         beliefs=jax.vmap(method._record)(clouds),
         predicted=jax.vmap(method._record)(filtered.predicted),
     )

@@ -1,12 +1,13 @@
 """Long loops that show progress when run directly, and still trace under `jit` and `vmap`."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .._model.arrays import is_traced
 
@@ -20,7 +21,7 @@ def is_tracing(arguments: Any) -> bool:
 
 def progress_bar(show: bool | None, total: int | None, label: str, unit: str) -> tqdm:
     """With `show=None` it appears only on a terminal or in a notebook, and after a second."""
-    hidden = None if show is None else not show
+    hidden = not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show)
     if jax.process_index() > 0:
         hidden = True
     return tqdm(

@@ -104,7 +104,7 @@ class Run(eqx.Module):
             parts, self.dtype, self.timeline.usual_dt(self.dtype)
         )
         clock = self.timeline.status
-        status = Status.of(first_of(code, noise_code)).then(clock.code, clock.row)
+        status = Status._of(first_of(code, noise_code))._then(clock.code, clock.row)
         ys = {name: lax.convert_element_type(y, self.dtype) for name, y in self.ys.items()}
         return replaced(self, model=model, method=method, ys=ys), status
 
@@ -112,7 +112,7 @@ class Run(eqx.Module):
         """The prior in the method's own form; NaN if the run has already failed."""
         assert self.method is not None
         belief, code = self.method._start(self.model, self.model.prior, start_key(self.key))
-        status = status.then(code)
+        status = status._then(code)
         return poisoned(belief, status.code), status
 
     def columns(self) -> PyTree:
@@ -174,7 +174,7 @@ class Run(eqx.Module):
         def counted(state: Any, item: Any) -> tuple[Any, Any]:
             (index, carry, status), (columns, extra) = state, item
             carry, code, output = body(carry, self.at(index, columns), extra)
-            return (index + 1, carry, status.then(code, index)), output
+            return (index + 1, carry, status._then(code, index)), output
 
         # Computing a row again costs less than storing and loading all that its gradient needs.
         return jax.checkpoint(counted, prevent_cse=False)

@@ -76,7 +76,7 @@ def first_state(run: Run, status: Status) -> tuple[Array, Status]:
     """A draw from the prior of a prepared run."""
     key: Any = start_key(run.key)
     x = run.model.prior._draw(key, run.model._space)
-    status = status.then(unless(all_finite(x), Cause.UNDETERMINED))
+    status = status._then(unless(all_finite(x), Cause.UNDETERMINED))
     return poisoned(x, status.code), status
 
 

@@ -49,7 +49,7 @@ class Timeline(eqx.Module):
     def status(self) -> Status:
         if self.times is not None:
             return self.times.status
-        return Status.of(0 if self.lead is None else unless(self.lead >= 0, Cause.TIMES), 0)
+        return Status._of(0 if self.lead is None else unless(self.lead >= 0, Cause.TIMES), 0)
 
     def columns(self) -> PyTree:
         """What `step` needs a row of."""

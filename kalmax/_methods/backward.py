@@ -9,8 +9,8 @@ from .._linalg import Spread, invert_lower, matmul, total
 from .._model.beliefs import draw
 from .._model.channel import Affine
 from .._model.spaces import AbstractSpace
+from .absorption import Taken
 from .forms import AbstractForm
-from .gaussian import Taken
 
 
 class Kernel(NamedTuple):

@@ -4,6 +4,7 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import Spread
@@ -82,3 +83,8 @@ class AbstractMethod(eqx.Module):
     def _record(self, belief: Any) -> AbstractBelief:
         """What a result keeps of each row's belief."""
         return belief
+
+
+def subkey(key: PRNGKeyArray | None, purpose: int) -> PRNGKeyArray | None:
+    """A row's key for one purpose: 0 for the dynamics, and 1 for the sensors."""
+    return None if key is None else jax.random.fold_in(key, purpose)

@@ -3,14 +3,13 @@
 import abc
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, fold, in_any_member, is_covariance, matmul, stored
+from .._linalg import Spread, all_finite, in_any_member, is_covariance, matmul, stored
 from .._model.beliefs import AbstractBelief
 from .._model.channel import Affine
 from .._model.dynamics import Dynamics, dynamics_site
@@ -19,21 +18,14 @@ from .._model.model import Model
 from .._model.sensors import Reading
 from .._model.spaces import normalised
 from .._model.status import Cause, Code, first_of, poisoned, unless
-from .._model.trees import filled, when
+from .._model.trees import when
 from . import editing
-from .base import AbstractMethod, Outcome, Row
+from .absorption import Absorption, Taken, silent
+from .base import AbstractMethod, Outcome, Row, subkey
 from .forms import FORMS, AbstractForm
 from .forms.base import Correction, Linear, joseph
-from .nominal import are_compatible, moved_from
 from .options import GaussianOptions
 from .rules.base import AbstractRule
-
-
-class Taken(NamedTuple):
-    """Readings as they entered an update: linearised and edited, with the rejected masked out."""
-
-    linear: Linear
-    cross_cov: Float[Array, "n m"] | None
 
 
 class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
@@ -133,7 +125,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         outcome = Outcome(origin, {}, jnp.zeros((), belief.mean.dtype), 0)
         taken = []
         for group in self._groups(model, readings):
-            work = _Absorption(self, model, group, belief, origin, row, about)
+            work = Absorption(self, model, group, belief, origin, row, about)
             present = editing.present_in_stack(list(group.values()))
             reported = (
                 in_any_member(present.any()) if model._named and present is not None else True
@@ -141,7 +133,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
             step, entered = when(
                 reported,
                 functools.partial(work.run, outcome.belief),
-                functools.partial(_silent, outcome.belief),
+                functools.partial(silent, outcome.belief),
             )
             taken.append(entered)
             outcome = Outcome(
@@ -201,119 +193,3 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
             moments[name] = normalised(channel.target, value), S
             codes += [channel.code, unless(all_finite(value) & ~jnp.isnan(S).any(), Cause.SENSOR)]
         return moments, first_of(*codes)
-
-
-class _Absorption(NamedTuple):
-    """One group of readings on its way into a belief."""
-
-    method: AbstractGaussianMethod
-    model: Model
-    readings: dict[str, Reading]
-    prediction: Any
-    origin: Any  # the prediction, in its own tangent space
-    row: Row
-    about: Any
-
-    def run(self, current: Any) -> tuple[Outcome, Taken]:
-        """`current` is the origin, after any groups that came before."""
-        method, readings = self.method, list(self.readings.values())
-        plain, linear, C = self.linearise(self.prediction if self.about is None else self.about)
-        reports = {
-            name: editing.assessed(method._form, self.origin, linear.rows(span), reading)
-            for (name, reading), span in zip(
-                self.readings.items(), editing.spans(readings), strict=True
-            )
-        }
-        used = jnp.concatenate([report.used for report in reports.values()])
-        present = editing.present_in_stack(readings)
-        keep = present if all(reading.sensor.gate is None for reading in readings) else used
-        entering = linear.masked(keep)
-        if current is not self.origin:
-            entering = entering._replace(
-                residual=entering.residual - matmul(entering.H, current.mean)
-            )
-        correction = method._condition(self.model, current, entering, used)
-        if current is self.origin and len(readings) == 1 and keep is present:
-            reports = {
-                name: report._replace(nis=correction.nis) for name, report in reports.items()
-            }
-        if method.iterations > 1 and self.about is None:
-            correction, plain = self.iterate(correction, plain, keep, used)
-        code = self.failure(plain.masked(present), linear.masked(present), correction)
-        count = jnp.sum(used, dtype=correction.nis.dtype)
-        log_likelihood = -0.5 * (
-            correction.nis + correction.log_det + math.log(2 * math.pi) * count
-        )
-        taken = Taken(plain.masked(keep), None if C is None else jnp.where(used[None, :], C, 0))
-        return Outcome(correction.belief, reports, log_likelihood, jnp.asarray(code)), taken
-
-    def linearise(self, about: Any) -> tuple[Linear, Linear, Array | None]:
-        """The readings before and after `cross_cov` is taken out of their noise, and `cross_cov`."""
-        readings, spread = list(self.readings.values()), self.prediction._spread()
-        key = subkey(self.row.key, 1)
-        linear = editing.linearised(self.method._rule, readings, self.prediction, about, key)
-        linear = editing.underweighted(linear, readings, spread)
-        if self.model.cross_cov is None:
-            return linear, linear, None
-        channels = [reading.channel for reading in readings]
-        C = self.model._cross_cov(self.row.step, self.prediction.mean, channels)
-        present = jnp.concatenate([reading.mask for reading in readings])
-        C = jnp.where(self.row.moved & (present[None, :] | ~jnp.isnan(C)), C, 0)
-        dynamics, space = self.model.dynamics, self.model._space
-        if dynamics.linear or getattr(
-            dynamics, "additive", False
-        ):  # Else Q depends on the row before.
-            Q = moved_from(dynamics, self.prediction.mean, self.row.step, space, self.row.moved)[2]
-            possible = are_compatible(
-                Q, jnp.where(present[None, :], C, 0), linear.noise.masked(present).cov()
-            )
-            C = poisoned(
-                C, unless(possible | ~all_finite(Q, linear.noise.variances()), Cause.CROSS_COV)
-            )
-        return linear, editing.decorrelated(linear, C, spread), C
-
-    def iterate(
-        self, first: Correction, plain: Linear, keep: Array | None, used: Array
-    ) -> tuple[Correction, Linear]:
-        """Linearise about each new posterior, and condition the same prediction again."""
-        method, space = self.method, self.model._space
-
-        def again(carry: tuple[Correction, Linear, Array], _: Any) -> tuple[Any, None]:
-            last, _, shift = carry
-            shift = shift + (1 - method.damping) * (last.belief.mean - shift)
-            plain, linear, _ = self.linearise(
-                last.belief._moved(space.add(self.prediction.mean, shift))
-            )
-            return (
-                method._condition(self.model, self.origin, linear.masked(keep), used),
-                plain,
-                shift,
-            ), None
-
-        passes = np.arange(method.iterations - 1)
-        return fold(again, (first, plain, self.origin.mean), passes, unroll=False)[0][:2]
-
-    def failure(self, plain: Linear, linear: Linear, correction: Correction) -> Code:
-        finite = all_finite(plain.residual, plain.H, plain.noise.variances())
-        codes = [
-            *(reading.code for reading in self.readings.values()),
-            unless(finite, Cause.SENSOR),
-        ]
-        if linear.noise.negative is not None:
-            cause = Cause.INDEFINITE if self.model.cross_cov is None else Cause.CROSS_COV
-            codes.append(unless(all_finite(linear.noise.lower()), cause))
-        regular = ~jnp.isnan(correction.nis) & jnp.isfinite(correction.log_det)
-        codes.append(unless(regular, self.method._form.singular))
-        return first_of(*codes, unless(jnp.isfinite(correction.nis), Cause.OVERFLOW))
-
-
-def _silent(belief: Any, shapes: tuple[Outcome, Taken]) -> tuple[Outcome, Taken]:
-    """What a group of sensors leaves when none of them reported."""
-    outcome, taken = filled(shapes, 0)
-    blank = filled(shapes[0].reports, jnp.nan)
-    reports = {name: blank[name]._replace(nis=each.nis) for name, each in outcome.reports.items()}
-    return outcome._replace(belief=belief, reports=reports), taken
-
-
-def subkey(key: PRNGKeyArray | None, purpose: int) -> PRNGKeyArray | None:
-    return None if key is None else jax.random.fold_in(key, purpose)

@@ -92,4 +92,6 @@ def _transform(
     )
     offset = value - matmul(slope, x) if source._is_flat() and target._is_flat() else None
     mean, cross_cov = normalised(target, value), spread.times(slope.T)
-    return Moments(Status.of(code), mean, cov, cross_cov, slope, offset, symmetrise(residual.cov()))
+    return Moments(
+        Status._of(code), mean, cov, cross_cov, slope, offset, symmetrise(residual.cov())
+    )

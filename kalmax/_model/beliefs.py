@@ -138,8 +138,8 @@ class Gaussian(AbstractBelief):
 
     mean: Float[Array, "*batch size"]
     stored: Any
+    # What `stored` is: "scalar", "diagonal", "matrix", "factor", "lower", or "ud" for (U, d).
     layout: str = eqx.field(static=True)
-    """What `stored` is: "scalar", "diagonal", "matrix", "factor", "lower", or "ud" for (U, d)."""
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         self.mean, stored = as_moments(mean, cov, ("mean", "cov"))

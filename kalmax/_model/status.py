@@ -122,13 +122,13 @@ class Status(eqx.Module):
     row: Int[Array, "*batch"]
 
     @staticmethod
-    def of(code: Code, row: ArrayLike = -1) -> "Status":
+    def _of(code: Code, row: ArrayLike = -1) -> "Status":
         code = jnp.asarray(code, jnp.int32)
         return Status(code, jnp.where(code == 0, -1, jnp.asarray(row, jnp.int32)))
 
-    def then(self, code: Code, row: ArrayLike = -1) -> "Status":
+    def _then(self, code: Code, row: ArrayLike = -1) -> "Status":
         """This status if it is a failure, and otherwise the later one."""
-        later = Status.of(code, row)
+        later = Status._of(code, row)
         return jax.tree.map(lambda a, b: jnp.where(self.ok, b, a), self, later)
 
     @property

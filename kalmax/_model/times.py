@@ -74,12 +74,12 @@ class Times(eqx.Module):
             raise ValueError(
                 f"t0 must be at or before the first of times; got {t0} and {self.t[0]}."
             )
-        status = Status.of(unless(jnp.isfinite(lead) & (lead >= 0), Cause.TIMES), 0)
+        status = Status._of(unless(jnp.isfinite(lead) & (lead >= 0), Cause.TIMES), 0)
         if is_traced(t0) and jnp.issubdtype(t0.dtype, jnp.floating):
             coarse = _unresolved(rounded, lead) & (_spacing(rounded) > _FINEST_REPEAT)
-            status = status.then(unless(~coarse, Cause.COARSE_TIMES), 0)
+            status = status._then(unless(~coarse, Cause.COARSE_TIMES), 0)
         dt = jnp.concatenate([lead[None], self.dt[1:]])
-        return dt, status.then(self.status.code, self.status.row)
+        return dt, status._then(self.status.code, self.status.row)
 
 
 def _check_vector(stamps: AnyArray) -> None:
@@ -138,10 +138,10 @@ def _traced(stamps: Array) -> tuple[Any, ...]:
     before = jnp.concatenate([stamps[:1], stamps[:-1]])
     t, dt = as_floats(stamps, "times"), as_floats(stamps - before, "times")
     bad = ~jnp.isfinite(t) | (stamps < before)
-    status = Status.of(unless(~jnp.any(bad), Cause.TIMES), jnp.argmax(bad))
+    status = Status._of(unless(~jnp.any(bad), Cause.TIMES), jnp.argmax(bad))
     if jnp.issubdtype(stamps.dtype, jnp.floating):
         first = jnp.argmax(_unresolved(t, dt) & (jnp.arange(len(t)) > 0))
-        status = status.then(unless(~_too_coarse(t, dt), Cause.COARSE_TIMES), first)
+        status = status._then(unless(~_too_coarse(t, dt), Cause.COARSE_TIMES), first)
     return t, dt, jnp.zeros((), t.dtype), status, False, True
 
 

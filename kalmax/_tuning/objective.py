@@ -118,4 +118,4 @@ def _evaluate(objective: Objective, raw: PyTree, chosen: Array | None) -> Evalua
     )
     finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves((loss, gradient))]))
     status = take(statuses, jnp.argmax(~statuses.ok))
-    return Evaluation(loss, gradient, status.then(unless(finite, Cause.NOT_FINITE)))
+    return Evaluation(loss, gradient, status._then(unless(finite, Cause.NOT_FINITE)))

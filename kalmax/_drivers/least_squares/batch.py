@@ -126,7 +126,7 @@ def _follow(run: Run, epoch: Array, n: int, used: Any) -> tuple[Status, Any]:
             code = first_of(code, own)
         return (x, transition), code, (x, transition, jnp.any(Q != 0), seen)
 
-    return run.sweep(body, (epoch, jnp.eye(n, dtype=run.dtype)), Status.of(0), used)[1:]
+    return run.sweep(body, (epoch, jnp.eye(n, dtype=run.dtype)), Status._of(0), used)[1:]
 
 
 def _gated(model: Model, seen: dict[str, _Seen]) -> dict[str, Array]:
@@ -234,7 +234,7 @@ def _estimate(run: Run, guess: Array | None, max_steps: int) -> BatchEstimate:
         evaluated(lambda _: final, z),
         sum(jnp.sum(u, dtype=run.dtype) for u in used.values()),
     )
-    status = status.then(own.code, own.row).then(outcome(progress.point, jnp.asarray(count)))
+    status = status._then(own.code, own.row)._then(outcome(progress.point, jnp.asarray(count)))
     mean, cov = normalised(space, state(z)), unknowns.cov(invert_lower(point.L).T)
     if not space._is_flat():
         cov = sandwich(

@@ -99,7 +99,7 @@ def _solve(H: Array, y: Array, noise: Any, weights: Any, prior: Any) -> LeastSqu
     finite = unless(all_finite(A, b), Cause.NOT_FINITE)
     code = first_of(prior_code, code, finite, unless(has_full_rank(reduced.L, count), Cause.RANK))
     estimate = poisoned((mean, cov, y - matmul(H, mean), cost), code)
-    return LeastSquares(Status.of(code), reduced.L, count, *estimate)
+    return LeastSquares(Status._of(code), reduced.L, count, *estimate)
 
 
 class RecursiveLeastSquares(AbstractTrack, AbstractSolved):
@@ -173,17 +173,17 @@ def _recurse(
         cov = unknowns.cov(W.T) * (residual_variance(joint[n, n] ** 2, count, n) if scaled else 1)
         known = has_full_rank(joint[:n, :n], count)
         mean = jnp.where(known, unknowns.origin + unknowns.shift(matmul(joint[n, :n], W)), jnp.nan)
-        status = status.then(first_of(code, unless(all_finite(new), Cause.NOT_FINITE)), k)
+        status = status._then(first_of(code, unless(all_finite(new), Cause.NOT_FINITE)), k)
         return (joint, count, status), gaussian(mean, jnp.where(known, cov, jnp.inf))
 
     start = jnp.pad(
         columns(unknowns.rows, unknowns.target), ((0, 0), (0, n + 1 - len(unknowns.target)))
     )
     valid = unless((forgetting > 0) & (forgetting <= 1), Cause.NOT_FINITE)
-    carry = start, jnp.zeros((), dtype), Status.of(first_of(code, valid))
+    carry = start, jnp.zeros((), dtype), Status._of(first_of(code, valid))
     rows = jnp.arange(len(y)), H, y, noise.values if isinstance(noise, PerRow) else None
     (joint, count, status), beliefs = lax.scan(body, carry, rows)
-    status = status.then(unless(has_full_rank(joint[:n, :n], count), Cause.RANK))
+    status = status._then(unless(has_full_rank(joint[:n, :n], count), Cause.RANK))
     final = poisoned(take(beliefs, -1), status.code)
     return RecursiveLeastSquares(
         status=status, factor=joint[:n, :n], rows=count, beliefs=beliefs, final=final

@@ -142,7 +142,7 @@ def _solve(
         cov = cov * residual_variance(point.cost, count, n)
     estimate = poisoned((mean, cov, y - predicted(mean), point.cost), code)
     return NonlinearLeastSquares(
-        Status.of(code), point.L, count, *estimate, progress.iterations, mean, progress.stalled
+        Status._of(code), point.L, count, *estimate, progress.iterations, mean, progress.stalled
     )
 
 
