@@ -172,7 +172,8 @@ def mixture(
     ax.plot(
         x, parts[:, np.argsort(-weights)[:50]], color=line.get_color(), linewidth=0.6, alpha=0.4
     )
-    ax.set(xlabel=f"state {index}", ylabel="density", ylim=(0, None))
+    ax.set(xlabel=f"state {index}", ylabel="density")
+    ax.update_datalim([(x[0], 0)])
     ax.legend(frameon=False)
     return ax
 

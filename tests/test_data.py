@@ -48,6 +48,11 @@ def test_steps_without_times():
     close(steps(t0=2, k0=5), [[5, 3, 5], [6, 1, 6], [7, 1, 7]])
 
 
+def test_a_forecast_starts_one_row_after_its_belief():
+    for options in {"t0": 9}, {"k0": 10}:
+        close(kx.forecast(CLOCK, CLOCK.prior, steps=2, **options).mean, [[10, 1, 10], [11, 1, 11]])
+
+
 def test_times_never_promote_the_state():
     result = steps(times=[1.0, 1, 4], t0=0.5)
     assert result.dtype == np.float32

@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._methods.base import AbstractMethod
+from .._model.arrays import as_numbers
 from .._model.beliefs import AbstractBelief
 from .._model.model import Model, check_model
 from .._model.status import Code, checked, first_of
@@ -38,7 +39,7 @@ def forecast(
     times: Any = None,
     inputs: Any = None,
     t0: Any = None,
-    k0: Any = 0,
+    k0: Any = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Forecast:
@@ -48,9 +49,12 @@ def forecast(
         belief: Where to start, such as a filter's `final`.
         steps: The number of rows; `times` may stand in for it.
         t0: The time of the belief. It is needed with `times`, and is `k0 - 1` without.
+        k0: The number of the first row. By default 0; or, without `times`, the next after `t0`.
     """
     check_model(model)
     check_belief(belief)
+    if k0 is None:
+        k0 = 0 if t0 is None or times is not None else (as_numbers(t0, "t0") // 1 + 1).astype(int)
     lead = k0 - 1 if t0 is None and times is None else t0
     timeline = Timeline(count_rows(steps, times), times, inputs, lead, k0)
     if not timeline.leads:
