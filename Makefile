@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench lint docs examples
+.PHONY: demo test thorough bench lint docs examples
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m kalmax.demo
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+thorough: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m thorough
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)

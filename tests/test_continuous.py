@@ -72,6 +72,7 @@ def test_a_linear_sde_is_exact_at_uneven_times():
         kx.MCKF(8, form="sequential"),
     ],
 )
+@pytest.mark.thorough
 def test_a_linear_drift_equals_a_linear_sde(method):
     sampled().check_smoother(
         kx.smooth(drifting(), BASE.ys, method, times=TIMES, inputs=INPUTS, key=KEY), 1e-7
@@ -86,6 +87,7 @@ def test_a_linear_drift_equals_a_linear_sde(method):
         (lambda *p: drifting(*p, adjoint=diffrax.ForwardMode()), jax.jacfwd),
     ],
 )
+@pytest.mark.thorough
 def test_gradients_in_the_drift_the_density_and_the_times(build, differentiate):
     def times(p):
         return TIMES + (p[2] - 1) * np.array([0, 1, 1, 0, 0])

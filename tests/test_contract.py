@@ -55,6 +55,7 @@ def brute_force_gradient(objective, at=(1, 1, 1)):
 
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.thorough
 def test_every_pairing_filters_smooths_and_differentiates(rule, form):
     def objective(scales):
         model = scaled(scales).model(functions=rule != "KF")

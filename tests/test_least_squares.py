@@ -129,6 +129,7 @@ def solve_nist(folder, name, **options):
 
 
 @pytest.mark.parametrize("name", nist.NONLINEAR)
+@pytest.mark.thorough
 def test_nist_nonlinear_from_both_starts(data, name):
     for values, deviations, result in solve_nist(data, name):
         assert result.reason == "converged"

@@ -53,6 +53,7 @@ def test_statistics_equal_replayed_trials_whatever_the_chunks():
 
 
 @pytest.mark.parametrize(("trials", "q"), [(20, 1e-6), (100, 0.01)])
+@pytest.mark.thorough
 def test_a_right_filter_is_rarely_condemned_though_its_errors_are_correlated(trials, q):
     model = tracker(q)
     run = jax.vmap(lambda key: kx.monte_carlo(key, model, trials=trials, steps=30))

@@ -17,6 +17,8 @@ KEY = jax.random.key(0)
 MODEL, YS = scalar_model(F=0.8, Q=0.5), np.array([0.5, 1.5, np.nan, -0.5, 0.3])
 METHODS = [kx.ParticleFilter, kx.EnKF]
 
+pytestmark = pytest.mark.thorough
+
 
 def over_keys(function, count):
     return jax.jit(jax.vmap(function))(jax.random.split(KEY, count))

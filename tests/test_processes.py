@@ -71,6 +71,7 @@ def test_two_devices_equal_one(on_one_device):
     close(json.loads(output(python("-m", "tests.sharded"))), on_one_device, 1e-7)
 
 
+@pytest.mark.thorough
 def test_two_processes_on_loopback_equal_one(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -84,6 +85,7 @@ def test_two_processes_on_loopback_equal_one(on_one_device):
             process.kill()
 
 
+@pytest.mark.thorough
 def test_the_demo(tmp_path):
     out = output(python("-m", "kalmax.demo", cwd=tmp_path))
     assert "Fit converged" in out

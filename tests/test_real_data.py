@@ -119,6 +119,7 @@ def test_the_nile_from_starts_wrong_by_a_thousand_either_way():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.thorough
 def test_the_co2_fit_reaches_the_diffuse_likelihood_of_statsmodels():
     import statsmodels.api as sm
 

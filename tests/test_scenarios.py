@@ -60,6 +60,7 @@ def test_car():
     )
 
 
+@pytest.mark.thorough
 def test_falling_body():
     def drift(x):
         return np.array([x[1], 3.4e-3 * np.exp(-x[0] / 22000) * x[1] ** 2 / (2 * x[2]) - 32.2, 0])
@@ -128,6 +129,7 @@ def test_radar():
         close(kx.steady_state(model).predicted_cov / units, expected / units, 1e-7)
 
 
+@pytest.mark.thorough
 def test_altimeter():
     mu, radius, times = 3.986004418e14, 7378137.0, np.arange(3200, 6401, 10)
 

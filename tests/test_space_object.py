@@ -1,8 +1,12 @@
 """A mixture of 1,343 Gaussians finds a solar pressure coefficient from angles alone."""
 
+import pytest
+
 from benchmarks.non_gaussian import track_space_object
 
 OPTIMISE = True
+
+pytestmark = pytest.mark.thorough
 
 
 def test_the_coefficient_is_found():
