@@ -24,7 +24,10 @@ def _readings(rows):
 
 
 def particle_filter(rows=500, particles=2000) -> Race:
-    """Planar constant velocity, with systematic resampling below half the effective size."""
+    """Particle filter, 2,000 particles
+
+    Planar constant velocity, with systematic resampling below half the effective size.
+    """
     import cuthbert
     from cuthbert.smc.particle_filter import build_filter
     from cuthbertlib.resampling import adaptive, systematic
@@ -67,7 +70,10 @@ def particle_filter(rows=500, particles=2000) -> Race:
 
 
 def imm(rows=2000) -> Race:
-    """The same motion, with a quiet, a usual and a manoeuvring mode."""
+    """IMM, three modes
+
+    The same motion, with a quiet, a usual and a manoeuvring mode.
+    """
     from filterpy.kalman import IMMEstimator, KalmanFilter
 
     def ours(F, Qs, H, R, chain, ys):
