@@ -98,7 +98,8 @@ def sections(runs, labels):
         markdown(["Workload", *(f"{k}, {x}" for k in ("Seconds", "MB") for x in labels)], cost),
     )
     for name in "growth", "at_scale":
-        rows = zip(*(run[name] for run in runs), strict=True)
+        absent = [[case, "not measured"] for case, _ in runs[0][name]]
+        rows = zip(*(run.get(name, absent) for run in runs), strict=True)
         yield (
             name,
             markdown(

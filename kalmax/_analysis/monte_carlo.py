@@ -29,8 +29,8 @@ from .trial import Outcome, Scores, run_trial
 
 MAX_TRIALS = 100_000_000
 # A chunk holds about this many bytes of covariances, and at most this many trials.
-_CHUNK_BYTES = 2**24
-_CHUNK_TRIALS = 1024
+_CHUNK_BYTES = 2**23
+_CHUNK_TRIALS = 256
 
 
 def monte_carlo(
