@@ -118,11 +118,11 @@ def outcome(point: Point, readings: Array) -> Code:
 
 def implicit(problem: Problem, point: Point, jacobian: Any = jax.jacfwd) -> Array:
     """The solution, with derivatives of every order from its condition `A' b = 0`."""
-    pure, constants, _ = hoisted(problem, point.z)
+    pure, constants = hoisted(problem, point.z)[:2]
 
     def condition(z: Array, W: Array, constants: Any) -> Array:
-        A, b = pure(constants, z)[:2]
-        return matmul(b, matmul(A, W.T))
+        linearised = pure(constants, z)
+        return matmul(linearised.b, matmul(linearised.A, W.T))
 
     @eqx.filter_custom_jvp
     def root(constants: Any, z: Array, W: Array) -> Array:
