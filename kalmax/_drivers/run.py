@@ -19,6 +19,7 @@ from .._model.beliefs import AbstractBelief, Gaussian
 from .._model.information import may_be_flat
 from .._model.markers import resolve
 from .._model.model import Model, check_model, prepared
+from .._model.noise import with_roots
 from .._model.status import Cause, Code, Status, first_of, poisoned, unless
 from .._model.trees import cast, replaced
 from .._model.values import per_row_values, with_row_values
@@ -103,6 +104,8 @@ class Run(eqx.Module):
         (model, method), noise_code = prepared(
             parts, self.dtype, self.timeline.usual_dt(self.dtype)
         )
+        if method is None or method._factors_noise:
+            model, method = with_roots((model, method))
         clock = self.timeline.status
         status = Status._of(first_of(code, noise_code))._then(clock.code, clock.row)
         ys = {name: lax.convert_element_type(y, self.dtype) for name, y in self.ys.items()}

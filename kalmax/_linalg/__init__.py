@@ -10,7 +10,6 @@ from .basic import (
     round_off,
     safe_divide,
     safe_sqrt,
-    stored,
     symmetrise,
     total,
 )
@@ -24,6 +23,7 @@ from .cholesky import (
     whitener,
 )
 from .exponential import exact_step
+from .fusion import stored
 from .loops import bounded_while, fold, in_any_member
 from .product import gram, matmul, sandwich
 from .spread import Spread, drop_residue

@@ -66,14 +66,6 @@ def safe_divide(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, 
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def stored(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`x`, computed once, where XLA would compute it anew for every term of a product that reads it.
-
-    JAX 0.10 drops a barrier before it fuses. It never repeats a division, so this divides by one.
-    """
-    return lax.optimization_barrier(x / jnp.where(jnp.isnan(x), 2, 1).astype(x.dtype))
-
-
 @jax.custom_jvp
 def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`a - b`, exactly zero where only round-off is left. The derivative is untouched."""

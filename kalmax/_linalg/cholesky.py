@@ -25,6 +25,7 @@ from .basic import (
     symmetrise,
     total,
 )
+from .fusion import stored
 from .product import matmul, sandwich
 
 
@@ -65,8 +66,8 @@ def invert_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
         row = jnp.asarray(np.eye(n)[j], L.dtype)
         for k, earlier in enumerate(rows):
             row -= L[j, k] * earlier
-        rows.append(lax.optimization_barrier(row / jnp.where(L[j, j] == 0, jnp.inf, L[j, j])))
-    return lax.optimization_barrier(jnp.stack(rows))
+        rows.append(stored(row / jnp.where(L[j, j] == 0, jnp.inf, L[j, j])))
+    return stored(jnp.stack(rows))
 
 
 @invert_lower.defjvp
@@ -126,9 +127,9 @@ def _factorise_jvp(
 
 
 def _column(remainder: Array, j: Array | int, floor: Array) -> Array:
-    """Column `j` of the factor. It divides, as XLA then stores the column and does not redo it."""
+    """Column `j` of the factor."""
     root = jnp.where(remainder[j] <= floor[j], jnp.inf, jnp.sqrt(remainder[j]))
-    return lax.optimization_barrier(jnp.where(np.arange(len(floor)) < j, 0, remainder) / root)
+    return stored(jnp.where(np.arange(len(floor)) < j, 0, remainder) / root)
 
 
 def _unrolled(P: Array, floor: Array) -> Array:
@@ -137,7 +138,7 @@ def _unrolled(P: Array, floor: Array) -> Array:
         for earlier in columns:
             remainder -= earlier * earlier[j]
         columns.append(_column(remainder, j, floor))
-    return lax.optimization_barrier(jnp.stack(columns)).T
+    return stored(jnp.stack(columns)).T
 
 
 def _rolled(P: Array, floor: Array) -> Array:

@@ -49,11 +49,17 @@ def _library(a: Array, b: Array) -> Array:
 
 
 def _fused(a: Array, b: Array) -> Array:
-    terms = a[..., :, :, None] * b[..., None, :, :]
+    shape, (*batch, i, k, j) = (*a.shape, b.shape[-1]), range(a.ndim + 1)
+    terms = lax.mul(
+        lax.broadcast_in_dim(a, shape, (*batch, i, k)),
+        lax.broadcast_in_dim(b, shape, (*batch, k, j)),
+    )
     # Spelt as a subtraction, since XLA sends a plain batched sum to a library too.
-    result = lax.reduce(terms, np.zeros((), a.dtype), lambda x, y: y - (-x), (terms.ndim - 2,))
-    # Without the barrier, fusion computes the product anew inside each of its consumers.
-    return lax.optimization_barrier(result)
+    return lax.reduce(terms, np.zeros((), a.dtype), _add, (k,))
+
+
+def _add(x: Array, y: Array) -> Array:
+    return lax.sub(y, lax.neg(x))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -152,8 +152,12 @@ class Spread(eqx.Module):
 
     def rows(self, span: slice) -> "Spread":
         """The covariance of `x[span]`."""
-        whole = span.indices(self.size) == (0, self.size, 1)
-        return self if whole else self._with_rows(lambda A: A[span])
+        start, stop, _ = span.indices(self.size)
+        if (start, stop) == (0, self.size):
+            return self
+        if start == 0 and self.triangular and self.unbounded is None:
+            return Spread.of_columns(self.lower()[span, span], triangular=True)
+        return self._with_rows(lambda A: A[span])
 
     def masked(self, keep: Bool[Array, " n"]) -> "Spread":
         """With the elements not kept replaced by independent ones of unit variance."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from .basic import LAPACK_SIZE, diagonal, round_off, total
 from .cholesky import cholesky, invert_lower
+from .fusion import stored
 from .loops import fold
 from .product import gram, matmul
 
@@ -63,7 +64,7 @@ def _gram_schmidt(A: Array, floor: Array) -> tuple[Array, Array]:
         inverse_norm = jnp.where(overlaps[j] <= floor[j], 0, 1 / jnp.sqrt(overlaps[j]))
         column = jnp.where(np.arange(n) < j, 0, overlaps * inverse_norm)
         direction = V[j] * inverse_norm
-        V = lax.optimization_barrier(V - column[:, None] * direction[None, :])
+        V = stored(V - column[:, None] * direction[None, :])
         return V, (column, direction)
 
     columns, Q = fold(project, A, np.arange(n))[1]

@@ -13,7 +13,7 @@ from .._model.sensors import Reading
 from .._model.status import Cause, Code, first_of, poisoned, unless
 from .._model.trees import filled
 from . import editing
-from .base import Outcome, Row, subkey
+from .base import Outcome, Report, Row, subkey
 from .forms.base import Correction, Linear
 from .nominal import are_compatible, moved_from
 
@@ -40,25 +40,19 @@ class Absorption(NamedTuple):
         """`current` is the origin, after any groups that came before."""
         method, readings = self.method, list(self.readings.values())
         plain, linear, C = self.linearise(self.prediction if self.about is None else self.about)
-        reports = {
-            name: editing.assessed(method._form, self.origin, linear.rows(span), reading)
-            for (name, reading), span in zip(
-                self.readings.items(), editing.spans(readings), strict=True
-            )
-        }
-        used = jnp.concatenate([report.used for report in reports.values()])
         present = editing.present_in_stack(readings)
-        keep = present if all(reading.sensor.gate is None for reading in readings) else used
+        keep, used, reports = present, jnp.concatenate([each.mask for each in readings]), None
+        if any(reading.sensor.gate is not None for reading in readings):
+            reports = self.reports(linear)
+            keep = used = jnp.concatenate([report.used for report in reports.values()])
         entering = linear.masked(keep)
         if current is not self.origin:
             entering = entering._replace(
                 residual=entering.residual - matmul(entering.H, current.mean)
             )
         correction = method._condition(self.model, current, entering, used)
-        if current is self.origin and len(readings) == 1 and keep is present:
-            reports = {
-                name: report._replace(nis=correction.nis) for name, report in reports.items()
-            }
+        alone = current is self.origin and len(readings) == 1
+        reports = reports or self.reports(linear, correction.nis if alone else None)
         if method.iterations > 1 and self.about is None:
             correction, plain = self.iterate(correction, plain, keep, used)
         code = self.failure(plain.masked(present), linear.masked(present), correction)
@@ -68,6 +62,14 @@ class Absorption(NamedTuple):
         )
         taken = Taken(plain.masked(keep), None if C is None else jnp.where(used[None, :], C, 0))
         return Outcome(correction.belief, reports, log_likelihood, jnp.asarray(code)), taken
+
+    def reports(self, linear: Linear, nis: Array | None = None) -> dict[str, Report]:
+        """Each reading against the prediction. A lone reading's NIS may be known already."""
+        spans = editing.spans(list(self.readings.values()))
+        return {
+            name: editing.assessed(self.method._form, self.origin, linear.rows(span), reading, nis)
+            for (name, reading), span in zip(self.readings.items(), spans, strict=True)
+        }
 
     def linearise(self, about: Any) -> tuple[Linear, Linear, Array | None]:
         """The readings before and after `cross_cov` is taken out of their noise, and `cross_cov`."""

@@ -53,6 +53,11 @@ class AbstractMethod(eqx.Module):
         """Whether the method needs a key."""
         return False
 
+    @property
+    def _factors_noise(self) -> bool:
+        """Whether its rows use factors of the noises, which are then taken ahead of the loop."""
+        return True
+
     def _check(self, model: Model, belief: AbstractBelief) -> None:
         """Refuse a pairing that cannot work, and name one that can."""
 

@@ -83,10 +83,13 @@ def decorrelated(linear: Linear, C: Float[Array, "n m"], spread: Spread) -> Line
     return Linear(linear.H + matmul(explained, W), linear.noise.minus(explained), linear.residual)
 
 
-def assessed(form: AbstractForm, prediction: Any, own: Linear, reading: Reading) -> Report:
+def assessed(
+    form: AbstractForm, prediction: Any, own: Linear, reading: Reading, nis: Array | None = None
+) -> Report:
     """One sensor's innovation against the prediction, and the elements that pass its gate."""
     spread = prediction._spread().mapped(own.H) + own.noise
-    nis = form.update(prediction, own.masked(reading.present)).nis
+    if nis is None:
+        nis = form.update(prediction, own.masked(reading.present)).nis
     used = reading.mask
     if reading.sensor.gate is not None:
         used = reading.sensor.gate._passes(own.residual, spread.limit_variances(), nis, used)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, in_any_member, is_covariance, matmul, stored
+from .._linalg import Spread, all_finite, in_any_member, is_covariance, matmul
 from .._model.beliefs import AbstractBelief
 from .._model.channel import Affine
 from .._model.dynamics import Dynamics, dynamics_site
@@ -44,6 +44,10 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         return self._rule.random
 
     @property
+    def _factors_noise(self) -> bool:
+        return self.form != "covariance"
+
+    @property
     def _optimal(self) -> bool:
         """Whether the gain is the one that conditions on the reading."""
         return not self.consider
@@ -72,9 +76,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         space, spread = model._space, belief._spread()
         channel = model.dynamics._channel(dynamics_site(row.step, belief.mean, space))
         move, output = self._rule.propagate(channel, belief.mean, spread, subkey(row.key, 0))
-        # A factored form reads the slope in one product, which XLA would fuse its sines into.
-        slope = stored(move.slope) if self._form.factored else move.slope
-        output = output or spread.mapped(slope) + move.noise
+        output = output or spread.mapped(move.slope) + move.noise
         return self._packed(normalised(space, move.value), output, channel.code)
 
     def _advance(

@@ -14,6 +14,7 @@ from .._linalg import Spread, matmul
 from .arrays import as_numbers
 from .beliefs import AbstractBelief
 from .noise import Noise
+from .reach import leading_elements
 from .spaces import AbstractSpace, Product, tangent_size
 from .status import Cause, Code, first_of, poisoned, unless
 from .trees import replaced
@@ -43,6 +44,7 @@ class Channel(NamedTuple):
     slope: Float[Array, "m n"] | None = None  # if the function is known to be affine
     noise: Noise | None = None  # the distribution behind `inner` or `added`
     code: Code = 0
+    reads: int | None = None  # the leading elements of x that matter, if that is known
 
     def noiseless(self, x: Float[Array, " size"]) -> Float[Array, " size_y"]:
         """`y` with both noises at their means."""
@@ -68,6 +70,7 @@ def stacked(channels: Sequence[Channel], dtype: Any) -> Channel:
         return channels[0]
     inners = [channel.inner for channel in channels if channel.inner is not None]
     slopes = [channel.slope for channel in channels if channel.slope is not None]
+    reads = [channel.reads for channel in channels if channel.reads is not None]
     ends = np.cumsum([0 if channel.inner is None else channel.inner.size for channel in channels])
 
     def function(x: Array, w: Array | None) -> Array:
@@ -89,6 +92,7 @@ def stacked(channels: Sequence[Channel], dtype: Any) -> Channel:
         Product(*((channel.target, channel.size) for channel in channels)),
         jnp.concatenate(slopes) if len(slopes) == len(channels) else None,
         code=first_of(*(channel.code for channel in channels)),
+        reads=max(reads) if len(reads) == len(channels) else None,
     )
 
 
@@ -136,7 +140,7 @@ class AbstractPart(eqx.Module):
             self.noise if isinstance(self.noise, AbstractBelief) else jnp.asarray(self.noise, dtype)
         )
         noise, valid = Noise.of(value, dtype, in_loop=False)
-        return replaced(self, noise=noise.factorised()), unless(valid, self._bad_noise)
+        return replaced(self, noise=noise), unless(valid, self._bad_noise)
 
     def _noise_at(self, site: Site, size: int | None) -> tuple[Noise, Code]:
         """The noise as it enters; `size` is None where it is an argument of the function."""
@@ -196,10 +200,12 @@ class AbstractPart(eqx.Module):
 
         inner = None if noise is None else noise.spread()
         w = None if inner is None else jnp.zeros(inner.size, dtype)
-        size = jax.eval_shape(function, site.state, w).shape[0]
+        traced = jax.make_jaxpr(function)(site.state, w)
+        size = traced.out_avals[0].shape[0]  # pyright: ignore
         _check_output(site, size, f"{name} returns {size} elements")
         if additive:
-            return self._additive_channel(site, function, size, None)
+            channel = self._additive_channel(site, function, size, None)
+            return channel._replace(reads=leading_elements(traced.jaxpr))
         return Channel(function, inner, None, size, site.source, site.target, None, noise, code)
 
     def _additive_channel(

@@ -3,13 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import Spread, all_finite, cholesky, is_covariance, matmul, symmetrise
 from .beliefs import AbstractBelief, draw
 from .spaces import Euclidean
-from .trees import cast
+from .trees import Tree, cast, replaced
 
 
 class Noise(eqx.Module):
@@ -29,12 +30,6 @@ class Noise(eqx.Module):
         if value.ndim < 2:
             return Noise(value), all_finite(value) & jnp.all(value >= 0)
         return Noise(symmetrise(value)), is_covariance(value, in_loop)
-
-    def factorised(self) -> "Noise":
-        """With the factor of a constant matrix taken once, ahead of the loop that may need it."""
-        if self.cov is None or self.cov.ndim < 2:
-            return self
-        return Noise(self.cov, cholesky(self.cov))
 
     @property
     def source_size(self) -> int | None:
@@ -66,3 +61,16 @@ class Noise(eqx.Module):
 
     def _gained(self, w: Array) -> Array:
         return w if self.gain is None else matmul(self.gain, w)
+
+
+def with_roots(tree: Tree) -> Tree:
+    """A prepared tree, with the factor of each constant noise taken once."""
+
+    def is_noise(node: Any) -> bool:
+        return isinstance(node, Noise)
+
+    def factorised(node: Any) -> Any:
+        matrix = is_noise(node) and node.cov is not None and node.cov.ndim == 2
+        return replaced(node, root=cholesky(node.cov)) if matrix else node
+
+    return jax.tree.map(factorised, tree, is_leaf=is_noise)

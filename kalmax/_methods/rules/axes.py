@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._linalg import Spread, total
+from ..._linalg import Spread, stored, total
 from .base import AbstractRule, Local, Regression, unwhitened
 
 
@@ -15,10 +15,10 @@ def _differences(
 ) -> tuple[Regression, Float[Array, "m n"]]:
     """The regression without its residual, and each pair's even part, for points `reach` deviations out."""
     L = spread.lower()
-    values = function.at(reach * jnp.concatenate([L.T, -L.T])).T
+    values = stored(function.at(reach * jnp.concatenate([L.T, -L.T])).T)
     ahead, behind = values[:, : len(L)], values[:, len(L) :]
     even = (ahead + behind) / 2
-    image = (ahead - behind) / (2 * reach)
+    image = stored((ahead - behind) / (2 * reach))
     return Regression(total(even) / reach**2, unwhitened(image, L), None, image), even
 
 
@@ -30,7 +30,7 @@ class Unscented(AbstractRule):
     kappa: float = eqx.field(static=True)
 
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
-        n = spread.size
+        n = spread.size + function.unread
         if n + self.kappa <= 0:
             raise ValueError(f"The UKF's kappa must exceed {-n}, minus the size; got {self.kappa}.")
         reach = self.alpha * math.sqrt(n + self.kappa)
@@ -44,7 +44,11 @@ class Unscented(AbstractRule):
         weight = n / reach**2
         slack = 1 + weight * (self.beta - self.alpha**2)
         multiple = (1 - math.sqrt(max(slack, 0))) / weight
-        residual = Spread.of_columns((even - multiple * offset[:, None]) / reach)
+        columns = even - multiple * offset[:, None]
+        if function.unread:  # Each of those has the same column, and no even part.
+            alike = math.sqrt(function.unread) * multiple * offset[:, None]
+            columns = jnp.concatenate([columns, alike], axis=1)
+        residual = Spread.of_columns(stored(columns / reach))
         if slack < -1e-12 * weight * self.alpha**2:
             residual = residual.minus(math.sqrt(-slack / weight) * offset[:, None])
         return fit._replace(residual=residual)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._linalg import Spread, invert_lower, matmul
+from ..._linalg import Spread, invert_lower, matmul, stored
 from ..._model.channel import Affine, Channel
 from ..._model.spaces import shifted, tangent_size
 
@@ -21,6 +21,7 @@ class Local(NamedTuple):
     deviation: Callable[[Float[Array, " n"]], Float[Array, " m"]]
     input_angles: tuple[int, ...]
     output_angles: tuple[int, ...]
+    unread: int  # further inputs, left out because the function ignores them
 
     def at(self, points: Float[Array, "count n"]) -> Float[Array, "count m"]:
         """The function at each point, with angles unwrapped.
@@ -84,15 +85,19 @@ class AbstractRule(eqx.Module):
             assert channel.added is not None
             return Affine(centre, channel.slope, channel.added), None
         n, inner = tangent_size(channel.source, len(mean)), channel.inner
+        # A lower factor's later columns do not move the leading elements, so they need no points.
+        read = channel.reads if channel.reads and channel.source._is_flat() else n
 
         def deviation(z: Array) -> Array:
-            x = shifted(channel.source, mean, z[:n])
+            x = shifted(channel.source, mean, _padded(z[:read], n))
             return channel.target.subtract(
                 channel.function(x, None if inner is None else z[n:]), centre
             )
 
-        joint = spread.finite() if inner is None else Spread.stack([spread.finite(), inner])
-        function = Local(deviation, channel.source._angles(), channel.target._angles())
+        joint = spread.finite().rows(slice(read))
+        joint = joint if inner is None else Spread.stack([joint, inner])
+        angles = tuple(index for index in channel.source._angles() if index < read)
+        function = Local(deviation, angles, channel.target._angles(), n - read)
         offset, slope, residual, image = self.regress(function, joint, key)
         noise = channel.added if inner is None else inner.mapped(slope[:, n:]) + channel.added
         assert noise is not None
@@ -100,7 +105,12 @@ class AbstractRule(eqx.Module):
         output = None
         if image is not None and spread.unbounded is None:
             output = Spread.of_columns(image) + residual + channel.added
-        return Affine(value, slope[:, :n], noise + residual), output
+        return Affine(value, stored(_padded(slope[:, :read], n)), noise + residual), output
+
+
+def _padded(x: Float[Array, "*rows read"], n: int) -> Float[Array, "*rows n"]:
+    widths = [(0, 0, 0)] * (x.ndim - 1) + [(0, n - x.shape[-1], 0)]
+    return x if x.shape[-1] == n else jax.lax.pad(x, np.zeros((), x.dtype), widths)
 
 
 def unwhitened(slope: Float[Array, "m n"], L: Float[Array, "n n"]) -> Float[Array, "m n"]:

@@ -15,7 +15,7 @@ class FirstOrder(AbstractRule):
 
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
         slope = jax.jacfwd(function.deviation)(jnp.zeros(spread.size, spread.dtype))
-        return Regression(None, jax.lax.optimization_barrier(slope), None)
+        return Regression(None, slope, None)
 
 
 class SecondOrder(AbstractRule):
