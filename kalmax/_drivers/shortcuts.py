@@ -21,7 +21,6 @@ from .._linalg import (
 )
 from .._methods.base import Outcome, Report
 from .._methods.editing import innovation_spread
-from .._methods.forms.base import Linear
 from .._methods.forms.covariance import gain_and_whitener
 from .._methods.gaussian import AbstractGaussianMethod
 from .._model.dynamics import LinearDynamics, dynamics_site
@@ -150,15 +149,16 @@ class Settling(Plain):
             return state._replace(belief=belief, predicted=state.predicted._moved(mean)), row
 
         def in_full() -> tuple[_State, Any]:
-            belief, predicted, outcome = Plain.step(self, state.belief, here)
-            report, (H, R) = outcome.reports[name], (channel.slope, channel.added)
-            assert H is not None and R is not None
-            H, R, _ = Linear(H, R, residual).masked(~jnp.isnan(y) if here.row.gaps else None)
+            predicted, code = here.predict(state.belief)
+            outcome, (taken,) = here.method._correct(model, predicted, here.ys, here.row)
+            belief, report, (H, R, _) = outcome.belief, outcome.reports[name], taken.linear
+            # The update has just done the same, so the compiler shares its work.
             K, W, _ = gain_and_whitener(predicted.cov, H, R.cov())
             constant = log_diagonal(W) - len(y) * math.log(2 * math.pi) / 2
             settled = _unchanged(belief.cov, state.belief.cov) & here.row.moved
             settled &= jnp.all(report.used) if here.row.gaps else True
-            row = report.innovation, report.nis, report.used, outcome.log_likelihood, outcome.code
+            code = first_of(code, outcome.code)
+            row = report.innovation, report.nis, report.used, outcome.log_likelihood, code
             return _State(belief, predicted, report.spread, K, W, constant, settled), row
 
         full = in_any_member(~(state.settled & jnp.isfinite(nis)))

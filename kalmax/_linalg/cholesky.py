@@ -8,6 +8,8 @@ Derivatives are closed forms, right to every order along directions that keep th
 pivot the tangent of `L` need not be triangular, so consumers treat a factor as a full matrix.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,16 +31,19 @@ from .fusion import stored
 from .product import matmul, sandwich
 
 
-def cholesky(P: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """The lower factor of a positive semidefinite matrix."""
-    return _factorise(P, diagonal(P))[0]
+def cholesky(P: Float[Array, "n n"], in_loop: bool = True) -> Float[Array, "n n"]:
+    """The lower factor of a positive semidefinite matrix.
+
+    Outside a loop it is not unrolled, which is quicker to compile.
+    """
+    return _factorise(P, diagonal(P), in_loop)[0]
 
 
 def whitener(
     P: Float[Array, "n n"], scale: Float[Array, " n"] | None = None
 ) -> Float[Array, "n n"]:
     """The inverse of `cholesky(P)`. `scale` is the size of what was summed into each variance."""
-    return _factorise(P, diagonal(P) if scale is None else scale)[1]
+    return _factorise(P, diagonal(P) if scale is None else scale, True)[1]
 
 
 def log_diagonal(L: Float[Array, "n n"]) -> Float[Array, ""]:
@@ -100,11 +105,11 @@ def covariance_slack(variances: Float[Array | np.ndarray, "*batch n"]) -> Float[
     return relative * size + float(info.eps) * largest + float(info.tiny) ** 0.75  # pyright: ignore
 
 
-@jax.custom_jvp
-def _factorise(P: Array, scale: Array) -> tuple[Array, Array]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _factorise(P: Array, scale: Array, unroll: bool) -> tuple[Array, Array]:
     n = len(P)
     P, floor = symmetrise(P), round_off(P) * scale
-    if n <= UNROLLED:
+    if unroll and n <= UNROLLED:
         L = _unrolled(P, floor)
     elif n <= LAPACK_SIZE:
         L = _rolled(P, floor)
@@ -117,9 +122,9 @@ def _factorise(P: Array, scale: Array) -> tuple[Array, Array]:
 
 @_factorise.defjvp
 def _factorise_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+    unroll: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    L, W = _factorise(*primals)
+    L, W = _factorise(*primals, unroll)
     dP = symmetrise(tangents[0])
     n = len(L)
     lower = sandwich(W, dP) * jnp.asarray(np.tri(n) - np.eye(n) / 2, L.dtype)

@@ -135,6 +135,16 @@ class Spread(eqx.Module):
     def with_unbounded(self, columns: Float[Array, "n k"] | None) -> "Spread":
         return Spread(self.terms, self.negative, columns, self.triangular)
 
+    def rooted(self) -> "Spread":
+        """With the factors of its matrices taken now, ahead of any loop."""
+        terms = [
+            t._replace(root=cholesky(t.core, in_loop=False))
+            if t.root is None and t.core is not None and t.core.ndim == 2
+            else t
+            for t in self.terms
+        ]
+        return Spread(tuple(terms), self.negative, self.unbounded, self.triangular)
+
     def finite(self) -> "Spread":
         """With unit width along the directions that are not yet known, for placing points."""
         if self.unbounded is None:

@@ -65,7 +65,8 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
     def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Any, Code]:
         if self._holds(belief):
             return belief, 0
-        belief = self._form.pack(belief.mean, belief._spread())
+        spread = belief._spread()
+        belief = self._form.pack(belief.mean, spread.rooted() if self._form.factored else spread)
         return belief, self._form.fault(belief)
 
     def _predict(self, model: Model, belief: Any, row: Row) -> tuple[Any, Code]:

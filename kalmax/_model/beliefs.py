@@ -188,9 +188,9 @@ class Gaussian(AbstractBelief):
         return Spread.of(self.stored)
 
     def _is_valid(self) -> Bool[Array, ""]:
-        finite = all_finite(*jax.tree.leaves(self))
         if self.layout == "matrix":
-            return finite & is_covariance(self.stored, in_loop=False)
+            return all_finite(self.mean) & is_covariance(self.stored, in_loop=False)
+        finite = all_finite(*jax.tree.leaves(self))
         return (
             finite & jnp.all(self.stored >= 0) if self.layout in ("scalar", "diagonal") else finite
         )

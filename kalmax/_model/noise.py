@@ -71,6 +71,6 @@ def with_roots(tree: Tree) -> Tree:
 
     def factorised(node: Any) -> Any:
         matrix = is_noise(node) and node.cov is not None and node.cov.ndim == 2
-        return replaced(node, root=cholesky(node.cov)) if matrix else node
+        return replaced(node, root=cholesky(node.cov, in_loop=False)) if matrix else node
 
     return jax.tree.map(factorised, tree, is_leaf=is_noise)

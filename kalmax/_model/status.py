@@ -198,7 +198,7 @@ def checked(tree: Tree, status: Status, throw: bool) -> Tree:
         return tree
     if isinstance(status.code, Tracer):
         # The callback's value enters every result, so that the compiler cannot drop it.
-        return _scaled(tree, _one_or_raise(status))
+        return _scaled(tree, jax.jit(_one_or_raise)(status))
     if np.asarray(status.code).any():
         raise NumericalError(status.message)
     return tree
@@ -211,32 +211,22 @@ def _scaled(tree: Tree, factor: Array) -> Tree:
     return jax.tree.map(scale, tree)
 
 
-@jax.jit
+@jax.custom_batching.custom_vmap
 def _one_or_raise(status: Status) -> Array:
     def fail(status: Status) -> np.ndarray:
         if np.asarray(status.code).any():
             raise NumericalError(status.message)
         return np.ones((), np.float32)
 
-    one = jnp.ones((), jnp.float32)
-    status = _first_in_batch(status)
     like = jax.ShapeDtypeStruct((), jnp.float32)
     return lax.cond(
-        status.ok,
-        lambda: one,
-        lambda: jax.pure_callback(fail, like, status, vmap_method="sequential"),
+        jnp.all(status.ok),
+        lambda: jnp.ones((), jnp.float32),
+        lambda: jax.pure_callback(fail, like, status),
     )
 
 
-@jax.custom_batching.custom_vmap
-def _first_in_batch(status: Status) -> Status:
-    """One status for a whole batch, so that `vmap` keeps the callback behind its branch."""
-    return status
-
-
-@_first_in_batch.def_vmap
-def _(size: int, batched: Any, status: Status) -> tuple[Status, Any]:
-    status = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), status)
-    first = jnp.arange(size) == jnp.argmax(status.code != 0)
-    worst = jax.tree.map(lambda x: jnp.sum(jnp.where(first, x, 0), dtype=x.dtype), status)
-    return _first_in_batch(worst), jax.tree.map(lambda _: False, status)
+@_one_or_raise.def_vmap
+def _(size: int, batched: Any, status: Status) -> tuple[Array, bool]:
+    """One check for a whole batch, so that `vmap` keeps the callback behind its branch."""
+    return _one_or_raise(Status(*jnp.broadcast_arrays(status.code, status.row))), False
