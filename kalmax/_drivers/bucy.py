@@ -4,11 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg import Spread, diagonal, matmul, safe_divide, symmetrise, whitener
+from .._linalg import Spread, diagonal, matmul, safe_divide, whitener
 from .._methods.forms.base import Linear
 from .._methods.nominal import all_sensors, are_compatible, seen_from
 from .._model.beliefs import gaussian
@@ -16,7 +15,7 @@ from .._model.channel import output_of
 from .._model.continuous import AbstractContinuous, tangent_at_mean
 from .._model.dynamics import dynamics_site
 from .._model.information import may_be_flat
-from .._model.integrator import Integrator
+from .._model.integrator import Integrator, State
 from .._model.markers import resolve
 from .._model.model import Model, check_model
 from .._model.spaces import Euclidean, as_space, normalised
@@ -151,10 +150,6 @@ def _integrate(
         ys = jnp.concatenate([y.astype(run.dtype) for y in samples.values()], axis=1)
         ends = jnp.concatenate([ys[:1], ys[:-1]]), ys
     prior = run.model.prior.mean, run.model.prior._spread().cov()
-    # The covariance is integrated in units no larger than the prior's, so `atol` cannot hide it.
-    sizes = jax.lax.stop_gradient(diagonal(prior[1]))
-    unit = jnp.sqrt(jnp.where((sizes > 0) & (sizes < 1), sizes, 1))
-    units = unit[:, None] * unit[None, :]
 
     def body(state: tuple[Array, Array], here: Here, ends: Any) -> tuple[Any, Code, Any]:
         model, step = here.model, here.row.step
@@ -169,16 +164,12 @@ def _integrate(
             change = all_sensors(model, state[0], now)[0].target.subtract(ends[1], ends[0])
             return ends[1] - safe_divide((step.t - now.t).astype(run.dtype), step.dt) * change
 
-        def rates(now: Step, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            dm, dP, _ = _rates(model, now, state[0], state[1] * units, signal(now))
-            return dm, dP / units
+        def rates(now: Step, state: State) -> State:
+            return _rates(model, now, state[0], state[1], signal(now))[:2]
 
         def advance() -> tuple[tuple[Array, Array], Code]:
             code = _rates(model, step, *state, signal(step))[2]
-            (m, P), solved = integrator.across(
-                rates, poisoned((state[0], state[1] / units), code), step
-            )
-            P = symmetrise(P * units)
+            (m, P), solved = integrator.across(rates, poisoned(state, code), step, diagonal(prior[1]))
             return (normalised(model._space, m), P), first_of(code, solved)
 
         state, code = when(here.row.moved, advance, lambda shapes: (state, filled(shapes[1], 0)))

@@ -23,7 +23,7 @@ from .cholesky import (
     whitener,
 )
 from .exponential import exact_step
-from .fusion import stored
+from .fusion import slope_at_zero, stored
 from .loops import bounded_while, fold, in_any_member
 from .product import gram, matmul, sandwich
 from .spread import Spread, drop_residue
@@ -56,6 +56,7 @@ __all__ = [
     "safe_divide",
     "safe_sqrt",
     "sandwich",
+    "slope_at_zero",
     "stored",
     "symmetrise",
     "total",

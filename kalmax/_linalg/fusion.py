@@ -1,5 +1,11 @@
 """Control over what XLA computes once, and what it computes anew wherever it is read."""
 
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
@@ -10,6 +16,18 @@ from jaxtyping import Array, Float
 def stored(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`x`, computed once. XLA would compute it again for every term of a product that reads it."""
     return _stored.bind(x)
+
+
+def slope_at_zero(
+    function: Callable[[Float[Array, " n"]], Float[Array, " m"]], n: int, dtype: Any
+) -> Float[Array, "m n"]:
+    """The Jacobian by forward mode. Sines and the like are taken once, and not for each column."""
+
+    def once(factor: Any) -> Any:
+        return stored(factor) if eqx.is_inexact_array(factor) and not factor.ndim else factor
+
+    tangent = jax.tree.map(once, jax.linearize(function, jnp.zeros(n, dtype))[1])
+    return jax.vmap(tangent, out_axes=1)(jnp.eye(n, dtype=dtype))
 
 
 def _divided_by_one(x: Array) -> Array:

@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg import Spread, exact_step, in_any_member, matmul, round_off, sandwich
+from .._linalg import Spread, exact_step, in_any_member, matmul, round_off, sandwich, slope_at_zero
 from .beliefs import AbstractBelief, draw
 from .channel import Affine, Channel, Linearise, Site, known_shift
 from .dynamics import AbstractDynamics, dynamics_site
@@ -39,7 +38,7 @@ def tangent_at_mean(channel: Channel, mean: Array, spread: Spread) -> Affine:
         )
 
     assert channel.added is not None
-    return Affine(value, jax.jacfwd(deviation)(jnp.zeros(spread.size, mean.dtype)), channel.added)
+    return Affine(value, slope_at_zero(deviation, spread.size, mean.dtype), channel.added)
 
 
 class AbstractContinuous(AbstractDynamics):

@@ -20,11 +20,10 @@ from .._linalg import (
     safe_divide,
     safe_sqrt,
     sandwich,
-    symmetrise,
 )
 from .beliefs import draw
 from .channel import Affine, Channel, Linearise
-from .integrator import Integrator
+from .integrator import Integrator, State
 from .spaces import AbstractSpace, Euclidean, shifted
 from .status import Cause, Code, first_of, poisoned, unless
 from .trees import chosen_by
@@ -71,13 +70,6 @@ class Flow(NamedTuple):
         The rule linearises the drift at each moment, about the moments reached by then.
         """
         P0, n = spread.finite().cov(), spread.size
-        # The noise is integrated in units no larger than its own, so `atol` cannot hide all of it.
-        size = jax.lax.stop_gradient(
-            diagonal(P0) + jnp.abs(step.dt) * diagonal(self.density(step, mean))
-        )
-        unit = jnp.sqrt(jnp.where((size > 0) & (size < 1), size, 1))
-        units = unit[:, None] * unit[None, :]
-        per_unit = 1 / units
 
         def fitted(function: Callable[[Array], Array], size: int, m: Array, P: Spread) -> Affine:
             silence = Spread.of(jnp.zeros(size, m.dtype))
@@ -87,8 +79,8 @@ class Flow(NamedTuple):
                 P,
             )
 
-        def rates(now: Step, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            m, F, Q = state[0], state[1], state[2] * units
+        def rates(now: Step, state: State) -> State:
+            m, F, Q = state
             P, (rate, lift) = Spread.of(sandwich(F, P0) + Q), self.error_rate(now, m)
             average, A, _ = fitted(rate, n, m, P)
             if self.varying_gain:
@@ -98,12 +90,13 @@ class Flow(NamedTuple):
             else:
                 W = self.density(now, m)
             AQ = matmul(A, Q)
-            return lift(average), matmul(A, F), (AQ + AQ.T + W) * per_unit
+            return lift(average), matmul(A, F), AQ + AQ.T + W
 
         code = self.channel(step, mean).code
         start = poisoned(mean, code), jnp.eye(n, dtype=mean.dtype), jnp.zeros_like(P0)
-        (value, F, Q), solved = self.integrator.across(rates, start, step)
-        return Affine(value, F, Spread.of(symmetrise(Q * units))), first_of(code, solved)
+        sizes = diagonal(P0) + jnp.abs(step.dt) * diagonal(self.density(step, mean))
+        (value, F, Q), solved = self.integrator.across(rates, start, step, sizes)
+        return Affine(value, F, Spread.of(Q)), first_of(code, solved)
 
     def draw(
         self, first_order: Linearise, key: PRNGKeyArray, x: Array, step: Step, n: int

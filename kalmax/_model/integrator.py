@@ -1,25 +1,30 @@
 """diffrax over one row's interval, with failure as a code."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float
 
+from .._linalg import all_finite, outer, stored, symmetrise
 from .arrays import check_count, check_type, is_traced
 from .status import Cause, Code, first_of, poisoned, unless
+from .trees import take
 from .values import Step
+
+State = tuple[Array, ...]
 
 _RTOL = {32: 1e-5, 64: 1e-8}
 _ATOL = {32: 1e-7, 64: 1e-10}
 
 
-def _largest(errors: Array) -> Array:
+def _largest(errors: State) -> Array:
     """The worst element, so that a long covariance does not dilute the control of the mean."""
-    return jnp.max(jnp.abs(errors))
+    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(x)) for x in jax.tree.leaves(errors)])
 
 
 class Integrator(eqx.Module):
@@ -49,29 +54,44 @@ class Integrator(eqx.Module):
         return self.rtol or _RTOL[bits], self.atol or _ATOL[bits]
 
     def across(
-        self, rates: Callable[[Step, PyTree], PyTree], start: PyTree, step: Step
-    ) -> tuple[PyTree, Code]:
+        self,
+        rates: Callable[[Step, State], State],
+        start: State,
+        step: Step,
+        variances: Float[Array, " n"],
+    ) -> tuple[State, Code]:
         """Integrate from `step.t - step.dt` to `step.t`; `rates` sees the solver's time as `step.t`.
 
         The solver runs from 0 to 1, which suits epoch times and empty intervals, and gradients in `dt`.
+        The state ends with a covariance. That is integrated in units no larger than `variances`, so
+        `atol` cannot hide all of it.
         """
-        flat, unravel = ravel_pytree(start)
-
-        def slope(s: Any, y: Array) -> Array:
-            now = step._replace(t=step.t - ((1 - s) * step.dt).astype(step.t.dtype))
-            return step.dt * ravel_pytree(rates(now, unravel(y)))[0]
-
+        sizes = jax.lax.stop_gradient(variances)
+        unit = jnp.sqrt(jnp.where((sizes > 0) & (sizes < 1), sizes, 1))
+        units, per_unit = stored(outer(unit, unit)), stored(1 / outer(unit, unit))
         # A start that is not finite would use up every step, on this row and on all that follow it.
-        sound = jnp.all(jnp.isfinite(flat)) & jnp.isfinite(step.dt)
-        zero, one = jnp.zeros((), flat.dtype), jnp.ones((), flat.dtype)
+        sound = all_finite(*start, step.dt)
+
+        def inward(state: State, factor: Any = 1) -> State:
+            scaled = *state[:-1], state[-1] * per_unit
+            return tuple(stored(jnp.where(sound, factor * x, 0)) for x in scaled)
+
+        def outward(state: State) -> State:
+            return *state[:-1], stored(state[-1] * units)
+
+        def slope(s: Any, state: State, _: Any) -> State:
+            now = step._replace(t=step.t - ((1 - s) * step.dt).astype(step.t.dtype))
+            return inward(rates(now, outward(state)), step.dt)
+
+        zero, one = jnp.zeros((), units.dtype), jnp.ones((), units.dtype)
         solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda s, y, _: slope(s, y)),
+            diffrax.ODETerm(slope),
             self.solver or diffrax.Tsit5(),
             zero,
-            jnp.where(sound, one, zero),
+            one,  # Were this not a constant, diffrax would spend 100 calls of nextafter on it.
             one,
-            flat,
-            stepsize_controller=diffrax.PIDController(*self.tolerances(flat.dtype), norm=_largest),
+            inward(start),
+            stepsize_controller=diffrax.PIDController(*self.tolerances(one.dtype), norm=_largest),
             max_steps=self.max_steps,
             adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
             throw=False,
@@ -86,4 +106,5 @@ class Integrator(eqx.Module):
             unless(~exhausted | hopeless, Cause.SOLVER_STEPS),
             unless(finished, Cause.SOLVER),
         )
-        return unravel(poisoned(solution.ys[0], code)), code
+        *others, cov = outward(poisoned(take(solution.ys, 0), code))
+        return (*others, symmetrise(cov)), code

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..._linalg import Spread, diagonal, sandwich, total
+from ..._linalg import Spread, diagonal, sandwich, slope_at_zero, total
 from .base import AbstractRule, Local, Regression
 
 
@@ -14,8 +14,7 @@ class FirstOrder(AbstractRule):
     local: ClassVar[bool] = True
 
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
-        slope = jax.jacfwd(function.deviation)(jnp.zeros(spread.size, spread.dtype))
-        return Regression(None, slope, None)
+        return Regression(None, slope_at_zero(function.deviation, spread.size, spread.dtype), None)
 
 
 class SecondOrder(AbstractRule):
