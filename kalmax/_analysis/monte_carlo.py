@@ -31,6 +31,8 @@ MAX_TRIALS = 100_000_000
 # A chunk holds about this many bytes of covariances, and at most this many trials.
 _CHUNK_BYTES = 2**23
 _CHUNK_TRIALS = 256
+# Devices wait for one another after each round, so each runs this many chunks in one.
+_SHARDED_CHUNKS = 16
 
 
 def monte_carlo(
@@ -76,14 +78,15 @@ def monte_carlo(
 
     devices = device_count(mesh)
     limit = _usual_chunk(design.run) if chunk is None else check_count(chunk, "chunk")
-    rounds = math.ceil(trials / (limit * devices))
-    size = math.ceil(trials / (rounds * devices))
+    rounds = math.ceil(trials / (limit * devices * (1 if mesh is None else _SHARDED_CHUNKS)))
+    count = math.ceil(trials / (rounds * devices * limit))
+    size = math.ceil(trials / (rounds * devices * count))
     traced = is_tracing(experiment)
     with progress_bar(False if traced else progress, trials, "Monte Carlo", "trial") as bar:
 
         def body(scores: Scores, index: Array) -> tuple[Scores, Outcome]:
-            result = _round(experiment, scores, index, size, mesh)
-            bar.update(min(size * devices, trials - bar.n))
+            result = _round(experiment, scores, index, count, size, mesh)
+            bar.update(min(count * size * devices, trials - bar.n))
             return local_copy(result, mesh)
 
         shapes = eqx.filter_eval_shape(_chunk, experiment, np.int32(0), size)[0]
@@ -157,17 +160,26 @@ def _round(
     experiment: _Experiment,
     scores: Scores,
     index: Array,
+    count: int,
     size: int,
     mesh: Mesh | None,
 ) -> tuple[Scores, Outcome]:
-    """One chunk on each device, merged into the scores so far."""
+    """`count` chunks on each device, merged into the scores so far."""
     devices = device_count(mesh)
 
-    def work(device: Array, shared: tuple[_Experiment, Array]) -> tuple[Scores, Outcome]:
-        experiment, index = shared
-        return _chunk(experiment, (index * devices + device) * size, size)
+    def work(device: Array, shared: tuple[_Experiment, Array, Scores]) -> tuple[Scores, Outcome]:
+        experiment, index, blank = shared
 
-    chunks, outcomes = on_each_device(work, (experiment, index), mesh)
+        def add(scores: Scores, place: Array) -> tuple[Scores, Outcome]:
+            own, outcomes = _chunk(experiment, place * size, size)
+            return merged(scores, own), outcomes
+
+        first = (index * devices + device) * count
+        if count == 1:
+            return _chunk(experiment, first * size, size)
+        return accumulate(lambda scores, i: add(scores, first + i), blank, count, traced=True)
+
+    chunks, outcomes = on_each_device(work, (experiment, index, filled(scores, 0)), mesh)
     return functools.reduce(merged, (take(chunks, i) for i in range(devices)), scores), outcomes
 
 

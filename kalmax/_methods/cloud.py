@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import Spread, all_finite, gram, log_diagonal, matmul, safe_sqrt, whitener
-from .._model.beliefs import AbstractBelief
+from .._model.beliefs import AbstractBelief, normals
 from .._model.channel import Channel
 from .._model.dynamics import dynamics_site
 from .._model.mixture import Mixture
@@ -117,8 +117,8 @@ def noises(key: PRNGKeyArray, noise: Any, count: int) -> Float[Array, "count n"]
         return jax.vmap(lambda key: noise.draw(key) - noise.mean)(jax.random.split(key, count))
     spread = noise.spread()
     factor = safe_sqrt(spread.variances()) if spread.is_diagonal else spread.columns().T
-    normals = jax.random.normal(key, (count, len(factor)), factor.dtype)
-    return normals * factor[None, :] if factor.ndim == 1 else matmul(normals, factor)
+    draws = normals(key, (count, len(factor)), factor.dtype)
+    return draws * factor[None, :] if factor.ndim == 1 else matmul(draws, factor)
 
 
 def sent(key: PRNGKeyArray, channel: Channel, points: Float[Array, "count size"]) -> Array:

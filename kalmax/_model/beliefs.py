@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, is_covariance, matmul, safe_sqrt
+from .._linalg import Spread, all_finite, is_covariance, matmul, safe_sqrt, stored
 from .arrays import (
     Numbers,
     as_floats,
@@ -97,13 +97,18 @@ def _factor(belief: AbstractBelief) -> Array:
     return over_batch(lambda one: one._spread().lower(), belief.mean.ndim - 1)(belief)
 
 
+def normals(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "*shape"]:
+    """Standard normal draws, which a product that reads them does not work out again."""
+    return stored(jax.random.normal(key, shape, dtype))
+
+
 def draw(key: PRNGKeyArray, spread: Spread) -> Float[Array, " n"]:
     """A zero-mean Gaussian draw."""
     if spread.is_diagonal:
         deviations = safe_sqrt(spread.variances())
-        return deviations * jax.random.normal(key, deviations.shape, deviations.dtype)
+        return deviations * normals(key, deviations.shape, deviations.dtype)
     columns = spread.columns()
-    return matmul(columns, jax.random.normal(key, columns.shape[1:], columns.dtype))
+    return matmul(columns, normals(key, columns.shape[1:], columns.dtype))
 
 
 def as_moments(first: Any, second: Any, names: tuple[str, str]) -> tuple[Any, Any]:

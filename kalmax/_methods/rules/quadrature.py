@@ -4,13 +4,13 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import roots_hermitenorm
 
-from ..._linalg import Spread, gram, matmul, whitener
+from ..._linalg import Spread, gram, matmul, stored, whitener
+from ..._model.beliefs import normals
 from .base import AbstractRule, Local, Regression, unwhitened
 
 MAX_POINTS = 1_000_000
@@ -26,11 +26,11 @@ class AbstractQuadrature(AbstractRule):
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
         points, weights = self.points(spread.size, spread.dtype, key)
         L = spread.lower()
-        values = function.at(matmul(points, L.T)).T
+        values = stored(function.at(matmul(points, L.T)).T)
         offset = matmul(values, weights)
-        centred = values - offset[:, None]
+        centred = stored(values - offset[:, None])
         slope = matmul(centred * weights[None, :], points)
-        residual = Spread.of_columns(centred - matmul(slope, points.T), weights)
+        residual = Spread.of_columns(stored(centred - matmul(slope, points.T)), weights)
         return Regression(offset, unwhitened(slope, L), residual, slope)
 
 
@@ -65,6 +65,6 @@ class MonteCarlo(AbstractQuadrature):
             )
         assert key is not None
         weights = jnp.full(self.samples, 1 / self.samples, dtype)
-        points = jax.random.normal(key, (n, self.samples), dtype)
-        points = points - matmul(points, weights)[:, None]
+        points = normals(key, (n, self.samples), dtype)
+        points = stored(points - matmul(points, weights)[:, None])
         return matmul(whitener(gram(points) / self.samples), points).T, weights
