@@ -20,11 +20,15 @@ class Side:
     megabytes: float | None = field(default=None, init=False)
 
     def prepare(self):
-        """Compile, noting how long that took and the peak memory that XLA plans for."""
+        """Compile, noting the better of two times from empty caches, and XLA's planned peak memory."""
         if self.jit:
-            start = time.perf_counter()
-            self.function = jax.jit(self.function).lower(*self.arguments).compile()
-            self.compile_seconds = time.perf_counter() - start
+            seconds = []
+            for _ in range(2):
+                jax.clear_caches()
+                start = time.perf_counter()
+                compiled = jax.jit(self.function).lower(*self.arguments).compile()
+                seconds.append(time.perf_counter() - start)
+            self.function, self.compile_seconds = compiled, min(seconds)
             plan = self.function.memory_analysis()
             self.megabytes = (plan.temp_size_in_bytes + plan.output_size_in_bytes) / 1e6
 

@@ -12,7 +12,7 @@ from ._analysis.monte_carlo import compare, monte_carlo, sweep
 from ._analysis.observability import Observability, observability
 from ._analysis.point import Transition, transition_matrix
 from ._analysis.steady import SteadyState, stationary_prior, steady_state
-from ._analysis.study import Study
+from ._analysis.study import Comparison, Study
 from ._analysis.variables import change_variables
 from ._config import configure
 from ._drivers.bucy import Track, kalman_bucy, riccati
@@ -71,6 +71,7 @@ __all__ = [
     "Angles",
     "BatchEstimate",
     "ChiSquareGate",
+    "Comparison",
     "CovarianceAnalysis",
     "Diagnostics",
     "Dynamics",

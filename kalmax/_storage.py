@@ -2,7 +2,7 @@
 
 Format 1 holds the integer `kalmax_format`, and one array for each leaf, named by its path with dots.
 Where a field's meaning varies, the name says which it has: `prior.cov` or `prior.lower_factor`;
-`dynamics.noise`, or `dynamics.noise.log` for a marker.
+`prior.weights` or `prior.log_weights`; `dynamics.noise`, or `dynamics.noise.log` for a marker.
 """
 
 import io
@@ -22,6 +22,8 @@ from jaxtyping import PyTree
 from ._model.arrays import is_traced
 from ._model.beliefs import Gaussian
 from ._model.markers import AbstractMarker
+from ._model.mixture import Mixture
+from ._model.particles import Particles
 
 Tree = TypeVar("Tree")
 
@@ -97,11 +99,19 @@ def _named_leaves(node: Any, names: tuple[str, ...] = ()) -> Iterator[tuple[str,
         return
     for path, child in jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node):
         name = jax.tree_util.keystr(path, simple=True)
-        if isinstance(node, Gaussian) and name == "stored":
-            name = _LAYOUTS[node.layout]
-        elif isinstance(node, AbstractMarker) and name == "raw":
-            name = node.kind
-        yield from _named_leaves(child, (*names, name))
+        yield from _named_leaves(child, (*names, _saved_name(node, name)))
+
+
+def _saved_name(node: Any, field: str) -> str:
+    if isinstance(node, Gaussian) and field == "_stored":
+        return _LAYOUTS[node._layout]
+    if isinstance(node, Mixture) and field == "_masses":
+        return "log_weights" if node._logarithmic else "weights"
+    if isinstance(node, Particles) and field == "_logs":
+        return "log_weights"
+    if isinstance(node, AbstractMarker) and field == "raw":
+        return node.kind
+    return field.lstrip("_") if type(node).__module__.startswith("kalmax.") else field
 
 
 def _is_key(leaf: Any) -> bool:

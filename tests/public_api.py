@@ -9,7 +9,7 @@ import kalmax
 
 SNAPSHOT = Path(__file__).with_name("public_api.json")
 # Results are made by verbs, so their constructors are not public.
-MADE_BY_VERBS = ("AbstractResult", "Status")
+MADE_BY_VERBS = ("AbstractResult", "Status", "Rejections", "InnovationTests", "Comparison")
 
 
 def exported():

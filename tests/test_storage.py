@@ -33,6 +33,8 @@ def everything(x):
         "factor": kx.Gaussian.from_factor(np.float32([x]), np.float32(x)),
         "information": kx.Information([x], x),
         "mixture": kx.Mixture([1, x], [0, x], [x, x]),
+        "pieces": kx.Mixture.split(kx.Gaussian(x, x), 1),
+        "particles": kx.Particles([0, x], [1, x]),
         "rest": (x, jax.random.key(int(x))),
     }
 
@@ -50,6 +52,13 @@ def test_a_round_trip(tmp_path):
 def test_format_1_still_opens():
     loaded = kx.load(Path(__file__).parent / "format-1.npz", everything(1.0))
     jax.tree.map(close, *({**tree, "rest": tree["rest"][0]} for tree in (loaded, everything(2.0))))
+
+
+def test_log_weights_are_not_taken_for_weights(tmp_path):
+    weights = kx.Mixture([1, 2], [0, 1], np.ones((2, 1, 1)))
+    kx.save(tmp_path / "saved", weights.marginal(0))
+    with pytest.raises(ValueError, match="log_weights"):
+        kx.load(tmp_path / "saved", weights)
 
 
 def test_a_network_and_a_final_belief(tmp_path):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._drivers.parallel import Span, joined
 from .._linalg import (
     diagonal,
     diagonal_matrix,
@@ -129,16 +130,13 @@ def _stabilising_gain(system: System, continuous: bool) -> Array:
         M = jnp.linalg.inv(E[:n, :n])
         F, Q, J = M.T, matmul(E[n:, :n], M), matmul(M, E[:n, n:])
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        F, P, J, count = state
-        M = jnp.linalg.inv(jnp.eye(n, dtype=F.dtype) + matmul(P, J))
-        onward = matmul(F, M)
-        P, J = P + matmul(matmul(onward, P), F.T), J + matmul(matmul(matmul(M, F).T, J), F)
-        return matmul(onward, F), symmetrise(P), symmetrise(J), count + 1
+    def double(state: tuple[Span, Array]) -> tuple[Span, Array]:
+        return joined(state[0], state[0]), state[1] + 1
 
-    def going(state: tuple[Array, ...]) -> Array:
-        return jnp.any(jnp.abs(state[0]) > round_off(F)) & (state[3] < 64)
+    def going(state: tuple[Span, Array]) -> Array:
+        return jnp.any(jnp.abs(state[0].A) > round_off(F)) & (state[1] < 64)
 
-    P = lax.while_loop(going, double, (F, Q, J, jnp.zeros((), jnp.int32)))[1]
+    zero = jnp.zeros_like(F[0])
+    P = lax.while_loop(going, double, (Span(F, zero, Q, zero, J), jnp.zeros((), jnp.int32)))[0].C
     W = W if continuous else whitener(sandwich(H, P) + R)
     return matmul(matmul(matmul(P, H.T), W.T), W)

@@ -1,6 +1,7 @@
 """Checks on the innovations of real data, where there is no truth. They run on the host."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtr, chdtrc
@@ -12,7 +13,8 @@ from .._model.model import ONLY
 from .tables import table
 
 
-class Rejections(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Rejections:
     """What one sensor's gate did.
 
     Attributes:
@@ -42,7 +44,8 @@ class Rejections(NamedTuple):
         }
 
 
-class InnovationTests(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class InnovationTests:
     """Whether one sensor's innovations are as large as predicted, and unpredictable.
 
     Attributes:
@@ -103,7 +106,7 @@ def one_run(result: Any) -> FilterResult:
 def rejections(result: FilterResult | SmoothResult) -> Rejections | dict[str, Rejections]:
     """Summarise what each sensor's gate rejected. It prints as a table."""
     result, summary = one_run(result), _Summary()
-    for name, report in result.reports.items():
+    for name, report in result._reports.items():
         present = ~np.isnan(np.asarray(report.innovation))
         lost = (present & ~np.asarray(report.used))[present.any(axis=1)]
         kept = np.flatnonzero(np.concatenate([[True], ~lost.any(axis=1), [True]]))
@@ -112,7 +115,7 @@ def rejections(result: FilterResult | SmoothResult) -> Rejections | dict[str, Re
         summary[name] = Rejections(
             len(lost), int(runs.sum()), int(runs.max()), int(runs[-1]), elements
         )
-    return summary if result.named else summary[ONLY]
+    return summary if result._named else summary[ONLY]
 
 
 def innovation_tests(
@@ -128,8 +131,8 @@ def innovation_tests(
     """
     result, summary = one_run(result), _Summary()
     lags, level = check_count(lags, "lags"), as_fraction(level, "level")
-    covs: Any = result.innovation_cov if result.named else {ONLY: result.innovation_cov}
-    for name, report in result.reports.items():
+    covs: Any = result.innovation_cov if result._named else {ONLY: result.innovation_cov}
+    for name, report in result._reports.items():
         whitened = _whitened(*(np.asarray(x) for x in (report.innovation, covs[name], report.used)))
         count, square = int(np.sum(~np.isnan(whitened))), float(np.nansum(whitened**2))
         size_p = 2 * float(min(chdtr(count, square), chdtrc(count, square))) if count else np.nan
@@ -137,7 +140,7 @@ def innovation_tests(
         ratio = square / count if count else np.nan
         figures = count, ratio, size_p, correlations, white_p
         summary[name] = InnovationTests(*figures, size_p > level, white_p > level)
-    return summary if result.named else summary[ONLY]
+    return summary if result._named else summary[ONLY]
 
 
 def _whitened(innovation: np.ndarray, S: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -28,9 +28,9 @@ class Observability(AbstractResult):
     """
 
     gramian: Float[Array, "n n"]
-    F: Float[Array, "n n"]
-    H: Float[Array, "m n"]
-    continuous: bool = eqx.field(static=True)
+    _F: Float[Array, "n n"]
+    _H: Float[Array, "m n"]
+    _continuous: bool = eqx.field(static=True)
 
     @property
     def unobservable(self) -> Float[np.ndarray, "count n"]:
@@ -45,7 +45,7 @@ class Observability(AbstractResult):
     @property
     def rank(self) -> int:
         """The number of directions that can be seen."""
-        return len(self.F) - len(self.unobservable)
+        return len(self._F) - len(self.unobservable)
 
     @property
     def observable(self) -> bool:
@@ -58,9 +58,9 @@ class Observability(AbstractResult):
         return not len(self.undetectable)
 
     def __str__(self) -> str:
-        if is_traced(self) or self.F.ndim > 2 or not self.ok:
+        if is_traced(self) or self._F.ndim > 2 or not self.ok:
             return repr(self)
-        lines = [f"{self.rank} of {len(self.F)} directions can be seen."]
+        lines = [f"{self.rank} of {len(self._F)} directions can be seen."]
         for label, directions in zip(
             ("Not seen", "Not seen, and not decaying"), self._hidden(), strict=True
         ):
@@ -69,10 +69,10 @@ class Observability(AbstractResult):
         return "\n".join(lines)
 
     def _hidden(self) -> tuple[np.ndarray, np.ndarray]:
-        tolerance = float(jnp.finfo(self.F.dtype).eps) ** 0.625
-        F, H = np.asarray(self.F, float), np.asarray(self.H, float)
+        tolerance = float(jnp.finfo(self._F.dtype).eps) ** 0.625
+        F, H = np.asarray(self._F, float), np.asarray(self._H, float)
         # Only the change matters, and a short step would otherwise hide it beside the identity.
-        A = F if self.continuous else F - np.eye(len(F))
+        A = F if self._continuous else F - np.eye(len(F))
         scales = _influence(A, H)
         A, H = A * scales[:, None] / scales, H / scales
         basis = _null_space(H / np.maximum(np.abs(H).max(axis=1, keepdims=True), 1e-300), tolerance)
@@ -90,7 +90,7 @@ class Observability(AbstractResult):
 
             def lasts(real: float, imaginary: float) -> bool:
                 return (
-                    real if self.continuous else abs(complex(1 + real, imaginary)) - 1
+                    real if self._continuous else abs(complex(1 + real, imaginary)) - 1
                 ) >= -margin
 
             _, axes, count = scipy.linalg.schur(inner, sort=lasts)  # pyright: ignore[reportAssignmentType]

@@ -38,17 +38,17 @@ class Transition(AbstractResult):
 
 def transition_matrix(
     dynamics: AbstractDynamics,
-    x: Any,
+    state: Any,
     *,
     step: Step,
     space: AbstractSpace | None = None,
     throw: bool = True,
 ) -> Transition:
-    """The state transition matrix of any dynamics from `x`, over the `step.dt` that ends at `step.t`."""
+    """The state transition matrix of any dynamics from `state`, over the `step.dt` that ends at `step.t`."""
     check_type(dynamics, AbstractDynamics, "dynamics", "dynamics, such as an SDE")
     refuse_per_row(dynamics, "transition_matrix")
-    x = as_floats(x, "x").reshape(-1)
-    check_finite(x, "x")
+    x = as_floats(state, "state").reshape(-1)
+    check_finite(x, "state")
     result = _transition(dynamics, x, as_step(step), as_space(space))
     return checked(result, result.status, throw)
 

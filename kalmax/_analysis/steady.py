@@ -51,20 +51,20 @@ class SteadyState(AbstractResult):
     gain: Float[Array, "*batch n m"]
     innovation_cov: Float[Array, "*batch m m"]
     system: LinearSystem
-    sizes: tuple[tuple[str, int], ...] | None = eqx.field(static=True)
-    continuous: bool = eqx.field(static=True)
+    _sizes: tuple[tuple[str, int], ...] | None = eqx.field(static=True)
+    _continuous: bool = eqx.field(static=True)
 
     @property
     def method(self) -> FixedGain:
         """The steady filter as a method, for discrete readings."""
-        if self.continuous:
+        if self._continuous:
             raise ValueError(
                 "This gain is for a continuous signal. For readings, call steady_state with dt=."
             )
-        if self.sizes is None:
+        if self._sizes is None:
             return FixedGain(self.gain)
-        gains = jnp.split(self.gain, np.cumsum([size for _, size in self.sizes])[:-1], axis=-1)
-        return FixedGain({name: gain for (name, _), gain in zip(self.sizes, gains, strict=True)})
+        gains = jnp.split(self.gain, np.cumsum([size for _, size in self._sizes])[:-1], axis=-1)
+        return FixedGain({name: gain for (name, _), gain in zip(self._sizes, gains, strict=True)})
 
 
 def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyState:

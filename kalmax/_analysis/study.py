@@ -34,14 +34,14 @@ class Study(AbstractResult):
     The bounds, `verdict` and `biased` are worked out on the host, so read them outside `jit`.
     """
 
-    scores: Scores
-    outcomes: Outcome
-    named: bool = eqx.field(static=True)
+    _scores: Scores
+    _outcomes: Outcome
+    _named: bool = eqx.field(static=True)
 
     @property
     def trials(self) -> int:
         """The number of trials run."""
-        return self.outcomes.nees.shape[-1]
+        return self._outcomes.nees.shape[-1]
 
     @property
     def nees(self) -> Float[Array, "*batch T"]:
@@ -56,12 +56,12 @@ class Study(AbstractResult):
     @property
     def nees_bounds(self) -> Float[np.ndarray, "*batch T 2"]:
         """The interval in which a consistent filter's `nees` lies 95% of the time, at each row."""
-        return _bounds(self.scores.nees)
+        return _bounds(self._scores.nees)
 
     @property
     def nis_bounds(self) -> Float[np.ndarray, "*batch T 2"] | dict[str, np.ndarray]:
         """The same for `nis`."""
-        return self._as_given({name: _bounds(score) for name, score in self.scores.nis.items()})
+        return self._as_given({name: _bounds(score) for name, score in self._scores.nis.items()})
 
     @property
     def bias(self) -> Float[Array, "*batch T n"]:
@@ -101,17 +101,17 @@ class Study(AbstractResult):
     @property
     def trial_status(self) -> Status:
         """Each trial's status."""
-        return self.outcomes.status
+        return self._outcomes.status
 
     @property
     def trial_diverged(self) -> Bool[Array, "*batch trials"]:
         """Whether each trial diverged."""
-        return self.outcomes.diverged
+        return self._outcomes.diverged
 
     @property
     def trial_nees(self) -> Float[Array, "*batch trials"]:
         """Each trial's NEES, averaged over its rows; NaN if it failed."""
-        return self.outcomes.nees
+        return self._outcomes.nees
 
     @property
     def verdict(self) -> str:
@@ -130,7 +130,7 @@ class Study(AbstractResult):
         if is_traced(self) or self.status.code.ndim:
             return repr(self)
         nees, nis = self._findings()
-        rows, verdict = self.scores.nees.rows.mean.shape[-1], self.verdict
+        rows, verdict = self._scores.nees.rows.mean.shape[-1], self.verdict
         lines = [
             f"Monte Carlo study: {self.trials:,} trials of {rows:,} rows",
             f"Verdict: {verdict} ({_MEANINGS[verdict]})",
@@ -139,10 +139,12 @@ class Study(AbstractResult):
         ]
         if self.failed:
             lines.append(textwrap.fill(self.trial_status.message, 96))
-        scores = [_score_line("NEES", nees, self.scores.nees)]
+        scores = [_score_line("NEES", nees, self._scores.nees)]
         for name, finding in nis.items():
             scores.append(
-                _score_line(f"NIS {name}" if self.named else "NIS", finding, self.scores.nis[name])
+                _score_line(
+                    f"NIS {name}" if self._named else "NIS", finding, self._scores.nis[name]
+                )
             )
         header = ["", "mean", "expected", "accepted", "rows high", "rows low"]
         return "\n".join([*lines, "", table(header, scores), "", self._last_row()])
@@ -166,13 +168,13 @@ class Study(AbstractResult):
                 "A verdict is for one study, outside jit. Return the study from jit, and pick one "
                 "from a batch with jax.tree.map(lambda x: x[i], study)."
             )
-        return jax.device_get(self.scores)
+        return jax.device_get(self._scores)
 
     def _read(self, function: Callable[[Scores], Any]) -> Any:
-        return over_batch(function, self.status.code.ndim)(self.scores)
+        return over_batch(function, self.status.code.ndim)(self._scores)
 
     def _as_given(self, values: dict[str, Any]) -> Any:
-        return values if self.named else values[ONLY]
+        return values if self._named else values[ONLY]
 
 
 def _bounds(score: Score) -> np.ndarray:

@@ -63,7 +63,7 @@ def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
     states = jax.vmap(design.as_filter_state)(world.states, result.mean)
     score_row = jax.vmap(_score_row, in_axes=(None, 0, 0))
     error, scaled, nees, degrees = score_row(model._space, states, result.beliefs)
-    nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in result.reports.items()}
+    nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in result._reports.items()}
     scores = Scores(error, result.cov, jnp.mean(scaled, axis=0), Score.of(nees, degrees), nis)
     status = world.status._then(result.status.code, result.status.row)
     diverged = status.ok & (nees[-1] > DIVERGED * jnp.maximum(degrees[-1], 1))

@@ -169,7 +169,9 @@ def _integrate(
 
         def advance() -> tuple[tuple[Array, Array], Code]:
             code = _rates(model, step, *state, signal(step))[2]
-            (m, P), solved = integrator.across(rates, poisoned(state, code), step, diagonal(prior[1]))
+            (m, P), solved = integrator.across(
+                rates, poisoned(state, code), step, diagonal(prior[1])
+            )
             return (normalised(model._space, m), P), first_of(code, solved)
 
         state, code = when(here.row.moved, advance, lambda shapes: (state, filled(shapes[1], 0)))

@@ -53,9 +53,9 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
         beliefs=records.belief,
         predicted=records.predicted,
         final=poisoned(final, status.code),
-        reports=records.reports,
-        extras=records.extras,
-        named=run.model._named,
+        _reports=records.reports,
+        _extras=records.extras,
+        _named=run.model._named,
         log_likelihood=poisoned(jnp.sum(records.log_likelihood), status.code),
         row_log_likelihood=records.log_likelihood,
     )

@@ -30,7 +30,7 @@ from .results import FilterResult
 from .run import Run
 
 
-class _Span(NamedTuple):
+class Span(NamedTuple):
     """Over some rows: the last state is `N(A x + b, C)` given the state `x` before them and their
     readings, which give `x` the information `(vector, J)`."""
 
@@ -78,13 +78,13 @@ def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[Filter
     space, indices = run.model._space, jnp.arange(run.timeline.length, dtype=jnp.int32)
     zero = prior._moved(jnp.zeros_like(prior.mean))
 
-    def span(index: Array, columns: PyTree, about: Any) -> tuple[_Span, Array]:
+    def span(index: Array, columns: PyTree, about: Any) -> tuple[Span, Array]:
         before, at = (zero, zero) if about is None else about
         return _row_span(run, index, columns, prior, before, at), at.mean
 
     spans, origins = jax.vmap(span)(indices, run.columns(), about)
     regular = jnp.isfinite(spans.J).all(axis=(1, 2))
-    spans = lax.associative_scan(jax.vmap(_joined), spans)
+    spans = lax.associative_scan(jax.vmap(joined), spans)
     beliefs = gaussian(jax.vmap(space.add)(origins, spans.b), spans.C)
 
     def row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
@@ -99,7 +99,7 @@ def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[Filter
     ), kernels
 
 
-def _row_span(run: Run, index: Array, columns: PyTree, prior: Any, before: Any, at: Any) -> _Span:
+def _row_span(run: Run, index: Array, columns: PyTree, prior: Any, before: Any, at: Any) -> Span:
     """One row, in tangent coordinates at the points that it is linearised about."""
     here, space = run.at(index, columns), run.model._space
     identity = jnp.eye(len(prior.cov), dtype=run.dtype)
@@ -122,15 +122,15 @@ def _row_span(run: Run, index: Array, columns: PyTree, prior: Any, before: Any, 
     (K, W, _), residual = gain_and_whitener(Q, H, R.cov()), residual - matmul(H, b)
     seen, C = matmul(W, matmul(H, F)).T, joseph(Spread.of(Q), K, H, R).cov()
     A = F - matmul(K, matmul(H, F))
-    return _Span(
+    return Span(
         A, b + matmul(K, residual), symmetrise(C), matmul(seen, matmul(W, residual)), gram(seen)
     )
 
 
-def _joined(first: _Span, second: _Span) -> _Span:
+def joined(first: Span, second: Span) -> Span:
     M = jnp.linalg.inv(jnp.eye(len(first.b), dtype=first.b.dtype) + matmul(first.C, second.J))
     onward, back = matmul(second.A, M), matmul(M, first.A).T
-    return _Span(
+    return Span(
         matmul(onward, first.A),
         matmul(onward, first.b + matmul(first.C, second.vector)) + second.b,
         symmetrise(matmul(matmul(onward, first.C), second.A.T)) + second.C,

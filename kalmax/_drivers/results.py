@@ -38,9 +38,9 @@ class AbstractTrack(AbstractResult):
 class AbstractDiagnostics(AbstractResult):
     """How readings compared with their predictions. With named sensors, each is a dict."""
 
-    reports: dict[str, Report]
-    extras: dict[str, Array] | None
-    named: bool = eqx.field(static=True)
+    _reports: dict[str, Report]
+    _extras: dict[str, Array] | None
+    _named: bool = eqx.field(static=True)
 
     @property
     def innovation(self) -> Float[Array, "*batch m"] | dict[str, Array]:
@@ -73,13 +73,13 @@ class AbstractDiagnostics(AbstractResult):
         return self._extra("effective_size", "ParticleFilter")
 
     def _each(self, pick: Callable[[Report], Array]) -> Any:
-        values = {name: pick(report) for name, report in self.reports.items()}
-        return values if self.named else values[ONLY]
+        values = {name: pick(report) for name, report in self._reports.items()}
+        return values if self._named else values[ONLY]
 
     def _extra(self, name: str, owner: str) -> Array:
-        if self.extras is None or name not in self.extras:
+        if self._extras is None or name not in self._extras:
             raise AttributeError(f"Only the results of {owner} have {name}.")
-        return self.extras[name]
+        return self._extras[name]
 
 
 @jax.jit

@@ -52,6 +52,20 @@ class Here(NamedTuple):
         return lax.cond(self.row.moved, move, lambda: (belief, jnp.zeros((), jnp.int32)))
 
 
+class _Loop(NamedTuple):
+    """What passes from row to row."""
+
+    number: Int[Array, ""]
+    carry: Any
+    code: Int[Array, ""]  # of the first failure
+    row: Int[Array, ""]  # the last one that began without a failure
+
+    @staticmethod
+    def of(carry: Any) -> "_Loop":
+        zero = jnp.zeros((), jnp.int32)
+        return _Loop(zero, carry, zero, zero)
+
+
 class Run(eqx.Module):
     """A verb's arguments, checked on the host. Inside `jit`, call `prepare`, then `start`, `sweep`."""
 
@@ -138,11 +152,13 @@ class Run(eqx.Module):
         extra: PyTree = None,
     ) -> tuple[Carry, Status, Any]:
         """Scan `body(carry, here, row_of_extra) -> (carry, code, output)` over the rows."""
-        start = jnp.zeros((), jnp.int32), carry, status
-        (_, carry, status), outputs = lax.scan(
-            self._counted(body), start, (self.columns(), extra), length=self.timeline.length
+        end, outputs = lax.scan(
+            self._counted(body),
+            _Loop.of(carry),
+            (self.columns(), extra),
+            length=self.timeline.length,
         )
-        return carry, status, outputs
+        return end.carry, status._then(end.code, end.row), outputs
 
     def reduce(
         self,
@@ -165,19 +181,20 @@ class Run(eqx.Module):
 
             def once(state: Any, item: Any) -> tuple[Any, None]:
                 return lax.cond(
-                    item[0] == state[0], lambda: counted(state, item[1])[0], lambda: state
+                    item[0] == state.number, lambda: counted(state, item[1])[0], lambda: state
                 ), None
 
             return lax.scan(once, state, (first + jnp.arange(size, dtype=jnp.int32), rows))[0], None
 
-        start = jnp.zeros((), jnp.int32), carry, status
-        return lax.scan(block, start, jnp.arange(0, length, size, dtype=jnp.int32))[0][1:]
+        end = lax.scan(block, _Loop.of(carry), jnp.arange(0, length, size, dtype=jnp.int32))[0]
+        return end.carry, status._then(end.code, end.row)
 
     def _counted(self, body: Callable[..., Any]) -> Callable[[Any, Any], tuple[Any, Any]]:
-        def counted(state: Any, item: Any) -> tuple[Any, Any]:
-            (index, carry, status), (columns, extra) = state, item
+        def counted(state: _Loop, item: Any) -> tuple[_Loop, Any]:
+            (index, carry, earlier, row), (columns, extra) = state, item
             carry, code, output = body(carry, self.at(index, columns), extra)
-            return (index + 1, carry, status._then(code, index)), output
+            row = jnp.where(earlier == 0, index, row)
+            return _Loop(index + 1, carry, jnp.int32(first_of(earlier, code)), row), output
 
         # Computing a row again costs less than storing and loading all that its gradient needs.
         return jax.checkpoint(counted, prevent_cse=False)
@@ -200,8 +217,9 @@ def checked_belief(model: Model, belief: Any, dtype: Any) -> tuple[Any, Code]:
     """A belief without markers in the run's precision, and whether traced values were valid."""
     belief = cast(belief, dtype)._fitted(model._space, "The belief")
     valid = belief._is_valid() & ~jnp.asarray(model._space._strays(belief.mean))
-    if isinstance(belief, Gaussian) and belief.layout == "matrix":
-        belief = replaced(belief, stored=symmetrise(belief.stored))  # So its gradient is symmetric.
+    if isinstance(belief, Gaussian) and belief._layout == "matrix":
+        # So that its gradient is symmetric.
+        belief = replaced(belief, _stored=symmetrise(belief._stored))
     return belief, unless(valid, Cause.PRIOR)
 
 

@@ -43,7 +43,7 @@ class Timeline(eqx.Module):
     @property
     def leads(self) -> bool:
         """Whether a transition leads from the prior to row 0."""
-        return self.lead is not None if self.times is None else self.times.leads
+        return self.lead is not None if self.times is None else self.times._leads
 
     @property
     def status(self) -> Status:

@@ -91,5 +91,5 @@ class AbstractMethod(eqx.Module):
 
 
 def subkey(key: PRNGKeyArray | None, purpose: int) -> PRNGKeyArray | None:
-    """A row's key for one purpose: 0 for the dynamics, and 1 for the sensors."""
+    """A row's key for one purpose. Gaussian methods use 0 for dynamics, and 1 for sensors."""
     return None if key is None else jax.random.fold_in(key, purpose)

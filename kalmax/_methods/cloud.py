@@ -1,6 +1,6 @@
 """What particle and ensemble filters share: points that are drawn, moved and seen by sensors."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from .._model.trees import take
 from .._model.weighted import centred, pick, score
 from . import editing
 from .bank import mixture_of, with_branch
-from .base import AbstractMethod, Report, Row
+from .base import AbstractMethod, Report, Row, subkey
 from .resampling import resample
 
 # What each of a row's keys is for.
@@ -62,8 +62,7 @@ class AbstractCloudMethod(AbstractMethod):
 
 
 def key_for(row: Row, purpose: int, sensor: int = 0) -> PRNGKeyArray:
-    assert row.key is not None
-    return jax.random.fold_in(row.key, _OWN_KEYS + purpose + 4 * sensor)
+    return cast(PRNGKeyArray, subkey(row.key, _OWN_KEYS + purpose + 4 * sensor))
 
 
 def drawn(

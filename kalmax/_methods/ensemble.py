@@ -57,7 +57,7 @@ class EnKF(AbstractCloudMethod):
         self.inflation = inflation
 
     def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Particles, Code]:
-        is_ensemble = isinstance(belief, Particles) and belief.logs is None
+        is_ensemble = isinstance(belief, Particles) and belief._logs is None
         if is_ensemble and len(belief.points) == self.members:
             return belief, 0
         points, _, code = drawn(key, belief, model._space, self.members)

@@ -84,9 +84,9 @@ class IMM(AbstractMethod):
                     "A mode of IMM runs in continuous time, so the model's own dynamics must too. "
                     "Give the model one of the continuous modes."
                 )
-        if isinstance(belief, Modes) and belief.masses.shape[-1] != len(self.dynamics):
+        if isinstance(belief, Modes) and belief._masses.shape[-1] != len(self.dynamics):
             raise ValueError(
-                f"The belief comes from an IMM of {belief.masses.shape[-1]} modes, but this one "
+                f"The belief comes from an IMM of {belief._masses.shape[-1]} modes, but this one "
                 f"has {len(self.dynamics)}. Start from kalmax.Gaussian(belief.mean, belief.cov)."
             )
 
@@ -103,21 +103,23 @@ class IMM(AbstractMethod):
         return _modes(mixture(log_of(probabilities), components, model._space)), code
 
     def _predict(self, model: Model, belief: Modes, row: Row) -> tuple[Modes, Code]:
-        count, dtype = len(self.dynamics), belief.masses.dtype
+        count, dtype = len(self.dynamics), belief._masses.dtype
         chain = matrix_at(self.transition, row.step, dtype, "transition", (count, count))
         arrivals = (belief.log_weights[:, None] + log_of(chain)).T
         # A mode that nothing leads to follows the whole belief, ready for when something does.
         unreached = jnp.max(arrivals, axis=1) == -jnp.inf
         sources = jnp.where(unreached[:, None], belief.log_weights[None, :], arrivals)
         sources, logs = jax.vmap(normalise)(sources)
-        mixed = jax.vmap(lambda logs: self._merged(replaced(belief, masses=logs)))(sources)
+        mixed = jax.vmap(lambda logs: self._merged(replaced(belief, _masses=logs)))(sources)
         moves = [
             self.component._predict(replaced(model, dynamics=dynamics), take(mixed, mode), row)
             for mode, dynamics in enumerate(self.dynamics)
         ]
         moved = jax.tree.map(lambda *each: jnp.stack(each), *(one for one, _ in moves))
         code = first_of(unless(are_weights(chain), Cause.WEIGHTS), *(code for _, code in moves))
-        return replaced(belief, masses=jnp.where(unreached, -jnp.inf, logs), components=moved), code
+        return replaced(
+            belief, _masses=jnp.where(unreached, -jnp.inf, logs), components=moved
+        ), code
 
     def _merged(self, whole: Mixture) -> Any:
         """One Gaussian with the mixture's moments. A factored form stays in factors throughout."""

@@ -143,4 +143,4 @@ class MixtureFilter(AbstractMethod):
 
 
 def _count(belief: AbstractBelief | None) -> int:
-    return resolve(belief.masses).shape[-1] if isinstance(belief, Mixture) else 1
+    return resolve(belief._masses).shape[-1] if isinstance(belief, Mixture) else 1

@@ -142,9 +142,9 @@ class FixedGain(AbstractGaussianMethod):
 
     K: Any = eqx.field(converter=_as_gains)
 
-    def __check_init__(self) -> None:
-        if self.consider or self.iterations != 1:
-            raise ValueError("FixedGain takes neither consider nor iterations: K says it all.")
+    def __init__(self, K: Any, *, form: str = "covariance", fading: float = 1.0) -> None:
+        self.K, self.form, self.fading = K, form, fading
+        self.iterations, self.damping, self.consider = 1, 0.0, ()
 
     @property
     def _rule(self) -> AbstractRule:

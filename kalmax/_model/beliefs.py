@@ -142,9 +142,9 @@ class Gaussian(AbstractBelief):
     """
 
     mean: Float[Array, "*batch size"]
-    stored: Any
+    _stored: Any
     # What `stored` is: "scalar", "diagonal", "matrix", "factor", "lower", or "ud" for (U, d).
-    layout: str = eqx.field(static=True)
+    _layout: str = eqx.field(static=True)
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         self.mean, stored = as_moments(mean, cov, ("mean", "cov"))
@@ -154,7 +154,7 @@ class Gaussian(AbstractBelief):
             raise ValueError(
                 f"cov has shape {shape}, which is too large for a mean of size {size}."
             )
-        self.stored, self.layout = _densified(stored, shape[0] if shape else None)
+        self._stored, self._layout = _densified(stored, shape[0] if shape else None)
 
     @classmethod
     def from_factor(cls, mean: Numbers, factor: Numbers) -> "Gaussian":
@@ -174,42 +174,44 @@ class Gaussian(AbstractBelief):
     @property
     def cov(self) -> Float[Array, "*batch n n"]:
         """The covariance matrix, in the tangent space at the mean."""
-        if self.layout == "matrix" or self.stored is None:
-            return cast(Array, self.stored)
+        if self._layout == "matrix" or self._stored is None:
+            return cast(Array, self._stored)
         return super().cov
 
     @property
     def factor(self) -> Float[Array, "*batch n n"]:
         """The lower triangular factor of the covariance."""
-        return self.stored if self.layout == "lower" else _factor(resolve(self))
+        return self._stored if self._layout == "lower" else _factor(resolve(self))
 
     def _spread(self) -> Spread:
-        if self.layout == "scalar":
-            return Spread.of(jnp.broadcast_to(self.stored, self.mean.shape))
-        if self.layout == "ud":
-            return Spread.of_columns(*self.stored)
-        if self.layout in ("factor", "lower"):
-            return Spread.of_columns(self.stored, triangular=self.layout == "lower")
-        return Spread.of(self.stored)
+        if self._layout == "scalar":
+            return Spread.of(jnp.broadcast_to(self._stored, self.mean.shape))
+        if self._layout == "ud":
+            return Spread.of_columns(*self._stored)
+        if self._layout in ("factor", "lower"):
+            return Spread.of_columns(self._stored, triangular=self._layout == "lower")
+        return Spread.of(self._stored)
 
     def _is_valid(self) -> Bool[Array, ""]:
-        if self.layout == "matrix":
-            return all_finite(self.mean) & is_covariance(self.stored, in_loop=False)
+        if self._layout == "matrix":
+            return all_finite(self.mean) & is_covariance(self._stored, in_loop=False)
         finite = all_finite(*jax.tree.leaves(self))
         return (
-            finite & jnp.all(self.stored >= 0) if self.layout in ("scalar", "diagonal") else finite
+            finite & jnp.all(self._stored >= 0)
+            if self._layout in ("scalar", "diagonal")
+            else finite
         )
 
     def _fitted(self, space: AbstractSpace, name: str) -> Self:
         belief = self
-        if self.layout == "scalar":
+        if self._layout == "scalar":
             size = resolve(self.mean).shape[-1]
             space._check_size(size, name)
             n = tangent_size(space, size)
-            if is_marker(self.stored) and n == size:
+            if is_marker(self._stored) and n == size:
                 return super()._fitted(space, name)
-            stored, layout = _densified(self.stored, n)
-            belief = replaced(self, stored=stored, layout=layout)
+            stored, layout = _densified(self._stored, n)
+            belief = replaced(self, _stored=stored, _layout=layout)
         AbstractBelief._fitted(belief, space, name)
         return belief
 
@@ -219,7 +221,7 @@ class Gaussian(AbstractBelief):
 
 def gaussian(mean: Any, stored: Any, layout: str = "matrix") -> Gaussian:
     """A Gaussian from arrays that need no checks."""
-    return assembled(Gaussian, mean=mean, stored=stored, layout=layout)
+    return assembled(Gaussian, mean=mean, _stored=stored, _layout=layout)
 
 
 def _densified(stored: Any, n: int | None) -> tuple[Any, str]:

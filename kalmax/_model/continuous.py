@@ -44,18 +44,18 @@ def tangent_at_mean(channel: Channel, mean: Array, spread: Spread) -> Affine:
 class AbstractContinuous(AbstractDynamics):
     """`_channel` gives the drift, with the spectral density as its noise."""
 
-    integrator: Integrator
+    _integrator: Integrator
 
     continuous: ClassVar[bool] = True
 
     def _precision(self, dtype: Any) -> float:
-        return max(1.0, 0.01 * self.integrator.tolerances(dtype)[0] / float(jnp.finfo(dtype).eps))
+        return max(1.0, 0.01 * self._integrator.tolerances(dtype)[0] / float(jnp.finfo(dtype).eps))
 
     def _flow(self, space: AbstractSpace) -> Flow:
         def channel(step: Step, x: Array) -> Channel:
             return self._channel(dynamics_site(step, x, space))
 
-        return Flow(channel, self.integrator, space, not self.linear and callable(self.noise_gain))
+        return Flow(channel, self._integrator, space, not self.linear and callable(self.noise_gain))
 
     def _transition(
         self, linearise: Linearise, mean: Array, spread: Spread, step: Step, space: AbstractSpace
@@ -104,7 +104,7 @@ class SDE(AbstractContinuous):
             self.noise_gain = as_function(noise_gain, "noise_gain", "x, step")
         else:
             self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
-        self.integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
+        self._integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
 
     def _channel(self, site: Site) -> Channel:
         gain = (
@@ -127,7 +127,7 @@ class LinearSDE(AbstractContinuous):
     A: Any
     control: Any
     offset: Any
-    usual: Any  # a step and its exact solution, worked out ahead of the loop
+    _usual: Any  # a step and its exact solution, worked out ahead of the loop
 
     linear: ClassVar[bool] = True
 
@@ -138,7 +138,7 @@ class LinearSDE(AbstractContinuous):
         self.control = optional(as_matrix, control, "control")
         self.offset = optional(as_vector, offset, "offset")
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
-        self.integrator, self.usual = Integrator(), None
+        self._integrator, self._usual = Integrator(), None
 
     @property
     def _varies(self) -> bool:
@@ -170,13 +170,13 @@ class LinearSDE(AbstractContinuous):
         state = jnp.zeros(self.A.shape[-1] if self.A.ndim else 1, dtype)
         A, W, _ = ready._matrices(dynamics_site(Step(), state, Euclidean()))
         dt = lax.stop_gradient(dt)
-        return replaced(ready, usual=(dt, exact_step(A, W, dt))), code
+        return replaced(ready, _usual=(dt, exact_step(A, W, dt))), code
 
     def _solution(self, A: Array, W: Array, step: Step) -> tuple[Array, Array, Array]:
         """Evenly spaced rows share one exponential; a first-order term covers their stamps' rounding."""
-        if self.usual is None:
+        if self._usual is None:
             return exact_step(A, W, step.dt)
-        dt, (F, Q, G) = self.usual
+        dt, (F, Q, G) = self._usual
         gap = step.dt - dt
         near = F + gap * matmul(A, F), Q + gap * sandwich(F, W), G + gap * F
         far = jnp.abs(gap) > 0.1 * round_off(dt) ** 0.5 * dt

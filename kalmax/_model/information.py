@@ -43,8 +43,8 @@ class Information(AbstractBelief):
     matrix: Float[Array, "*batch n n"]
     # A filter's beliefs also carry the moments of what is known, and columns that span what is not.
     # So round-off cannot pass for information, and the diffuse likelihood survives a restart.
-    known: Gaussian | None
-    unknown: Float[Array, "*batch n n"] | None
+    _known: Gaussian | None
+    _unknown: Float[Array, "*batch n n"] | None
 
     def __init__(self, vector: Numbers, matrix: Numbers) -> None:
         self.vector, given = as_moments(vector, matrix, ("vector", "matrix"))
@@ -54,7 +54,7 @@ class Information(AbstractBelief):
             raise ValueError(f"matrix must be {n} by {n}, to match vector; got shape {shape}.")
         if isinstance(given, jax.Array) and len(shape) < 2:
             given = jnp.diag(jnp.broadcast_to(given, (n,)))
-        self.matrix, self.known, self.unknown = given, None, None
+        self.matrix, self._known, self._unknown = given, None, None
 
     @classmethod
     def flat(cls, n: int, dtype: Any = None) -> "Information":
@@ -65,16 +65,16 @@ class Information(AbstractBelief):
     @property
     def mean(self) -> Float[Array, "*batch size"]:
         """The mean, with zero along any direction that no reading has touched."""
-        if self.known is not None:
-            return self.known.mean
+        if self._known is not None:
+            return self._known.mean
         plain = resolve(self)
         return over_batch(lambda one: _solve(one)[0].mean, plain.vector.ndim - 1)(plain)
 
     def _may_be_flat(self) -> bool:
-        return self.known is None or self.unknown is not None
+        return self._known is None or self._unknown is not None
 
     def _spread(self) -> Spread:
-        known, unknown = _solve(self) if self.known is None else (self.known, self.unknown)
+        known, unknown = _solve(self) if self._known is None else (self._known, self._unknown)
         return known._spread().with_unbounded(unknown)
 
     def _is_valid(self) -> Bool[Array, ""]:
@@ -90,11 +90,11 @@ class Information(AbstractBelief):
         return jnp.where(jnp.all(proper), super()._draw(key, space), jnp.nan)
 
     def _moved(self, mean: Float[Array, " size"]) -> Self:
-        assert self.known is not None
+        assert self._known is not None
         # In a curved space the vector is taken in the tangent space at the mean, where it is zero.
         flat = mean.shape == self.vector.shape
         vector = matmul(self.matrix, mean) if flat else jnp.zeros_like(self.vector)
-        return replaced(self, vector=vector, known=self.known._moved(mean))
+        return replaced(self, vector=vector, _known=self._known._moved(mean))
 
 
 def may_be_flat(belief: AbstractBelief) -> bool:

@@ -59,9 +59,9 @@ class Mixture(AbstractWeighted):
     """
 
     components: Any
-    masses: Any
+    _masses: Any
     space: AbstractSpace
-    logarithmic: bool = eqx.field(static=True)  # whether `masses` are normalised logarithms
+    _logarithmic: bool = eqx.field(static=True)  # whether `masses` are normalised logarithms
 
     def __init__(
         self, weights: Any, means: Any, covs: Any, *, space: AbstractSpace | None = None
@@ -71,7 +71,7 @@ class Mixture(AbstractWeighted):
         dtype = float_dtype(resolve(means), resolve(covs))
         means = as_points(means, "means", dtype)
         count = check_count(len(resolve(means)), "The number of components", most=MAX_COMPONENTS)
-        self.masses, self.logarithmic = as_weights(weights, "weights", count, dtype), False
+        self._masses, self._logarithmic = as_weights(weights, "weights", count, dtype), False
         self.components, self.space = _as_components(means, covs, dtype), as_space(space)
         if space is not None:
             self.components = self._fitted(space, "The mixture").components
@@ -132,12 +132,7 @@ class Mixture(AbstractWeighted):
     @property
     def log_weights(self) -> Float[Array, "*batch count"]:
         """The logarithms of `weights`. A filter's unused places have minus infinity."""
-        return self.masses if self.logarithmic else log_of(resolve(self.masses))
-
-    @property
-    def weights(self) -> Float[Array, "*batch count"]:
-        """The weights, which sum to 1."""
-        return jnp.exp(self.log_weights)
+        return self._masses if self._logarithmic else log_of(resolve(self._masses))
 
     @property
     def means(self) -> Float[Array, "*batch count size"]:
@@ -211,10 +206,10 @@ class Mixture(AbstractWeighted):
     def _fitted(self, space: AbstractSpace, name: str) -> Self:
         components = self.components
         n = fitted_size(space, self.means, name)
-        if getattr(components, "layout", None) == "scalar" and not is_marker(components.stored):
+        if getattr(components, "_layout", None) == "scalar" and not is_marker(components._stored):
             with jax.ensure_compile_time_eval():
-                variances = jnp.repeat(components.stored[:, None], n, axis=1)
-            components = replaced(components, stored=variances, layout="diagonal")
+                variances = jnp.repeat(components._stored[:, None], n, axis=1)
+            components = replaced(components, _stored=variances, _layout="diagonal")
         size = eqx.filter_eval_shape(lambda c: take(resolve(c), 0)._spread(), components).size
         if size != n:
             raise ValueError(f"{name} needs covs that are {n} by {n}; got {size} by {size}.")
@@ -245,7 +240,7 @@ class _Covariances(_Covariance):
 def mixture(log_weights: Array, components: Any, space: AbstractSpace) -> Mixture:
     """A mixture from normalised log weights and a stack of beliefs, which need no checks."""
     return assembled(
-        Mixture, components=components, masses=log_weights, space=space, logarithmic=True
+        Mixture, components=components, _masses=log_weights, space=space, _logarithmic=True
     )
 
 
@@ -277,7 +272,7 @@ def _as_components(means: Any, covs: Any, dtype: Any) -> Gaussian:
 
 @jax.jit
 def _mean(stack: Mixture) -> Array:
-    mean = over_batch(lambda m: centred(m.space, m.means, m.weights)[0], stack.masses.ndim - 1)
+    mean = over_batch(lambda m: centred(m.space, m.means, m.weights)[0], stack._masses.ndim - 1)
     return mean(stack)
 
 
@@ -288,7 +283,7 @@ def _log_density(one: Mixture, points: Array) -> Array:
 
 @jax.jit
 def _mode(stack: Mixture) -> Array:
-    return over_batch(lambda one: highest_point(one._density()), stack.masses.ndim - 1)(stack)
+    return over_batch(lambda one: highest_point(one._density()), stack._masses.ndim - 1)(stack)
 
 
 @jax.jit
@@ -298,7 +293,7 @@ def _median(stack: Mixture) -> Array:
         shift = jax.vmap(median, (None, 1, 1))(one.weights, offsets, one.components.std)
         return one.space.add(mean, shift)
 
-    return over_batch(medians, stack.masses.ndim - 1)(stack)
+    return over_batch(medians, stack._masses.ndim - 1)(stack)
 
 
 @eqx.filter_jit

@@ -70,7 +70,8 @@ def with_roots(tree: Tree) -> Tree:
         return isinstance(node, Noise)
 
     def factorised(node: Any) -> Any:
-        matrix = is_noise(node) and node.cov is not None and node.cov.ndim == 2
-        return replaced(node, root=cholesky(node.cov, in_loop=False)) if matrix else node
+        if not is_noise(node) or node.cov is None or node.cov.ndim < 2:
+            return node
+        return replaced(node, root=cholesky(node.cov, in_loop=False))
 
     return jax.tree.map(factorised, tree, is_leaf=is_noise)

@@ -37,7 +37,7 @@ class Particles(AbstractWeighted):
     """
 
     points: Float[Array, "*batch count size"]
-    logs: Float[Array, "*batch count"] | None  # normalised; None for an ensemble
+    _logs: Float[Array, "*batch count"] | None  # normalised; None for an ensemble
     space: AbstractSpace
 
     def __init__(
@@ -51,22 +51,17 @@ class Particles(AbstractWeighted):
             raise TypeError("Particles take plain arrays. To learn a prior, use a Mixture.")
         self.points, self.space = as_points(points, "points", float_dtype(points)), as_space(space)
         fitted_size(self.space, self.points, "points")
-        self.logs = None
+        self._logs = None
         if weights is not None:
-            self.logs = log_of(as_weights(weights, "weights", len(self.points), self.points.dtype))
+            self._logs = log_of(as_weights(weights, "weights", len(self.points), self.points.dtype))
 
     @property
     def log_weights(self) -> Float[Array, "*batch count"]:
         """The logarithms of `weights`."""
-        if self.logs is not None:
-            return self.logs
+        if self._logs is not None:
+            return self._logs
         shape = self.points.shape[:-1]
         return jnp.full(shape, -math.log(shape[-1]), self.points.dtype)
-
-    @property
-    def weights(self) -> Float[Array, "*batch count"]:
-        """The weights, which sum to 1."""
-        return jnp.exp(self.log_weights)
 
     @property
     def mean(self) -> Float[Array, "*batch size"]:
@@ -79,7 +74,7 @@ class Particles(AbstractWeighted):
     def _cov_weights(self) -> Float[Array, " count"]:
         """What each point's squared offset counts for in a covariance."""
         count = len(self.points)
-        return self.weights * (count / max(count - 1, 1) if self.logs is None else 1)
+        return self.weights * (count / max(count - 1, 1) if self._logs is None else 1)
 
     def _spread(self) -> Spread:
         return Spread.of_columns(self._centred()[1].T, self._cov_weights())
@@ -98,7 +93,7 @@ class Particles(AbstractWeighted):
 
 def particles(points: Array, log_weights: Any, space: AbstractSpace) -> Particles:
     """Particles from arrays that need no checks. The log weights are normalised, or None."""
-    return assembled(Particles, points=points, logs=log_weights, space=space)
+    return assembled(Particles, points=points, _logs=log_weights, space=space)
 
 
 @jax.jit

@@ -170,21 +170,21 @@ class Product(AbstractSpace):
     with its rate.
     """
 
-    spaces: tuple[AbstractSpace, ...]
-    sizes: tuple[int, ...] = eqx.field(static=True)
+    _spaces: tuple[AbstractSpace, ...]
+    _sizes: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, *blocks: tuple[AbstractSpace | None, int]) -> None:
         if not blocks or not all(isinstance(b, tuple) and len(b) == 2 for b in blocks):
             raise TypeError("Product takes pairs (space, size), such as (Quaternion(), 4).")
-        self.spaces = tuple(as_space(space, "A block of Product") for space, _ in blocks)
-        self.sizes = tuple(check_count(size, "A size in Product") for _, size in blocks)
-        for space, size in zip(self.spaces, self.sizes, strict=True):
+        self._spaces = tuple(as_space(space, "A block of Product") for space, _ in blocks)
+        self._sizes = tuple(check_count(size, "A size in Product") for _, size in blocks)
+        for space, size in zip(self._spaces, self._sizes, strict=True):
             space._check_size(size, "A block of Product")
 
     def _blocks(self) -> Iterator[tuple[AbstractSpace, slice, slice]]:
         """Each space, with its place in a point and in a tangent vector."""
         point = tangent = 0
-        for space, size in zip(self.spaces, self.sizes, strict=True):
+        for space, size in zip(self._spaces, self._sizes, strict=True):
             n = tangent_size(space, size)
             yield space, slice(point, point + size), slice(tangent, tangent + n)
             point, tangent = point + size, tangent + n
@@ -199,11 +199,11 @@ class Product(AbstractSpace):
         return tuple(t.start + i for space, _, t in self._blocks() for i in space._angles())
 
     def _is_flat(self) -> bool:
-        return all(space._is_flat() for space in self.spaces)
+        return all(space._is_flat() for space in self._spaces)
 
     def _check_size(self, size: int, name: str) -> None:
-        if sum(self.sizes) != size:
-            raise ValueError(f"{name} has {size} elements, but its Product has {sum(self.sizes)}.")
+        if sum(self._sizes) != size:
+            raise ValueError(f"{name} has {size} elements, but its Product has {sum(self._sizes)}.")
 
     def _strays(self, x: AnyArray) -> AnyArray | bool:
         strays = False

@@ -161,7 +161,11 @@ class Status(eqx.Module):
 
 
 class AbstractResult(eqx.Module):
-    """What every verb's result has."""
+    """What every verb's result has.
+
+    Attributes:
+        status: Whether the run succeeded; if not, where and why it failed.
+    """
 
     status: Status
 

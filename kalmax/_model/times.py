@@ -38,10 +38,10 @@ class Times(eqx.Module):
 
     t: Float[Array, " T"]
     dt: Float[Array, " T"]
-    remainder: Float[Array, ""]  # what rounding took from t[0]
+    _remainder: Float[Array, ""]  # what rounding took from t[0]
     status: Status
-    leads: bool = eqx.field(static=True)  # whether a transition leads to row 0
-    numeric: bool = eqx.field(static=True)
+    _leads: bool = eqx.field(static=True)  # whether a transition leads to row 0
+    _numeric: bool = eqx.field(static=True)
 
     def __init__(self, stamps: Any, *, t0: Any = None, start: Any = None) -> None:
         if is_traced(stamps):
@@ -50,26 +50,26 @@ class Times(eqx.Module):
             times = _concrete(stamps, None, start)
         else:
             times, t0 = _concrete(stamps, t0, start), None
-        self.t, self.dt, self.remainder, self.status, self.leads, self.numeric = times
+        self.t, self.dt, self._remainder, self.status, self._leads, self._numeric = times
         if t0 is not None:
             self.dt, self.status = self._lead(t0)
-            self.leads = True
+            self._leads = True
 
     def _after(self, t0: Any) -> "Times":
         """These times, with a transition from `t0` into the first."""
-        if self.leads:
+        if self._leads:
             raise ValueError("t0 was given twice: to Times and to the verb.")
         dt, status = self._lead(t0)
-        return replaced(self, dt=dt, status=status, leads=True)
+        return replaced(self, dt=dt, status=status, _leads=True)
 
     def _lead(self, t0: Any) -> tuple[Array, Status]:
-        if not self.numeric:
+        if not self._numeric:
             raise TypeError("For dates, give t0 with the stamps: kalmax.Times(stamps, t0=t0).")
         t0 = as_numbers(t0, "t0")
         _check_scalar(t0)
         rounded = t0.astype(self.t.dtype)
         lost = (t0 - rounded.astype(t0.dtype)).astype(self.t.dtype)
-        lead = (self.t[0] - rounded) + (self.remainder - lost)
+        lead = (self.t[0] - rounded) + (self._remainder - lost)
         if not is_traced(lead) and not lead >= 0:
             raise ValueError(
                 f"t0 must be at or before the first of times; got {t0} and {self.t[0]}."

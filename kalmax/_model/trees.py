@@ -21,7 +21,8 @@ def assembled(kind: type[Tree], **fields: Any) -> Tree:
 
 
 def replaced(module: Tree, **changes: Any) -> Tree:
-    """A copy of a module with some fields changed, and nothing checked."""
+    """A copy of a module with some fields changed, without its constructor's checks."""
+    assert changes.keys() <= vars(module).keys()
     return assembled(type(module), **{**vars(module), **changes})
 
 

@@ -23,6 +23,12 @@ class AbstractWeighted(AbstractBelief):
     """A belief made of weighted parts, whose moments depend on the space that they lie in."""
 
     space: eqx.AbstractVar[AbstractSpace]
+    log_weights: eqx.AbstractVar[Float[Array, "*batch count"]]
+
+    @property
+    def weights(self) -> Float[Array, "*batch count"]:
+        """The weights, which sum to 1."""
+        return jnp.exp(self.log_weights)
 
     def sample(
         self, key: PRNGKeyArray, shape: tuple[int, ...] = (), *, space: AbstractSpace | None = None

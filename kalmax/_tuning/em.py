@@ -111,7 +111,7 @@ def _links(model: Model) -> dict[str, _Link]:
         _MOVE: _Link(lambda m: m.dynamics.F, lambda m: m.dynamics.noise, model.dynamics.noise_gain)
     }
     if isinstance(model.prior, Gaussian):
-        links[_START] = _Link(lambda m: m.prior.mean, lambda m: m.prior.stored, None)
+        links[_START] = _Link(lambda m: m.prior.mean, lambda m: m.prior._stored, None)
     for name, sensor in model._sensors.items():
         links[name] = _Link(
             lambda m, n=name: m._sensors[n].H,
@@ -146,7 +146,7 @@ def _check(model: Model, method: Any) -> None:
             )
         if is_marker(noise) and (noise.kind == "free" or not eqx.is_array(noise.value)):
             refuse("learns a noise only by learn.covariance, diagonal, positive or scale")
-    factored = isinstance(model.prior, Gaussian) and model.prior.layout not in (
+    factored = isinstance(model.prior, Gaussian) and model.prior._layout not in (
         "scalar",
         "diagonal",
         "matrix",
@@ -174,7 +174,7 @@ def _step(run: Run) -> tuple[Model, Array, Status]:
         edited = (
             plain
             if _START not in links
-            else replaced(plain, prior=replaced(plain.prior, layout="matrix"))
+            else replaced(plain, prior=replaced(plain.prior, _layout="matrix"))
         )
         for key, (matrix, noise) in values.items():
             edited = eqx.tree_at(links[key].noise, edited, noise)

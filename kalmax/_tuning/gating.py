@@ -42,7 +42,7 @@ def gated_readings(objective: Objective, raw: PyTree) -> dict[str, Array]:
         for name, ys in data.ys.items():
             space = as_space(model._sensors[name].space)
             present = jax.vmap(model._sensors[name]._present)(ys)
-            rejected = present & ~result.reports[name].used
+            rejected = present & ~result._reports[name].used
             credible = result.ok & (2 * jnp.sum(rejected) <= jnp.sum(present))
             if not space._is_flat():
                 rejected = jnp.any(rejected, axis=1, keepdims=True)

@@ -65,7 +65,7 @@ class Fit(AbstractResult):
 
 def _name(path: Any) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
-    return name.replace("prior.stored", "prior.cov") or "params"
+    return name.replace("prior._stored", "prior.cov") or "params"
 
 
 def _text(array: Any, digits: int) -> str:

@@ -186,5 +186,5 @@ def _recurse(
     status = status._then(unless(has_full_rank(joint[:n, :n], count), Cause.RANK))
     final = poisoned(take(beliefs, -1), status.code)
     return RecursiveLeastSquares(
-        status=status, factor=joint[:n, :n], rows=count, beliefs=beliefs, final=final
+        status=status, _factor=joint[:n, :n], _rows=count, beliefs=beliefs, final=final
     )

@@ -54,12 +54,12 @@ class NonlinearLeastSquares(LeastSquares):
 
     iterations: Int[Array, "*batch"]
     last: Array
-    stalled: Bool[Array, "*batch"]
+    _stalled: Bool[Array, "*batch"]
 
     @property
     def reason(self) -> Any:
         """Why it stopped: `"converged"`, `"max_steps"`, `"stalled"`, or another `status.cause`."""
-        cause, unfinished = self.status.cause, np.where(self.stalled, "stalled", "max_steps")
+        cause, unfinished = self.status.cause, np.where(self._stalled, "stalled", "max_steps")
         reason = np.where(
             cause == "not_converged", unfinished, np.where(cause == "ok", "converged", cause)
         )

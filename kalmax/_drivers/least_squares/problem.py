@@ -32,13 +32,13 @@ from ..timeline import check_readings
 class AbstractSolved(AbstractResult):
     """A result that can name the directions which its data do not determine."""
 
-    factor: Float[Array, "*batch n n"]  # of the information, in the unknowns that were solved for
-    rows: Float[Array, "*batch"]
+    _factor: Float[Array, "*batch n n"]  # of the information, in the unknowns that were solved for
+    _rows: Float[Array, "*batch"]
 
     @property
     def undetermined(self) -> Float[np.ndarray, "count n"]:
         """Unit vectors, one a row, that span what is not determined; read it outside `jit`."""
-        L = np.asarray(self.factor)
+        L = np.asarray(self._factor)
         if L.ndim != 2:
             raise ValueError(
                 "undetermined is for one result; pick it with jax.tree.map(lambda x: x[i], result)."
@@ -48,7 +48,7 @@ class AbstractSolved(AbstractResult):
         scales = np.linalg.norm(L, axis=1)
         scales[scales == 0] = 1
         directions, sizes, _ = np.linalg.svd(L / scales[:, None])
-        lost = sizes <= max(len(L) * float(_rank_tolerance(self.factor, self.rows)), sizes[-1])
+        lost = sizes <= max(len(L) * float(_rank_tolerance(self._factor, self._rows)), sizes[-1])
         directions = np.where(np.abs(directions) > 1e3 * np.finfo(L.dtype).eps, directions, 0)
         return np.linalg.qr(directions[:, lost] / scales[:, None])[0].T + 0.0
 

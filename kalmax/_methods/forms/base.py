@@ -57,7 +57,7 @@ class AbstractForm(abc.ABC):
 
     def holds(self, belief: Any) -> bool:
         """Whether a belief is already in this form."""
-        return isinstance(belief, Gaussian) and belief.layout == self.layout
+        return isinstance(belief, Gaussian) and belief._layout == self.layout
 
     def fault(self, belief: Any) -> Code:
         """Why the form could not hold what it just packed, or 0."""

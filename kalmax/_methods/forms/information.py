@@ -49,16 +49,16 @@ class InformationForm(AbstractForm):
         return _belief(mean, P, Y, A)
 
     def holds(self, belief: Any) -> bool:
-        return isinstance(belief, Information) and belief.known is not None
+        return isinstance(belief, Information) and belief._known is not None
 
     def fault(self, belief: Information) -> Code:
         return unless(all_finite(belief.matrix), Cause.EXACT_STATE)
 
     def update(self, belief: Information, linear: Linear) -> Correction:
-        if belief.unknown is None:
+        if belief._unknown is None:
             return _add_information(belief, linear)
         return lax.cond(
-            _any(belief.unknown), self._diffuse_update, _add_information, belief, linear
+            _any(belief._unknown), self._diffuse_update, _add_information, belief, linear
         )
 
     def reverse(self, spread: Spread, H: Array, noise: Spread) -> tuple[Array, Spread]:
@@ -95,7 +95,12 @@ def _any(A: Array) -> Bool[Array, ""]:
 
 
 def _belief(mean: Array, P: Array, Y: Array, A: Array | None) -> Information:
-    fields = {"vector": jnp.zeros_like(Y[0]), "matrix": Y, "known": gaussian(mean, P), "unknown": A}
+    fields = {
+        "vector": jnp.zeros_like(Y[0]),
+        "matrix": Y,
+        "_known": gaussian(mean, P),
+        "_unknown": A,
+    }
     return assembled(Information, **fields)._moved(mean)
 
 
@@ -124,7 +129,7 @@ def _add_information(belief: Information, linear: Linear) -> Correction:
     nis = total((residual - matmul(H, shift)) ** 2 / variances)
     nis += matmul(shift, matmul(belief.matrix, shift))
     log_det += total(jnp.log(variances)) + log_det_after - _inverse(belief.matrix)[1]
-    return Correction(_belief(belief.mean + shift, P, Y, belief.unknown), nis, log_det)
+    return Correction(_belief(belief.mean + shift, P, Y, belief._unknown), nis, log_det)
 
 
 def _take_in(state: tuple[Array, Any], h: Array, r: Array) -> tuple[tuple[Array, Array], Scalar]:

@@ -18,10 +18,12 @@ class PotterForm(AbstractForm):
         return gaussian(mean, spread.lower(), "factor")
 
     def holds(self, belief: Any) -> bool:
-        return super().holds(belief) and belief.stored.shape[0] == belief.stored.shape[1]
+        return super().holds(belief) and belief._stored.shape[0] == belief._stored.shape[1]
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
-        S, result = strictly(*one_by_one(_take_in, belief.stored, total(belief.stored**2), linear))
+        S, result = strictly(
+            *one_by_one(_take_in, belief._stored, total(belief._stored**2), linear)
+        )
         posterior = gaussian(belief.mean + result.shift, S, "factor")
         return Correction(posterior, result.nis, result.log_det)
 

@@ -28,7 +28,7 @@ class SqrtForm(AbstractForm):
         return gaussian(mean, spread.lower(), "lower")
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
-        L, noise, m = belief.stored, linear.noise.columns(), len(linear.H)
+        L, noise, m = belief._stored, linear.noise.columns(), len(linear.H)
         zeros = jnp.zeros((len(L), noise.shape[1]), L.dtype)
         joint = triangularise(jnp.block([[noise, matmul(linear.H, L)], [zeros, L]]))
         variances = total(L * L)

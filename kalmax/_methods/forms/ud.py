@@ -34,7 +34,7 @@ class UDForm(AbstractForm):
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
         variances = belief._spread().variances()
-        factors, result = strictly(*one_by_one(_take_in, belief.stored, variances, linear))
+        factors, result = strictly(*one_by_one(_take_in, belief._stored, variances, linear))
         posterior = gaussian(belief.mean + result.shift, factors, "ud")
         return Correction(posterior, result.nis, result.log_det)
 

@@ -1,0 +1,72 @@
+"""A rule places no points along the states that a function does not read."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kalmax as kx
+from kalmax._model.reach import leading_elements
+
+from .oracle import close
+
+
+def unpacking(x):
+    _, b, *_ = x
+    return b
+
+
+def printing(x):
+    jax.debug.print("{}", x[3])
+    return x[0]
+
+
+@pytest.mark.parametrize(
+    ("function", "count"),
+    [
+        (lambda x: x[0] * x[1], 2),
+        (lambda x: x[:3].sum(), 3),
+        (lambda x: x[-1], 5),
+        (lambda x: x[::-1][0], 5),
+        (lambda x: jnp.split(x, [2, 4])[1], 4),
+        (lambda x: jax.jit(lambda a, b: a * b[2])(x[0], x), 3),
+        (lambda x: jax.jit(lambda a: a)(x), 5),
+        (lambda x: x[jnp.int32(x[0])], 5),
+        (lambda x: jax.lax.cond(x[0] > 0, lambda: x[4], lambda: x[1]), 5),
+        (lambda x: x, 5),
+        (lambda x: 1.0, 1),
+        (unpacking, 2),
+        (printing, 4),
+    ],
+)
+def test_what_a_function_reads(function, count):
+    assert leading_elements(jax.make_jaxpr(function)(np.ones(5)).jaxpr) == count
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        kx.EKF(iterations=2),
+        kx.SecondOrderEKF(),
+        kx.UKF(0.5, 2, 1),
+        kx.UKF(1, 0, -1),
+        kx.CKF(form="sqrt"),
+        kx.CDKF(form="ud"),
+        kx.GHKF(form="potter"),
+    ],
+)
+def test_leaving_them_out_changes_nothing(method):
+    rng = np.random.default_rng(0)
+    root, ys = 0.3 * rng.normal(size=(4, 4)), [2, 0.5] + 0.1 * rng.normal(size=(3, 2))
+
+    def narrow(x, step):
+        return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+
+    def answer(h):
+        sensor = kx.Sensor(h, 0.1, space=kx.Angles(1))
+        prior = kx.Gaussian([2, 1, 0, 0], root @ root.T)
+        model = kx.Model(prior, kx.LinearDynamics(np.eye(4), 0.01), sensor, space=kx.Angles(3))
+        result = kx.filter(model, ys, method)
+        return result.mean, result.cov, result.log_likelihood
+
+    jax.tree.map(close, answer(narrow), answer(lambda x, step: narrow(1.0 * x, step)))
