@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kalmax as kx
-from kalmax._model.reach import leading_elements
+from kalmax._methods.rules.reach import leading_elements
 
 from .oracle import close
 
@@ -47,26 +47,28 @@ def test_what_a_function_reads(function, count):
     "method",
     [
         kx.EKF(iterations=2),
-        kx.SecondOrderEKF(),
+        pytest.param(kx.SecondOrderEKF(), marks=pytest.mark.thorough),
         kx.UKF(0.5, 2, 1),
         kx.UKF(1, 0, -1),
         kx.CKF(form="sqrt"),
-        kx.CDKF(form="ud"),
-        kx.GHKF(form="potter"),
+        pytest.param(kx.CDKF(form="ud"), marks=pytest.mark.thorough),
+        pytest.param(kx.GHKF(form="potter"), marks=pytest.mark.thorough),
     ],
 )
-def test_leaving_them_out_changes_nothing(method):
+@pytest.mark.parametrize("additive", [True, False])
+def test_leaving_them_out_changes_nothing(method, additive):
     rng = np.random.default_rng(0)
     root, ys = 0.3 * rng.normal(size=(4, 4)), [2, 0.5] + 0.1 * rng.normal(size=(3, 2))
 
-    def narrow(x, step):
-        return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+    def narrow(x, *rest):
+        y = jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+        return y if additive else y * (1 + rest[0])
 
     def answer(h):
-        sensor = kx.Sensor(h, 0.1, space=kx.Angles(1))
+        sensor = kx.Sensor(h, [0.1, 0.05], additive=additive, space=kx.Angles(1))
         prior = kx.Gaussian([2, 1, 0, 0], root @ root.T)
         model = kx.Model(prior, kx.LinearDynamics(np.eye(4), 0.01), sensor, space=kx.Angles(3))
         result = kx.filter(model, ys, method)
         return result.mean, result.cov, result.log_likelihood
 
-    jax.tree.map(close, answer(narrow), answer(lambda x, step: narrow(1.0 * x, step)))
+    jax.tree.map(close, answer(narrow), answer(lambda x, *rest: narrow(1.0 * x, *rest)))

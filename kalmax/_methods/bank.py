@@ -48,6 +48,12 @@ def law_of(part: AbstractPart) -> AbstractBelief | None:
     return law if isinstance(law, AbstractBelief) else None
 
 
+def laws_within(part: AbstractPart) -> list[AbstractBelief]:
+    """Every distribution that serves as a noise in a part, or in the parts that it wraps."""
+    nodes = jax.tree.leaves(part, is_leaf=lambda node: isinstance(node, AbstractBelief))
+    return [node for node in nodes if isinstance(node, AbstractBelief)]
+
+
 def mixture_of(part: AbstractPart) -> Mixture | None:
     law = law_of(part)
     return law if isinstance(law, Mixture) else None

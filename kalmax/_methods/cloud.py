@@ -97,7 +97,7 @@ def moved(
         chosen = dynamics if branch is None else with_branch(dynamics, branch)
         return chosen._draw(key, x, row.step, space)
 
-    if law is None and not dynamics.continuous:
+    if law is None and dynamics._one_channel:
         channel = dynamics._channel(dynamics_site(row.step, points[0], space))
         points, code = sent(key, channel, points), channel.code
     else:

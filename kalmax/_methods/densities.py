@@ -18,6 +18,7 @@ from .._model.summaries import Density
 from .._model.trees import take
 from .._model.values import Step
 from .._model.weighted import differences_in
+from .bank import laws_within
 from .rules.taylor import FirstOrder
 
 
@@ -49,12 +50,12 @@ def transition_density(
     None if the dynamics have no density in closed form.
     """
     dynamics, space = model.dynamics, model._space
-    if not dynamics.continuous:
+    if dynamics._one_channel:
         channel = dynamics._channel(dynamics_site(step, before[0], space))
         if channel.inner is not None or channel.noise is None:
             return None
         centres, noise = jax.vmap(channel.noiseless)(before), channel.noise
-    elif dynamics.linear and space._is_flat():
+    elif dynamics.linear and space._is_flat() and not laws_within(dynamics):
         linearise = functools.partial(FirstOrder().linearise, key=None)
         exact = Spread.of(jnp.zeros(tangent_size(space, before.shape[1]), before.dtype))
         moves = jax.vmap(lambda x: dynamics._transition(linearise, x, exact, step, space)[0])(

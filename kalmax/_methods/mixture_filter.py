@@ -15,7 +15,16 @@ from .._model.mixture import MAX_COMPONENTS, Mixture, as_mixture, mixture
 from .._model.model import Model
 from .._model.status import Code, poisoned
 from .._model.trees import chosen_by, replaced
-from .bank import Bank, as_component, check_proper, flattened, mixture_of, with_branch, worst
+from .bank import (
+    Bank,
+    as_component,
+    check_proper,
+    flattened,
+    laws_within,
+    mixture_of,
+    with_branch,
+    worst,
+)
 from .base import AbstractMethod, Outcome, Row
 from .gaussian import AbstractGaussianMethod
 from .options import as_setting
@@ -84,10 +93,10 @@ class MixtureFilter(AbstractMethod):
                 "MixtureFilter cannot share cross_cov out among the components of a mixture noise "
                 "or of a split. Use Gaussian noises without split=, or a Gaussian method."
             )
-        if model.dynamics.continuous and moves > 1:
+        if not model.dynamics._one_channel and laws_within(model.dynamics):
             raise ValueError(
-                "The noise of an SDE is a spectral density, which cannot be a Mixture. Use "
-                "discrete dynamics, or IMM to switch between densities."
+                "MixtureFilter cannot branch on a process noise inside a shaping filter's model. "
+                "Write the extra states into the dynamics, or use ParticleFilter."
             )
         growth = max(moves, reads) * (ROOM if self.split else 1)
         if (made := self._size(belief) * growth) > MAX_COMPONENTS:

@@ -14,7 +14,6 @@ from .._linalg import Spread, matmul
 from .arrays import as_numbers
 from .beliefs import AbstractBelief
 from .noise import Noise
-from .reach import leading_elements
 from .spaces import AbstractSpace, Product, tangent_size
 from .status import Cause, Code, first_of, poisoned, unless
 from .trees import replaced
@@ -44,7 +43,6 @@ class Channel(NamedTuple):
     slope: Float[Array, "m n"] | None = None  # if the function is known to be affine
     noise: Noise | None = None  # the distribution behind `inner` or `added`
     code: Code = 0
-    reads: int | None = None  # the leading elements of x that matter, if that is known
 
     def noiseless(self, x: Float[Array, " size"]) -> Float[Array, " size_y"]:
         """`y` with both noises at their means."""
@@ -70,7 +68,6 @@ def stacked(channels: Sequence[Channel], dtype: Any) -> Channel:
         return channels[0]
     inners = [channel.inner for channel in channels if channel.inner is not None]
     slopes = [channel.slope for channel in channels if channel.slope is not None]
-    reads = [channel.reads for channel in channels if channel.reads is not None]
     ends = np.cumsum([0 if channel.inner is None else channel.inner.size for channel in channels])
 
     def function(x: Array, w: Array | None) -> Array:
@@ -92,7 +89,6 @@ def stacked(channels: Sequence[Channel], dtype: Any) -> Channel:
         Product(*((channel.target, channel.size) for channel in channels)),
         jnp.concatenate(slopes) if len(slopes) == len(channels) else None,
         code=first_of(*(channel.code for channel in channels)),
-        reads=max(reads) if len(reads) == len(channels) else None,
     )
 
 
@@ -200,12 +196,10 @@ class AbstractPart(eqx.Module):
 
         inner = None if noise is None else noise.spread()
         w = None if inner is None else jnp.zeros(inner.size, dtype)
-        traced = jax.make_jaxpr(function)(site.state, w)
-        size = traced.out_avals[0].shape[0]  # pyright: ignore
+        size = jax.eval_shape(function, site.state, w).shape[0]
         _check_output(site, size, f"{name} returns {size} elements")
         if additive:
-            channel = self._additive_channel(site, function, size, None)
-            return channel._replace(reads=leading_elements(traced.jaxpr))
+            return self._additive_channel(site, function, size, None)
         return Channel(function, inner, None, size, site.source, site.target, None, noise, code)
 
     def _additive_channel(

@@ -18,6 +18,8 @@ class AbstractDynamics(AbstractPart):
 
     continuous: ClassVar[bool] = False
     """Whether the dynamics run in continuous time, and so need `times`."""
+    _one_channel: ClassVar[bool] = False
+    """Whether one `_channel` is the exact transition of every point."""
     _bad_noise: ClassVar[Cause] = Cause.PROCESS_NOISE
 
     def _transition(
@@ -66,6 +68,7 @@ class LinearDynamics(AbstractDynamics):
     offset: Any
 
     linear: ClassVar[bool] = True
+    _one_channel: ClassVar[bool] = True
 
     def __init__(
         self, F: Any, noise: Any, *, control: Any = None, offset: Any = None, noise_gain: Any = None
@@ -92,6 +95,8 @@ class Dynamics(AbstractDynamics):
 
     f: Callable[..., Array]
     additive: bool = eqx.field(static=True)
+
+    _one_channel: ClassVar[bool] = True
 
     def __init__(
         self, f: Callable[..., Any], noise: Any, *, noise_gain: Any = None, additive: bool = True

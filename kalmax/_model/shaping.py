@@ -152,6 +152,10 @@ class _ShapedSensor(AbstractSensor):
     def linear(self) -> bool:
         return self.base.linear
 
+    @property
+    def additive(self) -> bool:
+        return getattr(self.base, "additive", True)
+
     def _channel(self, site: Site) -> Channel:
         x, s = jnp.split(site.state, [self.size])
         own = replaced(self.base, noise=self.noise)._channel(

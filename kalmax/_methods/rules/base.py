@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._linalg import Spread, invert_lower, matmul, stored
 from ..._model.channel import Affine, Channel
 from ..._model.spaces import shifted, tangent_size
+from .reach import leading_elements
 
 
 class Local(NamedTuple):
@@ -86,12 +87,16 @@ class AbstractRule(eqx.Module):
             return Affine(centre, channel.slope, channel.added), None
         n, inner = tangent_size(channel.source, len(mean)), channel.inner
         # A lower factor's later columns do not move the leading elements, so they need no points.
-        read = channel.reads if channel.reads and channel.source._is_flat() else n
+        read = (
+            leading_elements(jax.make_jaxpr(channel.noiseless)(mean).jaxpr)
+            if channel.source._is_flat()
+            else n
+        )
 
         def deviation(z: Array) -> Array:
             x = shifted(channel.source, mean, _padded(z[:read], n))
             return channel.target.subtract(
-                channel.function(x, None if inner is None else z[n:]), centre
+                channel.function(x, None if inner is None else z[read:]), centre
             )
 
         joint = spread.finite().rows(slice(read))
@@ -99,7 +104,7 @@ class AbstractRule(eqx.Module):
         angles = tuple(index for index in channel.source._angles() if index < read)
         function = Local(deviation, angles, channel.target._angles(), n - read)
         offset, slope, residual, image = self.regress(function, joint, key)
-        noise = channel.added if inner is None else inner.mapped(slope[:, n:]) + channel.added
+        noise = channel.added if inner is None else inner.mapped(slope[:, read:]) + channel.added
         assert noise is not None
         value = centre if offset is None else shifted(channel.target, centre, offset)
         output = None
