@@ -29,6 +29,8 @@ RACES = [
     gaussian.linear_batch,
     gaussian.linear_16,
     gaussian.linear_64,
+    gaussian.linear_16_unfrozen,
+    gaussian.linear_64_unfrozen,
     gaussian.linear_with_gaps,
     gaussian.live_step,
     gaussian.live_step_mean,

@@ -220,6 +220,16 @@ def linear_64():
     return against_dynamax(linear(64, 16), (2_000,), 1, 2)
 
 
+def linear_16_unfrozen():
+    """Linear, n=16, m=8, on 999 rows, too few to freeze the gain"""
+    return against_dynamax(linear(16, 8), (999,), 2, 5)
+
+
+def linear_64_unfrozen():
+    """Linear, n=64, m=16, on 999 rows"""
+    return against_dynamax(linear(64, 16), (999,), 1, 2)
+
+
 def _live(target, likelihood, jit=True):
     """Predict and update for each reading as it arrives, and read the results on the host."""
     from filterpy.kalman import KalmanFilter

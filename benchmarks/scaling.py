@@ -28,6 +28,10 @@ def growth():
     def rows(count):
         return timed(gaussian.ours, gaussian.linear(), gaussian.readings(gaussian.linear(), count))
 
+    def likelihood(count):
+        p = gaussian.turning()
+        return timed(gaussian.our_likelihood, p, gaussian.readings(p, count))
+
     def trials(count):
         ys = gaussian.readings(gaussian.turning(), 200, count)
         return timed(jax.vmap(gaussian.ours, (None, 0)), gaussian.turning(), ys)
@@ -38,6 +42,7 @@ def growth():
 
     cases = {
         "Linear filter, 100,000 to 1,000,000 rows": (rows, 100_000),
+        "Turn EKF, likelihood only, 20,000 to 200,000 rows": (likelihood, 20_000),
         "Turn EKF batch, 1,024 to 10,240 trials": (trials, 1024),
         "Linear filter, n=4 and m=2 to n=40 and m=20": (states, 4),
     }

@@ -24,7 +24,8 @@ def slope_at_zero(
     """The Jacobian by forward mode. Sines and the like are taken once, and not for each column."""
 
     def once(factor: Any) -> Any:
-        return stored(factor) if eqx.is_inexact_array(factor) and not factor.ndim else factor
+        real = eqx.is_array(factor) and jnp.issubdtype(factor.dtype, jnp.floating)
+        return stored(factor) if real and not factor.ndim else factor
 
     tangent = jax.tree.map(once, jax.linearize(function, jnp.zeros(n, dtype))[1])
     return jax.vmap(tangent, out_axes=1)(jnp.eye(n, dtype=dtype))

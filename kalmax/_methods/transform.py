@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -15,6 +14,7 @@ from .._model.channel import Channel, output_of
 from .._model.markers import resolve
 from .._model.spaces import AbstractSpace, as_space, normalised, tangent_size
 from .._model.status import AbstractResult, Cause, Status, checked, first_of, unless
+from .._model.traces import output_size
 from .._model.values import as_function
 from .gaussian import AbstractGaussianMethod
 from .presets import EKF
@@ -79,7 +79,7 @@ def _transform(
     def function(x: Array, _: Array | None) -> Array:
         return output_of(f(x), x.dtype, "f")
 
-    size = jax.eval_shape(function, x, None).shape[0]
+    size = output_size(function, "f", x, None)
     target._check_size(size, "The result of f")
     silence = Spread.of(jnp.zeros(tangent_size(target, size), x.dtype))
     channel = Channel(function, None, silence, size, source, target)

@@ -122,8 +122,8 @@ def as_moments(first: Any, second: Any, names: tuple[str, str]) -> tuple[Any, An
             first = jax.tree.map(lambda x: x.reshape(1), first)
     if resolve(first).ndim != 1 or not resolve(first).size:
         raise ValueError(
-            f"{names[0]} must be a vector; got shape {resolve(first).shape}. Use jax.vmap to make "
-            "a batch of beliefs."
+            f"{names[0]} must be a vector; got shape {resolve(first).shape}. Flatten a column with "
+            "ravel(), or use jax.vmap to make a batch of beliefs."
         )
     second = second if is_marker(second) else as_floats(second, names[1], dtype)
     if resolve(second).ndim > 2:

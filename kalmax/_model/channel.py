@@ -16,6 +16,7 @@ from .beliefs import AbstractBelief
 from .noise import Noise
 from .spaces import AbstractSpace, Product, tangent_size
 from .status import Cause, Code, first_of, poisoned, unless
+from .traces import output_size
 from .trees import replaced
 from .values import Step, covariance_at, matrix_at, vector_at
 
@@ -196,7 +197,7 @@ class AbstractPart(eqx.Module):
 
         inner = None if noise is None else noise.spread()
         w = None if inner is None else jnp.zeros(inner.size, dtype)
-        size = jax.eval_shape(function, site.state, w).shape[0]
+        size = output_size(function, name, site.state, w)
         _check_output(site, size, f"{name} returns {size} elements")
         if additive:
             return self._additive_channel(site, function, size, None)

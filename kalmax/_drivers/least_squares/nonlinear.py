@@ -17,6 +17,7 @@ from ..._model.channel import output_of
 from ..._model.information import Information
 from ..._model.markers import resolve
 from ..._model.status import Status, first_of, poisoned
+from ..._model.traces import output_size
 from ..._model.values import as_function
 from .iterate import (
     Linearised,
@@ -118,10 +119,10 @@ def _solve(
     unknowns, prior_code = Unknowns.of(prior, n, y.dtype)
 
     def predicted(x: Array) -> Array:
-        value = output_of(h(x), y.dtype, "h")
-        if value.shape != y.shape:
-            raise ValueError(f"h returns {len(value)} elements, but y has {len(y)}.")
-        return value
+        return output_of(h(x), y.dtype, "h")
+
+    if (size := output_size(predicted, "h", x0)) != len(y):
+        raise ValueError(f"h returns {size} elements, but y has {len(y)}.")
 
     def problem(z: Array) -> Linearised:
         x = unknowns.origin + unknowns.shift(z)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._linalg import Spread, invert_lower, matmul, stored
 from ..._model.channel import Affine, Channel
 from ..._model.spaces import shifted, tangent_size
-from .reach import leading_elements
+from ..._model.traces import leading_elements
 
 
 class Local(NamedTuple):

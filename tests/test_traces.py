@@ -1,4 +1,4 @@
-"""A rule places no points along the states that a function does not read."""
+"""What is read off the trace of a user's function."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kalmax as kx
-from kalmax._methods.rules.reach import leading_elements
+from kalmax._model.traces import leading_elements
 
 from .oracle import close
 
@@ -72,3 +72,28 @@ def test_leaving_them_out_changes_nothing(method, additive):
         return result.mean, result.cov, result.log_likelihood
 
     jax.tree.map(close, answer(narrow), answer(lambda x, *rest: narrow(1.0 * x, *rest)))
+
+
+@pytest.mark.parametrize(
+    ("h", "error", "message"),
+    [
+        (lambda x: x[2], ValueError, "index 2 of an array of length 2"),
+        (lambda x: jax.jit(lambda x: x[-3])(x), ValueError, "index -3"),
+        (lambda x: jnp.outer(x, x)[0, 3], ValueError, "index 3"),
+        (lambda x: np.sin(x[0]), TypeError, "jax.numpy"),
+        (lambda x: x[0] if x[0] > 0 else x[1], TypeError, "jnp.where"),
+    ],
+)
+def test_mistakes_are_named(h, error, message):
+    prior, dynamics = kx.Gaussian([1, 1], 1), kx.LinearDynamics(np.eye(2), 1)
+    with pytest.raises(error, match=f"h of the sensor .*{message}"):
+        kx.filter(kx.Model(prior, dynamics, kx.Sensor(lambda x, step: h(x), 1)), [1.0])
+    with pytest.raises(error, match=message):
+        kx.transform(h, prior)
+    with pytest.raises(error, match=message):
+        kx.nonlinear_least_squares(h, [1, 1], [1], prior=prior)
+
+
+def test_a_function_may_work_in_complex_numbers():
+    moments = kx.transform(lambda x: jnp.exp(1j * x[0]).imag, kx.Gaussian(0.3, 1))
+    close(moments.slope, np.cos(0.3))

@@ -1,0 +1,79 @@
+"""What the trace of a user's function shows: its size, its mistakes, and how much it reads."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
+from jaxtyping import Array
+
+_ESCAPES = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+
+
+def output_size(function: Callable[..., Array], name: str, *arguments: Any) -> int:
+    """The length of the vector that a function returns, once it is known to be sound JAX."""
+    try:
+        traced = jax.make_jaxpr(function)(*arguments)
+    except _ESCAPES as error:
+        raise TypeError(
+            f"{name} is traced by JAX, so it must use jax.numpy in place of numpy and math, and "
+            "jnp.where in place of an if on its arguments."
+        ) from error
+    _check_indices(traced.jaxpr, name)
+    return traced.out_avals[0].shape[0]  # pyright: ignore
+
+
+def _check_indices(jaxpr: Jaxpr, name: str) -> None:
+    """JAX answers a constant index that is out of range with the nearest element."""
+    constants = {}
+    for equation in jaxpr.eqns:
+        kind, operands = equation.primitive.name, equation.invars
+        if kind == "jit":
+            _check_indices(_called(equation), name)
+        elif kind == "lt" and all(isinstance(each, Literal) for each in operands):
+            constants[equation.outvars[0]] = operands[0].val  # pyright: ignore
+        elif kind == "select_n" and isinstance(operands[0], Var) and operands[0] in constants:
+            # This is how JAX counts a negative index from the end.
+            constants[equation.outvars[0]] = constants[operands[0]]
+        elif kind == "dynamic_slice":
+            shape: Any = operands[0].aval.shape  # pyright: ignore
+            for start, size in zip(operands[1:], shape, strict=False):
+                index = constants.get(start) if isinstance(start, Var) else None
+                if index is not None and not -size <= index < size:
+                    raise ValueError(f"{name} reads index {int(index)} of an array of length {size}.")
+
+
+def _called(equation: Any) -> Jaxpr:
+    inner = equation.params["jaxpr"]
+    return getattr(inner, "jaxpr", inner)
+
+
+def leading_elements(jaxpr: Jaxpr, position: int = 0) -> int:
+    """How many leading elements of the vector argument at `position` can affect the function.
+
+    It follows constant indices, slices and unpacking. Any other use counts as reading them all.
+    """
+    x = jaxpr.invars[position]
+    size: int = x.aval.shape[0]  # pyright: ignore
+    needed = {var for var in jaxpr.outvars if isinstance(var, Var)}
+    reach = size if x in needed else 1
+    for equation in reversed(jaxpr.eqns):
+        used = [var in needed for var in equation.outvars]
+        if any(used) or equation.effects:
+            needed.update(var for var in equation.invars if isinstance(var, Var))
+            places = [i for i, var in enumerate(equation.invars) if var is x]
+            reach = max([reach, *(_reach(equation, i, used) or size for i in places)])
+    return reach
+
+
+def _reach(equation: Any, position: int, used: list[bool]) -> int | None:
+    name, settings = equation.primitive.name, equation.params
+    if name == "slice":
+        return settings["limit_indices"][0]
+    if name in ("split", "unstack"):
+        ends = np.cumsum(settings.get("sizes", [1] * len(used)))
+        return int(ends[used].max())
+    if name == "jit":
+        return leading_elements(_called(equation), position)
+    return None
