@@ -1,5 +1,7 @@
 """Named sensors, gates, underweighting, correlated noise, and gains that are not optimal."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,7 +84,7 @@ def test_a_chi_square_gate_counts_the_elements_present():
     result = kx.filter(model, [[2.8, 0], [2.8, np.nan], [2.5, np.nan], [3, 1], [4, 0], [0, 5]])
     assert result.used.tolist() == [[True, True], [False] * 2, [True, False]] + [[False] * 2] * 3
     close(result.nis, [7.84, 7.84, 6.25, 10, 16, 25])
-    assert kx.rejections(result) == (6, 4, 3, 3, (4, 3))
+    assert dataclasses.astuple(kx.rejections(result)) == (6, 4, 3, 3, (4, 3))
     assert "4 (66.7%)" in str(kx.rejections(result))
 
 
