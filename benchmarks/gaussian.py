@@ -222,12 +222,12 @@ def linear_64():
 
 def linear_16_unfrozen():
     """Linear, n=16, m=8, on 999 rows, too few to freeze the gain"""
-    return against_dynamax(linear(16, 8), (999,), 2, 5)
+    return against_dynamax(linear(16, 8), (999,), None, None)
 
 
 def linear_64_unfrozen():
     """Linear, n=64, m=16, on 999 rows"""
-    return against_dynamax(linear(64, 16), (999,), 1, 2)
+    return against_dynamax(linear(64, 16), (999,), None, None)
 
 
 def _live(target, likelihood, jit=True):

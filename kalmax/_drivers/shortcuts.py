@@ -17,6 +17,7 @@ from .._linalg import (
     log_diagonal,
     matmul,
     round_off,
+    stored,
     with_derivative_of,
 )
 from .._methods.base import Outcome, Report
@@ -153,7 +154,7 @@ class Settling(Plain):
             outcome, (taken,) = here.method._correct(model, predicted, here.ys, here.row)
             belief, report, (H, R, _) = outcome.belief, outcome.reports[name], taken.linear
             # The update has just done the same, so the compiler shares its work.
-            K, W, _ = gain_and_whitener(predicted.cov, H, R.cov())
+            K, W, _ = gain_and_whitener(predicted.cov, stored(H), stored(R.cov()))
             constant = log_diagonal(W) - len(y) * math.log(2 * math.pi) / 2
             settled = _unchanged(belief.cov, state.belief.cov) & here.row.moved
             settled &= jnp.all(report.used) if here.row.gaps else True

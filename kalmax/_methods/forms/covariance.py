@@ -32,7 +32,8 @@ class CovarianceForm(AbstractForm):
         return gaussian(mean, symmetrise(spread.cov()))
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
-        shift, P, nis, log_det = _update(belief.cov, linear.H, linear.noise.cov(), linear.residual)
+        H, R = stored(linear.H), stored(linear.noise.cov())
+        shift, P, nis, log_det = _update(belief.cov, H, R, linear.residual)
         return Correction(gaussian(belief.mean + shift, P), nis, log_det)
 
 
