@@ -86,7 +86,8 @@ def load(path: str | os.PathLike, like: Tree) -> Tree:
     if absent or extra:
         raise ValueError(
             f"{path} does not match like. Only in the file: {extra}. Only in like: {absent}. Build "
-            "like as the saved tree was built, with the same markers and the same form."
+            "like as the saved tree was built, with the same markers and the same form. For a "
+            "fit's model, use kalmax.learn.resolve of the model that was fitted."
         )
     leaves = [_restored(arrays[n], leaf, n, path) if n in arrays else leaf for n, leaf in named]
     return jax.tree.unflatten(jax.tree.structure(like), leaves)

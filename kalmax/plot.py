@@ -103,7 +103,7 @@ def track(
         ax.plot(*_states(truth, result)[:, pair].T, **_TRUTH)
     ax.set(xlabel=f"state {pair[0]}", ylabel=f"state {pair[1]}")
     ax.set_aspect("equal", adjustable="datalim")
-    ax.legend(frameon=False)
+    ax.legend(framealpha=0.85)
     return ax
 
 
@@ -174,18 +174,18 @@ def mixture(
     )
     ax.set(xlabel=f"state {index}", ylabel="density")
     ax.update_datalim([(x[0], 0)])
-    ax.legend(frameon=False)
+    ax.legend(framealpha=0.85)
     return ax
 
 
 def loss(fit: Fit, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """A fit's loss at each step."""
+    """A fit's loss at each step. With gates it may jump, where their decisions are taken again."""
     ax = _axes(ax)
-    ax.plot(np.asarray(fit.history), marker="." if fit.steps < 100 else None, label=label)
+    ax.plot(np.asarray(fit.history), marker="." if fit.iterations < 100 else None, label=label)
     ax.set(xlabel="step", ylabel="loss")
     ax.locator_params(axis="x", integer=True)
     if label is not None:
-        ax.legend(frameon=False)
+        ax.legend(framealpha=0.85)
     return ax
 
 
@@ -253,5 +253,5 @@ def _bounded(
 
 def _finished(ax: "Axes", times: Any, ylabel: str) -> "Axes":
     ax.set(xlabel="row" if times is None else "time", ylabel=ylabel)
-    ax.legend(frameon=False)
+    ax.legend(framealpha=0.85)
     return ax

@@ -73,7 +73,7 @@ def test_gps_satellite_one(data):
     def fit(j2):
         dynamics = kx.models.two_body(j2=j2, spin=7.2921151467e-5, rtol=1e-11)
         model = kx.Model(kx.Information.flat(6), dynamics, kx.LinearSensor(np.eye(3, 6), 1))
-        result = kx.batch_estimate(model, ys, times=times, guess=[*ys[0], *(ys[1] - ys[0]) / 900])
+        result = kx.batch_estimate(model, ys, times=times, x0=[*ys[0], *(ys[1] - ys[0]) / 900])
         return result.mean, 1e3 * np.sqrt(np.mean(result.residuals**2))
 
     assert fit(0.0)[1] == pytest.approx(497.3, abs=0.05)
@@ -95,7 +95,7 @@ def test_gates_angles_gaps_and_an_undetermined_state_in_one_batch():
     ys[[3, 20]] += 1, np.nan
     batch = np.stack([ys, np.where(np.arange(30) == 2, ys, np.nan)])
     results = jax.jit(
-        jax.vmap(lambda ys: kx.batch_estimate(model, ys, guess=[2.9, 0.25], throw=False))
+        jax.vmap(lambda ys: kx.batch_estimate(model, ys, x0=[2.9, 0.25], throw=False))
     )(batch)
     good = ~np.isin(np.arange(30), [3, 20])
     np.testing.assert_array_equal(results.used[0, :, 0], good)

@@ -188,3 +188,40 @@ def test_a_sensor_that_is_not_finite_names_its_row():
     )
     with pytest.raises(kx.NumericalError, match="row 1: the sensor's prediction"):
         kx.filter(model, [1, 1])
+
+
+@pytest.mark.parametrize("far", ["state", "reading"])
+def test_sigma_points_lost_in_round_off_are_a_failure(far):
+    start, offset = (1e5, 0) if far == "state" else (0, 1e5)
+
+    def run(dtype, method):
+        sensor = kx.Sensor(lambda x, step: x + offset, 1)
+        model = kx.Model(kx.Gaussian(dtype(start), dtype(1)), kx.LinearDynamics(1, 0.1), sensor)
+        return kx.filter(model, dtype([np.nan, 1e5 + 1]), method, throw=False)
+
+    failed = run(np.float32, kx.UKF(1e-3))
+    assert (failed.status.cause, failed.status.row) == ("crowded", 1)
+    for result in run(np.float32, kx.UKF()), run(np.float64, kx.UKF(1e-3)):
+        close(result.mean[1] - start, 1.1 / 2.1, 0.02)
+
+
+def test_an_error_in_a_function_says_what_it_was_given():
+    with pytest.raises(TypeError, match=r"2 elements.*u is None, without inputs="):
+        run(dynamics=kx.Dynamics(lambda x, step: x + step.u, 1))
+    imm = kx.IMM(dynamics=[MOVE, kx.LinearDynamics(np.eye(3), 1)], transition=I)
+    with pytest.raises(ValueError, match="mode 1 of the IMM"):
+        run(method=imm)
+
+
+def test_a_forecast_without_times_starts_from_a_whole_row():
+    with pytest.raises(ValueError, match="row's number"):
+        kx.forecast(PLANE, PRIOR, steps=2, t0=28.7)
+    ok = jax.jit(lambda t0: kx.forecast(PLANE, PRIOR, steps=2, t0=t0, throw=False).ok)
+    assert ok(28.0)
+    assert not ok(28.7)
+
+
+def test_none_is_a_missing_reading():
+    given, gap = (kx.update(NAMED, PRIOR, {"a": [1, 2], "b": b})[0] for b in (None, [np.nan] * 2))
+    close(given.mean, gap.mean)
+    close(kx.update(PLANE, PRIOR, None)[0].cov, I)

@@ -314,3 +314,23 @@ def test_a_network_learns_to_distrust_bad_readings():
         held_out_error(scalar_model(Q=0.09, R=R)) for R in np.geomspace(0.01, 100, 40)
     )
     assert held_out_error(eqx.combine(free, fixed)) < 0.3 * best_constant
+
+
+@pytest.mark.thorough
+def test_a_learned_transition_matrix_holds_probabilities():
+    modes = [kx.LinearDynamics(1, 0.1), kx.LinearDynamics(1, 4)]
+    imm = kx.IMM(dynamics=modes, transition=kx.learn.positive([[0.9, 0.1], [0.2, 0.8]]))
+    ys = np.random.default_rng(0).normal(size=20).cumsum()
+    fit = kx.fit(scalar_model(), ys, imm, max_steps=3)
+    again = kx.IMM(dynamics=modes, transition=fit.method.transition)
+    close(fit.method.transition.sum(axis=1), 1)
+    close(-kx.log_likelihood(fit.model, ys, again), fit.loss)
+    assert "`method`" in str(fit)
+
+
+@pytest.mark.thorough
+def test_particles_claim_no_standard_errors():
+    model, method = scalar_model(R=kx.learn.positive(2.0)), kx.ParticleFilter(50)
+    fit = kx.fit(model, [0.5, 1, 0.2], method, key=jax.random.key(0), max_steps=1)
+    assert fit.ok
+    assert fit.stderr is None

@@ -3,10 +3,12 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._methods.base import AbstractMethod
-from .._model.arrays import as_numbers
+from .._model.arrays import as_numbers, is_traced
 from .._model.beliefs import AbstractBelief
 from .._model.model import Model, check_model
 from .._model.status import Code, checked, first_of
@@ -53,8 +55,10 @@ def forecast(
     """
     check_model(model)
     check_belief(belief)
-    if k0 is None:
-        k0 = 0 if t0 is None or times is not None else (as_numbers(t0, "t0") // 1 + 1).astype(int)
+    if k0 is None and t0 is not None and times is None:
+        t0 = _as_row(t0)
+        k0 = (t0 + 1).astype(int)
+    k0 = 0 if k0 is None else k0
     lead = k0 - 1 if t0 is None and times is None else t0
     timeline = Timeline(count_rows(steps, times), times, inputs, lead, k0)
     if not timeline.leads:
@@ -63,6 +67,16 @@ def forecast(
     model = replaced(model, prior=belief)
     result = _forecast(Run(model, method, {}, timeline, key, False, belief_dtype(belief)))
     return checked(result, result.status, throw)
+
+
+def _as_row(t0: Any) -> Any:
+    """Without times, time is the row's number, so a fraction would cut the first step short."""
+    t0 = as_numbers(t0, "t0")
+    if is_traced(t0):
+        return jnp.where(t0 % 1 == 0, t0, jnp.nan)
+    if np.any(np.asarray(t0) % 1):
+        raise ValueError(f"Without times, t0 must be a row's number; got {t0}. Give times= too.")
+    return t0
 
 
 @eqx.filter_jit

@@ -68,11 +68,14 @@ def update(
     A model's `cross_cov` applies, so the belief should then come from `predict`.
 
     Args:
-        y: The reading, with NaN for missing elements; a dict for named sensors.
+        y: The reading, with NaN for missing elements, or None if all are; a dict for named sensors.
     """
     _check(model, belief)
     ys, votes = {}, []
     for name, given in Model._by_name(model, y, "y").items():
+        if given is None:
+            ys[name] = None
+            continue
         label = f"y[{name!r}]" if model._named else "y"
         reading = as_numbers(given, label)
         if reading.ndim > 1:
@@ -175,7 +178,13 @@ def _update(
     model: Model, method: Any, step: Step, key: Any, ys: Any, dtype: Any
 ) -> tuple[Any, Diagnostics]:
     model, method, belief, row, code = _begin(model, method, step, key, dtype)
-    outcome = method._update(model, belief, {name: y.astype(dtype) for name, y in ys.items()}, row)
+
+    def reading(name: str) -> Any:
+        if ys[name] is not None:
+            return ys[name].astype(dtype)
+        return jnp.full(model._channels(row.step, belief.mean)[name].size, jnp.nan, dtype)
+
+    outcome = method._update(model, belief, {name: reading(name) for name in ys}, row)
     status = Status._of(first_of(code, outcome.code), step.k)
     belief, log_likelihood = poisoned((outcome.belief, outcome.log_likelihood), status.code)
     return belief, Diagnostics(

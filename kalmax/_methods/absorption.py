@@ -56,6 +56,7 @@ class Absorption(NamedTuple):
         if method.iterations > 1 and self.about is None:
             correction, plain = self.iterate(correction, plain, keep, used)
         code = self.failure(plain.masked(present), linear.masked(present), correction)
+        code = first_of(code, self.crowding(reports))
         count = jnp.sum(used, dtype=correction.nis.dtype)
         log_likelihood = -0.5 * (
             correction.nis + correction.log_det + math.log(2 * math.pi) * count
@@ -116,6 +117,16 @@ class Absorption(NamedTuple):
 
         passes = np.arange(method.iterations - 1)
         return fold(again, (first, plain, self.origin.mean), passes, unroll=False)[0][:2]
+
+    def crowding(self, reports: dict[str, Report]) -> Code:
+        """Whether round-off swamps the rule's points, on their way into a sensor or out of it."""
+        rule, codes = self.method._rule, []
+        for name, reading in self.readings.items():
+            if reading.channel.slope is None:
+                state = self.prediction.mean, self.prediction._spread()
+                code = first_of(rule.fault(*state), rule.fault(reading.y, reports[name].spread))
+                codes.append(code if isinstance(code, int) else code * reading.mask.any())
+        return first_of(*codes)
 
     def failure(self, plain: Linear, linear: Linear, correction: Correction) -> Code:
         finite = all_finite(plain.residual, plain.H, plain.noise.variances())

@@ -1,7 +1,7 @@
 """What every method offers the drivers."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -84,6 +84,10 @@ class AbstractMethod(eqx.Module):
         self, model: Model, belief: Any, row: Row
     ) -> tuple[dict[str, tuple[Array, Array]], Code]:
         """The mean and covariance of each sensor's reading at this row."""
+
+    def _tidied(self) -> Self:
+        """The method after a fit, with its learned values as its constructor would take them."""
+        return self
 
     def _record(self, belief: Any) -> AbstractBelief:
         """What a result keeps of each row's belief."""

@@ -78,7 +78,8 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         channel = model.dynamics._channel(dynamics_site(row.step, belief.mean, space))
         move, output = self._rule.propagate(channel, belief.mean, spread, subkey(row.key, 0))
         output = output or spread.mapped(move.slope) + move.noise
-        return self._packed(normalised(space, move.value), output, channel.code)
+        code = first_of(channel.code, self._rule.fault(belief.mean, spread))
+        return self._packed(normalised(space, move.value), output, code)
 
     def _advance(
         self, model: Model, belief: Any, row: Row, about: Any = None
@@ -89,6 +90,8 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         move, code = model.dynamics._transition(
             linearise, point.mean, point._spread(), row.step, space
         )
+        if not model.dynamics.linear:
+            code = first_of(code, self._rule.fault(point.mean, point._spread()))
         if about is None:
             mean = normalised(space, move.value)
         else:

@@ -1,7 +1,7 @@
 """Interacting multiple models."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import Spread
-from .._model.arrays import check_count, check_type, is_traced
+from .._model.arrays import check_count, check_type, is_traced, noting
 from .._model.beliefs import AbstractBelief
 from .._model.dynamics import AbstractDynamics
 from .._model.mixture import Mixture, mixture
@@ -90,6 +90,14 @@ class IMM(AbstractMethod):
                 f"has {len(self.dynamics)}. Start from kalmax.Gaussian(belief.mean, belief.cov)."
             )
 
+    def _tidied(self) -> Self:
+        def shares(rows: Array) -> Array:
+            return rows / jnp.sum(rows, axis=-1, keepdims=True) if rows.ndim else rows / rows
+
+        chain = self.transition
+        chain = chain if callable(chain) else jax.tree.map(shares, chain)
+        return replaced(self, transition=chain, probabilities=shares(self.probabilities))
+
     def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Modes, Code]:
         def start(one: Any) -> tuple[Any, Code]:
             return self.component._start(model, one, key)
@@ -111,10 +119,11 @@ class IMM(AbstractMethod):
         sources = jnp.where(unreached[:, None], belief.log_weights[None, :], arrivals)
         sources, logs = jax.vmap(normalise)(sources)
         mixed = jax.vmap(lambda logs: self._merged(replaced(belief, _masses=logs)))(sources)
-        moves = [
-            self.component._predict(replaced(model, dynamics=dynamics), take(mixed, mode), row)
-            for mode, dynamics in enumerate(self.dynamics)
-        ]
+        moves = []
+        for mode, dynamics in enumerate(self.dynamics):
+            with noting(f"This concerns mode {mode} of the IMM."):
+                own = replaced(model, dynamics=dynamics)
+                moves.append(self.component._predict(own, take(mixed, mode), row))
         moved = jax.tree.map(lambda *each: jnp.stack(each), *(one for one, _ in moves))
         code = first_of(unless(are_weights(chain), Cause.WEIGHTS), *(code for _, code in moves))
         return replaced(

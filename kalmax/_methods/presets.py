@@ -57,6 +57,8 @@ class UKF(AbstractGaussianMethod):
     """The scaled unscented filter, with points `alpha sqrt(n + kappa)` deviations from the mean.
 
     The centre's weight may be negative. With `beta >= alpha**2` the covariance is valid even so.
+    A small `alpha` magnifies round-off by `1 / alpha**2`; it is a failure when that outgrows a
+    deviation, as it soon does in float32.
     """
 
     alpha: float = eqx.field(default=1.0, static=True, converter=as_setting)

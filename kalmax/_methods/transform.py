@@ -88,6 +88,7 @@ def _transform(
     code = first_of(
         unless(belief._is_valid() & all_finite(spread.limit_variances()), Cause.PRIOR),
         unless(all_finite(value, cov), Cause.NOT_FINITE),
+        method._rule.fault(x, spread),
         0 if residual.negative is None else unless(is_covariance(cov), Cause.INDEFINITE),
     )
     offset = value - matmul(slope, x) if source._is_flat() and target._is_flat() else None

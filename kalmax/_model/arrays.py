@@ -1,7 +1,8 @@
 """Numbers as people hold them, turned into arrays and checked while they can still be seen."""
 
+import contextlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -164,3 +165,13 @@ def over_batch(function: Callable[..., Any], ndim: int) -> Callable[..., Any]:
     for _ in range(ndim):
         function = jax.vmap(function)
     return function
+
+
+@contextlib.contextmanager
+def noting(hint: str) -> Iterator[None]:
+    """Add a hint to any error about bad input that is raised within."""
+    try:
+        yield
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(hint)
+        raise

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import Spread, matmul
-from .arrays import as_numbers
+from .arrays import as_numbers, noting
 from .beliefs import AbstractBelief
 from .noise import Noise
 from .spaces import AbstractSpace, Product, tangent_size
@@ -197,7 +197,12 @@ class AbstractPart(eqx.Module):
 
         inner = None if noise is None else noise.spread()
         w = None if inner is None else jnp.zeros(inner.size, dtype)
-        size = output_size(function, name, site.state, w)
+        inputs = "None, without inputs=" if step.u is None else jax.tree.map(jnp.shape, step.u)
+        with noting(
+            f"{name} was given a state of {len(site.state)} elements, and a kalmax.Step(t, dt, u, k) "
+            f"whose u is {'' if step.u is None else 'shaped '}{inputs}."
+        ):
+            size = output_size(function, name, site.state, w)
         _check_output(site, size, f"{name} returns {size} elements")
         if additive:
             return self._additive_channel(site, function, size, None)
@@ -249,6 +254,9 @@ def output_of(value: Any, dtype: Any, name: str) -> Float[Array, " n"]:
 
 def _check_output(site: Site, size: int, fact: str) -> None:
     if site.size not in (None, size):
-        owner = "the state has" if site.name == "the dynamics" else "each row of its ys has"
-        raise ValueError(f"{fact}, but {owner} {site.size}.")
+        if site.name == "the dynamics":
+            raise ValueError(f"{fact}, but the state has {site.size}.")
+        raise ValueError(
+            f"{fact}, but each row of its ys has {site.size}. Is ys transposed, or a batch?"
+        )
     site.target._check_size(size, f"The output of {site.name}")

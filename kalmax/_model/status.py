@@ -53,6 +53,7 @@ class Cause(enum.IntEnum):
     ROUGH = enum.auto()
     EXACT_READING = enum.auto()
     NOT_CONSTANT = enum.auto()
+    CROWDED = enum.auto()
 
 
 _VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
@@ -76,6 +77,8 @@ _ADVICE = {
     'some noise, drop redundant readings, or use form="sqrt" or float64.',
     Cause.INDEFINITE: "a negative sigma-point weight made the covariance indefinite. Use CKF, or a "
     "UKF with beta >= alpha**2.",
+    Cause.CROWDED: "the sigma points lie so close to the mean that round-off swamps them. Use a "
+    "larger alpha, such as the default of 1, or float64.",
     Cause.EXACT_STATE: "part of the state is known exactly, to working precision, which the "
     'information form cannot hold. Use form="sqrt".',
     Cause.OVERFLOW: 'the estimate overflowed. Rescale the model, or use form="sqrt" or float64.',

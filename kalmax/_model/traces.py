@@ -41,7 +41,9 @@ def _check_indices(jaxpr: Jaxpr, name: str) -> None:
             for start, size in zip(operands[1:], shape, strict=False):
                 index = constants.get(start) if isinstance(start, Var) else None
                 if index is not None and not -size <= index < size:
-                    raise ValueError(f"{name} reads index {int(index)} of an array of length {size}.")
+                    raise ValueError(
+                        f"{name} reads index {int(index)} of an array of length {size}."
+                    )
 
 
 def _called(equation: Any) -> Jaxpr:

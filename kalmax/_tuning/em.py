@@ -152,7 +152,9 @@ def _check(model: Model, method: Any) -> None:
         "matrix",
     )
     if known < sum(map(is_marker, jax.tree.leaves(model, is_leaf=is_marker))):
-        refuse("learns only F, H, constant noises and a Gaussian prior")
+        refuse(
+            "learns only F, H, a Gaussian prior, and noises that are markers, not functions of them"
+        )
     if factored and any(map(is_marker, jax.tree.leaves(model.prior, is_leaf=is_marker))):
         refuse("cannot learn a prior that is given by a factor")
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from .._drivers.devices import as_mesh
 from .._drivers.progress import is_tracing, progress_bar, repeat_while
 from .._methods.base import AbstractMethod
+from .._methods.particle_filter import ParticleFilter
 from .._model.arrays import as_key, as_numbers, check_count, check_type
 from .._model.markers import partition, resolve
 from .._model.model import Model, check_model
@@ -109,14 +110,17 @@ def fit(
         reached, objective, status = _minimise(settings, raw, descend, max_steps, _has_gates(start))
 
     stderr = None
-    if loss == "likelihood" and len(logarithms) <= uncertainty.MAX_VALUES and (traced or status.ok):
+    curved = loss == "likelihood" and not isinstance(method, ParticleFilter)
+    if curved and len(logarithms) <= uncertainty.MAX_VALUES and (traced or status.ok):
         stderr = uncertainty.standard_errors(objective, reached.raw, logarithms, traced)
     _, tuned, method = objective.parts(reached.raw)
+    method = None if method is None else method._tidied()
     learned = uncertainty.marked_values(eqx.combine(reached.raw, fixed)[0])
     history, steps = reached.log
     history = history if traced else history[: steps + 1]
     converged = reached.converged & status.ok
-    result = Fit(status, tuned, method, learned, stderr, reached.loss, history, steps, converged)
+    ending = reached.loss, history, steps, converged
+    result = Fit(status, tuned, method, learned, stderr, *ending, bool(jax.tree.leaves(raw[1])))
     return checked(result, status, throw)
 
 

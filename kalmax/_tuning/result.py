@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -18,14 +19,15 @@ class Fit(AbstractResult):
 
     Attributes:
         model: The model, in plain arrays.
-        method: The method, likewise.
+        method: The method, likewise. Values that were marked in it are found here alone.
         params: The learned values in the user's units, shaped like the marked tree, with None for
             what was not marked.
         stderr: Their standard errors, shaped alike, and infinite where the data cannot identify a
-            value. It is None unless `fit` maximised the likelihood over at most 100 values.
+            value. It is None unless `fit` maximised the likelihood over at most 100 values, by
+            a method other than `ParticleFilter`, whose likelihood is too rough to have a curvature.
         loss: The final loss, summed over rows and sequences; by default, minus the log-likelihood.
         history: The loss at the start and after each step. Under `jit` it is padded with NaN.
-        steps: The number of steps taken.
+        iterations: The number of steps taken.
         converged: Whether the optimiser stopped because it could do no better.
     """
 
@@ -35,8 +37,9 @@ class Fit(AbstractResult):
     stderr: PyTree
     loss: Float[Array, "*batch"]
     history: Float[Array, "*batch _"]
-    steps: Int[Array, "*batch"]
+    iterations: Int[Array, "*batch"]
     converged: Bool[Array, "*batch"]
+    _method_learned: bool = eqx.field(static=True, default=False)
 
     @property
     def unidentified(self) -> list[str]:
@@ -51,13 +54,15 @@ class Fit(AbstractResult):
             return f"The fit could not start. {self.status}"
         ending = "converged" if self.converged else "did not converge"
         lines = [
-            f"Fit {ending} in {self.steps} steps: loss {self.history[0]:.8g} to {self.loss:.8g}"
+            f"Fit {ending} in {self.iterations} steps: loss {self.history[0]:.8g} to {self.loss:.8g}"
         ]
         errors = {_name(path): error for path, error in jax.tree.leaves_with_path(self.stderr)}
         for path, value in jax.tree.leaves_with_path(self.params):
             name = _name(path)
             error = f" +- {_text(errors[name], 2)}" if name in errors else ""
             lines.append(f"  {name} = {_text(value, 5)}{error}")
+        if self._method_learned:
+            lines.append("The values marked in the method are in this fit's `method`.")
         if self.unidentified:
             lines.append(f"The data cannot identify all of: {', '.join(self.unidentified)}")
         return "\n".join(lines)
@@ -65,7 +70,7 @@ class Fit(AbstractResult):
 
 def _name(path: Any) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
-    return name.replace("prior._stored", "prior.cov") or "params"
+    return name.replace("._stored", ".cov").replace("._masses", ".weights") or "params"
 
 
 def _text(array: Any, digits: int) -> str:

@@ -60,7 +60,7 @@ def batch_estimate(
     inputs: Any = None,
     t0: Any = None,
     k0: Any = 0,
-    guess: Any = None,
+    x0: Any = None,
     max_steps: int = 50,
     throw: bool = True,
 ) -> BatchEstimate:
@@ -70,14 +70,14 @@ def batch_estimate(
     fixed while the reference trajectory moves.
 
     Args:
-        guess: The state to start from; by default the prior's mean.
+        x0: The state to start from; by default the prior's mean.
         max_steps: The most steps to try, over all rounds of gating.
     """
     run = Run.over(model, ys, None, times, inputs, t0, k0)
-    if guess is not None:
-        guess = as_floats(guess, "guess", run.dtype).reshape(-1)
-        check_finite(guess, "guess")
-    result = _estimate(run, guess, check_count(max_steps, "max_steps"))
+    if x0 is not None:
+        x0 = as_floats(x0, "x0", run.dtype).reshape(-1)
+        check_finite(x0, "x0")
+    result = _estimate(run, x0, check_count(max_steps, "max_steps"))
     if not is_traced(result) and result.ignored_noise:
         warnings.warn(
             "batch_estimate treats the dynamics as exact, and has ignored the model's process noise. "
@@ -148,14 +148,14 @@ def _gated(model: Model, seen: dict[str, _Seen]) -> dict[str, Array]:
 
 
 @eqx.filter_jit
-def _estimate(run: Run, guess: Array | None, max_steps: int) -> BatchEstimate:
+def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
     run, status = run.prepare()
     model, space, n = run.model, run.model._space, run.model.prior._spread().size
     unknowns = Unknowns.of(model.prior, n, run.dtype)[0]
-    guess = model.prior.mean if guess is None else guess
-    if guess.shape != model.prior.mean.shape:
+    x0 = model.prior.mean if x0 is None else x0
+    if x0.shape != model.prior.mean.shape:
         raise ValueError(
-            f"guess must have shape {model.prior.mean.shape}, like the state; got {guess.shape}."
+            f"x0 must have shape {model.prior.mean.shape}, like the state; got {x0.shape}."
         )
 
     def state(z: Array) -> Array:
@@ -210,7 +210,7 @@ def _estimate(run: Run, guess: Array | None, max_steps: int) -> BatchEstimate:
         changed = jnp.any(jnp.array([jnp.any(used[name] != wanted[name]) for name in used]))
         return (rounds == 0) | (changed & (rounds < _GATING_ROUNDS) & (progress.tries < max_steps))
 
-    z = lax.stop_gradient(unknowns.locate(space.subtract(guess, unknowns.origin)))
+    z = lax.stop_gradient(unknowns.locate(space.subtract(x0, unknowns.origin)))
     present = {name: jax.vmap(model._sensors[name]._present)(y) for name, y in run.ys.items()}
     blank = filled(
         jax.eval_shape(lambda: begin(lambda z: linearised(z, present)[0], z, solver, max_steps)), 0

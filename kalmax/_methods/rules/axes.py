@@ -29,6 +29,9 @@ class Unscented(AbstractRule):
     beta: float = eqx.field(static=True)
     kappa: float = eqx.field(static=True)
 
+    def magnification(self, n: int) -> float:
+        return 1 / (self.alpha**2 * max(n + self.kappa, 1))
+
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
         n = spread.size + function.unread
         if n + self.kappa <= 0:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._linalg import Spread, invert_lower, matmul, stored
 from ..._model.channel import Affine, Channel
 from ..._model.spaces import shifted, tangent_size
+from ..._model.status import Cause, Code, unless
 from ..._model.traces import leading_elements
 
 
@@ -62,6 +63,19 @@ class AbstractRule(eqx.Module):
     @abc.abstractmethod
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
         """Fit the function under a zero-mean Gaussian."""
+
+    def magnification(self, n: int) -> float:
+        """How many times its weights magnify the round-off in a point of `n` dimensions."""
+        return 1.0
+
+    def fault(self, point: Float[Array, " size"], spread: Spread) -> Code:
+        """A failure if that round-off, in a state or a reading, outgrows the deviation about it."""
+        if (factor := self.magnification(spread.size)) <= 1:
+            return 0
+        size = jnp.abs(point) if len(point) == spread.size else 1
+        variances = spread.finite().variances()
+        error = factor * float(jnp.finfo(point.dtype).eps) * size
+        return unless(~jnp.any((variances > 0) & (error**2 > variances)), Cause.CROWDED)
 
     def linearise(
         self,
