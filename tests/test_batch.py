@@ -1,5 +1,6 @@
 """The batch processor."""
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -140,3 +141,13 @@ def test_its_gradient_is_implicit():
         central_difference(lambda p: estimate(p)[0], np.ones(2), 1e-3),
         1e-4,
     )
+
+
+@pytest.mark.thorough
+def test_forward_mode_passes_through_a_wrapped_equation():
+    def estimate(rate):
+        decay = kx.SDE(lambda x, step: -step.u * x, 0, adjoint=diffrax.ForwardMode())
+        model = kx.Model(kx.Information.flat(1), kx.discretize(decay, 1.0), kx.LinearSensor(1, 1))
+        return kx.batch_estimate(model, [np.nan, 2.0], inputs=rate * np.ones(2)).mean[0]
+
+    close(jax.jacfwd(estimate)(0.5), 2 * np.exp(0.5), 1e-6)

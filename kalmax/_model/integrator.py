@@ -108,3 +108,12 @@ class Integrator(eqx.Module):
         )
         *others, cov = outward(poisoned(take(solution.ys, 0), code))
         return (*others, symmetrise(cov)), code
+
+
+def is_forward_only(tree: Any) -> bool:
+    """Whether the tree holds an equation that reverse mode cannot differentiate."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Integrator))
+    return any(
+        isinstance(node, Integrator) and isinstance(node.adjoint, diffrax.ForwardMode)
+        for node in nodes
+    )

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from ..._methods.forms.base import Linear
 from ..._methods.nominal import moved_from, seen_from
 from ..._model.arrays import as_floats, check_count, check_finite, is_traced
 from ..._model.beliefs import Gaussian, gaussian
+from ..._model.integrator import is_forward_only
 from ..._model.model import Model
 from ..._model.sensors import Reading
 from ..._model.spaces import normalised, shifted
@@ -223,9 +223,7 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
     )
     progress, used, _, _ = lax.while_loop(unsettled, one_round, start)
 
-    forward = isinstance(
-        getattr(getattr(model.dynamics, "integrator", None), "adjoint", None), diffrax.ForwardMode
-    )
+    forward = is_forward_only(model.dynamics)
     z = implicit(
         lambda z: linearised(z, used)[0], progress.point, jax.jacfwd if forward else jax.jacrev
     )
