@@ -97,3 +97,15 @@ def test_mistakes_are_named(h, error, message):
 def test_a_function_may_work_in_complex_numbers():
     moments = kx.transform(lambda x: jnp.exp(1j * x[0]).imag, kx.Gaussian(0.3, 1))
     close(moments.slope, np.cos(0.3))
+
+
+@pytest.mark.parametrize("method", [kx.UKF(), kx.CKF(form="sqrt")])
+def test_the_gradient_where_the_state_that_is_read_is_exact(method):
+    def estimate(coupling, sensor):
+        dynamics = kx.LinearDynamics(jnp.array([[1, coupling], [0, 1]]), [0, 0.5])
+        model = kx.Model(kx.Gaussian([0, 0], [0, 1]), dynamics, sensor)
+        return kx.filter(model, [0.0, 1.0, 3.0], method).mean[-1, 1]
+
+    exact = jax.grad(estimate)(0.0, kx.LinearSensor([[1, 0]], 1))
+    assert exact > 1
+    close(jax.grad(estimate)(0.0, kx.Sensor(lambda x, step: x[0], 1)), exact)

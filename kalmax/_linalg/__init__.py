@@ -13,7 +13,7 @@ from .basic import (
     symmetrise,
     total,
 )
-from .batches import in_chunks, with_derivative_of
+from .batches import in_chunks, with_derivative_of, with_tangent_of
 from .cholesky import (
     cholesky,
     covariance_slack,
@@ -63,4 +63,5 @@ __all__ = [
     "triangularise",
     "whitener",
     "with_derivative_of",
+    "with_tangent_of",
 ]

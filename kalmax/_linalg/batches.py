@@ -33,6 +33,15 @@ def with_derivative_of(
     return function
 
 
+@jax.custom_jvp
+def with_tangent_of(plain: Array, quick: Array) -> Array:
+    """The same for two arrays of equal value. Without a derivative, `plain` is never computed."""
+    return quick
+
+
+with_tangent_of.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+
+
 def in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], Result]:
     """The function, which `vmap` runs over a wide batch a chunk at a time on a CPU."""
     chunked = jax.custom_batching.custom_vmap(function)

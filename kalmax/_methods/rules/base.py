@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._linalg import Spread, invert_lower, matmul, stored
+from ..._linalg import (
+    Spread,
+    diagonal,
+    in_any_member,
+    invert_lower,
+    matmul,
+    stored,
+    with_tangent_of,
+)
 from ..._model.channel import Affine, Channel
 from ..._model.spaces import shifted, tangent_size
 from ..._model.status import Cause, Code, unless
@@ -100,31 +108,39 @@ class AbstractRule(eqx.Module):
             assert channel.added is not None
             return Affine(centre, channel.slope, channel.added), None
         n, inner = tangent_size(channel.source, len(mean)), channel.inner
+
+        def fitted(read: int) -> tuple[Regression, Spread]:
+            """The fit on so many leading elements, and their covariance, each followed by the noise."""
+
+            def deviation(z: Array) -> Array:
+                x = shifted(channel.source, mean, _padded(z[:read], n))
+                y = channel.function(x, None if inner is None else z[read:])
+                return channel.target.subtract(y, centre)
+
+            joint = spread.finite().rows(slice(read))
+            joint = joint if inner is None else Spread.stack([joint, inner])
+            angles = tuple(index for index in channel.source._angles() if index < read)
+            function = Local(deviation, angles, channel.target._angles(), n - read)
+            return self.regress(function, joint, key), joint
+
         # A lower factor's later columns do not move the leading elements, so they need no points.
-        read = (
-            leading_elements(jax.make_jaxpr(channel.noiseless)(mean).jaxpr)
-            if channel.source._is_flat()
-            else n
-        )
-
-        def deviation(z: Array) -> Array:
-            x = shifted(channel.source, mean, _padded(z[:read], n))
-            return channel.target.subtract(
-                channel.function(x, None if inner is None else z[read:]), centre
-            )
-
-        joint = spread.finite().rows(slice(read))
-        joint = joint if inner is None else Spread.stack([joint, inner])
-        angles = tuple(index for index in channel.source._angles() if index < read)
-        function = Local(deviation, angles, channel.target._angles(), n - read)
-        offset, slope, residual, image = self.regress(function, joint, key)
-        noise = channel.added if inner is None else inner.mapped(slope[:, read:]) + channel.added
+        read = n
+        if channel.source._is_flat() and not self.random:
+            read = leading_elements(jax.make_jaxpr(channel.noiseless)(mean).jaxpr)
+        (offset, slopes, residual, image), joint = fitted(read)
+        slope = _padded(slopes[:, :read], n)
+        if read < n and image is not None:
+            # Unless one of those elements is exact: then a derivative can tie it to later columns.
+            exact = in_any_member(jnp.any(jax.lax.stop_gradient(diagonal(joint.lower())) == 0))
+            whole = jax.lax.cond(exact, lambda: fitted(n)[0].slope[:, :n], lambda: slope)
+            slope = with_tangent_of(whole, slope)
+        noise = channel.added if inner is None else inner.mapped(slopes[:, read:]) + channel.added
         assert noise is not None
         value = centre if offset is None else shifted(channel.target, centre, offset)
         output = None
         if image is not None and spread.unbounded is None:
             output = Spread.of_columns(image) + residual + channel.added
-        return Affine(value, stored(_padded(slope[:, :read], n)), noise + residual), output
+        return Affine(value, stored(slope), noise + residual), output
 
 
 def _padded(x: Float[Array, "*rows read"], n: int) -> Float[Array, "*rows n"]:
