@@ -125,7 +125,9 @@ class Absorption(NamedTuple):
             if reading.channel.slope is None:
                 state = self.prediction.mean, self.prediction._spread()
                 code = first_of(rule.fault(*state), rule.fault(reading.y, reports[name].spread))
-                codes.append(code if isinstance(code, int) else code * reading.mask.any())
+                codes.append(
+                    code if isinstance(code, int) else jnp.where(reading.mask.any(), code, 0)
+                )
         return first_of(*codes)
 
     def failure(self, plain: Linear, linear: Linear, correction: Correction) -> Code:
