@@ -37,6 +37,18 @@ def test_a_settled_gain_gives_way_to_gaps_and_failures():
     close(kx.log_likelihood(tracker(F), ys[0], inputs=us), run(F).log_likelihood[0], 1e-12)
 
 
+def test_a_variance_that_creeps_within_round_off_is_not_frozen():
+    creep, rows = 2.0**-22, 5000
+    model = kx.Model(
+        kx.Gaussian(np.zeros(2, np.float32), 1),
+        kx.LinearDynamics(np.eye(2), [1, creep]),
+        kx.LinearSensor([[1, 0]], 1),
+    )
+    cov = kx.filter(model, np.zeros(rows, np.float32)).cov
+    assert cov.dtype == np.float32
+    close(cov[-1, 1, 1], 1 + (rows - 1) * creep, 1e-6)
+
+
 def test_the_gradient_is_right_when_the_prior_has_already_settled():
     ys = RNG.normal(size=1000)
     log_likelihood = jax.jit(lambda q: kx.log_likelihood(scalar_model(Q=q[0], R=2, P0=2), ys))

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .._linalg import (
     diagonal,
@@ -29,13 +29,15 @@ from .._model.markers import resolve
 from .._model.sensors import LinearSensor
 from .._model.spaces import normalised
 from .._model.status import first_of
-from .._model.trees import filled, hoisted
+from .._model.trees import chosen_by, filled, hoisted
 from .run import Here, Run
 
 Result = TypeVar("Result")
 
 # A shorter series would not repay the compiling.
 _SETTLING_ROWS = 1000
+# A drift that stays within round-off for this many rows is one that the plain way loses too.
+_CALM_ROWS = 16
 
 
 def fastest(forward: Callable[[Run, bool], Result], run: Run) -> Result:
@@ -102,11 +104,12 @@ class _State(NamedTuple):
     gain: Array
     whitener: Array
     constant: Array  # the part of the log-likelihood that the reading does not change
-    settled: Bool[Array, ""]
+    anchor: Array  # the covariance before the calm rows
+    calm: Int[Array, ""]  # how many complete rows have left it so
 
 
 class Settling(Plain):
-    """Once a complete row leaves the covariance as it found it, the next moves only the mean.
+    """Once some complete rows leave the covariance as they found it, the next moves only the mean.
 
     A gap, or anything that is not finite, goes back to the full row.
     """
@@ -121,7 +124,7 @@ class Settling(Plain):
         K, W, constant = (
             jnp.zeros(shape, y.dtype) for shape in ((n, len(y)), (len(y), len(y)), ())
         )
-        return _State(belief, belief, filled(spread, 0), K, W, constant, jnp.array(False))
+        return _State(belief, belief, filled(spread, 0), K, W, constant, belief.cov, jnp.int32(0))
 
     def belief(self, state: _State) -> Any:
         return state.belief
@@ -156,13 +159,16 @@ class Settling(Plain):
             # The update has just done the same, so the compiler shares its work.
             K, W, _ = gain_and_whitener(predicted.cov, stored(H), stored(R.cov()))
             constant = log_diagonal(W) - len(y) * math.log(2 * math.pi) / 2
-            settled = _unchanged(belief.cov, state.belief.cov) & here.row.moved
-            settled &= jnp.all(report.used) if here.row.gaps else True
+            same = _unchanged(belief.cov, state.anchor) & here.row.moved
+            same &= jnp.all(report.used) if here.row.gaps else True
+            anchor, calm = chosen_by(
+                same, (state.anchor, state.calm + 1), (belief.cov, jnp.int32(0))
+            )
             code = first_of(code, outcome.code)
             row = report.innovation, report.nis, report.used, outcome.log_likelihood, code
-            return _State(belief, predicted, report.spread, K, W, constant, settled), row
+            return _State(belief, predicted, report.spread, K, W, constant, anchor, calm), row
 
-        full = in_any_member(~(state.settled & jnp.isfinite(nis)))
+        full = in_any_member((state.calm < _CALM_ROWS) | ~jnp.isfinite(nis))
         state, (innovation, nis, used, log_likelihood, code) = lax.cond(full, in_full, quickly)
         reports = {name: Report(innovation, state.spread, nis, used)}
         return state, state.predicted, Outcome(state.belief, reports, log_likelihood, code)
