@@ -52,8 +52,8 @@ def em(
 ) -> Fit:
     """Learn a linear model's marked values by expectation maximisation. Arguments are `fit`'s.
 
-    It learns constant noises, `F` and `H` marked with `learn.free`, and the prior. No step lowers the
-    likelihood, but `fit` usually needs far fewer, and gives standard errors.
+    From one sequence, it learns constant noises, `F` and `H` marked with `learn.free`, and the prior. No
+    step lowers the likelihood, but `fit` usually needs far fewer, takes a batch, and gives standard errors.
     """
     check_model(model)
     split_marked(model)
