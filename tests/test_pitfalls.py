@@ -55,9 +55,11 @@ def test_a_second_exact_reading_of_what_is_known_is_singular(form):
         )
         return kx.filter(model, [1, 2], kx.KF(form=form), throw=False).status
 
-    H = rng.normal(size=(200, 1, 2))
-    H[:100, 0, 0], H[100:150, 0, 1] = 0, 0
-    assert not jax.jit(jax.vmap(status))(random_cov(rng, 2, (200,)), H).ok.any()
+    H = rng.normal(size=(2000, 1, 2))
+    H[:100, 0, 0], H[100:200, 0, 1] = 0, 0
+    H[200:300, 0, 0] *= 1e-3
+    H[300:400, 0, 1] *= 1e-3
+    assert not jax.jit(jax.vmap(status))(random_cov(rng, 2, (2000,)), H).ok.any()
 
 
 @pytest.mark.parametrize("form", FORMS)

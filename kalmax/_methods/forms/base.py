@@ -91,9 +91,11 @@ def singular_floor(
     """The innovation variances that a factored update cannot tell from zero.
 
     Where a sensor is exact, the residue of an earlier exact reading must not pass for uncertainty.
+    That residue scales with the variances before that reading, so it gets a wide margin.
     """
-    floor = round_off(H) ** 2 * (matmul(H * H, variances) + noise)
-    return jnp.where(noise > floor, floor, 256**2 * floor)
+    scale = matmul(H * H, variances) + noise
+    floor = round_off(H) ** 2 * scale
+    return jnp.where(noise > floor, floor, round_off(H) ** 1.25 * scale)
 
 
 def nan_unless(good: Bool[Array, ""], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

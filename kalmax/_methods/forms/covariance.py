@@ -53,13 +53,19 @@ def _joseph(
 ) -> _Update:
     # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. An exact
     # reading must leave exact zeros, or the next row would take the residue for a variance.
-    P = _from_both_sides(difference(P, matmul(K, HP)), H, R, K)
+    P = from_both_sides(difference(P, matmul(K, HP)), H, R, K)
     whitened = matmul(W, residual)
     return matmul(K, residual), P, matmul(whitened, whitened), -2 * log_diagonal(W)
 
 
-def _from_both_sides(reduced: Array, H: Array, R: Array, K: Array) -> Array:
+def from_both_sides(
+    reduced: Float[Array, "n n"],
+    H: Float[Array, "m n"],
+    R: Float[Array, "m m"],
+    K: Float[Array, "n m"],
+) -> Float[Array, "n n"]:
     """`reduced (I - K H)' + K R K'`."""
+    # This cancels the round-off in `reduced` only if both uses see the same rounding.
     reduced = stored(reduced)
     return symmetrise(reduced - matmul(stored(matmul(reduced, H.T) - matmul(K, R)), K.T))
 
@@ -81,7 +87,7 @@ def _update_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     surprise = d_residual - matmul(dS, weighted)
     return _joseph(P, H, R, residual, K, W, HP), (
         matmul(weighted, dHP) + matmul(K, surprise),
-        _from_both_sides(dP - matmul(K, both), H, dR, K),
+        from_both_sides(dP - matmul(K, both), H, dR, K),
         matmul(weighted, d_residual + surprise),
         total((matmul(W.T, W) * dS).reshape(-1)),
     )

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._linalg import diagonal, difference, matmul, outer, round_off, safe_divide, symmetrise
+from ..._linalg import diagonal, difference, matmul, outer, round_off, safe_divide
 from ..._model.beliefs import Gaussian, gaussian
 from .base import Correction, Linear
-from .covariance import CovarianceForm
+from .covariance import CovarianceForm, from_both_sides
 from .scalars import Scalar, one_by_one, strictly
 
 
@@ -32,4 +32,4 @@ def scalar_joseph(
     P: Float[Array, "n n"], k: Float[Array, " n"], h: Float[Array, " n"], r: Float[Array, ""]
 ) -> Float[Array, "n n"]:
     reduced = difference(P, outer(k, matmul(P, h)))
-    return symmetrise(reduced - outer(matmul(reduced, h) - r * k, k))
+    return from_both_sides(reduced, h[None], r[None, None], k[:, None])
