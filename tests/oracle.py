@@ -1,5 +1,6 @@
 """Independent answers: a linear system as one big Gaussian, conditioned by brute force in NumPy."""
 
+import decimal
 from dataclasses import dataclass, replace
 
 import jax
@@ -159,3 +160,19 @@ class System:
         close(result.cov, cov[rows, :, rows], tolerance)
         close(result.lag_one_cov, cov[rows[1:], :, rows[:-1]], tolerance)
         self.check_filter(result.filtered, tolerance)
+
+
+def long_hand_diffuse_likelihood(F, Q, h, r, ys):
+    """A textbook filter in 90 digits, from a prior so wide that it stands for the limit."""
+    exact = np.vectorize(lambda x: decimal.Decimal(float(x)), otypes=[object])
+    with decimal.localcontext(prec=90):
+        F, Q, h, r, width, n = exact(F), exact(Q), exact(h), exact(r)[()], 10**40, len(h)
+        mean, P, cost = exact(np.zeros(n)), exact(np.eye(n)) * width, -n * np.log(float(width))
+        for y in exact(ys):
+            if not y.is_nan():
+                Ph, error = P @ h, y - h @ mean
+                s = h @ Ph + r
+                mean, P = mean + Ph * error / s, P - np.outer(Ph, Ph) / s
+                cost += np.log(2 * np.pi * float(s)) + float(error**2 / s)
+            mean, P = F @ mean, F @ P @ F.T + Q
+    return -cost / 2

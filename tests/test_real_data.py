@@ -9,7 +9,7 @@ from scipy.io import loadmat
 import kalmax as kx
 from examples import mrclam
 
-from .oracle import close
+from .oracle import close, long_hand_diffuse_likelihood
 
 OPTIMISE = True
 
@@ -120,7 +120,7 @@ def test_the_nile_from_starts_wrong_by_a_thousand_either_way():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.thorough
-def test_the_co2_fit_reaches_the_diffuse_likelihood_of_statsmodels():
+def test_the_co2_fit_is_as_likely_as_that_of_statsmodels():
     import statsmodels.api as sm
 
     ppm, period = kx.models.mauna_loa_co2()[1], 365.25 / 7
@@ -130,8 +130,13 @@ def test_the_co2_fit_reaches_the_diffuse_likelihood_of_statsmodels():
     )
     start = {"noise": 1.0, "level": 1e-2, "slope": 1e-6, "season": 1e-4}
     fit = kx.fit(kx.models.trend_and_season(period, **jax.tree.map(kx.learn.positive, start)), ppm)
+
+    # Six weeks barely determine six states, and round-off moves statsmodels' own figure by up to 5e-3.
+    def likelihood(noise, level, slope, season):
+        Q = np.diag([level, slope] + 4 * [season])
+        return long_hand_diffuse_likelihood(peer["transition"], Q, peer["design"][0], noise, ppm)
+
     noise = fit.model.dynamics.noise
-    assert -fit.loss == pytest.approx(
-        peer.loglike([fit.model.sensor.noise, noise.level, noise.slope, noise.season]), abs=1e-3
-    )
-    assert -fit.loss >= peer.fit(disp=False).llf - 1e-3
+    ours = likelihood(fit.model.sensor.noise, noise.level, noise.slope, noise.season)
+    assert -fit.loss == pytest.approx(ours, abs=1e-4)
+    assert ours >= likelihood(*peer.fit(disp=False).params) - 1e-4
