@@ -193,6 +193,27 @@ def test_batches_padded_and_in_minibatches():
     close(noises(kx.fit(marked(), sequences, batch=4, key=KEY).model), best, 2e-2)
 
 
+@pytest.mark.parametrize("name", ["times", "inputs", "truth"])
+def test_a_list_must_match_the_lengths_of_the_sequences(name):
+    ys = [np.zeros(3), np.zeros(5)]
+    loss = "squared_error" if name == "truth" else "likelihood"
+    with pytest.raises(ValueError, match=f"Sequence 0 of {name} must have 3 rows"):
+        kx.fit(marked(), ys, batch=True, loss=loss, **{name: [np.arange(5.0), np.arange(3.0)]})
+
+
+def test_times_of_a_batch_must_be_as_long_as_its_rows():
+    with pytest.raises(ValueError, match="times must have 5 rows"):
+        kx.fit(marked(), np.zeros((2, 5, 1)), times=np.tile(np.arange(3.0), (2, 1)))
+
+
+def test_a_list_of_sequences_may_share_its_inputs():
+    dynamics = kx.LinearDynamics(0.9, learn.positive(1.0), control=1)
+    model = kx.Model(kx.Gaussian(0, 1), dynamics, kx.LinearSensor(1, 2))
+    ys, inputs = np.array(WORLD.measurements[:60]).reshape(2, 30, 1), np.sin(np.arange(30.0))
+    listed, stacked = (kx.fit(model, y, batch=True, inputs=inputs) for y in (list(ys), ys))
+    close(noises(listed.model), noises(stacked.model))
+
+
 def test_fit_under_jit_and_vmap():
     halves = WORLD.measurements.reshape(2, 200, 1)
     fits = jax.jit(jax.vmap(lambda ys: kx.fit(marked(), ys)))(halves)

@@ -55,9 +55,8 @@ def as_sequences(
     """Check the data on the host. A list of sequences is padded to the longest."""
     streams = model._by_name(ys, "ys")
     ragged = batched and all(_is_ragged(stream) for stream in streams.values())
-    streams = {
-        name: _padded(y, "ys") if ragged else as_numbers(y, "ys") for name, y in streams.items()
-    }
+    lengths = [len(one) for one in next(iter(streams.values()))] if ragged else None
+    streams = {name: _padded(y, "ys", lengths) for name, y in streams.items()}
     batched = batched or all(y.ndim == 3 for y in streams.values())
     rank = 3 if batched else 2
     for name, y in streams.items():
@@ -74,16 +73,20 @@ def as_sequences(
         shapes = {name: y.shape for name, y in streams.items()}
         raise ValueError(f"The streams in ys must have equal lengths; got shapes {shapes}.")
     if truth is not None:
-        truth = _padded(truth, "truth") if ragged else as_numbers(truth, "truth")
+        truth = _padded(truth, "truth", lengths)
         truth = truth[..., None] if truth.shape == shape else truth
         if truth.shape[:-1] != shape:
             raise ValueError(f"truth must have one state for each row, {shape}; got {truth.shape}.")
         if not is_traced(truth) and np.isinf(truth).any():
             raise ValueError("truth holds an infinity. Mark a missing element with NaN.")
     if ragged and inputs is not None:
-        inputs = jax.tree.map(lambda u: _padded(u, "inputs", "edge"), inputs, is_leaf=_is_ragged)
+        inputs = jax.tree.map(
+            lambda u: _padded(u, "inputs", lengths, "edge") if _is_ragged(u) else u,
+            inputs,
+            is_leaf=_is_ragged,
+        )
     if times is not None:
-        times, t0 = _as_times(times, t0, shape), None
+        times, t0 = _as_times(times, t0, shape, lengths), None
     t0 = None if t0 is None else as_floats(t0, "t0")
     count = shape[0] if batched else None
     data = Sequences(streams, truth, times, as_inputs(inputs), t0=t0, count=count, **rest)
@@ -94,7 +97,24 @@ def _is_ragged(node: Any) -> bool:
     return isinstance(node, list) and bool(node) and all(np.ndim(item) > 0 for item in node)
 
 
-def _padded(sequences: Any, name: str, mode: str = "nan") -> Any:
+def _check_lengths(sequences: Any, lengths: list[int], name: str) -> None:
+    if len(sequences) != len(lengths):
+        raise ValueError(
+            f"{name} must have {len(lengths)} sequences, like ys; got {len(sequences)}."
+        )
+    for i, (sequence, length) in enumerate(zip(sequences, lengths, strict=True)):
+        if len(sequence) != length:
+            raise ValueError(
+                f"Sequence {i} of {name} must have {length} rows, like its readings; got "
+                f"{len(sequence)}."
+            )
+
+
+def _padded(sequences: Any, name: str, lengths: list[int] | None, mode: str = "nan") -> Any:
+    """A list of sequences with these lengths as one array. Anything else is left as it is."""
+    if lengths is None or not _is_ragged(sequences):
+        return as_numbers(sequences, name)
+    _check_lengths(sequences, lengths, name)
     arrays = [np.asarray(as_numbers(sequence, name)) for sequence in sequences]
     length, padded = max(map(len, arrays)), []
     for array in arrays:
@@ -108,13 +128,14 @@ def _padded(sequences: Any, name: str, mode: str = "nan") -> Any:
     return np.stack(padded)
 
 
-def _as_times(times: Any, t0: Any, shape: tuple[int, ...]) -> Times:
+def _as_times(times: Any, t0: Any, shape: tuple[int, ...], lengths: list[int] | None) -> Times:
     if isinstance(times, Times):
         return times if t0 is None else times._after(t0)
     if len(shape) == 1 or not (_is_ragged(times) or np.ndim(times) == 2):
         return Times(times, t0=t0)
-    if len(times) != shape[0]:
-        raise ValueError(f"times must have {shape[0]} sequences, like ys; got {len(times)}.")
+    if lengths is None or not _is_ragged(times):
+        lengths = [shape[1]] * shape[0]
+    _check_lengths(times, lengths, "times")
     starts = t0 if np.ndim(t0) else [t0] * len(times)
     each = [
         _extended(Times(stamps, t0=start), shape[1])
