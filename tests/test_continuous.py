@@ -251,3 +251,17 @@ def test_singer_and_its_time_constant_as_a_marker():
     move = kx.transition_matrix(dynamics, np.zeros(3), step=kx.Step(dt=2.0))
     close([move.matrix, move.noise_cov], [F, Q])
     assert len(jax.tree.leaves(kx.learn.partition(dynamics)[0])) == 2
+
+
+def test_two_derivatives_in_evenly_spaced_times():
+    prior, sensor, ys = kx.Gaussian(0, 1), kx.LinearSensor(1, 0.1), np.sin(np.arange(8.0))
+
+    def ours(dt):
+        model = kx.Model(prior, kx.LinearSDE(-1.0, 2.0), sensor)
+        return kx.log_likelihood(model, ys, times=dt * jnp.arange(8.0))
+
+    def closed_form(dt):
+        dynamics = kx.LinearDynamics(jnp.exp(-dt), 1 - jnp.exp(-2 * dt))
+        return kx.log_likelihood(kx.Model(prior, dynamics, sensor), ys)
+
+    close(jax.hessian(ours)(0.5), jax.hessian(closed_form)(0.5))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -127,7 +128,7 @@ class LinearSDE(AbstractContinuous):
     A: Any
     control: Any
     offset: Any
-    _usual: Any  # a step and its exact solution, worked out ahead of the loop
+    _usual: Any  # a step, how far it serves, and its exact solution, worked out ahead of the loop
 
     linear: ClassVar[bool] = True
 
@@ -169,17 +170,17 @@ class LinearSDE(AbstractContinuous):
             return ready, code
         state = jnp.zeros(self.A.shape[-1] if self.A.ndim else 1, dtype)
         A, W, _ = ready._matrices(dynamics_site(Step(), state, Euclidean()))
-        dt = lax.stop_gradient(dt)
-        return replaced(ready, _usual=(dt, exact_step(A, W, dt))), code
+        slack, dt = _slack(dt), lax.stop_gradient(dt)
+        return replaced(ready, _usual=(dt, slack, exact_step(A, W, dt))), code
 
     def _solution(self, A: Array, W: Array, step: Step) -> tuple[Array, Array, Array]:
         """Evenly spaced rows share one exponential; a first-order term covers their stamps' rounding."""
         if self._usual is None:
             return exact_step(A, W, step.dt)
-        dt, (F, Q, G) = self._usual
+        dt, slack, (F, Q, G) = self._usual
         gap = step.dt - dt
         near = F + gap * matmul(A, F), Q + gap * sandwich(F, W), G + gap * F
-        far = jnp.abs(gap) > 0.1 * round_off(dt) ** 0.5 * dt
+        far = jnp.abs(gap) > slack
 
         def anew() -> tuple[Array, Array, Array]:
             return chosen_by(far, exact_step(A, W, step.dt), near)
@@ -205,3 +206,15 @@ class LinearSDE(AbstractContinuous):
     ) -> tuple[Array, Code]:
         move, code = self._transition(tangent_at_mean, x, Spread.of(jnp.zeros_like(x)), step, space)
         return space.add(move.value, draw(key, move.noise)), code
+
+
+@jax.custom_jvp
+def _slack(dt: Float[Array, ""]) -> Float[Array, ""]:
+    """How far from `dt` a step may be, and still share its exponential."""
+    return 0.1 * round_off(dt) ** 0.5 * dt
+
+
+@_slack.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Under a derivative in the times no step shares it: that is right only to the first order."""
+    return jnp.full_like(primals[0], -1), jnp.zeros_like(primals[0])
