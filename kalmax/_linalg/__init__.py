@@ -26,7 +26,7 @@ from .exponential import exact_step
 from .fusion import slope_at_zero, stored
 from .loops import bounded_while, fold, in_any_member
 from .product import gram, matmul, sandwich
-from .spread import Spread, drop_residue
+from .spread import Spread, drop_residue, reached
 from .triangular import downdate, orthogonalise, triangularise
 
 __all__ = [
@@ -52,6 +52,7 @@ __all__ = [
     "orthogonalise",
     "outer",
     "prefix_sums",
+    "reached",
     "round_off",
     "safe_divide",
     "safe_sqrt",

@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .basic import diagonal, diagonal_matrix, round_off, safe_sqrt, total
-from .cholesky import cholesky
+from .cholesky import cholesky, invert_lower
 from .product import gram, matmul
-from .triangular import downdate, triangularise
+from .triangular import downdate, orthogonalise, triangularise
+
+# What double precision makes of a sine or cosine that should be zero.
+_STRAY = 1e-14
 
 
 class _Term(NamedTuple):
@@ -155,10 +159,8 @@ class Spread(eqx.Module):
         """The covariance of `G x`."""
         terms = [t._replace(outer=G if t.outer is None else matmul(G, t.outer)) for t in self.terms]
         negative = None if self.negative is None else matmul(G, self.negative)
-        if self.unbounded is None:
-            return Spread(tuple(terms), negative)
-        sizes = matmul(G * G, total(self.unbounded**2))
-        return Spread(tuple(terms), negative, drop_residue(matmul(G, self.unbounded), sizes))
+        unbounded = None if self.unbounded is None else reached(G, self.unbounded)
+        return Spread(tuple(terms), negative, unbounded)
 
     def rows(self, span: slice) -> "Spread":
         """The covariance of `x[span]`."""
@@ -232,11 +234,39 @@ class Spread(eqx.Module):
             return self.variances()
         return jnp.where(total(self.unbounded**2) > 0, jnp.inf, self.variances())
 
+    def limit_whitener(self) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
+        """`W` such that `W' W` inverts the limit, and whether no direction lacks variance."""
+        L, A = self.lower(), self.unbounded
+
+        def bounded() -> tuple[Array, Array]:
+            return invert_lower(L), jnp.all(diagonal(L) > 0)
+
+        if A is None:
+            return bounded()
+
+        def open_ended() -> tuple[Array, Array]:
+            basis = orthogonalise(A, round_off(A) ** 0.5)[0]
+            unknown = diagonal(basis) != 0
+            across = jnp.eye(len(L), dtype=L.dtype) - matmul(basis, invert_lower(basis))
+            across = jnp.where(unknown[:, None], 0, across)
+            rest = triangularise(matmul(across, L))
+            return matmul(invert_lower(rest), across), jnp.all(unknown | (diagonal(rest) > 0))
+
+        return lax.cond(jnp.any(A != 0), open_ended, bounded)
+
     def _with_rows(self, edit: Callable[[Array], Array]) -> "Spread":
         negative, unbounded = (
             None if part is None else edit(part) for part in (self.negative, self.unbounded)
         )
         return Spread(tuple(term.with_rows(edit) for term in self.terms), negative, unbounded)
+
+
+def reached(G: Float[Array, "m n"], A: Float[Array, "n k"]) -> Float[Array, "m k"]:
+    """`G A`, but zero in the rows that cancel, or that only stray entries of `G` feed."""
+    size = jnp.abs(G)
+    plain = jnp.where(size > _STRAY * jnp.max(size, axis=1, keepdims=True), G, 0)
+    kept = drop_residue(matmul(plain, A), matmul(plain * plain, total(A * A)))
+    return jnp.where(jnp.any(kept != 0, axis=1, keepdims=True), matmul(G, A), 0)
 
 
 def drop_residue(A: Float[Array, "n k"], sizes: Float[Array, " n"]) -> Float[Array, "n k"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, invert_lower, matmul
+from .._linalg import Spread, matmul
 from .._model.channel import stacked
 from .._model.sensors import Reading
 from .._model.trees import chosen_by
@@ -78,7 +78,7 @@ def _frobenius(A: Float[Array, "m m"]) -> Float[Array, ""]:
 
 def decorrelated(linear: Linear, C: Float[Array, "n m"], spread: Spread) -> Linear:
     """The same reading, with the part of its noise that the state's error explains moved into `H`."""
-    W = invert_lower(spread.with_unbounded(None).lower())
+    W = spread.limit_whitener()[0]
     explained = matmul(W, C).T
     return Linear(linear.H + matmul(explained, W), linear.noise.minus(explained), linear.residual)
 

@@ -128,7 +128,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         readings = model._readings(ys, row.step, belief.mean, row.gaps)
         # Forms work on plain vectors, so the update is found in the tangent space at the prediction.
         origin = belief._moved(jnp.zeros(belief._spread().size, belief.mean.dtype))
-        outcome = Outcome(origin, {}, jnp.zeros((), belief.mean.dtype), 0)
+        outcome = Outcome(origin, {}, jnp.zeros((), belief.mean.dtype), self._flat_consider(belief))
         taken = []
         for group in self._groups(model, readings):
             work = Absorption(self, model, group, belief, origin, row, about)
@@ -181,6 +181,13 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
                 f"consider has index {max(self.consider)}, but the state has {n} elements."
             )
         return np.isin(np.arange(n), self.consider)
+
+    def _flat_consider(self, belief: Any) -> Code:
+        spread = belief._spread()
+        if not self.consider or spread.unbounded is None:
+            return 0
+        unknown = jnp.isinf(spread.limit_variances())
+        return unless(~jnp.any(unknown & self._considered(spread.size)), Cause.FLAT_CONSIDER)
 
     def _expect(self, model: Model, belief: Any, row: Row) -> tuple[dict[str, Any], Code]:
         spread, channels = belief._spread(), model._channels(row.step, belief.mean)

@@ -54,6 +54,10 @@ class Cause(enum.IntEnum):
     EXACT_READING = enum.auto()
     NOT_CONSTANT = enum.auto()
     CROWDED = enum.auto()
+    FLAT_CONSIDER = enum.auto()
+    SCAN = enum.auto()
+    START = enum.auto()
+    TRANSITION = enum.auto()
 
 
 _VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
@@ -79,8 +83,11 @@ _ADVICE = {
     "UKF with beta >= alpha**2.",
     Cause.CROWDED: "the sigma points lie so close to the mean that round-off swamps them. Use a "
     "larger alpha, such as the default of 1, or float64.",
-    Cause.EXACT_STATE: "part of the state is known exactly, to working precision, which the "
-    'information form cannot hold. Use form="sqrt".',
+    Cause.EXACT_STATE: "part of the state is known exactly, or so much better than the rest that it "
+    "is exact to working precision, which the information form cannot hold. Use float64, or "
+    'form="sqrt" with a Gaussian prior.',
+    Cause.FLAT_CONSIDER: "a consider state is unknown, and readings may not determine it. Give the "
+    "prior some information on it.",
     Cause.OVERFLOW: 'the estimate overflowed. Rescale the model, or use form="sqrt" or float64.',
     Cause.UNDETERMINED: "the data leave part of the state undetermined, so it has no finite "
     "covariance. Add readings or a prior that reach it.",
@@ -108,6 +115,12 @@ _ADVICE = {
     "Give every reading some noise.",
     Cause.NOT_CONSTANT: "the model changes with time, so it has no steady state. Use "
     "covariance_analysis.",
+    Cause.SCAN: "parallel=True lost its accuracy to round-off. Use parallel=False, a narrower prior "
+    "or float64.",
+    Cause.START: "the model reads step.t, and these dates do not say where it counts from. Pass "
+    "times=kalmax.Times(dates, t0=..., start=...), with the filter's first date as start.",
+    Cause.TRANSITION: "each row of the IMM's transition must hold probabilities that sum to 1, with "
+    "transition[i, j] that of moving from mode i to mode j.",
     Cause.PARALLEL: "parallel=True needs H Q H' + R to be regular, and it is singular. Use "
     "parallel=False.",
 }

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg import Spread, invert_lower, matmul, round_off, symmetrise, whitener
+from ..._linalg import Spread, invert_lower, matmul, round_off, symmetrise, triangularise, whitener
 from ..._model.beliefs import Gaussian
 from ..._model.status import Cause, Code
 
@@ -67,17 +67,30 @@ class AbstractForm(abc.ABC):
         """The same covariance as one term, for storage."""
         if self.factored:
             kept = Spread.of_columns(Spread(spread.terms).lower(), triangular=True)
+            kept = kept.with_unbounded(spread.unbounded)
             return kept if spread.negative is None else kept.minus(spread.negative)
-        return Spread.of(symmetrise(spread.cov())).with_unbounded(spread.unbounded)
+        return Spread.of(symmetrise(spread.cov()))
 
     def reverse(
         self, spread: Spread, H: Float[Array, "m n"], noise: Spread
     ) -> tuple[Float[Array, "n m"], Spread]:
         """The gain and the covariance of `x` given `H x + noise`, which may be singular."""
-        output = spread.mapped(H) + noise
-        W = invert_lower(output.lower()) if self.factored else whitener(output.cov())
-        K = matmul(spread.times(matmul(W, H).T), W)
+        if self.factored:
+            m, joint = len(H), joint_factor(spread.lower(), H, noise)
+            K = matmul(joint[m:, :m], invert_lower(joint[:m, :m]))
+        else:
+            W = whitener((spread.mapped(H) + noise).cov())
+            K = matmul(spread.times(matmul(W, H).T), W)
         return K, joseph(spread, K, H, noise)
+
+
+def joint_factor(
+    L: Float[Array, "n n"], H: Float[Array, "m n"], noise: Spread
+) -> Float[Array, "m+n m+n"]:
+    """The lower factor of the covariance of `H x + noise` and `x`, where `x` has the factor `L`."""
+    columns = noise.columns()
+    zeros = jnp.zeros((len(L), columns.shape[1]), L.dtype)
+    return triangularise(jnp.block([[columns, matmul(H, L)], [zeros, L]]))
 
 
 def joseph(spread: Spread, K: Float[Array, "n m"], H: Float[Array, "m n"], noise: Spread) -> Spread:

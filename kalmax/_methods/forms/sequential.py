@@ -17,18 +17,18 @@ class SequentialForm(CovarianceForm):
 
 
 def _take_in(P: Array, h: Array, r: Array) -> tuple[Array, Scalar]:
-    scalar = optimal_scalar(P, h, r)
-    return scalar_joseph(P, scalar.gain, h, r), scalar
+    scalar = _optimal_scalar(P, h, r)
+    return _scalar_joseph(P, scalar.gain, h, r), scalar
 
 
-def optimal_scalar(P: Float[Array, "n n"], h: Float[Array, " n"], r: Float[Array, ""]) -> Scalar:
+def _optimal_scalar(P: Float[Array, "n n"], h: Float[Array, " n"], r: Float[Array, ""]) -> Scalar:
     Ph = matmul(P, h)
     s = matmul(h, Ph) + r
     s = jnp.where(s <= round_off(P) * matmul(h * h, diagonal(P)), 0, s)
     return Scalar(safe_divide(Ph, s), s)
 
 
-def scalar_joseph(
+def _scalar_joseph(
     P: Float[Array, "n n"], k: Float[Array, " n"], h: Float[Array, " n"], r: Float[Array, ""]
 ) -> Float[Array, "n n"]:
     reduced = difference(P, outer(k, matmul(P, h)))

@@ -14,10 +14,9 @@ from ..._linalg import (
     matmul,
     round_off,
     total,
-    triangularise,
 )
 from ..._model.beliefs import Gaussian, gaussian
-from .base import AbstractForm, Correction, Linear, nan_unless, singular_floor
+from .base import AbstractForm, Correction, Linear, joint_factor, nan_unless, singular_floor
 
 
 class SqrtForm(AbstractForm):
@@ -28,9 +27,8 @@ class SqrtForm(AbstractForm):
         return gaussian(mean, spread.lower(), "lower")
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
-        L, noise, m = belief._stored, linear.noise.columns(), len(linear.H)
-        zeros = jnp.zeros((len(L), noise.shape[1]), L.dtype)
-        joint = triangularise(jnp.block([[noise, matmul(linear.H, L)], [zeros, L]]))
+        L, m = belief._stored, len(linear.H)
+        joint = joint_factor(L, linear.H, linear.noise)
         variances = total(L * L)
         floor = singular_floor(linear.H, variances, linear.noise.variances())
         joint = nan_unless(jnp.all(diagonal(joint[:m, :m]) ** 2 > floor), joint)
