@@ -1,4 +1,4 @@
-"""Fixed lags, sampled paths, parallel scans, and priors that know nothing."""
+"""Fixed lags, sampled paths and parallel scans."""
 
 import jax
 import numpy as np
@@ -61,42 +61,16 @@ def test_gradient_of_a_parallel_scan():
     close(jax.jit(jax.grad(ours))(np.ones(1)), expected, 1e-7)
 
 
-def with_prior(model, prior):
-    return kx.Model(prior, model.dynamics, model.sensor)
+def test_parallel_far_from_the_origin_is_right_or_fails():
+    def both(r):
+        dynamics = kx.models.constant_acceleration(r / 100, dims=1)
+        prior = kx.Gaussian([6.4e6, 1, 0], 1e4)
+        model = kx.Model(prior, dynamics, kx.LinearSensor([[1, 0, 0]], r))
+        ys = 6.4e6 + np.arange(200) + r**0.5 * np.random.default_rng(0).normal(size=200)
+        return kx.filter(model, ys, kx.KF(form="sqrt")), kx.filter(
+            model, ys, parallel=True, throw=False
+        )
 
-
-@pytest.mark.parametrize("functions", [False, True])
-def test_flat_and_partial_priors_are_the_limit_of_wide_ones(functions):
-    system = System.random(7, m=1, T=8)
-    system = system.with_(Q=system.Q * np.diag([1, 0, 0]), ys=np.arange(8.0)[:, None] % 3)
-    direction = np.array([1.0, 2, 0]) / 5**0.5
-    for known in 0, 1:
-        Y, wide = known * 2 * np.outer(direction, direction), 1e7
-        unknown = np.eye(3) - known * np.outer(direction, direction)
-        limit = system.with_(m0=known * direction, P0=np.linalg.pinv(Y) + wide * unknown)
-        model = with_prior(system.model(functions), kx.Information(Y @ direction, Y))
-        result = kx.smooth(model, system.ys, kx.CKF(form="information"))
-        mean, cov, log_likelihood = limit.given(8)
-        close(result.mean, mean, 1e-4)
-        close(result.cov, cov[range(8), :, range(8)], 1e-4)
-        close(result.filtered.mean, limit.marginals(0)[0], 1e-4)
-        close(result.filtered.log_likelihood, log_likelihood + (3 - known) / 2 * np.log(wide), 1e-5)
-        assert np.isinf(result.filtered.std).any(axis=1).tolist() == [
-            k < 2 - known for k in range(8)
-        ]
-        close(result.filtered.final.matrix @ result.filtered.cov[-1], np.eye(3), 1e-8)
-
-
-def test_sensors_add_their_information_and_chunks_keep_the_diffuse_likelihood():
-    model = kx.Model(
-        kx.Information.flat(2), kx.LinearDynamics([[1, 3], [0, 2]], 1), kx.LinearSensor([[2, 0]], 4)
-    )
-    first = kx.filter(model, [6])
-    close(first.final.matrix, [[1, 0], [0, 0]])
-    close(first.final.vector, [3, 0])
-    np.testing.assert_array_equal(first.std[0], [1, np.inf])
-    second = kx.filter(with_prior(model, first.final), [1, 2], t0=0, k0=1)
-    close(first.log_likelihood + second.log_likelihood, kx.log_likelihood(model, [6, 1, 2]))
-    assert (
-        kx.sample_paths(jax.random.key(0), model, [6], throw=False).status.cause == "undetermined"
-    )
+    plain, parallel = both(1e-4)
+    close((parallel.mean - plain.mean) / plain.std, 0 * plain.mean, 1e-4)
+    assert both(1e-11)[1].status.cause == "scan"

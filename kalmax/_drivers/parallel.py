@@ -4,15 +4,16 @@ A scan finds each row's filtered moments. Everything else that a result holds th
 usual row function, applied to all rows at once.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from .._linalg import Spread, gram, matmul, sandwich, symmetrise
+from .._linalg import Spread, gram, matmul, round_off, sandwich, symmetrise
 from .._methods import editing
 from .._methods.backward import Kernel
 from .._methods.base import subkey
@@ -21,13 +22,16 @@ from .._methods.forms.covariance import gain_and_whitener
 from .._methods.gaussian import AbstractGaussianMethod
 from .._model.beliefs import gaussian
 from .._model.model import Model
-from .._model.spaces import as_space
+from .._model.spaces import AbstractSpace, as_space
 from .._model.status import Cause, Status, first_of, unless
 from .._model.trees import chosen_by, take, when
-from .forward import gathered
+from .forward import Record, gathered
 from .passes import Smoothed, forward_row, prepended
 from .results import FilterResult
 from .run import Run
+
+# How far the scan and a row's own step may differ, as a share of a deviation or of a variance.
+_AGREEMENT = 0.02
 
 
 class Span(NamedTuple):
@@ -76,16 +80,27 @@ def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[Filter
     """The result of `passes.forward`."""
     prior, status = run.start(status)
     space, indices = run.model._space, jnp.arange(run.timeline.length, dtype=jnp.int32)
-    zero = prior._moved(jnp.zeros_like(prior.mean))
 
-    def span(index: Array, columns: PyTree, about: Any) -> tuple[Span, Array]:
-        before, at = (zero, zero) if about is None else about
-        return _row_span(run, index, columns, prior, before, at), at.mean
+    def scanned(before: Any, at: Any) -> tuple[Any, Array]:
+        span = functools.partial(_row_span, run, prior)
+        spans = jax.vmap(span)(indices, run.columns(), before, at)
+        regular = jnp.isfinite(spans.J).all(axis=(1, 2))
+        spans = lax.associative_scan(jax.vmap(joined), spans)
+        return gaussian(jax.vmap(space.add)(at.mean, spans.b), spans.C), regular
 
-    spans, origins = jax.vmap(span)(indices, run.columns(), about)
-    regular = jnp.isfinite(spans.J).all(axis=(1, 2))
-    spans = lax.associative_scan(jax.vmap(joined), spans)
-    beliefs = gaussian(jax.vmap(space.add)(origins, spans.b), spans.C)
+    def recentred(last: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], None]:
+        at = jax.vmap(prior._moved)(
+            jnp.nan_to_num(lax.stop_gradient(last[0].mean), posinf=0, neginf=0)
+        )
+        return scanned(prepended(prior, take(at, slice(-1))), at), None
+
+    if about is None:
+        # Round-off grows with the distance from the centre, so a second scan centres on the first.
+        means = jnp.broadcast_to(prior.mean, (len(indices), len(prior.mean)))
+        start = gaussian(means, jax.vmap(lambda _: prior.cov)(indices)), indices < 0
+        beliefs, regular = lax.scan(recentred, start, length=2)[0]
+    else:
+        beliefs, regular = scanned(*about)
 
     def row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
         _, code, kept = forward_row(belief, run.at(index, columns), about)
@@ -93,13 +108,27 @@ def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[Filter
 
     earlier = prepended(prior, take(beliefs, slice(-1)))
     codes, (records, kernels) = jax.vmap(row)(indices, run.columns(), earlier, about, regular)
+    codes = jnp.asarray(first_of(codes, unless(_agree(space, beliefs, records), Cause.SCAN)))
     first = jnp.argmax(codes != 0)
     return gathered(
         run, take(records.belief, -1), status._then(codes[first], first), records
     ), kernels
 
 
-def _row_span(run: Run, index: Array, columns: PyTree, prior: Any, before: Any, at: Any) -> Span:
+def _agree(space: AbstractSpace, scanned: Any, records: Record) -> Bool[Array, " T"]:
+    """Whether each row's own step, from the scan's belief before it, leads to the scan's belief."""
+    ours, theirs, widest = (
+        jnp.abs(jnp.diagonal(each.cov, axis1=1, axis2=2))
+        for each in (scanned, records.belief, records.predicted)
+    )
+    mean, widest, slack = records.belief.mean, jnp.nanmax(widest, axis=0), 16 * round_off(ours)
+    size = jnp.nanmax(jnp.abs(mean), axis=0 if space._is_flat() else None) + jnp.sqrt(widest)
+    apart = jnp.abs(jax.vmap(space.subtract)(scanned.mean, mean))
+    means = apart <= _AGREEMENT * jnp.sqrt(theirs) + slack * size
+    return jnp.all(means & (jnp.abs(ours - theirs) <= _AGREEMENT * theirs + slack * widest), axis=1)
+
+
+def _row_span(run: Run, prior: Any, index: Array, columns: PyTree, before: Any, at: Any) -> Span:
     """One row, in tangent coordinates at the points that it is linearised about."""
     here, space = run.at(index, columns), run.model._space
     identity = jnp.eye(len(prior.cov), dtype=run.dtype)
