@@ -81,3 +81,22 @@ def test_new_numbers_compile_nothing():
     traces.clear()
     run_every_verb(2.0)
     assert not traces
+
+
+def test_a_forecast_that_reads_the_time_needs_a_start_for_dates():
+    dates = np.datetime64("2020-01-01") + np.arange(6)
+    sensor = kx.LinearSensor(1, 1, offset=lambda step: step.t[None] / 86400)
+    model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), sensor)
+    with pytest.raises(kx.NumericalError, match="start="):
+        kx.forecast(model, model.prior, times=dates[3:], t0=dates[2])
+    times = kx.Times(dates[3:], t0=dates[2], start=dates[0])
+    close(kx.forecast(model, model.prior, times=times).measurement_mean[:, 0], [3, 4, 5])
+    timeless = kx.Model(model.prior, model.dynamics, kx.LinearSensor(1, 1))
+    close(kx.forecast(timeless, model.prior, times=dates[3:], t0=dates[2]).cov.ravel(), [2, 3, 4])
+
+
+def test_a_forecast_with_the_filters_key_draws_new_noise():
+    model = kx.Model(kx.Gaussian(0, 1e-6), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+    method, key = kx.EnKF(2000), jax.random.key(0)
+    final = kx.filter(model, np.full(11, np.nan), method, key=key).final
+    close(kx.forecast(model, final, method, steps=10, key=key).cov[-1, 0, 0], 20, 0.1)

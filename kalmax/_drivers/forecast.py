@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -11,12 +12,17 @@ from .._methods.base import AbstractMethod
 from .._model.arrays import as_numbers, is_traced
 from .._model.beliefs import AbstractBelief
 from .._model.model import Model, check_model
-from .._model.status import Code, checked, first_of
+from .._model.stamps import read_stamps
+from .._model.status import Cause, Code, checked, first_of, poisoned, unless
+from .._model.times import Times
 from .._model.trees import replaced
 from .online import check_belief
 from .results import AbstractTrack
 from .run import Here, Run, belief_dtype, choose_method
 from .timeline import Timeline, count_rows
+
+# Some forty years in seconds, and a whole number of no common period.
+_ELSEWHEN = 1234567891.0
 
 
 class Forecast(AbstractTrack):
@@ -50,6 +56,7 @@ def forecast(
     Args:
         belief: Where to start, such as a filter's `final`.
         steps: The number of rows; `times` may stand in for it.
+        times: As in `filter`. If the model reads `step.t`, give dates as a `Times` with `start`.
         t0: The time of the belief. It is needed with `times`, and is `k0 - 1` without.
         k0: The number of the first row. By default 0; or, without `times`, the next after `t0`.
     """
@@ -58,15 +65,38 @@ def forecast(
     if k0 is None and t0 is not None and times is None:
         t0 = _as_row(t0)
         k0 = (t0 + 1).astype(int)
-    k0 = 0 if k0 is None else k0
+    numbered, k0 = k0 is not None, 0 if k0 is None else k0
     lead = k0 - 1 if t0 is None and times is None else t0
     timeline = Timeline(count_rows(steps, times), times, inputs, lead, k0)
     if not timeline.leads:
         raise ValueError("With times, forecast needs t0: the time at which the belief holds.")
     method, key = choose_method(model, belief, method, key)
-    model = replaced(model, prior=belief)
-    result = _forecast(Run(model, method, {}, timeline, key, False, belief_dtype(belief)))
+    if (
+        key is not None and not numbered
+    ):  # Else it would repeat the draws of the filter's first rows.
+        key = jax.random.fold_in(key, 2)
+    run = Run(replaced(model, prior=belief), method, {}, timeline, key, False, belief_dtype(belief))
+    result = _from_any_start(run) if _are_dates(times) else _forecast(run)
     return checked(result, result.status, throw)
+
+
+def _are_dates(times: Any) -> bool:
+    if times is None or isinstance(times, Times) or is_traced(times):
+        return False
+    return read_stamps(times, "times").values.dtype.kind == "M"
+
+
+def _from_any_start(run: Run) -> Forecast:
+    """Dates count `step.t` from their own first, so a forecast that depends on it would be wrong."""
+    assert run.timeline.times is not None
+    t = run.timeline.times.t
+    later = eqx.tree_at(lambda run: run.timeline.times.t, run, t + t.dtype.type(_ELSEWHEN))
+    result = _forecast(run)
+    pairs = zip(jax.tree.leaves(result), jax.tree.leaves(_forecast(later)), strict=True)
+    code = unless(
+        jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in pairs]).all(), Cause.START
+    )
+    return replaced(poisoned(result, code), status=result.status._then(code))
 
 
 def _as_row(t0: Any) -> Any:

@@ -37,7 +37,8 @@ def predict(
 
     Args:
         step: The row being moved into; by default `Step(t=0, dt=1, u=None, k=0)`.
-        key: For a random method, which folds `step.k` into it.
+        key: For a random method, which folds `step.k` into it. Change one of them at each row, or every
+            row draws the same noise.
     """
     _check(model, belief)
     if step is None and model.dynamics.continuous:
