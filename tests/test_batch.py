@@ -151,3 +151,11 @@ def test_forward_mode_passes_through_a_wrapped_equation():
         return kx.batch_estimate(model, [np.nan, 2.0], inputs=rate * np.ones(2)).mean[0]
 
     close(jax.jacfwd(estimate)(0.5), 2 * np.exp(0.5), 1e-6)
+
+
+def test_running_out_of_steps_between_gating_rounds_is_not_convergence():
+    sensor = kx.LinearSensor([[1, 0]], 0.01, gate=kx.SigmaGate(4))
+    model = kx.Model(kx.Information.flat(2), kx.LinearDynamics([[1, 1], [0, 1]], 0), sensor)
+    ys = 1 + 0.5 * np.arange(30.0) + 50 * (np.arange(30) == 25)
+    assert kx.batch_estimate(model, ys, max_steps=1, throw=False).status.cause == "not_converged"
+    close(kx.batch_estimate(model, ys).mean, [1, 0.5])

@@ -243,3 +243,9 @@ def test_failures_are_never_successes():
 def test_bad_input(message, call):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_recursive_covariance_has_the_batch_gradient():
+    A, y = H[3:], Y[3:]
+    recursive = jax.grad(lambda y: kx.recursive_least_squares(A, y).final.cov[0, 0])
+    close(recursive(y), jax.grad(lambda y: kx.least_squares(A, y).cov[0, 0])(y))

@@ -19,7 +19,7 @@ from ..._model.integrator import is_forward_only
 from ..._model.model import Model
 from ..._model.sensors import Reading
 from ..._model.spaces import normalised, shifted
-from ..._model.status import Code, Status, first_of, poisoned
+from ..._model.status import Cause, Code, Status, first_of, poisoned, unless
 from ..._model.trees import filled
 from ..run import Here, Run
 from .iterate import Linearised, Progress, begin, descend, evaluated, frozen, implicit, outcome
@@ -206,9 +206,9 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
         return progress, used, gates(progress.point.z), rounds + 1
 
     def unsettled(carry: tuple[Progress, Any, Any, Array]) -> Array:
-        progress, used, wanted, rounds = carry
+        _, used, wanted, rounds = carry
         changed = jnp.any(jnp.array([jnp.any(used[name] != wanted[name]) for name in used]))
-        return (rounds == 0) | (changed & (rounds < _GATING_ROUNDS) & (progress.tries < max_steps))
+        return (rounds == 0) | (changed & (rounds < _GATING_ROUNDS))
 
     z = lax.stop_gradient(unknowns.locate(space.subtract(x0, unknowns.origin)))
     present = {name: jax.vmap(model._sensors[name]._present)(y) for name, y in run.ys.items()}
@@ -221,7 +221,8 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
         present,
         jnp.zeros((), jnp.int32),
     )
-    progress, used, _, _ = lax.while_loop(unsettled, one_round, start)
+    end = lax.while_loop(lambda c: unsettled(c) & (c[0].tries < max_steps), one_round, start)
+    progress, used = end[:2]
 
     forward = is_forward_only(model.dynamics)
     z = implicit(
@@ -233,6 +234,7 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
         sum(jnp.sum(u, dtype=run.dtype) for u in used.values()),
     )
     status = status._then(own.code, own.row)._then(outcome(progress.point, jnp.asarray(count)))
+    status = status._then(unless(~unsettled(end), Cause.NOT_CONVERGED))
     mean, cov = normalised(space, state(z)), unknowns.cov(invert_lower(point.L).T)
     if not space._is_flat():
         cov = sandwich(

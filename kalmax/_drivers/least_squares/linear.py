@@ -170,7 +170,10 @@ def _recurse(
         new = columns(A[: len(y)], b[: len(y)])
         joint = triangularise(jnp.concatenate([jnp.sqrt(kept) * joint, new], axis=1))
         count, W = kept * count + weigh.readings(dtype), invert_lower(joint[:n, :n])
-        cov = unknowns.cov(W.T) * (residual_variance(joint[n, n] ** 2, count, n) if scaled else 1)
+        cov = unknowns.cov(W.T)
+        if scaled:  # An early row's NaN must stay out of a later row's gradient.
+            variance = residual_variance(joint[n, n] ** 2, count, n)
+            cov = jnp.where(count > n, cov * jnp.where(count > n, variance, 1), jnp.nan)
         known = has_full_rank(joint[:n, :n], count)
         mean = jnp.where(known, unknowns.origin + unknowns.shift(matmul(joint[n, :n], W)), jnp.nan)
         status = status._then(first_of(code, unless(all_finite(new), Cause.NOT_FINITE)), k)
