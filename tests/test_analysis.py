@@ -267,3 +267,30 @@ def test_the_model_check():
         "The Jacobian of sensor 'cusp' is not finite at row 1.",
         "The Jacobian of sensor 'cut' disagrees with finite differences at row 0.",
     ]
+
+
+def test_steady_state_refuses_what_it_cannot_represent():
+    prior, dynamics = kx.Gaussian(0, 1), kx.LinearDynamics(1, 1)
+    for period in 5, 13:
+        sensor = kx.LinearSensor(1, lambda s, p=period: jnp.where(s.k % p == 0, 1.0, 100.0))
+        with pytest.raises(kx.NumericalError, match="changes with time"):
+            kx.steady_state(kx.Model(prior, dynamics, sensor))
+    with pytest.raises(ValueError, match="underweight"):
+        kx.steady_state(kx.Model(prior, dynamics, kx.LinearSensor(1, 1, underweight=0.5)))
+
+
+def test_covariance_analysis_says_that_it_leaves_gates_out():
+    sensor = kx.LinearSensor(1, 1, gate=kx.SigmaGate(3))
+    with pytest.warns(UserWarning, match="gate"):
+        analysis = kx.covariance_analysis(
+            kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), sensor), steps=2
+        )
+    close(analysis.error_cov.ravel(), [0.5, 0.6])
+
+
+def test_a_slow_hidden_mode_beside_a_fast_one_is_detectable():
+    dynamics = kx.LinearSDE(np.diag([-100, -1 / 3600]), 1)
+    seen = kx.observability(
+        kx.Model(kx.Gaussian([0, 0], 1), dynamics, kx.LinearSensor([[1, 0]], 1))
+    )
+    assert seen.detectable and not seen.observable

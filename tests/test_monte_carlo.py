@@ -150,3 +150,12 @@ def test_a_truth_with_more_states_and_a_gradient_through_the_study():
     both = jax.jit(jax.value_and_grad(error))
     close(both(3.0)[1], (both(3.001)[0] - both(2.999)[0]) / 0.002, 1e-6)
     assert both(3.0)[1] > 0 > both(0.3)[1]
+
+
+def test_sweep_labels_arrays_and_dicts():
+    def build(value):
+        q = value["q"] if isinstance(value, dict) else value[0]
+        return kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, q), kx.LinearSensor(1, 1))
+
+    studies = kx.sweep(jax.random.key(0), build, [np.ones(2), {"q": 2.0}], trials=4, steps=3)
+    assert list(studies) == [(1.0, 1.0), (("q", 2.0),)]

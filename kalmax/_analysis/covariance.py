@@ -1,5 +1,6 @@
 """Covariance analysis: what a filter will claim, and what its error will be, without any data."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,10 +18,10 @@ from .._methods.gaussian import AbstractGaussianMethod
 from .._methods.nominal import all_sensors, moved_from, seen_from
 from .._model.arrays import check_type
 from .._model.information import may_be_flat
-from .._model.model import Model
+from .._model.model import Model, check_model
 from .._model.spaces import shifted
 from .._model.status import Code, checked, first_of
-from .._model.trees import when
+from .._model.trees import replaced, when
 from .design import Design, scheduled
 
 
@@ -59,6 +60,7 @@ def covariance_analysis(
     """Work out what `monte_carlo`, whose arguments these are, would find with endless trials.
 
     It is exact for linear models, and otherwise first order about the truth's path without noise.
+    It leaves gates out, and warns if the model has any.
     """
     check_type(
         method,
@@ -67,6 +69,15 @@ def covariance_analysis(
         "a Gaussian method; for others use monte_carlo",
     )
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    check_model(model)
+    if any(sensor.gate is not None for sensor in model._sensors.values()):
+        warnings.warn(
+            "covariance_analysis takes every reading to pass its gate. A gate that rejects good "
+            "readings can make the errors far larger; kalmax.monte_carlo allows for that.",
+            stacklevel=2,
+        )
+        sensors = {name: replaced(sensor, gate=None) for name, sensor in model._sensors.items()}
+        model = replaced(model, sensor=model._as_given(sensors))
     design = Design.of(model, method, timeline, key, truth_model, truth_map, present)
     if truth_model is not None and may_be_flat(truth_model.prior):
         raise ValueError("truth_model needs a Gaussian prior, which says where the truth starts.")

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -129,10 +129,19 @@ def sweep(
     """
     options = {"throw": False, **options}
     values = np.asarray(values).tolist() if eqx.is_array(values) else values
-    labelled = {tuple(value) if isinstance(value, list) else value: value for value in values}
+    labelled = {_label(value): value for value in values}
     return Comparison(
         {n: monte_carlo(key, build(v), method, **options) for n, v in labelled.items()}
     )
+
+
+def _label(value: Any) -> Hashable:
+    """A value as a dict's key: arrays and lists become tuples, and dicts tuples of their items."""
+    if isinstance(value, np.ndarray | jax.Array):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        value = list(value.items())
+    return tuple(map(_label, value)) if type(value) in (list, tuple) else value
 
 
 class _Experiment(NamedTuple):

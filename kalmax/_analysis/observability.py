@@ -85,8 +85,8 @@ class Observability(AbstractResult):
         lasting = basis
         if basis.size:
             # Round-off moves a repeated eigenvalue by far more than it moves a single one.
-            margin = tolerance**0.5 * np.abs(A).max()
-            inner = basis.T @ A @ basis
+            inner, error = basis.T @ A @ basis, tolerance * np.abs(A).max()
+            margin = error + (error * np.abs(inner).max()) ** 0.5
 
             def lasts(real: float, imaginary: float) -> bool:
                 return (

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._drivers.online import as_step, settled_step
@@ -70,7 +71,7 @@ class SteadyState(AbstractResult):
 def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyState:
     """The stabilising solution of a constant linear model's algebraic Riccati equation.
 
-    Gradients are implicit. Having no such solution is a failure.
+    Gradients are implicit. Having no such solution is a failure. Gates are taken to pass every reading.
 
     Args:
         dt: The time between readings. Without it, a `LinearSDE` is taken to have a continuous signal,
@@ -82,6 +83,8 @@ def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyS
             "steady_state needs a linear model. For any other, use covariance_analysis."
         )
     refuse_per_row(model, "steady_state")
+    if any(sensor.underweight is not None for sensor in model._sensors.values()):
+        raise ValueError("steady_state cannot allow for underweight. Use covariance_analysis.")
     result = _steady(without_inputs(model), _constant_step(dt), is_continuous(model.dynamics, dt))
     return checked(result, result.status, throw)
 
@@ -91,9 +94,14 @@ def _constant_step(dt: Any) -> Step:
 
 
 def _probed(function: Any, step: Step) -> tuple[Any, Code]:
-    """A function of the step that gives arrays and a code, checked to be the same at another time."""
+    """A function of the step that gives arrays and a code, checked to be the same at other times."""
     *values, code = function(step)
-    later = function(step._replace(t=step.t + 1234.567, k=step.k + 1235))[:-1]
+
+    def after(rows: Array) -> Any:
+        t = step.t + 1.0123 * rows.astype(step.t.dtype)
+        return function(step._replace(t=t, k=step.k + rows))[:-1]
+
+    later = lax.map(after, np.array([*range(1, 13), 97, 1235, 100_003], np.int32))
     pairs = zip(jax.tree.leaves(values), jax.tree.leaves(later), strict=True)
     changed = jnp.array([jnp.any(jnp.abs(a - b) > 1e-4 * jnp.abs(a)) for a, b in pairs])
     return values, first_of(code, unless(~changed.any(), Cause.NOT_CONSTANT))
