@@ -139,3 +139,15 @@ def test_every_part_can_be_learned():
 def test_bad_input_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_mixtures_space_is_never_dropped():
+    prior = kx.Mixture([0.5, 0.5], [3.1, -3.1], 0.01, space=kx.Angles(0))
+    with pytest.raises(ValueError, match="space="):
+        kx.Model(prior, kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+    assert np.abs(prior.sample(jax.random.key(0), (100,))).max() <= np.pi
+
+
+def test_covs_that_could_be_read_two_ways_are_refused():
+    with pytest.raises(ValueError, match="one matrix for all"):
+        kx.Mixture([0.5, 0.5], [[0, 0], [5, 5]], np.diag([4, 9]))

@@ -333,3 +333,12 @@ FLAT = kx.Model(kx.Information.flat(1), STILL, NOISY.sensor)
 def test_what_cannot_work_is_refused(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_a_transition_function_must_give_probabilities():
+    method = kx.IMM(
+        dynamics=[STILL, STILL], transition=lambda step: jnp.array([[0.9, 0.45], [0.1, 0.55]])
+    )
+    model = kx.Model(kx.Gaussian(0, 1), STILL, kx.LinearSensor(1, 1))
+    with pytest.raises(kx.NumericalError, match="sum to 1"):
+        kx.filter(model, [1, 2], method)

@@ -126,6 +126,8 @@ class IMM(AbstractMethod):
                 moves.append(self.component._predict(own, take(mixed, mode), row))
         moved = jax.tree.map(lambda *each: jnp.stack(each), *(one for one, _ in moves))
         code = first_of(unless(are_weights(chain), Cause.WEIGHTS), *(code for _, code in moves))
+        if callable(self.transition):
+            code = first_of(code, unless(~_improper(chain).any(), Cause.TRANSITION))
         return replaced(
             belief, _masses=jnp.where(unreached, -jnp.inf, logs), components=moved
         ), code
@@ -154,6 +156,11 @@ def _modes(belief: Mixture) -> Modes:
     return assembled(Modes, **vars(belief))
 
 
+def _improper(rows: Any) -> Any:
+    """Which rows are not probabilities. It serves NumPy and JAX."""
+    return (rows < 0).any(axis=1) | (abs(rows.sum(axis=1) - 1) > _ROW_SLACK)
+
+
 def _check_transition(transition: Any, count: int) -> None:
     chain: Float[Array, "..."] = transition.values if is_per_row(transition) else transition
     if not isinstance(chain, jax.Array):
@@ -164,7 +171,7 @@ def _check_transition(transition: Any, count: int) -> None:
     if is_traced(chain):
         return
     rows = np.asarray(chain).reshape(-1, count)
-    bad = (rows < 0).any(axis=1) | (np.abs(rows.sum(axis=1) - 1) > _ROW_SLACK)
+    bad = _improper(rows)
     if bad.any():
         raise ValueError(
             "Each row of transition must hold probabilities that sum to 1, with transition[i, j] "

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import Spread, all_finite, is_covariance, matmul, symmetrise
 from .._model.arrays import as_key, check_type
-from .._model.beliefs import AbstractBelief
+from .._model.beliefs import AbstractBelief, space_of
 from .._model.channel import Channel, output_of
 from .._model.markers import resolve
 from .._model.spaces import AbstractSpace, as_space, normalised, tangent_size
@@ -63,7 +63,7 @@ def transform(
     check_type(belief, AbstractBelief, "belief", "a Gaussian or a Mixture")
     if method._random and key is None:
         raise ValueError(f"{type(method).__name__} is random, so it needs key=jax.random.key(...).")
-    source, target = as_space(space), as_space(output_space, "output_space")
+    source, target = space_of(belief, space), as_space(output_space, "output_space")
     arguments = as_function(f, "f", "x"), belief._fitted(source, "belief"), method, source, target
     moments = _transform(*arguments, None if key is None else as_key(key))
     return checked(moments, moments.status, throw)

@@ -47,7 +47,7 @@ class AbstractBelief(eqx.Module):
         self, key: PRNGKeyArray, shape: tuple[int, ...] = (), *, space: AbstractSpace | None = None
     ) -> Float[Array, "*shape size"]:
         """Draw points, in an array of this leading shape."""
-        belief, space = resolve(self), as_space(space)
+        belief, space = resolve(self), space_of(self, space)
         belief = belief._fitted(space, "the belief")
         keys = jax.random.split(as_key(key), shape) if shape != () else as_key(key)
         return over_batch(lambda key: belief._draw(key, space), keys.ndim)(keys)
@@ -232,3 +232,8 @@ def _densified(stored: Any, n: int | None) -> tuple[Any, str]:
             variances = jnp.broadcast_to(stored, (n,))
             return (jnp.diag(variances), "matrix") if n <= _DENSE_SIZE else (variances, "diagonal")
     return stored, ("scalar", "diagonal", "matrix")[ndim]
+
+
+def space_of(belief: AbstractBelief, given: AbstractSpace | None) -> AbstractSpace:
+    """The space that was given, or else the belief's own, if it has one."""
+    return as_space(getattr(belief, "space", None) if given is None else given)

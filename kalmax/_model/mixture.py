@@ -21,7 +21,7 @@ from .arrays import (
     is_traced,
     over_batch,
 )
-from .beliefs import AbstractBelief, Gaussian, gaussian
+from .beliefs import AbstractBelief, Gaussian, gaussian, space_of
 from .markers import _Covariance, is_marker, resolve
 from .spaces import AbstractSpace, Angles, Euclidean, as_space, tangent_size
 from .splitting import OVERLAP, Pieces
@@ -33,6 +33,7 @@ from .weighted import (
     as_points,
     as_weights,
     centred,
+    check_space_kept,
     fitted_size,
     log_of,
     pick,
@@ -116,9 +117,8 @@ class Mixture(AbstractWeighted):
                 singular covariance allows.
         """
         check_type(belief, Gaussian | Mixture, "belief", "a Gaussian or a Mixture")
-        if space is None:
-            space = belief.space if isinstance(belief, Mixture) else Euclidean()
-        whole = as_mixture(resolve(belief)._fitted(as_space(space), "belief"), space)
+        space = space_of(belief, space)
+        whole = as_mixture(resolve(belief)._fitted(space, "belief"), space)
         check_count(count, "count", least=2, most=MAX_COMPONENTS // len(whole.means))
         n = tangent_size(space, whole.means.shape[1])
         along = as_floats(direction, "direction", whole.means.dtype)
@@ -204,6 +204,7 @@ class Mixture(AbstractWeighted):
         return take(self.components, pick(which, self.weights))._draw(key, space)
 
     def _fitted(self, space: AbstractSpace, name: str) -> Self:
+        check_space_kept(self.space, space, name)
         components = self.components
         n = fitted_size(space, self.means, name)
         if getattr(components, "_layout", None) == "scalar" and not is_marker(components._stored):
@@ -253,6 +254,14 @@ def as_mixture(belief: AbstractBelief, space: AbstractSpace) -> Mixture:
     return mixture(jnp.zeros(1, belief.mean.dtype), take(belief, None), space)
 
 
+def _is_definite(matrix: Any) -> bool:
+    if is_marker(matrix) or is_traced(matrix):
+        return False
+    matrix = np.asarray(matrix, float)
+    sizes = np.linalg.eigvalsh(matrix)
+    return np.allclose(matrix, matrix.T, atol=0) and sizes[0] > 1e-12 * sizes[-1]
+
+
 def _as_components(means: Any, covs: Any, dtype: Any) -> Gaussian:
     count, size = resolve(means).shape
     if not is_marker(covs):
@@ -267,6 +276,11 @@ def _as_components(means: Any, covs: Any, dtype: Any) -> Gaussian:
         )
     check_finite(plain, "covs")
     check_covariances(plain, "covs", per_row=True)
+    if count > 1 and plain.shape == (count, count) == (size, size) and _is_definite(covs):
+        raise ValueError(
+            f"covs could be one matrix for all, or a diagonal for each of the {count} components. "
+            f"Give a matrix for each, of shape ({count}, {size}, {size})."
+        )
     return gaussian(means, covs, ("scalar", "diagonal", "matrix")[plain.ndim - 1])
 
 

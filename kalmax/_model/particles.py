@@ -18,6 +18,7 @@ from .weighted import (
     as_points,
     as_weights,
     centred,
+    check_space_kept,
     fitted_size,
     log_of,
     pick,
@@ -87,6 +88,7 @@ class Particles(AbstractWeighted):
         return self.points[pick(key, self.weights)]
 
     def _fitted(self, space: AbstractSpace, name: str) -> Self:
+        check_space_kept(self.space, space, name)
         fitted_size(space, self.points, name)
         return replaced(self, space=space)
 

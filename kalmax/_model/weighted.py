@@ -58,6 +58,12 @@ def fitted_size(space: AbstractSpace, points: Float[Array, "count size"], name: 
     return tangent_size(space, points.shape[1])
 
 
+def check_space_kept(own: AbstractSpace, space: AbstractSpace, name: str) -> None:
+    """Refuse to treat a belief that has a space as one on plain vectors."""
+    if isinstance(space, Euclidean) and not isinstance(own, Euclidean):
+        raise ValueError(f"{name} has the space {own}, so the model needs that as its space= too.")
+
+
 def as_weights(value: Any, name: str, count: int, dtype: Any) -> Any:
     """`count` weights as a constructor was given them, checked. A marker stays."""
     value = value if is_marker(value) else as_floats(value, name, dtype)
