@@ -119,3 +119,10 @@ def test_merge_takes_zoned_frames_and_an_initial_input():
         kx.merge(readings, inputs)
     with pytest.raises(ValueError, match=r"readings\['a'\] .* unequal"):
         kx.merge({"a": ([0, 1], [1])})
+
+
+def test_merge_refuses_rounded_stamps_and_lists_of_records():
+    with pytest.raises(ValueError, match="too coarse"):
+        kx.merge({"a": (np.float32(1.7e9 + np.arange(5)), np.ones(5)), "b": ([1.7e9], [1])})
+    with pytest.raises(TypeError, match="stamps, values"):
+        kx.merge({"a": [(0.0, 5.0), (1.0, 6.0)]})

@@ -101,3 +101,9 @@ def test_the_embedded_records_are_those_of_statsmodels():
     np.testing.assert_array_equal(models.mauna_loa_co2()[0], co2.index)
     close(models.mauna_loa_co2()[1], co2.co2)
     close(np.transpose(models.nile()), nile)
+
+
+def test_a_whole_number_step_is_not_truncated():
+    dynamics = kx.models.constant_acceleration(1.0, dims=1)
+    close(dynamics.F(kx.Step(dt=3)), [[1, 3, 4.5], [0, 1, 3], [0, 0, 1]])
+    close(dynamics.noise(kx.Step(dt=2)), dynamics.noise(kx.Step(dt=2.0)))

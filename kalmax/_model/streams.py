@@ -9,6 +9,7 @@ import numpy as np
 
 from .arrays import as_numbers, check_type, is_pandas
 from .stamps import Stamps, check_same_kind, read_stamps
+from .times import check_resolved
 
 
 class Merged(NamedTuple):
@@ -98,7 +99,8 @@ def merge(
 def _read(stream: Any, name: str) -> _Stream:
     if is_pandas(stream):
         stream = stream.index, stream
-    if not isinstance(stream, tuple | list) or len(stream) not in (2, 3):
+    records = isinstance(stream, list) and all(isinstance(item, tuple) for item in stream)
+    if records or not isinstance(stream, tuple | list) or len(stream) not in (2, 3):
         raise TypeError(
             f"{name} must be (stamps, values), or a pandas frame indexed by its stamps."
         )
@@ -110,6 +112,7 @@ def _read(stream: Any, name: str) -> _Stream:
                 f"{name} must have one record for each stamp, but their lengths are unequal: got "
                 f"shape {array.shape} for stamps of shape {stamps.values.shape}."
             )
+    check_resolved(np.sort(stamps.values), f"The stamps of {name}")
     return _Stream(stamps, arrays[0], arrays[1] if len(arrays) > 1 else None)
 
 

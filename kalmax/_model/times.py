@@ -92,6 +92,17 @@ def _check_scalar(t0: AnyArray) -> None:
         raise ValueError(f"t0 must be one time; got shape {t0.shape}.")
 
 
+def check_resolved(stamps: np.ndarray, name: str) -> None:
+    """Refuse sorted stamps whose dtype has rounded away their spacing."""
+    if stamps.dtype.kind != "f" or stamps.dtype.itemsize >= 8:
+        return
+    if _too_coarse(stamps, np.diff(stamps.astype(float), prepend=stamps[:1])):
+        raise ValueError(
+            f"{name} are too coarse in {stamps.dtype} for their own spacing. Pass the stamps as a "
+            "float64 NumPy array, or count them from a nearer start."
+        )
+
+
 def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:
     stamps = read_stamps(given, "times")
     values = stamps.values
@@ -103,11 +114,7 @@ def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:
             f"times must never decrease, but they go back at row {row}, from {values[row - 1]} to "
             f"{values[row]}. Sort the rows, or use kalmax.merge."
         )
-    if values.dtype.kind == "f" and values.dtype.itemsize < 8 and _too_coarse(values, dt):
-        raise ValueError(
-            f"times are too coarse in {values.dtype} for their own spacing. Pass the stamps as a "
-            "float64 NumPy array, or count them from a nearer start."
-        )
+    check_resolved(values, "times")
     if t0 is not None:
         dt[0] = seconds_between(values[0], _like(stamps, t0, "t0"))
         if dt[0] < 0:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model import rotations
-from .._model.arrays import check_count
+from .._model.arrays import check_count, is_traced
 from .._model.dynamics import Dynamics, LinearDynamics
 from .._model.markers import is_marker
 from .._model.values import Step
@@ -19,7 +19,7 @@ from ._levels import as_level, each
 
 def _powers(dt: Any, exponents: np.ndarray, divisors: np.ndarray) -> Float[Array, "k k"]:
     """`dt ** exponents / divisors`, by products, so that the slope is finite at `dt = 0`."""
-    dt = jnp.asarray(dt)
+    dt = jnp.asarray(dt) * 1.0
     terms = (
         jnp.asarray((exponents == p) / divisors, dt.dtype) * dt**p
         for p in range(exponents.max() + 1)
@@ -57,6 +57,10 @@ class _ChainNoise(eqx.Module):
 
 def _chain(order: int, noise: Any, dims: int, dt: float | None) -> LinearDynamics:
     density = as_level(noise, "noise", check_count(dims, "dims"))
+    if is_traced(dt):
+        raise TypeError(
+            "dt must be a plain number. For a traced one, leave it out and give times=."
+        )
     if dt is not None and not dt > 0:
         raise ValueError(f"dt must be positive, or None to follow the rows' times; got {dt}.")
     F, Q = _ChainTransition(order, dims), _ChainNoise(density, order, dims, dt and float(dt))
