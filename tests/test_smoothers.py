@@ -74,3 +74,13 @@ def test_parallel_far_from_the_origin_is_right_or_fails():
     plain, parallel = both(1e-4)
     close((parallel.mean - plain.mean) / plain.std, 0 * plain.mean, 1e-4)
     assert both(1e-11)[1].status.cause == "scan"
+
+
+@pytest.mark.parametrize("form", ["sqrt", "ud"])
+def test_round_off_in_a_singular_prediction_is_not_smoothed(form):
+    for seed in range(40):
+        rng, system = np.random.default_rng(seed), System.random(seed, m=1)
+        F = rng.normal(size=(3, 2)) @ rng.normal(size=(2, 3)) / 2
+        gain = F @ rng.normal(size=(3, 1))
+        system = system.with_(F=np.tile(F, (6, 1, 1)), Q=np.tile(gain @ gain.T, (6, 1, 1)))
+        close(kx.smooth(system.model(), system.ys, kx.KF(form=form)).mean, system.given(6)[0], 1e-6)

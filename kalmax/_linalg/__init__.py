@@ -27,7 +27,7 @@ from .fusion import slope_at_zero, stored
 from .loops import bounded_while, fold, in_any_member
 from .product import gram, matmul, sandwich
 from .spread import Spread, drop_residue, reached
-from .triangular import downdate, orthogonalise, triangularise
+from .triangular import downdate, independent_rows, orthogonalise, triangularise
 
 __all__ = [
     "Spread",
@@ -45,6 +45,7 @@ __all__ = [
     "gram",
     "in_any_member",
     "in_chunks",
+    "independent_rows",
     "invert_lower",
     "is_covariance",
     "log_diagonal",

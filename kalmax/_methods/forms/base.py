@@ -6,7 +6,17 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg import Spread, invert_lower, matmul, round_off, symmetrise, triangularise, whitener
+from ..._linalg import (
+    Spread,
+    independent_rows,
+    invert_lower,
+    matmul,
+    round_off,
+    symmetrise,
+    total,
+    triangularise,
+    whitener,
+)
 from ..._model.beliefs import Gaussian
 from ..._model.status import Cause, Code
 
@@ -76,7 +86,10 @@ class AbstractForm(abc.ABC):
     ) -> tuple[Float[Array, "n m"], Spread]:
         """The gain and the covariance of `x` given `H x + noise`, which may be singular."""
         if self.factored:
-            m, joint = len(H), joint_factor(spread.lower(), H, noise)
+            m, L = len(H), spread.lower()
+            sizes = matmul(H * H, total(L * L)) + noise.variances()
+            kept = independent_rows(jnp.concatenate([noise.columns(), matmul(H, L)], axis=1), sizes)
+            joint = joint_factor(L, jnp.where(kept[:, None], H, 0), noise.masked(kept))
             K = matmul(joint[m:, :m], invert_lower(joint[:m, :m]))
         else:
             W = whitener((spread.mapped(H) + noise).cov())
