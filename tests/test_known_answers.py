@@ -52,7 +52,7 @@ def test_ill_conditioned_update_is_right_or_reported(form):
     d = 1e-9
     model = static(np.zeros(3), 1, [[1, 1, 1], [1, 1, 1 + d]], d**2)
     belief, diagnostics = kx.update(model, model.prior, [0, 0], kx.KF(form=form), throw=False)
-    if form in ("sqrt", "potter", "ud"):
+    if form in ("sqrt", "potter", "ud", "information"):
         close(belief.cov, np.array([[5, -3, -2], [-3, 5, -2], [-2, -2, 4]]) / 8, 1e-6)
     else:
         assert not diagnostics.ok
@@ -207,3 +207,12 @@ def test_iterated_posterior_linearisation_smoother_is_exact_on_a_linear_model():
     system.check_smoother(
         kx.smooth(system.model(functions=True), system.ys, method, iterations=3, t0=-1)
     )
+
+
+def test_the_information_form_reports_an_update_past_its_precision():
+    model = static(np.zeros(3), 1, [[1, 1, 1], [1, 1, 1 + 1e-15]], 1e-30)
+    belief, diagnostics = kx.update(
+        model, model.prior, [0, 0], kx.KF(form="information"), throw=False
+    )
+    assert diagnostics.status.cause == "exact_state"
+    assert np.isnan(belief.mean).all()

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from ..._linalg import (
     Spread,
-    all_finite,
     diagonal,
     gram,
     invert_lower,
@@ -53,9 +52,12 @@ class InformationForm(AbstractForm):
 
     def update(self, belief: Information, linear: Linear) -> Correction:
         if belief._unknown is None:
-            return _add_information(belief, linear)
-        return lax.cond(
-            jnp.any(belief._unknown != 0), self._diffuse_update, _add_information, belief, linear
+            result = _add_information(belief, linear)
+        else:
+            flat = jnp.any(belief._unknown != 0)
+            result = lax.cond(flat, self._diffuse_update, _add_information, belief, linear)
+        return result._replace(
+            nis=nan_unless(jnp.asarray(self.fault(result.belief) == 0), result.nis)
         )
 
     def reverse(self, spread: Spread, H: Array, noise: Spread) -> tuple[Array, Spread]:
@@ -78,8 +80,8 @@ class InformationForm(AbstractForm):
     def _diffuse_update(self, belief: Information, linear: Linear) -> Correction:
         spread, result = strictly(*diffuse.condition(belief._spread(), linear))
         posterior = self.pack(belief.mean + result.shift, spread)
-        regular = all_finite(posterior.matrix) & jnp.all(decorrelate(linear)[2] > 0)
-        return Correction(posterior, nan_unless(regular, result.nis), result.log_det)
+        noisy = jnp.all(decorrelate(linear)[2] > 0)
+        return Correction(posterior, nan_unless(noisy, result.nis), result.log_det)
 
 
 def _belief(mean: Array, L: Array, Y: Array, A: Array | None) -> Information:
