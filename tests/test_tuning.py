@@ -24,7 +24,7 @@ def noises(model):
     return np.array([model.dynamics.noise, model.sensor.noise])
 
 
-def by_hand(noises, ys):
+def by_hand(noises, ys, F=0.9):
     """Minus the log-likelihood of `marked`, and its means and variances."""
     m, P, loss, rows = 0.0, 1.0, 0.0, []
     for y in np.ravel(ys):
@@ -33,7 +33,7 @@ def by_hand(noises, ys):
             loss += (np.log(2 * np.pi * S) + (y - m) ** 2 / S) / 2
             m, P = m + P / S * (y - m), P * noises[1] / S
         rows.append((m, P))
-        m, P = 0.9 * m, 0.81 * P + noises[0]
+        m, P = F * m, F**2 * P + noises[0]
     return loss, *np.transpose(rows)
 
 
@@ -160,6 +160,71 @@ def test_tied_values_a_prior_and_what_cannot_be_identified():
     close(fit.stderr["r"], kx.fit(marked(), WORLD.measurements).stderr.sensor.noise, 1e-3)
 
 
+def regress(X, y, **options):
+    """A regression fitted from zero, then least squares' coefficients and their standard errors."""
+    control = learn.free(np.zeros((1, X.shape[1])))
+    sensor = kx.LinearSensor(1, learn.positive(1.0), control=control)
+    model = kx.Model(kx.Gaussian(0, 0), kx.LinearDynamics(1, 0), sensor)
+    norms = np.linalg.norm(X, axis=0)
+    inverse = np.linalg.pinv(X / norms) / norms[:, None]
+    errors = np.sqrt(np.mean((y - X @ inverse @ y) ** 2) * np.sum(inverse**2, axis=1))
+    return kx.fit(model, y, inputs=X, **options), inverse @ y, errors
+
+
+ONES, YEARS = np.ones(200), np.linspace(0, 24, 200)
+TREND = 3 + 0.5 * YEARS + np.random.default_rng(0).normal(size=200)
+
+
+@pytest.mark.parametrize(
+    ("X", "y"),
+    [
+        (np.c_[ONES, YEARS], 1e-9 * TREND),
+        (np.c_[ONES, YEARS], 1e9 * TREND),
+        (np.c_[1e-9 * ONES, 1e9 * YEARS], TREND),
+        (np.c_[ONES, YEARS + 2000], TREND),
+        (np.c_[ONES, YEARS + 1e5], TREND),
+    ],
+)
+def test_free_values_in_any_units_and_closely_correlated(X, y):
+    fit, exact, errors = regress(X, y)
+    assert fit.converged
+    close((fit.params.sensor.control[0] - exact) / errors, 0, 1e-4)
+    close(fit.stderr.sensor.control[0] / errors, 1, 1e-4)
+
+
+def test_collinear_values_are_flagged_and_a_stall_among_them_is_not_convergence():
+    fit = regress(np.c_[YEARS, 3 * YEARS], TREND)[0]
+    assert fit.converged
+    assert fit.unidentified == ["sensor.control"]
+    fit, exact, errors = regress(np.c_[ONES, YEARS + 1e7], TREND)
+    assert fit.converged == (np.abs(fit.params.sensor.control[0] - exact) < errors / 10).all()
+
+
+def test_one_large_value_among_many_free_ones():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 110))
+    y = X.sum(axis=1) + rng.normal(size=400)
+    X[:, 0] *= 1e-8
+    fit, exact, errors = regress(X, y)
+    assert fit.converged
+    close((fit.params.sensor.control[0] - exact) / errors, 0, 1e-3)
+
+
+def test_an_optax_optimiser_left_on_a_plateau_has_not_converged():
+    fit = kx.fit(marked(1e-12, 4.0), WORLD.measurements, optimizer=optax.sgd(1.0))
+    assert fit.loss > by_hand(BEST, WORLD.measurements)[0] + 10
+    assert not fit.converged
+
+
+def test_a_marker_outside_params_is_refused():
+    with pytest.raises(ValueError, match=r"marker at sensor\.noise.*Move it into params"):
+        kx.fit(
+            lambda p: scalar_model(Q=p, R=learn.positive(5.0)),
+            WORLD.measurements,
+            params=learn.positive(1.0),
+        )
+
+
 def test_losses_against_a_truth_with_gaps():
     truth = np.where(np.arange(400) % 3, WORLD.states[:, 0], np.nan)
 
@@ -191,6 +256,46 @@ def test_batches_padded_and_in_minibatches():
     times = [np.arange(len(ys)) for ys in sequences]
     close(noises(kx.fit(marked(), sequences, batch=True, times=times).model), best, 1e-4)
     close(noises(kx.fit(marked(), sequences, batch=4, key=KEY).model), best, 2e-2)
+
+
+def test_an_unstable_model_does_not_fail_in_the_padding():
+    rng = np.random.default_rng(0)
+    sequences = [rng.normal(size=200), rng.normal(size=10)]
+    model = scalar_model(F=10.0, Q=learn.positive(1.0))
+    padded = np.stack([sequences[0], np.r_[sequences[1], np.full(190, np.nan)]])[..., None]
+    best = optimum(lambda q: sum(by_hand([q[0], 1], ys, 10)[0] for ys in sequences), 1)
+    for ys in sequences, padded:
+        fit = kx.fit(model, ys, batch=True, missing=ys is padded)
+        close(fit.model.dynamics.noise, best[0], 1e-5)
+        close(fit.loss, sum(by_hand([best[0], 1], ys, 10)[0] for ys in sequences))
+
+
+def test_the_truth_of_a_ragged_batch_counts_past_its_last_reading():
+    ys, truth = (
+        np.split(np.array(x[:, 0]), [30, 130, 200]) for x in (WORLD.measurements, WORLD.states)
+    )
+    ys[0][-5:], truth[1][-5:] = np.nan, np.nan
+
+    def density(x):
+        rows = [(t, *by_hand(x, y)[1:]) for y, t in zip(ys, truth, strict=True)]
+        return sum(np.nansum(np.log(2 * np.pi * P) + (t - m) ** 2 / P) / 2 for t, m, P in rows)
+
+    fit = kx.fit(marked(), ys, batch=True, loss="truth_density", truth=truth)
+    close(noises(fit.model), optimum(density), 1e-4)
+    close(fit.loss, density(noises(fit.model)))
+
+
+def test_a_loss_function_is_refused_on_unequal_lengths():
+    with pytest.raises(ValueError, match=r"unequal lengths.*Pad them"):
+        kx.fit(marked(), [np.zeros(3), np.zeros(5)], batch=True, loss=lambda r, _: r.cov.sum())
+
+
+@pytest.mark.parametrize("batch", [True, 32])
+@pytest.mark.parametrize(("shape", "size"), [((50,), 1), ((50, 1), 1), ((50, 2), 2)])
+def test_one_sequence_is_not_a_batch(batch, shape, size):
+    model = scalar_model(H=np.ones((size, 1)), Q=learn.positive(1.0))
+    with pytest.raises(ValueError, match="is one sequence"):
+        kx.fit(model, np.zeros(shape), batch=batch)
 
 
 @pytest.mark.parametrize("name", ["times", "inputs", "truth"])
@@ -278,6 +383,27 @@ def test_em_climbs_to_the_optimum_across_gaps():
     )
     with pytest.raises(ValueError, match=r"Use kalmax\.fit"):
         kx.em(scalar_model(F=learn.positive(0.9)), ys)
+
+
+def test_em_refuses_what_it_cannot_move():
+    companion = kx.LinearDynamics(learn.free(np.eye(2)), learn.scale(np.ones((2, 2))))
+    for name, model in (
+        ("the prior's mean", scalar_model(mean=learn.free([0.0]), P0=0)),
+        ("F", scalar_model(F=learn.free(0.9), Q=0)),
+        ("F", kx.Model(kx.Gaussian([0, 0], 1), companion, kx.LinearSensor([[1, 0]], 1))),
+        ("the H of the sensor", scalar_model(H=learn.free(1.0), R=0)),
+    ):
+        with pytest.raises(ValueError, match=rf"cannot move {name}.*Use kalmax\.fit"):
+            kx.em(model, WORLD.measurements)
+
+
+def test_em_does_not_take_a_crawl_for_convergence():
+    best = by_hand(BEST, WORLD.measurements)[0]
+    crawl, climb = (kx.em(marked(Q), WORLD.measurements) for Q in (1e-8, 1.0))
+    assert crawl.loss > best + 10
+    assert not crawl.converged
+    assert climb.converged
+    assert climb.loss < best + 1e-3
 
 
 def test_innovation_tests_agree_with_statsmodels_and_catch_a_wrong_model():

@@ -13,12 +13,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 from .._drivers.progress import repeat_while
 from .._model.trees import chosen_by
 from . import lbfgs
+from .coordinates import FEW, Coordinates, measure_units
 from .objective import Evaluation, Objective
 
 # An optax optimiser has converged when this many steps in a row leave the loss unchanged.
 _CALM_STEPS = 10
 # It gives up after halving one failed step this many times.
 _HALVINGS = 30
+# It has not converged if L-BFGS can lower the scaled loss by more than this.
+_SHORTFALL = 1e-4
+# The steps that L-BFGS may take to check where another optimiser stopped.
+_CHECKING_STEPS = 50
+# L-BFGS starts afresh if the unit of a free value has changed by more than this factor.
+_STALE = 4.0
 
 
 class Log(NamedTuple):
@@ -46,10 +53,21 @@ class Settings(NamedTuple):
     """What both loops need."""
 
     objective: Objective
+    coordinates: Coordinates
     scale: Float[Array, ""]  # the loss is divided by this, to be of order 1
     tolerance: float
     traced: bool
-    watch: Callable[[Log], None]
+    watch: Callable[[Log], None] = lambda log: None
+
+    def point(self, x: Float[Array, " p"], evaluation: Evaluation) -> lbfgs.Point:
+        """An evaluation at `x`, flattened and scaled."""
+        return _point(x, evaluation, self.scale)
+
+
+@jax.jit
+def _point(x: Array, evaluation: Evaluation, scale: Array) -> lbfgs.Point:
+    parts = evaluation.loss, ravel_pytree(evaluation.gradient)[0]
+    return lbfgs.Point(x, *((part / scale).astype(x.dtype) for part in parts))
 
 
 class Reached(NamedTuple):
@@ -59,35 +77,95 @@ class Reached(NamedTuple):
     log: Log
 
 
+class _Round(NamedTuple):
+    """Where one L-BFGS search, in one set of units, has ended."""
+
+    point: lbfgs.Point
+    units: Float[Array, " p"]
+    first: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    log: Log
+
+
 def by_lbfgs(
-    settings: Settings, raw: PyTree, start: Evaluation, log: Log, logarithms: Array
+    settings: Settings, raw: PyTree, start: Evaluation, log: Log, wanted: Array | bool = True
 ) -> Reached:
+    """Search in the measured units of the free values, until those at the end are no different."""
     x, unravel = ravel_pytree(raw)
+    (logarithms, free), traced = settings.coordinates, settings.traced
 
-    def scaled(evaluation: Evaluation) -> tuple[Array, Array]:
-        loss, gradient = evaluation.loss, ravel_pytree(evaluation.gradient)[0]
-        return (loss / settings.scale).astype(x.dtype), (gradient / settings.scale).astype(x.dtype)
+    def at(x: Array) -> lbfgs.Point:
+        return settings.point(x, settings.objective.evaluate(unravel(x)))
 
-    def tick(state: tuple[lbfgs.Search, Log]) -> tuple[lbfgs.Search, Log]:
-        search, log = state
-        loss, gradient = scaled(settings.objective.evaluate(unravel(search.trial)))
-        tolerance = _least_change(settings, search.origin.loss)
-        search, stepped = lbfgs.advance(search, loss, gradient, logarithms, tolerance)
-        log = log.noting(search.origin.loss * settings.scale, stepped)
-        settings.watch(log)
-        return search, log
+    def search_from(last: _Round) -> _Round:
+        # A network begins in the units that it has, and costs nothing more unless it stalls.
+        measured = ~last.first | (len(free) <= FEW)
+        noise = _least_change(settings, last.point.loss)
+        units = measure_units(at, last.point, free, noise, measured, traced)
+        search, units, needed = _begun(last, units, logarithms)
 
-    def going(state: tuple[lbfgs.Search, Log]) -> Array:
-        return ~state[0].done & state[1].has_room & start.status.ok
+        def tick(state: tuple[lbfgs.Search, Log]) -> tuple[lbfgs.Search, Log]:
+            search, log = state
+            _, loss, gradient = at(search.trial * units)
+            tolerance = _least_change(settings, search.origin.loss)
+            search, stepped = lbfgs.advance(search, loss, gradient * units, logarithms, tolerance)
+            log = log.noting(search.origin.loss * settings.scale, stepped)
+            settings.watch(log)
+            return search, log
 
-    search = lbfgs.begin(lbfgs.Point(x, *scaled(start)), logarithms)
-    search, log = repeat_while(going, tick, (search, log), settings.traced)
-    return Reached(unravel(search.origin.x), search.origin.loss * settings.scale, search.done, log)
+        search, log = repeat_while(
+            lambda state: ~state[0].done & state[1].has_room & needed,
+            tick,
+            (search, last.log),
+            traced,
+        )
+        settled = not len(free) or measured & (last.point.loss - search.origin.loss <= noise)
+        converged = ~needed | (search.done & settled)
+        return _Round(_in_units(search.origin, 1 / units), units, jnp.array(False), converged, log)
+
+    end = repeat_while(
+        lambda last: ~last.converged & last.log.has_room & start.status.ok & wanted,
+        search_from,
+        _Round(settings.point(x, start), jnp.ones_like(x), jnp.array(True), jnp.array(False), log),
+        traced,
+    )
+    return Reached(unravel(end.point.x), end.point.loss * settings.scale, end.converged, end.log)
+
+
+@jax.jit
+def _begun(last: _Round, units: Array, logarithms: Array) -> tuple[lbfgs.Search, Array, Array]:
+    """The next search, its units, and whether it is needed."""
+    needed = last.first | jnp.any((units > _STALE * last.units) | (last.units > _STALE * units))
+    units = units / (
+        2 * jnp.frexp(units)[0]
+    )  # powers of two, so that changing units moves no value
+    return lbfgs.begin(_in_units(last.point, units), logarithms), units, needed
+
+
+def _in_units(point: lbfgs.Point, units: Array) -> lbfgs.Point:
+    return lbfgs.Point(point.x / units, point.loss, point.gradient * units)
+
+
+def shortfall(
+    settings: Settings, raw: PyTree, here: Evaluation, wanted: Array | bool
+) -> Float[Array, ""]:
+    """How much lower L-BFGS soon takes the scaled loss; 0 unless `wanted`.
+
+    A small gradient proves nothing where a value is in large units or a variance is far too small.
+    """
+    quiet = settings._replace(watch=lambda log: None)
+    reached = by_lbfgs(quiet, raw, here, Log.empty(_CHECKING_STEPS, here.loss.dtype), wanted)
+    return (here.loss - reached.loss) / settings.scale
+
+
+def round_off(dtype: Any, loss: Array) -> Float[Array, ""]:
+    """What round-off does to a scaled loss."""
+    return 4 * jnp.finfo(dtype).eps * (1 + jnp.abs(loss))
 
 
 def _least_change(settings: Settings, loss: Array) -> Array:
-    """The tolerance, or what round-off does to a scaled loss if that is more."""
-    noise = 4 * jnp.finfo(settings.objective.dtype).eps * (1 + jnp.abs(loss))
+    """The tolerance, or the round-off if that is more."""
+    noise = round_off(settings.objective.dtype, loss)
     return jnp.maximum(settings.tolerance, noise).astype(loss.dtype)
 
 
@@ -140,8 +218,9 @@ def by_optax(
     end = objective.evaluate(walk.raw)
     # A rate that has decayed to nothing is calm too, so the gradient must agree.
     slope = jnp.max(jnp.abs(ravel_pytree(end.gradient)[0])) / settings.scale
-    flat = slope <= jnp.where(walk.calm >= _CALM_STEPS, 1e-2, 1e-4)
-    return Reached(walk.raw, end.loss, flat & end.status.ok, walk.log)
+    flat = (slope <= jnp.where(walk.calm >= _CALM_STEPS, 1e-2, 1e-4)) & end.status.ok
+    lowest = shortfall(settings, walk.raw, end, flat) <= jnp.maximum(_SHORTFALL, tolerance)
+    return Reached(walk.raw, end.loss, flat & lowest, walk.log)
 
 
 @eqx.filter_jit

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._drivers.forward import run_log_likelihood
@@ -19,7 +20,7 @@ from .._drivers.progress import is_tracing, progress_bar, repeat_while
 from .._drivers.run import Run
 from .._linalg import gram, matmul, sandwich, symmetrise, whitener
 from .._methods.presets import KF
-from .._model.arrays import check_count
+from .._model.arrays import as_numbers, check_count, is_traced
 from .._model.beliefs import Gaussian
 from .._model.dynamics import LinearDynamics, dynamics_site
 from .._model.markers import is_marker, resolve
@@ -27,13 +28,18 @@ from .._model.model import Model, check_model
 from .._model.sensors import LinearSensor
 from .._model.status import Status, checked
 from .._model.trees import cast, chosen_by, replaced
-from .descent import Log
+from .coordinates import Coordinates
+from .descent import Log, Settings, round_off, shortfall
 from .fit import split_marked
+from .objective import Objective
 from .result import Fit
+from .sequences import as_sequences
 from .uncertainty import marked_values
 
 # Names for the prior and the dynamics among those of the sensors.
 _START, _MOVE = "<prior>", "<dynamics>"
+# EM has not converged while the loss, for each element of the data, could fall by more than this.
+_SHORTFALL = 1e-6
 
 
 def em(
@@ -54,6 +60,9 @@ def em(
 
     From one sequence, it learns constant noises, `F` and `H` marked with `learn.free`, and the prior. No
     step lowers the likelihood, but `fit` usually needs far fewer, takes a batch, and gives standard errors.
+
+    EM moves a matrix or mean only as far as its noise allows, so it refuses one whose noise is singular.
+    From a tiny noise it crawls, and `converged` is False unless the gradient leads no lower.
     """
     check_model(model)
     split_marked(model)
@@ -68,9 +77,28 @@ def em(
         model, loss, status = _step(replaced(run, model=eqx.combine(arrays, static)))
         return eqx.filter(model, eqx.is_array), loss, status
 
-    def tick(state: _State) -> _State:
+    def climb(state: _State, goal: Array | float) -> _State:
+        """Step until the loss is calm, and no higher than `goal`."""
+        return repeat_while(
+            lambda s: ~s.stopped & s.log.has_room, lambda s: tick(s, goal), state, traced
+        )
+
+    def goal_from(state: _State) -> Array:
+        """A short step may be a crawl, so the gradient must show that little is left to gain."""
+        current = eqx.combine(state.current, static)
+        raw, fixed = split_marked((current, run.method))
+        rest = {"key": None, "k0": as_numbers(k0, "k0"), "gaps": True}
+        data = as_sequences(model, ys, None, times, inputs, t0, False, False, **rest)
+        objective = Objective(fixed, None, data, "likelihood", None, None, run.dtype)
+        scale = jnp.maximum(count, 1).astype(run.dtype)
+        settings = Settings(objective, Coordinates.of(current), scale, 1e-5 * _SHORTFALL, traced)
+        left = shortfall(settings, raw, objective.evaluate(raw), state.converged)
+        noise = 100 * round_off(run.dtype, state.loss / scale)
+        return state.loss - scale * (left - jnp.maximum(jnp.maximum(tolerance, _SHORTFALL), noise))
+
+    def tick(state: _State, goal: Array | float) -> _State:
         following, loss, status = evaluate(state.following)
-        calm = state.loss - loss <= tolerance * count
+        calm = (state.loss - loss <= tolerance * count) & (loss <= goal)
         bar.update()
         taken = _State(state.following, following, loss, state.log.noting(loss, True), calm, calm)
         return chosen_by(status.ok, taken, state._replace(stopped=jnp.array(True)))
@@ -79,7 +107,12 @@ def em(
     log = Log.empty(check_count(max_steps, "max_steps", least=0), run.dtype).noting(loss, False)
     with progress_bar(False if traced else progress, None, "EM", "step") as bar:
         state = _State(arrays, following, loss, log, jnp.array(False), ~status.ok)
-        state = repeat_while(lambda s: ~s.stopped & s.log.has_room, tick, state, traced)
+        state = climb(state, jnp.inf)
+        if traced or state.converged:
+            goal = goal_from(state)
+            early = state.converged & ~(state.loss <= goal)
+            state = state._replace(converged=state.converged & ~early, stopped=~early)
+            state = climb(state, goal)
     tuned, (history, steps) = eqx.combine(state.current, static), state.log
     history = history if traced else history[: steps + 1]
     learned = resolve(tuned), run.method, marked_values(tuned), None
@@ -136,7 +169,7 @@ def _check(model: Model, method: Any) -> None:
     if model.cross_cov is not None or any(s.gate or s.underweight for s in sensors):
         refuse("does not support cross_cov, gates or underweighting")
     known = 0
-    for link in _links(model).values():
+    for key, link in _links(model).items():
         matrix, noise = link.matrix(model), link.noise(model)
         known += is_marker(matrix) + is_marker(noise)
         constant = all(eqx.is_array(resolve(x)) for x in (matrix, noise))
@@ -146,6 +179,9 @@ def _check(model: Model, method: Any) -> None:
             )
         if is_marker(noise) and (noise.kind == "free" or not eqx.is_array(noise.value)):
             refuse("learns a noise only by learn.covariance, diagonal, positive or scale")
+        if is_marker(matrix) and key != _START and _is_singular(noise):
+            name = "F" if key == _MOVE else f"the H of {model._label(key)}"
+            refuse(f"cannot move {name}, because its noise is zero or singular")
     factored = isinstance(model.prior, Gaussian) and model.prior._layout not in (
         "scalar",
         "diagonal",
@@ -157,6 +193,22 @@ def _check(model: Model, method: Any) -> None:
         )
     if factored and any(map(is_marker, jax.tree.leaves(model.prior, is_leaf=is_marker))):
         refuse("cannot learn a prior that is given by a factor")
+    prior = model.prior
+    if isinstance(prior, Gaussian) and is_marker(prior.mean) and _is_singular(prior._stored):
+        refuse("cannot move the prior's mean, because its covariance is zero or singular")
+
+
+def _is_singular(noise: Any) -> bool:
+    """False for a traced noise, which is left to the check on convergence."""
+    cov = resolve(noise)
+    if is_traced(cov):
+        return False
+    cov = np.asarray(cov)
+    variances = np.diag(cov) if cov.ndim == 2 else cov
+    if not np.all(variances > 0) or cov.ndim < 2:
+        return bool(np.any(variances == 0))
+    correlations = cov / np.outer(np.sqrt(variances), np.sqrt(variances))
+    return bool(np.linalg.eigvalsh(correlations)[0] <= 4 * len(cov) * np.finfo(cov.dtype).eps)
 
 
 @eqx.filter_jit

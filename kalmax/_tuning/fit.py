@@ -16,12 +16,13 @@ from .._drivers.progress import is_tracing, progress_bar, repeat_while
 from .._methods.base import AbstractMethod
 from .._methods.particle_filter import ParticleFilter
 from .._model.arrays import as_key, as_numbers, check_count, check_type
-from .._model.markers import partition, resolve
+from .._model.markers import is_marker, partition, resolve
 from .._model.model import Model, check_model
 from .._model.status import checked
 from .._model.trees import replaced
 from .._model.values import as_function
 from . import uncertainty
+from .coordinates import Coordinates
 from .descent import Log, Reached, Settings, by_lbfgs, by_optax
 from .gating import gated_readings
 from .losses import check_loss
@@ -62,9 +63,11 @@ def fit(
         ys: One sequence, or a batch: an array `(sequences, T, m)` padded with NaN or, with `batch`,
             a list of sequences. `truth` follows it; `times` and `inputs` follow it or are shared.
         params: A pytree with markers, whose plain values `model` is called with. Use it to tie values.
+            The model that is built may hold no marker of its own.
         loss: `"likelihood"`; `"squared_error"` of the filtered means against `truth`;
             `"truth_density"`, minus the log density of `truth` under the filtered beliefs; or a
-            function `(filter_result, truth)` that gives one sequence's loss.
+            function `(filter_result, truth)` that gives one sequence's loss. It sees every row of
+            an array, padding included, so it cannot take a list of unequal lengths.
         truth: The true states, with NaN for gaps.
         log_prior: The log prior density, as a function of the model, or `params`, in plain values.
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam for minibatches.
@@ -88,15 +91,18 @@ def fit(
     raw, fixed = split_marked((tree, method))
     start = resolve(tree) if build is None else build(resolve(tree))
     check_model(start, "The result of the function given as model")
+    if build is not None:
+        _refuse_markers(build, "The function given as model")
+        _refuse_markers(start, "The model built from params")
     key = None if key is None else as_key(key)
     rest = {"key": key, "k0": as_numbers(k0, "k0"), "gaps": bool(missing) or _has_gates(start)}
-    data = as_sequences(start, ys, truth, times, inputs, t0, bool(batch), **rest)
+    data = as_sequences(start, ys, truth, times, inputs, t0, bool(batch), callable(loss), **rest)
     dtype = first_sequence(data).run(start, method).dtype
     if mesh is not None and data.count is None:
         raise ValueError("mesh shares out a batch of sequences, but ys is one sequence.")
     objective = Objective(fixed, build, data, loss, log_prior, as_mesh(mesh), dtype)
-    logarithms = uncertainty.find_logarithms((tree, method))
-    descend = _descent(optimizer, batch, data, max_steps, key, logarithms)
+    coordinates = Coordinates.of((tree, method))
+    descend = _descent(optimizer, batch, data, max_steps, key)
 
     traced = is_tracing((objective, raw))
     with progress_bar(False if traced else progress, None, "Fitting", "step") as bar:
@@ -106,19 +112,21 @@ def fit(
                 bar.set_postfix(loss=f"{log.history[log.steps]:.8g}", refresh=False)
                 bar.update(int(log.steps) - bar.n)
 
-        settings = Settings(objective, jnp.ones((), dtype), tolerance, traced, watch)
+        settings = Settings(objective, coordinates, jnp.ones((), dtype), tolerance, traced, watch)
         reached, objective, status = _minimise(settings, raw, descend, max_steps, _has_gates(start))
 
-    stderr = None
+    stderr, converged = None, reached.converged & status.ok
     curved = loss == "likelihood" and not isinstance(method, ParticleFilter)
-    if curved and len(logarithms) <= uncertainty.MAX_VALUES and (traced or status.ok):
-        stderr = uncertainty.standard_errors(objective, reached.raw, logarithms, traced)
+    few = len(coordinates.logarithms) <= uncertainty.MAX_VALUES
+    if curved and few and (traced or status.ok):
+        settings = settings._replace(objective=objective, scale=_scale(objective, reached.loss))
+        stderr, stalled = uncertainty.standard_errors(settings, reached.raw)
+        converged &= ~stalled
     _, tuned, method = objective.parts(reached.raw)
     method = None if method is None else method._tidied()
     learned = uncertainty.marked_values(eqx.combine(reached.raw, fixed)[0])
     history, steps = reached.log
     history = history if traced else history[: steps + 1]
-    converged = reached.converged & status.ok
     ending = reached.loss, history, steps, converged
     result = Fit(status, tuned, method, learned, stderr, *ending, bool(jax.tree.leaves(raw[1])))
     return checked(result, status, throw)
@@ -134,17 +142,27 @@ def split_marked(tree: PyTree) -> tuple[PyTree, PyTree]:
     return raw, fixed
 
 
+def _refuse_markers(tree: PyTree, name: str) -> None:
+    for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_marker):
+        if is_marker(node):
+            where = jax.tree_util.keystr(path, simple=True, separator=".")
+            raise ValueError(
+                f"{name} holds a marker{f' at {where}' if where else ''}, which would not be "
+                "learned. Move it into params, or give its plain value."
+            )
+
+
 def _has_gates(model: Model) -> bool:
     return any(sensor.gate is not None for sensor in model._sensors.values())
 
 
 def _descent(
-    optimizer: Any, batch: Any, data: Sequences, max_steps: int, key: Any, logarithms: Array
+    optimizer: Any, batch: Any, data: Sequences, max_steps: int, key: Any
 ) -> Callable[..., Reached]:
     size = None if isinstance(batch, bool | None) else check_count(batch, "batch")
     size = None if size is None or size >= (data.count or 0) else size
     if optimizer is None and size is None:
-        return functools.partial(by_lbfgs, logarithms=logarithms)
+        return by_lbfgs
     optimizer = _adam(max_steps) if optimizer is None else optimizer
     check_type(optimizer, optax.GradientTransformation, "optimizer", "one such as optax.adam(0.1)")
     key = jax.random.key(0) if key is None else key

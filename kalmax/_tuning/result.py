@@ -28,7 +28,8 @@ class Fit(AbstractResult):
         loss: The final loss, summed over rows and sequences; by default, minus the log-likelihood.
         history: The loss at the start and after each step. Under `jit` it is padded with NaN.
         iterations: The number of steps taken.
-        converged: Whether the optimiser stopped because it could do no better.
+        converged: Whether the optimiser stopped because it could do no better, and nothing shows that
+            the loss could still fall.
     """
 
     model: Model

@@ -1,18 +1,35 @@
 """The data that a model is fitted to: one sequence or a batch of them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._drivers.run import Run
+from .._drivers.run import Here, Run
 from .._drivers.timeline import as_inputs, check_readings
 from .._model.arrays import as_floats, as_numbers, is_traced
 from .._model.model import Model
+from .._model.sensors import LinearSensor
 from .._model.times import Times
-from .._model.trees import take
+from .._model.trees import assembled, chosen_by, take
+
+
+class _PaddedRun(Run):
+    """A run that stands still after `rows`, so that nothing grows or fails in the padding."""
+
+    rows: Int[Array, ""]
+
+    def _counted(self, body: Callable[..., Any]) -> Callable[[Any, Any], tuple[Any, Any]]:
+        def held(carry: Any, here: Here, extra: Any) -> tuple[Any, Array, Any]:
+            live = here.index < self.rows
+            moved, code, output = body(carry, here, extra)
+            return chosen_by(live, moved, carry), jnp.where(live, code, 0), output
+
+        return super()._counted(held)
 
 
 class Sequences(eqx.Module):
@@ -20,6 +37,7 @@ class Sequences(eqx.Module):
 
     ys: dict[str, Any]
     truth: Array | None
+    rows: Int[Array, "*sequences"] | None  # how many come before the padding; None for all
     times: Times | None
     inputs: PyTree
     key: PRNGKeyArray | None
@@ -34,9 +52,9 @@ class Sequences(eqx.Module):
         own = jax.tree.map(lambda _: False, self)
         timed = self.times is not None and self.times.t.ndim == 2
         own = eqx.tree_at(
-            lambda s: (s.ys, s.truth, s.times, s.inputs),
+            lambda s: (s.ys, s.truth, s.rows, s.times, s.inputs),
             own,
-            (True, True, timed, jax.tree.map(lambda u: u.shape[:2] == shape, self.inputs)),
+            (True, True, True, timed, jax.tree.map(lambda u: u.shape[:2] == shape, self.inputs)),
             is_leaf=lambda node: node is None,
         )
         return eqx.partition(self, own)
@@ -44,29 +62,51 @@ class Sequences(eqx.Module):
     def run(self, model: Model, method: Any) -> Run:
         """The run of one sequence."""
         ys = model._as_given(self.ys)
-        return Run.over(
+        run = Run.over(
             model, ys, method, self.times, self.inputs, self.t0, self.k0, self.key, self.gaps
         )
+        return run if self.rows is None else assembled(_PaddedRun, **vars(run), rows=self.rows)
 
 
 def as_sequences(
-    model: Model, ys: Any, truth: Any, times: Any, inputs: Any, t0: Any, batched: bool, **rest: Any
+    model: Model,
+    ys: Any,
+    truth: Any,
+    times: Any,
+    inputs: Any,
+    t0: Any,
+    batched: bool,
+    every_row: bool,
+    **rest: Any,
 ) -> Sequences:
-    """Check the data on the host. A list of sequences is padded to the longest."""
+    """Check the data on the host. A list of sequences is padded to the longest.
+
+    `every_row` says that the loss may read any row, even one with no reading and no truth.
+    """
     streams = model._by_name(ys, "ys")
     ragged = batched and all(_is_ragged(stream) for stream in streams.values())
     lengths = [len(one) for one in next(iter(streams.values()))] if ragged else None
+    uneven = lengths is not None and min(lengths) < max(lengths)
+    if uneven and every_row:
+        raise ValueError(
+            "A loss function cannot take sequences of unequal lengths: it would be given their "
+            "padding too. Pad them with NaN into one array (sequences, T, m), and leave those rows "
+            "out in the function, by result.used or by NaN in truth."
+        )
     streams = {name: _padded(y, "ys", lengths) for name, y in streams.items()}
     batched = batched or all(y.ndim == 3 for y in streams.values())
     rank = 3 if batched else 2
     for name, y in streams.items():
         label = f"ys[{name!r}]" if model._named else "ys"
+        if batched:
+            _refuse_one_sequence(y, model._sensors[name], label)
         if y.ndim not in (rank - 1, rank) or not y.size:
             expected = "(sequences, T, m)" if batched else "(T, m)"
             raise ValueError(f"{label} must have shape {expected}; got {y.shape}.")
         streams[name] = y = y if y.ndim == rank else y[..., None]
         for i, one in enumerate(y if batched and not is_traced(y) else [y]):
             where = f"Sequence {i} of {label}" if batched else label
+            one = one if lengths is None else one[: lengths[i]]
             check_readings(one, model._sensors[name].space, where, rest["gaps"])
     shape = next(iter(streams.values())).shape[:-1]
     if any(y.shape[:-1] != shape for y in streams.values()):
@@ -89,8 +129,35 @@ def as_sequences(
         times, t0 = _as_times(times, t0, shape, lengths), None
     t0 = None if t0 is None else as_floats(t0, "t0")
     count = shape[0] if batched else None
-    data = Sequences(streams, truth, times, as_inputs(inputs), t0=t0, count=count, **rest)
+    if truth is not None and uneven:
+        within = np.arange(shape[1])[None, :, None] < np.reshape(lengths or [], (-1, 1, 1))
+        truth = (jnp if is_traced(truth) else np).where(within, truth, np.nan)
+    rest["gaps"] = rest["gaps"] or uneven
+    padded = batched and rest["gaps"] and not every_row
+    rows = _rows_in_use(jax.tree.leaves((streams, truth))) if padded else None
+    data = Sequences(streams, truth, rows, times, as_inputs(inputs), t0=t0, count=count, **rest)
     return jax.device_put(data)
+
+
+def _refuse_one_sequence(y: Any, sensor: Any, label: str) -> None:
+    """With two axes, a batch is `(sequences, T)`, of scalar readings."""
+    H = sensor.H if isinstance(sensor, LinearSensor) else None
+    size = H.shape[0] if isinstance(H, jax.Array | np.ndarray) and H.ndim else 1
+    if y.ndim == 1 or y.shape[1:] in ((1,), (size,)):
+        raise ValueError(
+            f"batch= needs several sequences, but {label}, of shape {y.shape}, is one sequence. "
+            "Leave batch out, or cut it into an array (sequences, T, m), each of which starts "
+            "from the prior."
+        )
+
+
+def _rows_in_use(arrays: list[Any]) -> Any:
+    """Each sequence's rows up to its last number, or None if no sequence ends early."""
+    xp = jnp if is_traced(arrays) else np
+    used = xp.stack([~xp.isnan(xp.asarray(x)).all(axis=2) for x in arrays]).any(axis=0)
+    length = arrays[0].shape[1]
+    rows = xp.where(used, np.arange(1, length + 1, dtype=np.int32)[None], 0).max(axis=1)
+    return rows if is_traced(rows) or rows.min() < length else None
 
 
 def _is_ragged(node: Any) -> bool:
@@ -141,17 +208,15 @@ def _as_times(times: Any, t0: Any, shape: tuple[int, ...], lengths: list[int] | 
         _extended(Times(stamps, t0=start), shape[1])
         for stamps, start in zip(times, starts, strict=True)
     ]
-    return jax.tree.map(
-        lambda *leaves: (jax.numpy if is_traced(leaves) else np).stack(leaves), *each
-    )
+    return jax.tree.map(lambda *leaves: (jnp if is_traced(leaves) else np).stack(leaves), *each)
 
 
 def _extended(times: Times, length: int) -> Times:
-    """With the last stamp repeated, to this length."""
+    """With the last row repeated, to this length."""
     extra = (0, length - len(times.t))
     if extra[1] <= 0:
         return times
-    padded = np.pad(times.t, extra, "edge"), np.pad(times.dt, extra)
+    padded = np.pad(times.t, extra, "edge"), np.pad(times.dt, extra, "edge")
     return eqx.tree_at(lambda t: (t.t, t.dt), times, padded)
 
 
