@@ -265,3 +265,88 @@ def test_two_derivatives_in_evenly_spaced_times():
         return kx.log_likelihood(kx.Model(prior, dynamics, sensor), ys)
 
     close(jax.hessian(ours)(0.5), jax.hessian(closed_form)(0.5))
+
+
+def test_a_first_step_that_overflows_spoils_neither_the_value_nor_the_gradient():
+    def ours(p):
+        sde = kx.SDE(lambda x, s: -p[1] * x**3, 0)
+        return kx.transition_matrix(sde, p[:1], step=kx.Step(dt=p[2])).state[0]
+
+    def closed_form(p):
+        return p[0] / jnp.sqrt(1 + 2 * p[1] * p[2] * p[0] ** 2)
+
+    p = jnp.array([1.5, 1, 500])
+    results = (jax.jit(jax.value_and_grad(f))(p) for f in (ours, closed_form))
+    np.testing.assert_allclose(*map(np.hstack, results), rtol=1e-5)
+
+
+def test_a_drift_that_is_not_finite_fails():
+    def run(end):
+        model = scalar(kx.SDE(lambda x, s: jnp.sqrt(end - s.t) * x, 1, max_steps=300), 1)
+        return kx.filter(model, [np.nan] * 2, times=[0, 1], throw=False)
+
+    results = jax.jit(jax.vmap(run))(np.array([-1, 0.5, 2]))
+    assert results.status.cause.tolist() == ["solver", "solver_steps", "ok"]
+    close(results.mean[:, 1, 0], [np.nan, np.nan, np.exp((8**0.5 - 1) / 1.5)], 1e-7)
+
+
+def test_rows_at_the_edges_of_a_pulse_catch_it():
+    model = scalar(kx.LinearSDE(0, 1, offset=lambda s: 1.0 * ((s.t > 25) & (s.t < 30))))
+    close(kx.filter(model, [np.nan] * 4, times=[0, 25, 30, 60]).mean[-1], 5, 1e-5)
+
+
+def test_samples_at_epoch_times_in_float32():
+    t, y = np.arange(20.0), np.sin(np.arange(20.0))
+    expected = solve_ivp(
+        lambda s, x: np.interp(s, t, y) - x, (0, 19), [0], t_eval=t, rtol=1e-10, atol=1e-10
+    ).y.T
+    with jax.enable_x64(False):
+        mean = kx.kalman_bucy(scalar(kx.LinearSDE(0, 1)), y, times=1.7e9 + t).mean
+    assert mean.dtype == np.float32
+    close(mean, expected, 1e-4)
+
+
+def test_named_signals_are_matched_to_their_sensors():
+    sensors = {"z": kx.LinearSensor(np.eye(3)[:1], 1), "b": kx.LinearSensor(np.eye(3)[1:], 1)}
+    model = kx.Model(kx.Gaussian(np.zeros(3), 1), kx.LinearSDE(np.zeros((3, 3)), 1), sensors)
+    t, one, two = np.arange(3.0), np.ones(3), np.tile([2.0, 3], (3, 1))
+    for signal in {"z": two, "b": one}, {"z": lambda t: two[0], "b": lambda t: t}:
+        with pytest.raises(ValueError, match=r"signal\['[zb]'\] has . elements, but its sensor"):
+            kx.kalman_bucy(model, signal, times=t)
+    with pytest.raises(ValueError, match=r"signal\['b'\] must have 3 rows"):
+        kx.kalman_bucy(model, {"z": one, "b": two[:2]}, times=t)
+    two[2, 1] = np.nan
+    mean = kx.kalman_bucy(model, {"z": lambda t: t, "b": two}, times=t).mean[-1]
+    close(mean, [1 + np.exp(-2), 2 - 2 * np.exp(-2), 3 - 3 * np.exp(-1)], 1e-7)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-4), (np.float64, 1e-6)])
+def test_a_riccati_variance_far_below_its_prior(dtype, tolerance):
+    t = np.array([0, 1, 10, 100.0])
+    for P0, q in (1, 1e-6), (1, 1e-12), (1e6, 1), (0, 1e-12):
+        prior = kx.Gaussian(np.zeros(1, dtype), np.full(1, P0, dtype))
+        P = kx.riccati(kx.Model(prior, kx.LinearSDE(0, q), kx.LinearSensor(1, q)), times=t).cov
+        assert P.dtype == dtype
+        expected = q * (P0 + q * np.tanh(t)) / (q + P0 * np.tanh(t))
+        np.testing.assert_allclose(P.ravel(), expected, rtol=tolerance)
+
+
+def test_a_riccati_variance_that_falls_to_round_off_does_not_stall_the_solver():
+    gain = np.array([[1], [0.3], [0]])
+    dynamics = kx.LinearSDE([[-1, 0, 0], [0, -1, 0], [0.3, -1, -3]], 1, noise_gain=gain)
+    model = kx.Model(kx.Gaussian(np.zeros(3), 1), dynamics, kx.LinearSensor(np.eye(1, 3), 1))
+    close(kx.riccati(model, times=[0, 10, 100]).cov[-1], (2**0.5 - 1) * gain @ gain.T, 1e-7)
+
+
+def test_discretize_names_a_misshapen_offset_or_control():
+    for name, value in ("offset", -9.8), ("offset", [0, 1, 2]), ("control", [[0, 1]]):
+        with pytest.raises(
+            ValueError, match=rf"The {name} of the dynamics must have (2|shape \(2)"
+        ):
+            kx.discretize(kx.LinearSDE(A, 1, **{name: value}), 0.5)
+
+
+def test_a_discretized_drift_reads_the_times_of_the_rows():
+    model = scalar(kx.discretize(kx.SDE(lambda x, s: jnp.cos(s.t) + 0 * x, 1), 0.1))
+    t = 0.1 * np.arange(11)
+    close(kx.filter(model, np.full(11, np.nan), times=t).mean[:, 0], np.sin(t), 1e-7)

@@ -4,18 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._linalg import Spread, diagonal, matmul, safe_divide, whitener
+from .._linalg import Spread, diagonal, diagonal_matrix, matmul, safe_sqrt, whitener
 from .._methods.forms.base import Linear
 from .._methods.nominal import all_sensors, are_compatible, seen_from
+from .._model.arrays import as_numbers
 from .._model.beliefs import gaussian
 from .._model.channel import output_of
 from .._model.continuous import AbstractContinuous, tangent_at_mean
 from .._model.dynamics import dynamics_site
 from .._model.information import may_be_flat
-from .._model.integrator import Integrator, State
+from .._model.integrator import Integrator, Resolution, State
 from .._model.markers import resolve
 from .._model.model import Model, check_model
 from .._model.spaces import Euclidean, as_space, normalised
@@ -24,7 +26,7 @@ from .._model.trees import filled, when
 from .._model.values import Step, as_function
 from .results import AbstractTrack
 from .run import Here, Run, belief_dtype
-from .timeline import Timeline, as_readings, check_length, count_rows
+from .timeline import Timeline, check_length, check_readings, count_rows
 
 
 class Track(AbstractTrack):
@@ -55,20 +57,16 @@ def kalman_bucy(
 
     Args:
         signal: A function of time; or samples at `times`, joined by straight lines, where NaN takes an
-            element out of the intervals on both sides. A dict for named sensors.
+            element out of the intervals on both sides. For named sensors, a dict of either kind.
     """
     integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
     run = _continuous_run(model, times, inputs)
-    signals = model._by_name(signal, "signal")
-    if all(callable(resolve(each)) for each in signals.values()):
-        functions, samples = (
-            {n: as_function(each, "signal", "t") for n, each in signals.items()},
-            None,
-        )
-    else:
-        functions, samples = None, as_readings(model, signal, True)
-        for each in samples.values():
-            check_length(each, run.timeline.length, "signal")
+    functions, samples = {}, {}
+    for name, given in model._by_name(signal, "signal").items():
+        if callable(resolve(given)):
+            functions[name] = as_function(given, _label(model, name), "t")
+        else:
+            samples[name] = _as_samples(model, name, given, run.timeline.length)
     result = _integrate(run, functions, samples, integrator)
     return checked(result, result.status, throw)
 
@@ -90,8 +88,26 @@ def riccati(
     For readings at discrete times, use `covariance_analysis`.
     """
     integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
-    result = _integrate(_continuous_run(model, times, inputs), None, None, integrator)
+    result = _integrate(_continuous_run(model, times, inputs), {}, {}, integrator)
     return checked(result, result.status, throw)
+
+
+def _label(model: Model, name: str) -> str:
+    return f"signal[{name!r}]" if model._named else "signal"
+
+
+def _as_samples(model: Model, name: str, given: Any, length: int) -> Any:
+    label = _label(model, name)
+    array = as_numbers(given, label)
+    if array.ndim not in (1, 2) or not array.size:
+        raise ValueError(
+            f"{label} must be a function of time, or samples of shape (T, m), or (T,) when m is 1; "
+            f"got shape {array.shape}."
+        )
+    check_length(array, length, label)
+    array = array.reshape(length, -1)
+    check_readings(array, model._sensors[name].space, label, True)
+    return array
 
 
 def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
@@ -120,8 +136,6 @@ def _rates(
     f, A, W = tangent_at_mean(drift._replace(target=Euclidean()), m, Spread.of(P))
     channel, C = all_sensors(model, m, step)
     value, H, noise = seen_from(channel, m)
-    if y is not None and y.shape != value.shape:
-        raise ValueError(f"The sensors give {len(value)} elements, but signal has {len(y)}.")
     present = jnp.ones(len(value), bool) if y is None else ~jnp.isnan(y)
     residual = jnp.zeros_like(value) if y is None else channel.target.subtract(y, value)
     H, noise, residual = Linear(H, noise, residual).masked(present)
@@ -137,40 +151,77 @@ def _rates(
     return f + matmul(B, matmul(root, residual)), AP + AP.T + W.cov() - matmul(B, B.T), code
 
 
+def _scales(
+    model: Model, step: Step, m: Array, P: Array, prior: Array
+) -> tuple[Float[Array, " n"], Resolution]:
+    """Units for the variances over one row, and how finely the solver is to resolve them."""
+    drift = model.dynamics._channel(dynamics_site(step, m, model._space))
+    _, A, W = tangent_at_mean(drift._replace(target=Euclidean()), m, Spread.of(P))
+    A, added, start, prior = jax.lax.stop_gradient(
+        (step.dt * jnp.abs(A), step.dt * diagonal(W.cov()), diagonal(P), diagonal(prior))
+    )
+    limits, decay = jnp.finfo(P.dtype), diagonal(A)
+    sizes = jnp.maximum(start + added, limits.tiny**0.5)
+    # A variance that grows from 0 as a high power of time cannot be followed, so it borrows a unit.
+    own = (prior > 0) | (added > 0)
+    least = jnp.where(own, limits.eps**2 * sizes, jnp.min(jnp.where(own, sizes, 1)))
+
+    def resolution(variances: Array, share: Any) -> Array:
+        # What flows in from other elements may cancel, and leave only its round-off.
+        inflow = (
+            share * matmul(A - diagonal_matrix(decay), safe_sqrt(variances)) / (1 + share * decay)
+        )
+        inflow = jnp.fmin(inflow**2, jnp.where(prior > 0, prior, 1))
+        return jnp.minimum(jnp.maximum(jnp.maximum(variances, inflow), least), 1)
+
+    return resolution(sizes, 1), resolution
+
+
 @eqx.filter_jit
 def _integrate(
     run: Run,
-    functions: dict[str, Callable[[Array], Any]] | None,
-    samples: Any,
+    functions: dict[str, Callable[[Array], Any]],
+    samples: dict[str, Any],
     integrator: Integrator,
 ) -> Track:
     (run, status), functions = run.prepare(), resolve(functions)
-    ends = None
-    if samples is not None:
-        ys = jnp.concatenate([y.astype(run.dtype) for y in samples.values()], axis=1)
-        ends = jnp.concatenate([ys[:1], ys[:-1]]), ys
+    samples = {name: y.astype(run.dtype) for name, y in samples.items()}
+    ends = {name: (jnp.concatenate([y[:1], y[:-1]]), y) for name, y in samples.items()}
     prior = run.model.prior.mean, run.model.prior._spread().cov()
 
     def body(state: tuple[Array, Array], here: Here, ends: Any) -> tuple[Any, Code, Any]:
         model, step = here.model, here.row.step
 
-        def signal(now: Step) -> Array | None:
-            if functions is not None:
-                return jnp.concatenate(
-                    [output_of(f(now.t), run.dtype, "signal") for f in functions.values()]
-                )
-            if ends is None:
+        def signal(now: Step, left: Any) -> Array | None:
+            """Samples are joined by the share of the row that is `left`, since `now.t` is rounded."""
+            if not functions and not ends:
                 return None
-            change = all_sensors(model, state[0], now)[0].target.subtract(ends[1], ends[0])
-            return ends[1] - safe_divide((step.t - now.t).astype(run.dtype), step.dt) * change
+            parts = []
+            for name, channel in model._channels(now, state[0]).items():
+                label = _label(model, name)
+                y = ends[name][1] if name in ends else functions[name](now.t)
+                y = output_of(y, run.dtype, label)
+                if len(y) != channel.size:
+                    raise ValueError(
+                        f"{label} has {len(y)} elements, but its sensor gives {channel.size}."
+                    )
+                if name in ends:
+                    # NaN stays out of the product, where it would spoil gradients.
+                    absent = jnp.isnan(y) | jnp.isnan(ends[name][0])
+                    first, last = (jnp.where(absent, 0, end) for end in ends[name])
+                    y = jnp.where(
+                        absent, jnp.nan, last - left * channel.target.subtract(last, first)
+                    )
+                parts.append(y)
+            return jnp.concatenate(parts)
 
-        def rates(now: Step, state: State) -> State:
-            return _rates(model, now, state[0], state[1], signal(now))[:2]
+        def rates(now: Step, left: Array, state: State) -> State:
+            return _rates(model, now, state[0], state[1], signal(now, left))[:2]
 
         def advance() -> tuple[tuple[Array, Array], Code]:
-            code = _rates(model, step, *state, signal(step))[2]
+            code = _rates(model, step, *state, signal(step, 0))[2]
             (m, P), solved = integrator.across(
-                rates, poisoned(state, code), step, diagonal(prior[1])
+                rates, poisoned(state, code), step, step.dt, *_scales(model, step, *state, prior[1])
             )
             return (normalised(model._space, m), P), first_of(code, solved)
 

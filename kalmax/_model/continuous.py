@@ -72,8 +72,8 @@ class AbstractContinuous(AbstractDynamics):
 class SDE(AbstractContinuous):
     """The Ito equation `dx = drift(x, step) dt + noise_gain dW`, integrated by diffrax.
 
-    Inside `drift` and the other functions, `step.t` is the solver's current time. Inputs are held
-    over each interval.
+    Inside `drift` and the other functions, `step.t` is the solver's current time, and `step.dt` the
+    length of the whole row. Inputs are held over each interval.
 
     Args:
         drift: Any callable pytree. It gives the rate of each element of the mean.

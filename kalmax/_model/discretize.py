@@ -16,7 +16,7 @@ from .noise import Noise
 from .spaces import AbstractSpace, Euclidean
 from .status import Code
 from .trees import replaced
-from .values import Step
+from .values import Step, matrix_at, vector_at
 
 _SCHEMES = ("exact", "local", "euler")
 
@@ -27,6 +27,9 @@ def discretize(
     """Discrete dynamics that stand in for a `LinearSDE` or an `SDE`.
 
     A constant `LinearSDE` with a `dt` gives a `LinearDynamics` of plain matrices.
+
+    Each step covers the `dt` that ends at the row's `step.t`. Without `times=` that is the row's number,
+    so an equation that reads `step.t` needs `times=` as well, such as `dt * np.arange(T)`.
 
     Args:
         dt: The length of every step; by default each row's `step.dt`.
@@ -59,8 +62,12 @@ def _constant(dynamics: LinearSDE, dt: Array, scheme: str) -> LinearDynamics:
     state = jnp.zeros(len(jnp.atleast_2d(dynamics.A)), dynamics.A.dtype)
     A, W, _ = dynamics._matrices(dynamics_site(Step(), state, Euclidean()))
     F, Q, G = _one_step(A, W, dt.astype(A.dtype), scheme)
-    control = None if dynamics.control is None else matmul(G, jnp.atleast_2d(dynamics.control))
-    offset = None if dynamics.offset is None else matmul(G, jnp.atleast_1d(dynamics.offset))
+    control, offset, n = dynamics.control, dynamics.offset, len(A)
+    if control is not None:
+        name = "The control of the dynamics"
+        control = matmul(G, matrix_at(control, Step(), A.dtype, name, (n, None)))
+    if offset is not None:
+        offset = matmul(G, vector_at(offset, Step(), A.dtype, "The offset of the dynamics", n))
     return LinearDynamics(F, Q, control=control, offset=offset)
 
 

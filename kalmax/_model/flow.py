@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import (
     Spread,
@@ -33,6 +34,12 @@ from .values import Step
 _PIECE_ERROR = 0.003
 _SHORTEST_PIECE = 1 / 1024
 _PIECES = (8, 16, 16)
+# A draw fails when the bends of all its pieces are this large beside the noise of all of them.
+_ROUGH = 0.5
+# An element without noise of its own may be rough for this share of the interval, as at a kink.
+_BRIEF = 0.05
+# A piece is probed at its end, and this share of it earlier, in case the bend vanishes at the end.
+_EARLIER = 0.382
 
 
 class Flow(NamedTuple):
@@ -63,13 +70,14 @@ class Flow(NamedTuple):
         return rate, lift
 
     def transition(
-        self, linearise: Linearise, mean: Array, spread: Spread, step: Step
+        self, linearise: Linearise, mean: Array, spread: Spread, step: Step, share: Any = 1
     ) -> tuple[Affine, Code]:
         """Integrate the mean, the transition matrix and the noise as one equation.
 
-        The rule linearises the drift at each moment, about the moments reached by then.
+        The rule linearises the drift at each moment, about the moments reached by then. The
+        interval ends at `step.t`, and is `share` of `step.dt` long.
         """
-        P0, n = spread.finite().cov(), spread.size
+        P0, n, length = spread.finite().cov(), spread.size, share * step.dt
 
         def fitted(function: Callable[[Array], Array], size: int, m: Array, P: Spread) -> Affine:
             silence = Spread.of(jnp.zeros(size, m.dtype))
@@ -79,7 +87,7 @@ class Flow(NamedTuple):
                 P,
             )
 
-        def rates(now: Step, state: State) -> State:
+        def rates(now: Step, _left: Array, state: State) -> State:
             m, F, Q = state
             P, (rate, lift) = Spread.of(sandwich(F, P0) + Q), self.error_rate(now, m)
             average, A, _ = fitted(rate, n, m, P)
@@ -94,8 +102,8 @@ class Flow(NamedTuple):
 
         code = self.channel(step, mean).code
         start = poisoned(mean, code), jnp.eye(n, dtype=mean.dtype), jnp.zeros_like(P0)
-        sizes = diagonal(P0) + jnp.abs(step.dt) * diagonal(self.density(step, mean))
-        (value, F, Q), solved = self.integrator.across(rates, start, step, sizes)
+        sizes = diagonal(P0) + jnp.abs(length) * diagonal(self.density(step, mean))
+        (value, F, Q), solved = self.integrator.across(rates, start, step, length, sizes)
         return Affine(value, F, Spread.of(Q)), first_of(code, solved)
 
     def draw(
@@ -110,48 +118,102 @@ class Flow(NamedTuple):
 
         def attempt(state: _Path) -> _Path:
             share = jnp.minimum(state.share, state.left)
-            later = ((state.left - share) * step.dt).astype(step.t.dtype)
-            piece = step._replace(t=step.t - later, dt=share * step.dt)
-            move, code = self.transition(first_order, state.x, exact, piece)
-            bend, swell = jax.lax.stop_gradient(self._roughness(move, piece))
-            error, shortest = jnp.maximum(bend, swell) / _PIECE_ERROR, share <= _SHORTEST_PIECE
-            code = first_of(code, unless(~shortest | ~(bend > 1), Cause.ROUGH))
-            moved = self.space.add(
-                move.value, draw(jax.random.fold_in(key, state.count), move.noise)
-            )
+            later, length = (state.left - share) * step.dt, share * step.dt
+            end = step._replace(t=step.t - later.astype(step.t.dtype))
+            move, code = self.transition(first_order, state.x, exact, end, share)
+            found = jax.lax.stop_gradient(self._survey(state.x, move, end, length))
+            relative = jnp.where(found.bend == 0, 0, found.bend / found.deviation)
+            error = jnp.maximum(jnp.max(relative), found.swell) / _PIECE_ERROR
+            error = jnp.where(jnp.isnan(error), jnp.inf, error)
+            kept = (error <= 1) | (share <= _SHORTEST_PIECE)
+            noise = jnp.where(kept, draw(jax.random.fold_in(key, state.count), move.noise), 0)
+            bent = self._bent(move.value, noise, end, length, found)
+            moved = self.space.add(move.value, noise + bent)
             following = jnp.maximum(share * jnp.clip(0.8 / error, 0.1, 2), _SHORTEST_PIECE)
             retry = state._replace(share=following, code=jnp.asarray(code))
-            taken = retry._replace(x=moved, left=state.left - share, count=state.count + 1)
-            return chosen_by((error <= 1) | shortest, taken, retry)
+            rough = jnp.where(relative <= _ROUGH, 0, jnp.where(found.driven, 1, share))
+            taken = retry._replace(
+                x=moved,
+                left=state.left - share,
+                count=state.count + 1,
+                bend=jnp.hypot(state.bend, found.bend),
+                deviation=jnp.hypot(state.deviation, found.deviation),
+                rough=state.rough + rough,
+            )
+            return chosen_by(kept, taken, retry)
 
-        one, zero = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32)
-        start = _Path(x, one, one, zero, zero)
+        one, zero, zeros = jnp.ones((), x.dtype), jnp.zeros((), jnp.int32), jnp.zeros(n, x.dtype)
+        start = _Path(x, one, one, zero, zero, zeros, zeros, zeros)
         end = bounded_while(lambda s: (s.left > 0) & (s.code == 0), attempt, start, _PIECES)
-        code = first_of(end.code, unless(end.left <= 0, Cause.ROUGH))
+        # One piece may have no noise to first order, as x**2 has none at 0. The pieces follow the
+        # path, so together they hold the variance of higher order too.
+        smooth = jnp.all((end.bend <= _ROUGH * end.deviation) | (end.rough <= _BRIEF))
+        code = first_of(end.code, unless(smooth & (end.left <= 0), Cause.ROUGH))
         return poisoned(end.x, code), code
 
-    def _roughness(self, move: Affine, piece: Step) -> tuple[Array, Array]:
-        """How far the drift bends, and the density changes, one deviation of the noise from its end."""
-        end, Q = jax.lax.stop_gradient((move.value, move.noise.cov()))
-        rate, L = self.error_rate(piece, end)[0], cholesky(Q)
-        offsets = jnp.concatenate([L.T, -L.T])
-        centre, tangent = jax.linearize(lambda d: rate(shifted(self.space, end, d)), 0 * L[0])
-        points = jax.vmap(lambda d: shifted(self.space, end, d))(offsets)
-        bend = jnp.max(
-            jnp.abs(jax.vmap(rate)(points) - centre[None] - jax.vmap(tangent)(offsets)), axis=0
-        )
-        A = jax.vmap(tangent)(jnp.eye(len(L), dtype=L.dtype)).T
-        noise = jnp.abs(centre) + (matmul(jnp.abs(A), jnp.abs(end)) if self.space._is_flat() else 1)
-        bend = jnp.maximum(bend - 16 * round_off(end) * noise, 0)
-        # An element that decays quickly forgets what the bend did to it.
-        bend = safe_divide(
-            piece.dt * bend / (1 + piece.dt * jnp.abs(diagonal(A))), safe_sqrt(diagonal(Q))
-        )
-        if not self.varying_gain:
-            return jnp.max(bend), jnp.zeros((), end.dtype)
-        here = diagonal(self.density(piece, end))[None]
-        there = jax.vmap(lambda x: diagonal(self.density(piece, x)))(points)
-        return jnp.max(bend), jnp.max(safe_divide(there - here, there + here) ** 2)
+    def _rate_near(self, step: Step, x: Array) -> Callable[[Array], Array]:
+        """How fast an offset from `x` changes, but for a constant."""
+        rate = self.error_rate(step, x)[0]
+        return lambda offset: rate(shifted(self.space, x, offset))
+
+    def _bent(self, x: Array, noise: Array, step: Step, length: Array, found: "_Survey") -> Array:
+        """What the bend adds to a piece that ends `noise` away from `x`, by the trapezoid rule."""
+        rate = self._rate_near(step, x)
+        centre, straight = jax.jvp(rate, (jnp.zeros_like(noise),), (noise,))
+        added = length * found.weight * (rate(noise) - centre - straight)
+        # The rule is explicit, so a far draw could run away. A square gives this at four deviations.
+        return jnp.where(jnp.abs(added) < 8 * found.bend, added, 0)
+
+    def _survey(self, start: Array, move: Affine, step: Step, length: Array) -> "_Survey":
+        """How far the drift bends, and the density changes, one deviation of the noise from a piece."""
+        start, end, Q, length = jax.lax.stop_gradient((start, move.value, move.noise.cov(), length))
+        L = cholesky(Q)
+        offsets = jnp.concatenate([L.T, matmul(jnp.asarray(_mixtures(len(L)), L.dtype), L.T)])
+        offsets = jnp.concatenate([offsets, -offsets])
+
+        def probe(back: Array) -> tuple[Array, Array, Array, Array]:
+            now = step._replace(t=step.t - (back * length).astype(step.t.dtype))
+            x = shifted(self.space, end, back * self.space.subtract(start, end))
+            rate = self._rate_near(now, x)
+            centre, tangent = jax.linearize(rate, jnp.zeros(len(L), L.dtype))
+            A = jax.vmap(tangent)(jnp.eye(len(L), dtype=L.dtype)).T
+            bend = jnp.abs(jax.vmap(rate)(offsets) - centre[None] - matmul(offsets, A.T)).max(
+                axis=0
+            )
+            reach = jnp.abs(offsets).max(axis=0)
+            terms = matmul(jnp.abs(A), jnp.abs(x) + reach) if self.space._is_flat() else 1
+            bend = jnp.maximum(bend - 16 * round_off(x) * (jnp.abs(centre) + terms), 0)
+            # An element that decays quickly forgets what the bend did to it.
+            decay, here = length * jnp.abs(diagonal(A)), diagonal(self.density(now, x))
+            swell = jnp.zeros((), x.dtype)
+            if self.varying_gain:
+                points = jax.vmap(lambda d: shifted(self.space, x, d))(offsets)
+                there = jax.vmap(lambda x: diagonal(self.density(now, x)))(points)
+                swell = jnp.max(safe_divide(there - here[None], there + here[None]) ** 2)
+            return length * bend / (1 + decay), swell, 1 / (2 + decay), here > 0
+
+        bend, swell, weight, driven = jax.vmap(probe)(jnp.array([0, _EARLIER], L.dtype))
+        return _Survey(bend.max(axis=0), safe_sqrt(diagonal(Q)), swell.max(), weight[0], driven[0])
+
+
+def _mixtures(n: int) -> Float[np.ndarray, "k n"]:
+    """Fixed directions that move every source of noise at once, by about one deviation.
+
+    The signs spell each source's number in binary, so any two sources move both together and apart
+    in about log2(n) directions. The sizes are uneven, so that several products do not cancel.
+    """
+    bits = (np.arange(n)[None, :] >> np.arange((n - 1).bit_length() + 1)[:, None]) & 1
+    return (1 - 2 * bits) * np.random.default_rng(0).uniform(0.6, 1, bits.shape)
+
+
+class _Survey(NamedTuple):
+    """One piece, before anything is drawn."""
+
+    bend: Float[Array, " n"]  # how far the bend of the drift could move each element
+    deviation: Float[Array, " n"]  # of the linearised noise
+    swell: Float[Array, ""]  # the square of the density's relative change
+    weight: Float[Array, " n"]  # the share of the piece for which the bend at the end acts
+    driven: Bool[Array, " n"]  # whether noise enters the element itself
 
 
 class _Path(NamedTuple):
@@ -160,3 +222,6 @@ class _Path(NamedTuple):
     share: Array  # of the next piece
     count: Any
     code: Any
+    bend: Float[Array, " n"]  # the root of the sum of squares over the pieces taken
+    deviation: Float[Array, " n"]  # likewise
+    rough: Float[Array, " n"]  # the share spent in rough pieces; at least 1 for a driven element

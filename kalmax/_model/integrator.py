@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._linalg import all_finite, outer, stored, symmetrise
+from .._linalg import all_finite, diagonal, outer, stored, symmetrise
 from .arrays import check_count, check_type, is_traced
 from .status import Cause, Code, first_of, poisoned, unless
-from .trees import take
+from .trees import hoisted, take
 from .values import Step
 
 State = tuple[Array, ...]
+Resolution = Callable[[Float[Array, " n"], Any], Float[Array, " n"]]
+"""The variances that `atol` is a share of, from those reached and the step's share of the interval."""
 
 _RTOL = {32: 1e-5, 64: 1e-8}
 _ATOL = {32: 1e-7, 64: 1e-10}
@@ -24,7 +26,71 @@ _ATOL = {32: 1e-7, 64: 1e-10}
 
 def _largest(errors: State) -> Array:
     """The worst element, so that a long covariance does not dilute the control of the mean."""
-    return functools.reduce(jnp.maximum, [jnp.max(jnp.abs(x)) for x in jax.tree.leaves(errors)])
+    worst = functools.reduce(jnp.maximum, [jnp.max(jnp.abs(x)) for x in jax.tree.leaves(errors)])
+    # A trial that overflows gives inf / inf, and NaN would become the length of every later step.
+    return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+
+
+def _shielded(
+    slope: Callable[[Array, State], State], s: Array, state: State
+) -> Callable[..., State]:
+    """`slope` as a vector field that has no derivative where it is not finite.
+
+    The solver rejects such a step, but reverse mode would still multiply its infinities by zero.
+    Only derivatives read the first evaluation, so the compiler drops it from a plain run.
+    """
+    pure, constants, _ = hoisted(slope, s, state)
+    dtype = s.dtype
+
+    def field(s: Any, state: State, _: Any) -> State:
+        arguments = constants, jnp.asarray(s, dtype), state
+
+        def each(change: Callable[[Array], Array]) -> Any:
+            return jax.tree.map(
+                lambda x: change(x) if is_traced(x) and eqx.is_inexact_array(x) else x, arguments
+            )
+
+        finite = all_finite(*pure(*each(jax.lax.stop_gradient)))
+        return pure(*each(lambda x: jax.lax.select(finite, x, jax.lax.stop_gradient(x))))
+
+    return field
+
+
+class _Following(diffrax.AbstractAdaptiveStepSizeController):
+    """Step control whose `atol` on the covariance follows the variances as they change."""
+
+    inner: Any
+    resolution: Resolution
+    units: Float[Array, " n"]  # in which the solver holds the variances
+
+    @property
+    def rtol(self) -> Any:  # pyright: ignore
+        return self.inner.rtol
+
+    @property
+    def atol(self) -> Any:  # pyright: ignore
+        return self.inner.atol
+
+    @property
+    def norm(self) -> Any:  # pyright: ignore
+        return self.inner.norm
+
+    def wrap(self, direction: Any) -> "_Following":
+        return self
+
+    def init(self, *arguments: Any) -> Any:  # pyright: ignore
+        return self.inner.init(*arguments)
+
+    def adapt_step_size(  # pyright: ignore
+        self, t0: Any, t1: Any, before: State, after: State, args: Any, error: State, *rest: Any
+    ) -> Any:
+        before, after, error = jax.lax.stop_gradient((before, after, error))
+        variances = jnp.fmax(diagonal(before[-1]), diagonal(after[-1]))
+        unit = jnp.sqrt(self.resolution(variances * self.units, t1 - t0) / self.units)
+        before, after, error = (
+            (*x[:-1], x[-1] / outer(unit, unit)) for x in (before, after, error)
+        )
+        return self.inner.adapt_step_size(t0, t1, before, after, args, error, *rest)
 
 
 class Integrator(eqx.Module):
@@ -55,22 +121,26 @@ class Integrator(eqx.Module):
 
     def across(
         self,
-        rates: Callable[[Step, State], State],
+        rates: Callable[[Step, Array, State], State],
         start: State,
         step: Step,
+        length: Float[Array, ""],
         variances: Float[Array, " n"],
+        resolution: Resolution | None = None,
     ) -> tuple[State, Code]:
-        """Integrate from `step.t - step.dt` to `step.t`; `rates` sees the solver's time as `step.t`.
+        """Integrate from `step.t - length` to `step.t`.
 
-        The solver runs from 0 to 1, which suits epoch times and empty intervals, and gradients in `dt`.
-        The state ends with a covariance. That is integrated in units no larger than `variances`, so
-        `atol` cannot hide all of it.
+        `rates` is given the step with the solver's time as its `t`, the share of the interval still to
+        go, and the state. The solver runs from 0 to 1, which suits epoch times and empty intervals, and
+        gradients in `length`. The state ends with a covariance. That is integrated in units no larger
+        than `variances`, so `atol` cannot hide all of it. A covariance that may fall far below them
+        needs a `resolution` too.
         """
         sizes = jax.lax.stop_gradient(variances)
         unit = jnp.sqrt(jnp.where((sizes > 0) & (sizes < 1), sizes, 1))
         units, per_unit = stored(outer(unit, unit)), stored(1 / outer(unit, unit))
         # A start that is not finite would use up every step, on this row and on all that follow it.
-        sound = all_finite(*start, step.dt)
+        sound = all_finite(*start, length)
 
         def inward(state: State, factor: Any = 1) -> State:
             scaled = *state[:-1], state[-1] * per_unit
@@ -79,19 +149,22 @@ class Integrator(eqx.Module):
         def outward(state: State) -> State:
             return *state[:-1], stored(state[-1] * units)
 
-        def slope(s: Any, state: State, _: Any) -> State:
-            now = step._replace(t=step.t - ((1 - s) * step.dt).astype(step.t.dtype))
-            return inward(rates(now, outward(state)), step.dt)
+        def slope(s: Array, state: State) -> State:
+            now = step._replace(t=step.t - ((1 - s) * length).astype(step.t.dtype))
+            return inward(rates(now, 1 - s, outward(state)), length)
 
-        zero, one = jnp.zeros((), units.dtype), jnp.ones((), units.dtype)
+        zero, one, first = jnp.zeros((), units.dtype), jnp.ones((), units.dtype), inward(start)
+        controller = diffrax.PIDController(*self.tolerances(one.dtype), norm=_largest)
+        if resolution is not None:
+            controller = _Following(controller, resolution, diagonal(units))  # pyright: ignore
         solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(slope),
+            diffrax.ODETerm(_shielded(slope, zero, first)),
             self.solver or diffrax.Tsit5(),
             zero,
             one,  # Were this not a constant, diffrax would spend 100 calls of nextafter on it.
             one,
-            inward(start),
-            stepsize_controller=diffrax.PIDController(*self.tolerances(one.dtype), norm=_largest),
+            first,
+            stepsize_controller=controller,
             max_steps=self.max_steps,
             adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
             throw=False,
