@@ -92,7 +92,8 @@ _ADVICE = {
     Cause.UNDETERMINED: "the data leave part of the state undetermined, so it has no finite "
     "covariance. Add readings or a prior that reach it.",
     Cause.SOLVER_STEPS: "the differential equation solver ran out of steps. Raise max_steps, loosen "
-    "the tolerances, or use a stiff solver such as diffrax.Kvaerno5().",
+    "the tolerances, or use a stiff solver such as diffrax.Kvaerno5(). Check too that the drift stays "
+    "finite over this interval.",
     Cause.SOLVER: "the differential equation solver failed. Check that the drift is finite over "
     "this interval.",
     Cause.NO_STEADY_STATE: "the Riccati equation has no stabilising solution. Every mode that does "

@@ -112,6 +112,7 @@ def _add_information(belief: Information, linear: Linear) -> Correction:
     shift = matmul(L, triangle[n, :n][::-1])
     nis = total((residual - matmul(H, shift)) ** 2) + total(matmul(W, shift) ** 2)
     gained = 2 * (log_diagonal(root) + log_diagonal(before))
-    gained -= lax.stop_gradient(jnp.where(jnp.any(H != 0), 0, gained))  # A gap adds no round-off.
+    # Its leading term is exactly zero at a gap, where round-off would be all that is left.
+    gained = jnp.where(jnp.any(H != 0), gained, total(total(matmul(H, before) ** 2)))
     log_det += total(jnp.log(variances)) + gained
     return Correction(_belief(belief.mean + shift, L, gram(root.T), belief._unknown), nis, log_det)
