@@ -84,7 +84,7 @@ def independent_rows(A: Float[Array, "n k"], sizes: Float[Array, " n"]) -> Bool[
         shares = jnp.where(kept, overlaps / overlaps[j], 0)
         return (V - outer(shares, V[j]), sizes + shares**2 * sizes[j]), kept
 
-    return lax.scan(project, lax.stop_gradient((A, sizes)), np.arange(len(A)))[1]
+    return lax.scan(project, lax.stop_gradient((A, sizes)), jnp.arange(len(A)))[1]
 
 
 def downdate(L: Float[Array, "n n"], U: Float[Array, "n k"]) -> Float[Array, "n n"]:
