@@ -70,7 +70,7 @@ def covariance_analysis(
     )
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
     check_model(model)
-    if any(sensor.gate is not None for sensor in model._sensors.values()):
+    if model._gated:
         warnings.warn(
             "covariance_analysis takes every reading to pass its gate. A gate that rejects good "
             "readings can make the errors far larger; kalmax.monte_carlo allows for that.",

@@ -11,9 +11,8 @@ from jaxtyping import Array, Float
 from .._linalg import Spread, diagonal, diagonal_matrix, matmul, safe_sqrt, whitener
 from .._methods.forms.base import Linear
 from .._methods.nominal import all_sensors, are_compatible, seen_from
-from .._model.arrays import as_numbers
 from .._model.beliefs import gaussian
-from .._model.channel import output_of
+from .._model.channel import Affine, output_of
 from .._model.continuous import AbstractContinuous, tangent_at_mean
 from .._model.dynamics import dynamics_site
 from .._model.information import may_be_flat
@@ -26,7 +25,7 @@ from .._model.trees import filled, when
 from .._model.values import Step, as_function
 from .results import AbstractTrack
 from .run import Here, Run, belief_dtype
-from .timeline import Timeline, check_length, check_readings, count_rows
+from .timeline import Timeline, as_stream, check_length, count_rows
 
 
 class Track(AbstractTrack):
@@ -63,10 +62,12 @@ def kalman_bucy(
     run = _continuous_run(model, times, inputs)
     functions, samples = {}, {}
     for name, given in model._by_name(signal, "signal").items():
+        label = model._entry("signal", name)
         if callable(resolve(given)):
-            functions[name] = as_function(given, _label(model, name), "t")
+            functions[name] = as_function(given, label, "t")
         else:
-            samples[name] = _as_samples(model, name, given, run.timeline.length)
+            samples[name] = as_stream(given, model._sensors[name].space, label, True)
+            check_length(samples[name], run.timeline.length, label)
     result = _integrate(run, functions, samples, integrator)
     return checked(result, result.status, throw)
 
@@ -92,24 +93,6 @@ def riccati(
     return checked(result, result.status, throw)
 
 
-def _label(model: Model, name: str) -> str:
-    return f"signal[{name!r}]" if model._named else "signal"
-
-
-def _as_samples(model: Model, name: str, given: Any, length: int) -> Any:
-    label = _label(model, name)
-    array = as_numbers(given, label)
-    if array.ndim not in (1, 2) or not array.size:
-        raise ValueError(
-            f"{label} must be a function of time, or samples of shape (T, m), or (T,) when m is 1; "
-            f"got shape {array.shape}."
-        )
-    check_length(array, length, label)
-    array = array.reshape(length, -1)
-    check_readings(array, model._sensors[name].space, label, True)
-    return array
-
-
 def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
     check_model(model)
     if not isinstance(model.dynamics, AbstractContinuous):
@@ -129,11 +112,15 @@ def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
     return Run(model, None, {}, timeline, None, False, belief_dtype(model.prior))
 
 
+def _drift(model: Model, step: Step, m: Array, P: Array) -> tuple[Affine, Code]:
+    drift = model.dynamics._channel(dynamics_site(step, m, model._space))
+    return tangent_at_mean(drift._replace(target=Euclidean()), m, Spread.of(P)), drift.code
+
+
 def _rates(
     model: Model, step: Step, m: Array, P: Array, y: Array | None
 ) -> tuple[Array, Array, Code]:
-    drift = model.dynamics._channel(dynamics_site(step, m, model._space))
-    f, A, W = tangent_at_mean(drift._replace(target=Euclidean()), m, Spread.of(P))
+    (f, A, W), drift_code = _drift(model, step, m, P)
     channel, C = all_sensors(model, m, step)
     value, H, noise = seen_from(channel, m)
     present = jnp.ones(len(value), bool) if y is None else ~jnp.isnan(y)
@@ -143,7 +130,7 @@ def _rates(
     shared = matmul(P, H.T) if C is None else matmul(P, H.T) + jnp.where(present[None, :], C, 0)
     B, AP = matmul(shared, root.T), matmul(A, P)
     code = first_of(
-        drift.code, channel.code, unless(jnp.all(diagonal(root) > 0), Cause.EXACT_READING)
+        drift_code, channel.code, unless(jnp.all(diagonal(root) > 0), Cause.EXACT_READING)
     )
     if C is not None:
         C = jnp.where(present[None, :], C, 0)
@@ -155,8 +142,7 @@ def _scales(
     model: Model, step: Step, m: Array, P: Array, prior: Array
 ) -> tuple[Float[Array, " n"], Resolution]:
     """Units for the variances over one row, and how finely the solver is to resolve them."""
-    drift = model.dynamics._channel(dynamics_site(step, m, model._space))
-    _, A, W = tangent_at_mean(drift._replace(target=Euclidean()), m, Spread.of(P))
+    _, A, W = _drift(model, step, m, P)[0]
     A, added, start, prior = jax.lax.stop_gradient(
         (step.dt * jnp.abs(A), step.dt * diagonal(W.cov()), diagonal(P), diagonal(prior))
     )
@@ -198,7 +184,7 @@ def _integrate(
                 return None
             parts = []
             for name, channel in model._channels(now, state[0]).items():
-                label = _label(model, name)
+                label = model._entry("signal", name)
                 y = ends[name][1] if name in ends else functions[name](now.t)
                 y = output_of(y, run.dtype, label)
                 if len(y) != channel.size:

@@ -71,9 +71,8 @@ def forecast(
     if not timeline.leads:
         raise ValueError("With times, forecast needs t0: the time at which the belief holds.")
     method, key = choose_method(model, belief, method, key)
-    if (
-        key is not None and not numbered
-    ):  # Else it would repeat the draws of the filter's first rows.
+    if key is not None and not numbered:
+        # Else it would repeat the draws of the filter's first rows.
         key = jax.random.fold_in(key, 2)
     run = Run(replaced(model, prior=belief), method, {}, timeline, key, False, belief_dtype(belief))
     result = _from_any_start(run) if _are_dates(times) else _forecast(run)

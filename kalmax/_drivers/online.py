@@ -77,7 +77,7 @@ def update(
         if given is None:
             ys[name] = None
             continue
-        label = f"y[{name!r}]" if model._named else "y"
+        label = model._entry("y", name)
         reading = as_numbers(given, label)
         if reading.ndim > 1:
             raise ValueError(f"{label} must be one reading, a vector; got shape {reading.shape}.")

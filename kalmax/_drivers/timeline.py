@@ -126,18 +126,10 @@ def as_inputs(inputs: Any) -> PyTree:
 
 def as_readings(model: Model, ys: Any, missing: bool) -> dict[str, AnyArray]:
     """Each sensor's `(T, size)` array, checked."""
-    readings = {}
-    for name, given in model._by_name(ys, "ys").items():
-        label = f"ys[{name!r}]" if model._named else "ys"
-        array = as_numbers(given, label)
-        if array.ndim not in (1, 2) or not array.size:
-            hint = " Use jax.vmap for a batch of series." if array.ndim > 2 else ""
-            raise ValueError(
-                f"{label} must have shape (T, m), or (T,) when m is 1, and at least one row; got "
-                f"{array.shape}.{hint}"
-            )
-        readings[name] = array.reshape(len(array), -1)
-        check_readings(readings[name], model._sensors[name].space, label, missing)
+    readings = {
+        name: as_stream(given, model._sensors[name].space, model._entry("ys", name), missing)
+        for name, given in model._by_name(ys, "ys").items()
+    }
     if len({len(array) for array in readings.values()}) > 1:
         lengths = {name: len(array) for name, array in readings.items()}
         raise ValueError(
@@ -145,6 +137,20 @@ def as_readings(model: Model, ys: Any, missing: bool) -> dict[str, AnyArray]:
             "on one timeline."
         )
     return readings
+
+
+def as_stream(given: Any, space: Any, label: str, missing: bool) -> AnyArray:
+    """One sensor's `(T, size)` array, checked."""
+    array = as_numbers(given, label)
+    if array.ndim not in (1, 2) or not array.size:
+        hint = " Use jax.vmap for a batch of series." if array.ndim > 2 else ""
+        raise ValueError(
+            f"{label} must have shape (T, m), or (T,) when m is 1, and at least one row; got "
+            f"{array.shape}.{hint}"
+        )
+    array = array.reshape(len(array), -1)
+    check_readings(array, space, label, missing)
+    return array
 
 
 def check_readings(ys: AnyArray, space: Any, label: str, missing: bool) -> None:

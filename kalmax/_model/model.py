@@ -82,6 +82,10 @@ class Model(eqx.Module):
         return as_space(self.space)
 
     @property
+    def _gated(self) -> bool:
+        return any(sensor.gate is not None for sensor in self._sensors.values())
+
+    @property
     def _named(self) -> bool:
         return isinstance(self.sensor, dict)
 
@@ -96,6 +100,10 @@ class Model(eqx.Module):
 
     def _label(self, name: str) -> str:
         return f"sensor {name!r}" if self._named else "the sensor"
+
+    def _entry(self, argument: str, name: str) -> str:
+        """How an error refers to one sensor's part of an argument."""
+        return f"{argument}[{name!r}]" if self._named else argument
 
     def _by_name(self, given: Any, argument: str, partial: bool = False) -> dict[str, Any]:
         """A per-sensor argument as a dict in the order of `_sensors`, with its names checked."""

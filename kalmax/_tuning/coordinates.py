@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._drivers.progress import repeat_while
+from .._linalg import round_off
 from .._model.markers import is_marker, partition
 from .._model.trees import chosen_by
 from .lbfgs import Point
@@ -100,7 +101,7 @@ def _gauge_for(number: Array, units: Array, places: Array) -> _Gauge:
 
 def _finest(x: Array) -> Array:
     """The least unit whose probe is not lost in the round-off of `x`."""
-    return 4 * jnp.finfo(x.dtype).eps * jnp.abs(x) / PROBE
+    return round_off(x) * jnp.abs(x) / PROBE
 
 
 @jax.jit

@@ -1,5 +1,6 @@
 """The loops that minimise an objective: the default L-BFGS, and any optax optimiser."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._drivers.progress import repeat_while
+from .._linalg import round_off
 from .._model.trees import chosen_by
 from . import lbfgs
 from .coordinates import FEW, Coordinates, measure_units
@@ -63,6 +65,9 @@ class Settings(NamedTuple):
         """An evaluation at `x`, flattened and scaled."""
         return _point(x, evaluation, self.scale)
 
+    def at(self, unravel: Callable[[Array], PyTree], x: Float[Array, " p"]) -> lbfgs.Point:
+        return self.point(x, self.objective.evaluate(unravel(x)))
+
 
 @jax.jit
 def _point(x: Array, evaluation: Evaluation, scale: Array) -> lbfgs.Point:
@@ -93,9 +98,7 @@ def by_lbfgs(
     """Search in the measured units of the free values, until those at the end are no different."""
     x, unravel = ravel_pytree(raw)
     (logarithms, free), traced = settings.coordinates, settings.traced
-
-    def at(x: Array) -> lbfgs.Point:
-        return settings.point(x, settings.objective.evaluate(unravel(x)))
+    at = functools.partial(settings.at, unravel)
 
     def search_from(last: _Round) -> _Round:
         # A network begins in the units that it has, and costs nothing more unless it stalls.
@@ -136,9 +139,8 @@ def by_lbfgs(
 def _begun(last: _Round, units: Array, logarithms: Array) -> tuple[lbfgs.Search, Array, Array]:
     """The next search, its units, and whether it is needed."""
     needed = last.first | jnp.any((units > _STALE * last.units) | (last.units > _STALE * units))
-    units = units / (
-        2 * jnp.frexp(units)[0]
-    )  # powers of two, so that changing units moves no value
+    # Powers of two, so that changing units moves no value.
+    units = units / (2 * jnp.frexp(units)[0])
     return lbfgs.begin(_in_units(last.point, units), logarithms), units, needed
 
 
@@ -158,14 +160,14 @@ def shortfall(
     return (here.loss - reached.loss) / settings.scale
 
 
-def round_off(dtype: Any, loss: Array) -> Float[Array, ""]:
+def loss_noise(dtype: Any, loss: Array) -> Float[Array, ""]:
     """What round-off does to a scaled loss."""
-    return 4 * jnp.finfo(dtype).eps * (1 + jnp.abs(loss))
+    return round_off(jnp.zeros((), dtype)) * (1 + jnp.abs(loss))
 
 
 def _least_change(settings: Settings, loss: Array) -> Array:
     """The tolerance, or the round-off if that is more."""
-    noise = round_off(settings.objective.dtype, loss)
+    noise = loss_noise(settings.objective.dtype, loss)
     return jnp.maximum(settings.tolerance, noise).astype(loss.dtype)
 
 

@@ -29,7 +29,7 @@ from .._model.sensors import LinearSensor
 from .._model.status import Status, checked
 from .._model.trees import cast, chosen_by, replaced
 from .coordinates import Coordinates
-from .descent import Log, Settings, round_off, shortfall
+from .descent import Log, Settings, loss_noise, shortfall
 from .fit import split_marked
 from .objective import Objective
 from .result import Fit
@@ -93,7 +93,7 @@ def em(
         scale = jnp.maximum(count, 1).astype(run.dtype)
         settings = Settings(objective, Coordinates.of(current), scale, 1e-5 * _SHORTFALL, traced)
         left = shortfall(settings, raw, objective.evaluate(raw), state.converged)
-        noise = 100 * round_off(run.dtype, state.loss / scale)
+        noise = 100 * loss_noise(run.dtype, state.loss / scale)
         return state.loss - scale * (left - jnp.maximum(jnp.maximum(tolerance, _SHORTFALL), noise))
 
     def tick(state: _State, goal: Array | float) -> _State:

@@ -95,7 +95,7 @@ def fit(
         _refuse_markers(build, "The function given as model")
         _refuse_markers(start, "The model built from params")
     key = None if key is None else as_key(key)
-    rest = {"key": key, "k0": as_numbers(k0, "k0"), "gaps": bool(missing) or _has_gates(start)}
+    rest = {"key": key, "k0": as_numbers(k0, "k0"), "gaps": bool(missing) or start._gated}
     data = as_sequences(start, ys, truth, times, inputs, t0, bool(batch), callable(loss), **rest)
     dtype = first_sequence(data).run(start, method).dtype
     if mesh is not None and data.count is None:
@@ -113,7 +113,7 @@ def fit(
                 bar.update(int(log.steps) - bar.n)
 
         settings = Settings(objective, coordinates, jnp.ones((), dtype), tolerance, traced, watch)
-        reached, objective, status = _minimise(settings, raw, descend, max_steps, _has_gates(start))
+        reached, objective, status = _minimise(settings, raw, descend, max_steps, start._gated)
 
     stderr, converged = None, reached.converged & status.ok
     curved = loss == "likelihood" and not isinstance(method, ParticleFilter)
@@ -150,10 +150,6 @@ def _refuse_markers(tree: PyTree, name: str) -> None:
                 f"{name} holds a marker{f' at {where}' if where else ''}, which would not be "
                 "learned. Move it into params, or give its plain value."
             )
-
-
-def _has_gates(model: Model) -> bool:
-    return any(sensor.gate is not None for sensor in model._sensors.values())
 
 
 def _descent(

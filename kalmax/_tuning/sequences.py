@@ -97,7 +97,7 @@ def as_sequences(
     batched = batched or all(y.ndim == 3 for y in streams.values())
     rank = 3 if batched else 2
     for name, y in streams.items():
-        label = f"ys[{name!r}]" if model._named else "ys"
+        label = model._entry("ys", name)
         if batched:
             _refuse_one_sequence(y, model._sensors[name], label)
         if y.ndim not in (rank - 1, rank) or not y.size:

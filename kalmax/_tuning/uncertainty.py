@@ -1,5 +1,6 @@
 """Standard errors from the curvature of the likelihood, and what the data cannot identify."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,8 +14,7 @@ from .._drivers.progress import accumulate, repeat_while
 from .._linalg import matmul, symmetrise
 from .._model.markers import is_marker
 from .coordinates import PROBE, measure_units
-from .descent import Settings, round_off
-from .lbfgs import Point
+from .descent import Settings, loss_noise
 
 # Each value costs three gradients, and a free one about five.
 MAX_VALUES = 100
@@ -54,9 +54,6 @@ def standard_errors(settings: Settings, raw: PyTree) -> tuple[PyTree, Bool[Array
     x, unravel = ravel_pytree(raw)
     bits = jnp.finfo(objective.dtype).bits
 
-    def at(x: Array) -> Point:
-        return settings.point(x, objective.evaluate(unravel(x)))
-
     def gradient(step: Array) -> Array:
         return ravel_pytree(objective.evaluate(unravel(x + step)).gradient)[0]
 
@@ -66,8 +63,9 @@ def standard_errors(settings: Settings, raw: PyTree) -> tuple[PyTree, Bool[Array
     # A rough first pass finds each value's own scale, to which the second fits its steps.
     rough = jnp.where(logarithms, 0.05, 1e-3 * jnp.abs(x) + 1e-6).astype(x.dtype)
     if len(free):
+        at = functools.partial(settings.at, unravel)
         here = at(x)
-        units = measure_units(at, here, free, round_off(objective.dtype, here.loss), True, traced)
+        units = measure_units(at, here, free, loss_noise(objective.dtype, here.loss), True, traced)
         rough = rough.at[free].set(PROBE * units[free])
     first = gradients(jnp.concatenate([jnp.diag(rough), jnp.zeros_like(x)[None]]))
     curvature = jnp.abs(jnp.diag(first[:-1] - first[-1][None]) / rough)
@@ -77,7 +75,7 @@ def standard_errors(settings: Settings, raw: PyTree) -> tuple[PyTree, Bool[Array
     axes = _axes((ahead - behind) / ((x + steps) - (x - steps))[:, None], logarithms, bits)
     along = _along_weak(gradient, axes, traced)
     sizes, directions, flat, rise = _refined(axes, first[-1], along, logarithms, bits)
-    unseen = jnp.maximum(settings.tolerance, 100 * round_off(objective.dtype, jnp.ones(())))
+    unseen = jnp.maximum(settings.tolerance, 100 * loss_noise(objective.dtype, jnp.ones(())))
     stalled = rise > jnp.maximum(_STALLED, unseen * settings.scale)
     return _propagated(objective.fixed, raw, axes.scales, sizes, directions, flat), stalled
 

@@ -200,7 +200,7 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
             solver,
             max_steps,
         )
-        if all(sensor.gate is None for sensor in model._sensors.values()):
+        if not model._gated:
             return progress, used, used, rounds + 1
         gates = frozen(lambda z: _gated(model, linearised(z, used)[2][3]), last.point.z)
         return progress, used, gates(progress.point.z), rounds + 1

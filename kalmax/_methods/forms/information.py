@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._linalg import (
     Spread,
@@ -45,10 +45,7 @@ class InformationForm(AbstractForm):
         return isinstance(belief, Information) and belief._known is not None
 
     def fault(self, belief: Information) -> Code:
-        # The factor by which each variance would shrink if the other elements were known.
-        inflation = belief._spread().variances() * diagonal(belief.matrix)
-        most = (25 * len(inflation) * round_off(inflation)) ** -2
-        return unless(jnp.all(inflation < most), Cause.EXACT_STATE)
+        return unless(_is_conditioned(belief), Cause.EXACT_STATE)
 
     def update(self, belief: Information, linear: Linear) -> Correction:
         if belief._unknown is None:
@@ -56,9 +53,7 @@ class InformationForm(AbstractForm):
         else:
             flat = jnp.any(belief._unknown != 0)
             result = lax.cond(flat, self._diffuse_update, _add_information, belief, linear)
-        return result._replace(
-            nis=nan_unless(jnp.asarray(self.fault(result.belief) == 0), result.nis)
-        )
+        return result._replace(nis=nan_unless(_is_conditioned(result.belief), result.nis))
 
     def reverse(self, spread: Spread, H: Array, noise: Spread) -> tuple[Array, Spread]:
         A = spread.unbounded
@@ -82,6 +77,12 @@ class InformationForm(AbstractForm):
         posterior = self.pack(belief.mean + result.shift, spread)
         noisy = jnp.all(decorrelate(linear)[2] > 0)
         return Correction(posterior, nan_unless(noisy, result.nis), result.log_det)
+
+
+def _is_conditioned(belief: Information) -> Bool[Array, ""]:
+    # The factor by which each variance would shrink if the other elements were known.
+    inflation = belief._spread().variances() * diagonal(belief.matrix)
+    return jnp.all(inflation < (25 * len(inflation) * round_off(inflation)) ** -2)
 
 
 def _belief(mean: Array, L: Array, Y: Array, A: Array | None) -> Information:
