@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from .._drivers.timeline import Timeline, count_rows
 from .._linalg import matmul, round_off, safe_divide
 from .._methods.nominal import moved_from, seen_from
 from .._model.arrays import is_traced
+from .._model.compiled import compiled
 from .._model.model import Model
 from .._model.spaces import AbstractSpace, shifted
 from .._model.status import AbstractResult, Code, checked, first_of
@@ -117,7 +117,7 @@ def _relative(a: Array, b: Array, scales: Array) -> Array:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _check(design: Design, compare: bool) -> ModelCheck:
     (run, status), (world, _) = design.run.prepare(), design.truth_run().prepare()
     space, std = run.model._space, run.model.prior.std

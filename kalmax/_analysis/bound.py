@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -18,10 +17,12 @@ from .._methods.forms.base import Linear
 from .._methods.nominal import moved_from, seen_from
 from .._model.arrays import as_key, check_count
 from .._model.beliefs import Gaussian, gaussian
+from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.information import Information
 from .._model.mixture import Mixture
 from .._model.model import Model, check_model
-from .._model.status import Cause, Code, checked, first_of, unless
+from .._model.status import Code, checked, first_of, unless
 from .._model.trees import replaced
 from .design import Design, scheduled
 
@@ -70,7 +71,7 @@ def _informed(P: Array, rows: Array) -> Array:
     )
 
 
-@eqx.filter_jit
+@compiled
 def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
     run, status = simulation_run(design.truth, design.run.timeline, key).prepare()
     space = run.model._space

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from .._linalg import matmul, sandwich, symmetrise
 from .._methods.gaussian import AbstractGaussianMethod
 from .._methods.nominal import all_sensors, moved_from, seen_from
 from .._model.arrays import check_type
+from .._model.compiled import compiled
 from .._model.information import may_be_flat
 from .._model.model import Model, check_model
 from .._model.spaces import shifted
@@ -85,7 +85,7 @@ def covariance_analysis(
     return checked(result, result.status, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _analyse(design: Design) -> CovarianceAnalysis:
     run, status = design.run.prepare()
     world, world_status = design.truth_run().prepare()

@@ -18,6 +18,7 @@ from .._drivers.run import Run
 from .._drivers.timeline import Timeline, count_rows
 from .._methods.base import AbstractMethod
 from .._model.arrays import as_key, check_count, check_type
+from .._model.compiled import compiled
 from .._model.markers import resolve
 from .._model.model import Model
 from .._model.status import NumericalError, Status, checked
@@ -155,7 +156,7 @@ def _usual_chunk(run: Run) -> int:
     return int(np.clip(_CHUNK_BYTES // (8 * run.timeline.length * size**2), 1, _CHUNK_TRIALS))
 
 
-@eqx.filter_jit
+@compiled
 def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[Scores, Outcome]:
     indices = first + jnp.arange(size, dtype=jnp.int32)
     design, key, trials = experiment
@@ -164,7 +165,7 @@ def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[S
     return scores.tallied(outcomes.status.ok & (indices < trials)), outcomes
 
 
-@eqx.filter_jit
+@compiled
 def _round(
     experiment: _Experiment,
     scores: Scores,

@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 from .._drivers.online import as_step, settled_step
 from .._linalg import all_finite, fold, gram, matmul
 from .._model.arrays import as_floats, is_traced
+from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.markers import resolve
 from .._model.model import Model, check_model
-from .._model.status import AbstractResult, Cause, Status, checked, first_of, unless
+from .._model.status import AbstractResult, Status, checked, first_of, unless
 from .._model.values import Step
 from .point import is_continuous, refuse_per_row, system_at, without_inputs
 
@@ -155,7 +157,7 @@ def observability(
     return checked(result, result.status, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _observe(model: Model, state: Array | None, step: Step, continuous: bool) -> Observability:
     model = resolve(model)
     x = model.prior.mean if state is None else state

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from .._drivers.online import as_step, settled_step
 from .._linalg import Spread
 from .._methods.nominal import all_sensors, moved_from, seen_from
 from .._model.arrays import as_floats, check_finite, check_type
+from .._model.compiled import compiled
 from .._model.continuous import AbstractContinuous, tangent_at_mean
 from .._model.dynamics import AbstractDynamics
 from .._model.markers import resolve
@@ -53,7 +53,7 @@ def transition_matrix(
     return checked(result, result.status, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _transition(dynamics: Any, x: Array, step: Step, space: AbstractSpace) -> Transition:
     *parts, code = moved_from(resolve(dynamics), x, settled_step(step, x.dtype), space)
     return Transition(Status._of(code), *poisoned(parts, code))

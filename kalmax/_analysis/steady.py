@@ -16,11 +16,13 @@ from .._methods.nominal import are_compatible
 from .._methods.presets import FixedGain
 from .._model.arrays import check_type, float_dtype
 from .._model.beliefs import Gaussian, gaussian
+from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.dynamics import AbstractDynamics
 from .._model.markers import resolve
 from .._model.model import Model, check_model
 from .._model.spaces import Euclidean, tangent_size
-from .._model.status import AbstractResult, Cause, Code, Status, checked, first_of, poisoned, unless
+from .._model.status import AbstractResult, Code, Status, checked, first_of, poisoned, unless
 from .._model.values import Step
 from .equations import algebraic_riccati, lyapunov
 from .point import dynamics_at, is_continuous, refuse_per_row, system_at, without_inputs
@@ -107,7 +109,7 @@ def _probed(function: Any, step: Step) -> tuple[Any, Code]:
     return values, first_of(code, unless(~changed.any(), Cause.NOT_CONSTANT))
 
 
-@eqx.filter_jit
+@compiled
 def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
     model = resolve(model)
     x = jnp.zeros_like(model.prior.mean, belief_dtype(model.prior))
@@ -154,7 +156,7 @@ def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool 
     return checked(belief, status, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _stationary(dynamics: Any, step: Step) -> tuple[Gaussian, Status]:
     dynamics, continuous = resolve(dynamics), dynamics.continuous
     matrix = dynamics.A if continuous else dynamics.F

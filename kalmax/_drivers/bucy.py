@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -12,7 +11,9 @@ from .._linalg import Spread, diagonal, diagonal_matrix, matmul, safe_sqrt, whit
 from .._methods.forms.base import Linear
 from .._methods.nominal import all_sensors, are_compatible, seen_from
 from .._model.beliefs import gaussian
+from .._model.causes import Cause
 from .._model.channel import Affine, output_of
+from .._model.compiled import compiled
 from .._model.continuous import AbstractContinuous, tangent_at_mean
 from .._model.dynamics import dynamics_site
 from .._model.information import may_be_flat
@@ -20,7 +21,7 @@ from .._model.integrator import Integrator, Resolution, State
 from .._model.markers import resolve
 from .._model.model import Model, check_model
 from .._model.spaces import Euclidean, as_space, normalised
-from .._model.status import Cause, Code, checked, first_of, poisoned, unless
+from .._model.status import Code, checked, first_of, poisoned, unless
 from .._model.trees import filled, when
 from .._model.values import Step, as_function
 from .results import AbstractTrack
@@ -163,7 +164,7 @@ def _scales(
     return resolution(sizes, 1), resolution
 
 
-@eqx.filter_jit
+@compiled
 def _integrate(
     run: Run,
     functions: dict[str, Callable[[Array], Any]],

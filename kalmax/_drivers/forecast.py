@@ -11,9 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._methods.base import AbstractMethod
 from .._model.arrays import as_numbers, is_traced
 from .._model.beliefs import AbstractBelief
+from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.model import Model, check_model
 from .._model.stamps import read_stamps
-from .._model.status import Cause, Code, checked, first_of, poisoned, unless
+from .._model.status import Code, checked, first_of, poisoned, unless
 from .._model.times import Times
 from .._model.trees import replaced
 from .online import check_belief
@@ -108,7 +110,7 @@ def _as_row(t0: Any) -> Any:
     return t0
 
 
-@eqx.filter_jit
+@compiled
 def _forecast(run: Run) -> Forecast:
     def body(belief: Any, here: Here, _: None) -> tuple[Any, Code, Any]:
         belief, code = here.predict(belief)

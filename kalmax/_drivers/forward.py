@@ -2,14 +2,15 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg import all_finite
 from .._methods.base import AbstractMethod, Outcome, Report
-from .._model.status import Cause, Code, Status, poisoned, unless
+from .._model.causes import Cause
+from .._model.compiled import compiled
+from .._model.status import Code, Status, poisoned, unless
 from .results import FilterResult
 from .run import Here, Run
 from .shortcuts import Plain, Settling, fastest
@@ -30,7 +31,7 @@ class Record(NamedTuple):
         return Record(*beliefs, outcome.reports, outcome.extras, outcome.log_likelihood)
 
 
-@eqx.filter_jit
+@compiled
 def run_filter(run: Run) -> FilterResult:
     return fastest(_filter, run)
 
@@ -61,7 +62,7 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
     )
 
 
-@eqx.filter_jit
+@compiled
 def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
     return fastest(_log_likelihood, run)
 

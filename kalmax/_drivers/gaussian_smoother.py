@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,7 +12,9 @@ from .._linalg import all_finite
 from .._methods.backward import Kernel
 from .._methods.presets import EKF, FixedGain
 from .._model.beliefs import gaussian
-from .._model.status import Cause, poisoned, unless
+from .._model.causes import Cause
+from .._model.compiled import compiled
+from .._model.status import poisoned, unless
 from .._model.trees import filled, replaced, take, when
 from .forward import run_filter
 from .parallel import backward_at_once, check_parallel, forward_at_once, is_plain_linear
@@ -29,7 +30,7 @@ def _with_optimal_gain(run: Run) -> Run:
     return replaced(run, method=replaced(method, consider=()))
 
 
-@eqx.filter_jit
+@compiled
 def run_smoother(
     run: Run,
     iterations: int = 1,
@@ -117,7 +118,7 @@ def _with_consider_states(
     return jax.vmap(merge)(beliefs, filtered.beliefs), jnp.where(block[None], own[1:], cross)
 
 
-@eqx.filter_jit
+@compiled
 def run_path_sampler(run: Run, key: PRNGKeyArray, paths: int) -> Paths:
     run, status = _with_optimal_gain(run).prepare()
     filtered, kernels = forward(run, status)

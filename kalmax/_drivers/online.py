@@ -12,9 +12,10 @@ from jaxtyping import PRNGKeyArray
 from .._methods.base import AbstractMethod, Row
 from .._model.arrays import as_numbers, check_type, is_traced
 from .._model.beliefs import AbstractBelief
+from .._model.causes import Cause
 from .._model.markers import resolve
 from .._model.model import Model, check_model, prepared
-from .._model.status import Cause, Status, checked, first_of, poisoned, unless
+from .._model.status import Status, checked, first_of, poisoned, unless
 from .._model.trees import replaced
 from .._model.values import Step, per_row_values
 from .results import Diagnostics

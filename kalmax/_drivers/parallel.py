@@ -7,7 +7,6 @@ usual row function, applied to all rows at once.
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -21,9 +20,11 @@ from .._methods.forms.base import joseph
 from .._methods.forms.covariance import gain_and_whitener
 from .._methods.gaussian import AbstractGaussianMethod
 from .._model.beliefs import gaussian
+from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.model import Model
 from .._model.spaces import AbstractSpace, as_space
-from .._model.status import Cause, Status, first_of, unless
+from .._model.status import Status, first_of, unless
 from .._model.trees import chosen_by, take, when
 from .forward import Record, gathered
 from .passes import Smoothed, forward_row, prepended
@@ -70,7 +71,7 @@ def check_parallel(run: Run, iterated: bool) -> None:
         )
 
 
-@eqx.filter_jit
+@compiled
 def run_parallel_filter(run: Run) -> FilterResult:
     check_parallel(run, False)
     return forward_at_once(*run.prepare())[0]

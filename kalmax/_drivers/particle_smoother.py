@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -12,8 +11,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from .._linalg import matmul
 from .._methods.densities import transition_density
 from .._methods.particle_filter import ParticleFilter, one_number
+from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.particles import Particles, particles
-from .._model.status import Cause, poisoned, unless
+from .._model.status import poisoned, unless
 from .._model.trees import replaced, take
 from .._model.weighted import normalise, pick, score
 from .forward import run_filter
@@ -32,7 +33,7 @@ class Drawn(NamedTuple):
     traced: Bool[Array, " T"]  # the rows reached by following ancestors, for want of a density
 
 
-@eqx.filter_jit
+@compiled
 def run_particle_smoother(run: Run) -> SmoothResult:
     method: Any = run.method
     assert run.key is not None
@@ -54,7 +55,7 @@ def run_particle_smoother(run: Run) -> SmoothResult:
     return SmoothResult(status, jax.vmap(method._record)(clouds), lag_one_cov, filtered)
 
 
-@eqx.filter_jit
+@compiled
 def run_particle_paths(run: Run, key: PRNGKeyArray, paths: int) -> Paths:
     filtered, states, _ = _paths(run, key, paths)
     status = filtered.status

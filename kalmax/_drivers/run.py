@@ -16,11 +16,12 @@ from .._methods.base import AbstractMethod, Row
 from .._methods.presets import EKF, KF
 from .._model.arrays import as_key, check_type, float_dtype, is_traced
 from .._model.beliefs import AbstractBelief, Gaussian
+from .._model.causes import Cause
 from .._model.information import may_be_flat
 from .._model.markers import resolve
 from .._model.model import Model, check_model, prepared
 from .._model.noise import with_roots
-from .._model.status import Cause, Code, Status, first_of, poisoned, unless
+from .._model.status import Code, Status, first_of, poisoned, unless
 from .._model.trees import cast, replaced
 from .._model.values import per_row_values, with_row_values
 from .timeline import Timeline, as_readings, check_length

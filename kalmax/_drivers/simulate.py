@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +11,11 @@ from .._linalg import Spread, all_finite, matmul, whitener
 from .._methods.nominal import are_compatible, moved_from
 from .._model.arrays import as_key
 from .._model.beliefs import draw
+from .._model.causes import Cause
 from .._model.channel import Channel
+from .._model.compiled import compiled
 from .._model.model import Model, check_model
-from .._model.status import AbstractResult, Cause, Code, Status, checked, first_of, poisoned, unless
+from .._model.status import AbstractResult, Code, Status, checked, first_of, poisoned, unless
 from .._model.trees import filled, when
 from .run import Here, Run, belief_dtype, start_key
 from .timeline import Timeline, count_rows
@@ -61,7 +62,7 @@ def simulation_run(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:
     )
 
 
-@eqx.filter_jit
+@compiled
 def run_simulation(run: Run) -> Simulation:
     def body(x: Array, here: Here, _: None) -> tuple[Array, Code, Any]:
         x, ys, code = simulate_row(x, here)

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.arrays import AnyArray, as_floats, as_numbers, check_count, is_traced
+from .._model.causes import Cause
 from .._model.model import Model
 from .._model.spaces import as_space, check_points
-from .._model.status import Cause, Status, unless
+from .._model.status import Status, unless
 from .._model.times import Times
 from .._model.values import Step
 

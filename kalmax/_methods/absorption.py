@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import all_finite, fold, matmul
+from .._model.causes import Cause
 from .._model.model import Model
 from .._model.sensors import Reading
-from .._model.status import Cause, Code, first_of, poisoned, unless
+from .._model.status import Code, first_of, poisoned, unless
 from .._model.trees import filled
 from . import editing
 from .base import Outcome, Report, Row, subkey

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import Spread, all_finite, gram, log_diagonal, matmul, safe_sqrt, whitener
 from .._model.beliefs import AbstractBelief, normals
+from .._model.causes import Cause
 from .._model.channel import Channel
 from .._model.dynamics import dynamics_site
 from .._model.mixture import Mixture
@@ -16,7 +17,7 @@ from .._model.model import Model
 from .._model.particles import Particles
 from .._model.sensors import Reading
 from .._model.spaces import AbstractSpace, normalised
-from .._model.status import Cause, Code, first_of, unless
+from .._model.status import Code, first_of, unless
 from .._model.summaries import Bell
 from .._model.trees import take
 from .._model.weighted import centred, pick, score

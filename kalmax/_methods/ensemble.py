@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import Spread
 from .._model.arrays import as_floats, check_count, is_traced
+from .._model.causes import Cause
 from .._model.markers import is_marker, resolve
 from .._model.model import Model
 from .._model.particles import Particles, particles
-from .._model.status import Cause, Code, first_of, poisoned, unless
+from .._model.status import Code, first_of, poisoned, unless
 from .base import Outcome, Row
 from .cloud import (
     PERTURBING,

@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import Spread, all_finite, in_any_member, is_covariance, matmul
 from .._model.beliefs import AbstractBelief
+from .._model.causes import Cause
 from .._model.channel import Affine
 from .._model.dynamics import Dynamics, dynamics_site
 from .._model.information import may_be_flat
 from .._model.model import Model
 from .._model.sensors import Reading
 from .._model.spaces import normalised
-from .._model.status import Cause, Code, first_of, poisoned, unless
+from .._model.status import Code, first_of, poisoned, unless
 from .._model.trees import when
 from . import editing
 from .absorption import Absorption, Taken, silent

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._linalg import Spread
 from .._model.arrays import check_count, check_type, is_traced, noting
 from .._model.beliefs import AbstractBelief
+from .._model.causes import Cause
 from .._model.dynamics import AbstractDynamics
 from .._model.mixture import Mixture, mixture
 from .._model.model import Model
-from .._model.status import Cause, Code, first_of, poisoned, unless
+from .._model.status import Code, first_of, poisoned, unless
 from .._model.trees import assembled, replaced, take
 from .._model.values import as_matrix, is_per_row, matrix_at
 from .._model.weighted import are_weights, as_weights, centred, log_of, normalise

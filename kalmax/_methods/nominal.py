@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg import Spread, all_finite, is_covariance
+from .._model.causes import Cause
 from .._model.channel import Affine, Channel, stacked
 from .._model.dynamics import AbstractDynamics
 from .._model.model import Model
 from .._model.spaces import AbstractSpace, normalised, tangent_size
-from .._model.status import Cause, Code, first_of, unless
+from .._model.status import Code, first_of, unless
 from .._model.trees import when
 from .._model.values import Step
 from .rules.taylor import FirstOrder

@@ -14,13 +14,14 @@ from scipy.special import chdtri
 from .._linalg import Spread, all_finite, symmetrise, total
 from .._model.arrays import check_count
 from .._model.beliefs import AbstractBelief, gaussian
+from .._model.causes import Cause
 from .._model.channel import output_of
 from .._model.gates import SigmaGate
 from .._model.model import Model
 from .._model.particles import Particles, particles
 from .._model.sensors import Reading
 from .._model.spaces import as_space, normalised
-from .._model.status import Cause, Code, first_of, poisoned, unless
+from .._model.status import Code, first_of, poisoned, unless
 from .._model.trees import filled, when
 from .._model.values import Step, as_function
 from .._model.weighted import normalise, score

@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import Spread, all_finite, is_covariance, matmul, symmetrise
 from .._model.arrays import as_key, check_type
 from .._model.beliefs import AbstractBelief, space_of
+from .._model.causes import Cause
 from .._model.channel import Channel, output_of
+from .._model.compiled import compiled
 from .._model.markers import resolve
 from .._model.spaces import AbstractSpace, as_space, normalised, tangent_size
-from .._model.status import AbstractResult, Cause, Status, checked, first_of, unless
+from .._model.status import AbstractResult, Status, checked, first_of, unless
 from .._model.traces import output_size
 from .._model.values import as_function
 from .gaussian import AbstractGaussianMethod
@@ -69,7 +70,7 @@ def transform(
     return checked(moments, moments.status, throw)
 
 
-@eqx.filter_jit
+@compiled
 def _transform(
     f: Any, belief: Any, method: Any, source: AbstractSpace, target: AbstractSpace, key: Any
 ) -> Moments:

@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._linalg import Spread, matmul
 from .arrays import as_numbers, noting
 from .beliefs import AbstractBelief
+from .causes import Cause
 from .noise import Noise
 from .spaces import AbstractSpace, Product, tangent_size
-from .status import Cause, Code, first_of, poisoned, unless
+from .status import Code, first_of, poisoned, unless
 from .traces import output_size
 from .trees import replaced
 from .values import Step, covariance_at, matrix_at, vector_at

@@ -7,9 +7,10 @@ import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import Spread
+from .causes import Cause
 from .channel import AbstractPart, Affine, Channel, Linearise, Site
 from .spaces import AbstractSpace
-from .status import Cause, Code
+from .status import Code
 from .values import Step, as_function, as_matrix, as_noise, as_vector, optional
 
 

@@ -23,10 +23,11 @@ from .._linalg import (
     sandwich,
 )
 from .beliefs import draw
+from .causes import Cause
 from .channel import Affine, Channel, Linearise
 from .integrator import Integrator, State
 from .spaces import AbstractSpace, Euclidean, shifted
-from .status import Cause, Code, first_of, poisoned, unless
+from .status import Code, first_of, poisoned, unless
 from .trees import chosen_by
 from .values import Step
 

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 
 from .._linalg import all_finite, diagonal, outer, stored, symmetrise
 from .arrays import check_count, check_type, is_traced
-from .status import Cause, Code, first_of, poisoned, unless
+from .causes import Cause
+from .status import Code, first_of, poisoned, unless
 from .trees import hoisted, take
 from .values import Step
 

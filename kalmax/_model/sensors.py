@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .arrays import check_type
+from .causes import Cause
 from .channel import AbstractPart, Channel, Site
 from .gates import AbstractGate, as_fraction
 from .spaces import AbstractSpace, as_space, tangent_size
-from .status import Cause, Code, first_of, unless
+from .status import Code, first_of, unless
 from .values import Step, as_function, as_matrix, as_noise, as_vector, optional
 
 

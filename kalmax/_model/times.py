@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .arrays import AnyArray, as_floats, as_numbers, is_traced
+from .causes import Cause
 from .stamps import Stamps, check_same_kind, read_stamps, seconds_between
-from .status import Cause, Status, unless
+from .status import Status, unless
 from .trees import replaced
 
 # A step is too coarse when it spans fewer than this many representable times.

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._drivers.progress import repeat_while
 from .._linalg import round_off
+from .._model.compiled import compiled
 from .._model.trees import chosen_by
 from . import lbfgs
 from .coordinates import FEW, Coordinates, measure_units
@@ -233,7 +234,7 @@ def _minibatch(key: PRNGKeyArray, step: Array, count: Any, size: int) -> Int[Arr
     return jax.lax.dynamic_slice_in_dim(order, place * size, size)
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     optimizer: Any,
     objective: Objective,

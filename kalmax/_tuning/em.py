@@ -22,6 +22,7 @@ from .._linalg import gram, matmul, sandwich, symmetrise, whitener
 from .._methods.presets import KF
 from .._model.arrays import as_numbers, check_count, is_traced
 from .._model.beliefs import Gaussian
+from .._model.compiled import compiled
 from .._model.dynamics import LinearDynamics, dynamics_site
 from .._model.markers import is_marker, resolve
 from .._model.model import Model, check_model
@@ -211,7 +212,7 @@ def _is_singular(noise: Any) -> bool:
     return bool(np.linalg.eigvalsh(correlations)[0] <= 4 * len(cov) * np.finfo(cov.dtype).eps)
 
 
-@eqx.filter_jit
+@compiled
 def _step(run: Run) -> tuple[Model, Array, Status]:
     """The next model, and the loss and status of this one."""
     model, links = run.model, _links(run.model)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._drivers.forward import run_filter
+from .._model.compiled import compiled
 from .._model.gates import ChiSquareGate, SigmaGate
 from .._model.spaces import as_space
 from .._model.trees import replaced
@@ -27,7 +27,7 @@ def _widened(gate: Any) -> Any:
     return gate
 
 
-@eqx.filter_jit
+@compiled
 def gated_readings(objective: Objective, raw: PyTree) -> dict[str, Array]:
     """The readings, with NaN for those that the gates reject at these values.
 

@@ -11,9 +11,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._drivers.devices import device_count, local_copy, on_each_device
+from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.markers import resolve
 from .._model.model import Model, check_model
-from .._model.status import Cause, Status, unless
+from .._model.status import Status, unless
 from .._model.trees import replaced, take
 from .losses import sequence_loss
 from .sequences import Sequences
@@ -93,7 +95,7 @@ def with_gates(model: Model, change: Callable[[Any], Any]) -> Model:
     return replaced(model, sensor=model._as_given(sensors))
 
 
-@eqx.filter_jit
+@compiled
 def _evaluate(objective: Objective, raw: PyTree, chosen: Array | None) -> Evaluation:
     count, devices = objective.data.count, device_count(objective.mesh)
     if count is not None and chosen is None:

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -15,11 +14,13 @@ from ..._methods.forms.base import Linear
 from ..._methods.nominal import moved_from, seen_from
 from ..._model.arrays import as_floats, check_count, check_finite, is_traced
 from ..._model.beliefs import Gaussian, gaussian
+from ..._model.causes import Cause
+from ..._model.compiled import compiled
 from ..._model.integrator import is_forward_only
 from ..._model.model import Model
 from ..._model.sensors import Reading
 from ..._model.spaces import normalised, shifted
-from ..._model.status import Cause, Code, Status, first_of, poisoned, unless
+from ..._model.status import Code, Status, first_of, poisoned, unless
 from ..._model.trees import filled
 from ..run import Here, Run
 from .iterate import Linearised, Progress, begin, descend, evaluated, frozen, implicit, outcome
@@ -147,7 +148,7 @@ def _gated(model: Model, seen: dict[str, _Seen]) -> dict[str, Array]:
     return used
 
 
-@eqx.filter_jit
+@compiled
 def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
     run, status = run.prepare()
     model, space, n = run.model, run.model._space, run.model.prior._spread().size

@@ -10,7 +10,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._linalg import all_finite, invert_lower, matmul, round_off
-from ..._model.status import Cause, Code, first_of, unless
+from ..._model.causes import Cause
+from ..._model.status import Code, first_of, unless
 from ..._model.trees import chosen_by, hoisted
 from .problem import Reduced, has_full_rank
 from .steps import LineSearch, Point

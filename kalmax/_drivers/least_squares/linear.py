@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 from ..._linalg import all_finite, invert_lower, matmul, triangularise
 from ..._model.arrays import as_numbers, float_dtype, is_traced
 from ..._model.beliefs import Gaussian, gaussian
+from ..._model.causes import Cause
+from ..._model.compiled import compiled
 from ..._model.information import Information
 from ..._model.markers import resolve
-from ..._model.status import Cause, Status, first_of, poisoned, unless
+from ..._model.status import Status, first_of, poisoned, unless
 from ..._model.trees import take
 from ..._model.values import PerRow, as_noise
 from ..results import AbstractTrack
@@ -76,7 +78,7 @@ def _as_system(H: Any, y: Any, ndims: tuple[int, ...]) -> tuple[Any, Any]:
     return H.astype(dtype), y.astype(dtype)
 
 
-@eqx.filter_jit
+@compiled
 def _solve(H: Array, y: Array, noise: Any, weights: Any, prior: Any) -> LeastSquares:
     (m, n), present, dtype = H.shape, ~jnp.isnan(y), y.dtype
     H = jnp.where(present[:, None], H, 0)
@@ -149,7 +151,7 @@ def recursive_least_squares(
     return reported(_recurse(H.reshape(*y.shape, -1), y, given, prior, forgetting, scaled), throw)
 
 
-@eqx.filter_jit
+@compiled
 def _recurse(
     H: Float[Array, "T m n"], y: Array, noise: Any, prior: Any, forgetting: Array, scaled: bool
 ) -> RecursiveLeastSquares:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from ..._linalg import invert_lower, matmul, round_off
 from ..._model.arrays import as_numbers, check_count, check_finite, float_dtype
 from ..._model.beliefs import Gaussian
 from ..._model.channel import output_of
+from ..._model.compiled import compiled
 from ..._model.information import Information
 from ..._model.markers import resolve
 from ..._model.status import Status, first_of, poisoned
@@ -110,7 +110,7 @@ def nonlinear_least_squares(
     return reported(_solve(*arguments, solver, check_count(max_steps, "max_steps")), throw)
 
 
-@eqx.filter_jit
+@compiled
 def _solve(
     h: Any, x0: Array, y: Array, noise: Any, prior: Any, solver: Any, max_steps: int
 ) -> NonlinearLeastSquares:

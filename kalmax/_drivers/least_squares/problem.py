@@ -21,10 +21,11 @@ from ..._linalg import (
 )
 from ..._model.arrays import as_numbers, check_covariances, check_type, is_traced
 from ..._model.beliefs import Gaussian, gaussian
+from ..._model.causes import Cause
 from ..._model.information import Information
 from ..._model.markers import is_marker, resolve
 from ..._model.noise import Noise
-from ..._model.status import AbstractResult, Cause, Code, NumericalError, checked, first_of, unless
+from ..._model.status import AbstractResult, Code, NumericalError, checked, first_of, unless
 from ..._model.trees import cast
 from ..timeline import check_readings
 

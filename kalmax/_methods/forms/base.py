@@ -18,7 +18,8 @@ from ..._linalg import (
     whitener,
 )
 from ..._model.beliefs import Gaussian
-from ..._model.status import Cause, Code
+from ..._model.causes import Cause
+from ..._model.status import Code
 
 
 class Linear(NamedTuple):

@@ -22,8 +22,9 @@ from ..._linalg import (
     triangularise,
 )
 from ..._model.beliefs import gaussian
+from ..._model.causes import Cause
 from ..._model.information import Information
-from ..._model.status import Cause, Code, unless
+from ..._model.status import Code, unless
 from ..._model.trees import assembled
 from . import diffuse
 from .base import AbstractForm, Correction, Linear, nan_unless

@@ -15,7 +15,8 @@ from ..._linalg import (
     matmul,
     total,
 )
-from ..._model.status import Cause, poisoned, unless
+from ..._model.causes import Cause
+from ..._model.status import poisoned, unless
 from .base import Linear, singular_floor
 
 State = TypeVar("State")

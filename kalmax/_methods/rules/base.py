@@ -19,9 +19,10 @@ from ..._linalg import (
     stored,
     with_tangent_of,
 )
+from ..._model.causes import Cause
 from ..._model.channel import Affine, Channel
 from ..._model.spaces import shifted, tangent_size
-from ..._model.status import Cause, Code, unless
+from ..._model.status import Code, unless
 from ..._model.traces import leading_elements
 
 
