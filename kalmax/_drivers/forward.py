@@ -13,7 +13,7 @@ from .._model.compiled import compiled
 from .._model.status import Code, Status, poisoned, unless
 from .results import FilterResult
 from .run import Here, Run
-from .shortcuts import Plain, Settling, fastest
+from .shortcuts import fastest, stepper
 
 
 class Record(NamedTuple):
@@ -42,7 +42,7 @@ def _filter(run: Run, settling: bool) -> FilterResult:
         return state, outcome.code, Record.of(here.method, predicted, outcome)
 
     run, status = run.prepare()
-    rows, (belief, status) = (Settling if settling else Plain)(run), run.start(status)
+    rows, (belief, status) = stepper(run, settling), run.start(status)
     state, status, records = run.sweep(body, rows.start(belief), status)
     return gathered(run, rows.belief(state), status, records)
 
@@ -73,7 +73,7 @@ def _log_likelihood(run: Run, settling: bool) -> tuple[Float[Array, ""], Status]
         return (state, carry[1].plus(outcome.log_likelihood)), outcome.code, None
 
     run, status = run.prepare()
-    rows, (belief, status) = (Settling if settling else Plain)(run), run.start(status)
+    rows, (belief, status) = stepper(run, settling), run.start(status)
     (state, total), status = run.reduce(
         body, (rows.start(belief), RunningSum.zero(run.dtype)), status
     )

@@ -9,16 +9,16 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from .._linalg import all_finite
-from .._methods.backward import Kernel
+from .._methods.gaussian import is_plain_linear
 from .._methods.presets import EKF, FixedGain
 from .._model.beliefs import gaussian
 from .._model.causes import Cause
-from .._model.compiled import compiled
+from .._model.information import may_be_flat
 from .._model.status import poisoned, unless
-from .._model.trees import filled, replaced, take, when
+from .._model.trees import filled, replaced, when
 from .forward import run_filter
-from .parallel import backward_at_once, check_parallel, forward_at_once, is_plain_linear
-from .passes import Smoothed, backward, forward, lagged
+from .parallel import backward_at_once, check_parallel, forward_at_once
+from .passes import RTS, AbstractPasses, Smoothed, with_safe_passes
 from .results import FilterResult, Paths, SmoothResult
 from .run import Run
 
@@ -30,27 +30,35 @@ def _with_optimal_gain(run: Run) -> Run:
     return replaced(run, method=replaced(method, consider=()))
 
 
-@compiled
+@with_safe_passes
 def run_smoother(
+    kind: type[AbstractPasses],
     run: Run,
-    iterations: int = 1,
-    lag: int | None = None,
-    damping: float = 0.0,
-    parallel: bool = False,
-) -> SmoothResult:
+    iterations: int,
+    lag: int | None,
+    damping: float,
+    parallel: bool,
+) -> tuple[SmoothResult, Array | bool]:
     method: Any = run.method
     if parallel:
         check_parallel(run, iterations > 1)
     ready, status = _with_optimal_gain(run).prepare()
+    passes, parallel = kind(ready), parallel and kind is RTS
 
-    def both_passes(about: Any) -> Smoothed:
-        at_once = parallel and (about is not None or is_plain_linear(ready.model))
-        filtered, kernels = (forward_at_once if at_once else forward)(ready, status, about)
-        if lag is None or lag >= run.timeline.length - 1:
-            return (backward_at_once if parallel else backward)(ready, filtered, kernels)
-        return lagged(ready, filtered, kernels, lag)
+    def both_passes(about: Any) -> tuple[Smoothed, Array | bool]:
+        if parallel and (about is not None or is_plain_linear(ready.model)):
+            filtered, steps = forward_at_once(ready, status, about)
+        else:
+            filtered, steps = passes.forward(status, about)
+        if lag is not None and lag < run.timeline.length - 1:
+            result = passes.lagged(filtered, steps, lag)
+        elif parallel:
+            result = backward_at_once(ready, filtered, steps)
+        else:
+            result = passes.backward(filtered, steps)
+        return result, passes.is_safe(result, steps)
 
-    result = _iterated(both_passes, ready, iterations, damping)
+    result, safe = _iterated(both_passes, ready, iterations, damping)
     beliefs, cross, filtered = result.beliefs, result.lag_one_cov[1:], result.filtered
     status = filtered.status
     if not method._optimal:
@@ -58,32 +66,33 @@ def run_smoother(
         status = status._then(filtered.status.code, filtered.status.row)
     if method.consider:
         beliefs, cross = _with_consider_states(run, beliefs, cross, filtered)
-    finite = jnp.all(jnp.isfinite(beliefs.mean), axis=1)
+    finite = jnp.all(jnp.isfinite(beliefs.mean) & ~jnp.isnan(beliefs.std).any(1)[:, None], axis=1)
     status = status._then(unless(finite.all(), Cause.OVERFLOW), jnp.sum(~finite) - 1)
-    return SmoothResult(status, beliefs, cross, filtered)
+    return SmoothResult(status, beliefs, cross, filtered), safe
 
 
 def _iterated(
-    both_passes: Callable[[Any], Smoothed], run: Run, iterations: int, damping: float
-) -> Smoothed:
-    first = both_passes(None)
+    both_passes: Callable[[Any], tuple[Smoothed, Any]], run: Run, iterations: int, damping: float
+) -> tuple[Smoothed, Any]:
+    first, safe = both_passes(None)
     if iterations == 1:
-        return first
+        return first, safe
     space = run.model._space
 
     def toward(old: Any, new: Any) -> Any:
         return new._moved(space.add(old.mean, (1 - damping) * space.subtract(new.mean, old.mean)))
 
-    def again(carry: tuple[Smoothed, Any], _: None) -> tuple[tuple[Smoothed, Any], None]:
+    def again(carry: tuple[Smoothed, Any], _: None) -> tuple[tuple[Smoothed, Any], Any]:
         last, about = carry
         about = tuple(map(jax.vmap(toward), about, last.linearisation_points()))
-        result = both_passes(about)
+        result, safe = both_passes(about)
         status = last.filtered.status._then(result.filtered.status.code, result.filtered.status.row)
-        return (result._replace(filtered=replaced(result.filtered, status=status)), about), None
+        return (result._replace(filtered=replaced(result.filtered, status=status)), about), safe
 
     # The first pass linearised near the filtered beliefs, so damping counts from those.
     start = first._replace(beliefs=first.filtered.beliefs).linearisation_points()
-    return lax.scan(jax.checkpoint(again), (first, start), length=iterations - 1)[0][0]
+    (last, _), later = lax.scan(jax.checkpoint(again), (first, start), length=iterations - 1)
+    return last, safe is True or safe & later.all()
 
 
 def _with_consider_states(
@@ -109,39 +118,34 @@ def _with_consider_states(
     def carried(belief: Any, here: Any, after: Any) -> tuple[Any, int, Array]:
         slope = when(
             here.row.moved,
-            lambda: here.method._advance(here.model, belief, here.row)[1].slope,
+            lambda: (
+                here.method._advance(
+                    here.model, here.method._start(here.model, belief, None)[0], here.row
+                )[1].slope
+            ),
             lambda shape: filled(shape, 0),
         )
         return after, 0, belief._spread().times(slope.T).T
 
-    own = ready.sweep(carried, *ready.start(status), filtered.beliefs)[2]
+    start, status = ready.start(status)
+    own = ready.sweep(carried, method._record(start), status, filtered.beliefs)[2]
     return jax.vmap(merge)(beliefs, filtered.beliefs), jnp.where(block[None], own[1:], cross)
 
 
-@compiled
-def run_path_sampler(run: Run, key: PRNGKeyArray, paths: int) -> Paths:
+@with_safe_passes
+def run_path_sampler(
+    kind: type[AbstractPasses], run: Run, key: PRNGKeyArray, paths: int
+) -> tuple[Paths, Array | bool]:
     run, status = _with_optimal_gain(run).prepare()
-    filtered, kernels = forward(run, status)
-    space, length = run.model._space, run.timeline.length
+    passes = kind(run)
+    filtered, steps = passes.forward(status)
 
     def path(key: PRNGKeyArray) -> Array:
-        keys = jax.random.split(key, length)
+        return passes.path(jax.random.split(key, run.timeline.length), filtered, steps)
 
-        def body(after: Array, item: tuple[Kernel, PRNGKeyArray]) -> tuple[Array, Array]:
-            before = item[0].draw(item[1], space, after)
-            return before, before
-
-        last = filtered.final._draw(keys[0], space)
-        earlier = lax.scan(body, last, take((kernels, keys), slice(1, None)), reverse=True)[1]
-        return jnp.concatenate([earlier, last[None]])
-
-    states = jax.vmap(path)(jax.random.split(key, paths))
-    flat = [
-        part
-        for part in (kernels.noise.unbounded, filtered.final._spread().unbounded)
-        if part is not None
-    ]
-    determined = not flat or jnp.all(flat[0][1:] == 0) & jnp.all(flat[1] == 0)
-    status = filtered.status._then(unless(determined, Cause.UNDETERMINED))
+    states, status = jax.vmap(path)(jax.random.split(key, paths)), filtered.status
+    smoothed = passes.backward(filtered, steps)
+    if may_be_flat(filtered.final):
+        status = status._then(unless(all_finite(smoothed.beliefs.std), Cause.UNDETERMINED))
     status = status._then(unless(all_finite(states), Cause.INDEFINITE))
-    return Paths(status, poisoned(states, status.code), filtered)
+    return Paths(status, poisoned(states, status.code), filtered), passes.is_safe(smoothed, steps)

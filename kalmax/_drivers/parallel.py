@@ -14,20 +14,20 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg import Spread, gram, matmul, round_off, sandwich, symmetrise
 from .._methods import editing
-from .._methods.backward import Kernel
 from .._methods.base import subkey
 from .._methods.forms.base import joseph
 from .._methods.forms.covariance import gain_and_whitener
-from .._methods.gaussian import AbstractGaussianMethod
+from .._methods.gaussian import AbstractGaussianMethod, is_plain_linear
+from .._methods.round_off import RoundOff
+from .._methods.rts import RTSStep
 from .._model.beliefs import gaussian
 from .._model.causes import Cause
 from .._model.compiled import compiled
-from .._model.model import Model
-from .._model.spaces import AbstractSpace, as_space
+from .._model.spaces import AbstractSpace
 from .._model.status import Status, first_of, unless
 from .._model.trees import chosen_by, take, when
 from .forward import Record, gathered
-from .passes import Smoothed, forward_row, prepended
+from .passes import RTS, Smoothed, prepended
 from .results import FilterResult
 from .run import Run
 
@@ -44,12 +44,6 @@ class Span(NamedTuple):
     C: Float[Array, "n n"]
     vector: Float[Array, " n"]
     J: Float[Array, "n n"]
-
-
-def is_plain_linear(model: Model) -> bool:
-    """Whether the model is linear without wrapping, so that it needs no linearisation points."""
-    spaces = [model.space, *(sensor.space for sensor in model._sensors.values())]
-    return model.linear and not any(as_space(space)._angles() for space in spaces)
 
 
 def check_parallel(run: Run, iterated: bool) -> None:
@@ -77,8 +71,8 @@ def run_parallel_filter(run: Run) -> FilterResult:
     return forward_at_once(*run.prepare())[0]
 
 
-def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[FilterResult, Kernel]:
-    """The result of `passes.forward`."""
+def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[FilterResult, RTSStep]:
+    """The result of `RTS.forward`."""
     prior, status = run.start(status)
     space, indices = run.model._space, jnp.arange(run.timeline.length, dtype=jnp.int32)
 
@@ -104,16 +98,16 @@ def forward_at_once(run: Run, status: Status, about: Any = None) -> tuple[Filter
         beliefs, regular = scanned(*about)
 
     def row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
-        _, code, kept = forward_row(belief, run.at(index, columns), about)
+        _, code, kept = RTS.row((belief, RoundOff.of(belief)), run.at(index, columns), about)
         return first_of(code, unless(regular, Cause.PARALLEL)), kept
 
     earlier = prepended(prior, take(beliefs, slice(-1)))
-    codes, (records, kernels) = jax.vmap(row)(indices, run.columns(), earlier, about, regular)
+    codes, (records, steps) = jax.vmap(row)(indices, run.columns(), earlier, about, regular)
     codes = jnp.asarray(first_of(codes, unless(_agree(space, beliefs, records), Cause.SCAN)))
     first = jnp.argmax(codes != 0)
     return gathered(
         run, take(records.belief, -1), status._then(codes[first], first), records
-    ), kernels
+    ), steps
 
 
 def _agree(space: AbstractSpace, scanned: Any, records: Record) -> Bool[Array, " T"]:
@@ -148,7 +142,7 @@ def _row_span(run: Run, prior: Any, index: Array, columns: PyTree, before: Any, 
     F, b, Q = chosen_by(index == 0, from_prior, (F, b, Q))
     readings = list(here.model._readings(here.ys, here.row.step, at.mean, run.gaps).values())
     linear = editing.linearised(here.method._rule, readings, at, at, subkey(here.row.key, 1))
-    H, R, residual = linear.masked(editing.present_in_stack(readings))
+    H, R, residual, _ = linear.masked(editing.present_in_stack(readings))
     (K, W, _), residual = gain_and_whitener(Q, H, R.cov()), residual - matmul(H, b)
     seen, C = matmul(W, matmul(H, F)).T, joseph(Spread.of(Q), K, H, R).cov()
     A = F - matmul(K, matmul(H, F))
@@ -169,11 +163,11 @@ def joined(first: Span, second: Span) -> Span:
     )
 
 
-def backward_at_once(run: Run, filtered: FilterResult, kernels: Kernel) -> Smoothed:
-    """The result of `passes.backward`, in tangent coordinates at the filtered means."""
+def backward_at_once(run: Run, filtered: FilterResult, steps: RTSStep) -> Smoothed:
+    """The result of `RTS.backward`, in tangent coordinates at the filtered means."""
     space, last = run.model._space, filtered.final
 
-    def link(back: Kernel, mean: Array) -> tuple[Array, Array, Array]:
+    def link(back: RTSStep, mean: Array) -> tuple[Array, Array, Array]:
         return back.gain, back.shift(space, mean), back.noise.cov()
 
     def composed(later: tuple[Array, ...], earlier: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -185,9 +179,9 @@ def backward_at_once(run: Run, filtered: FilterResult, kernels: Kernel) -> Smoot
         )
 
     end = jnp.zeros_like(last.cov), jnp.zeros_like(last.cov[0]), last.cov
-    links = jax.vmap(link)(kernels, filtered.mean)
+    links = jax.vmap(link)(steps, filtered.mean)
     links = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), links, end)
     _, shifts, covs = lax.associative_scan(jax.vmap(composed), links, reverse=True)
-    means = jax.vmap(space.add)(jnp.concatenate([kernels.mean, last.mean[None]]), shifts)
-    beliefs, cross = gaussian(means, covs), jax.vmap(matmul)(covs[1:], kernels.gain.mT)
+    means = jax.vmap(space.add)(jnp.concatenate([steps.mean, last.mean[None]]), shifts)
+    beliefs, cross = gaussian(means, covs), jax.vmap(matmul)(covs[1:], steps.gain.mT)
     return Smoothed(take(beliefs, 0), take(beliefs, slice(1, None)), cross, filtered)

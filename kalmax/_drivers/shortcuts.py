@@ -24,12 +24,14 @@ from .._methods.base import Outcome, Report
 from .._methods.editing import innovation_spread
 from .._methods.forms.covariance import gain_and_whitener
 from .._methods.gaussian import AbstractGaussianMethod
+from .._methods.round_off import RoundOff, is_coarse
 from .._model.dynamics import LinearDynamics, dynamics_site
 from .._model.markers import resolve
 from .._model.sensors import LinearSensor
 from .._model.spaces import normalised
 from .._model.status import first_of
 from .._model.trees import chosen_by, filled, hoisted
+from .gaussian_row import gaussian_row
 from .run import Here, Run
 
 Result = TypeVar("Result")
@@ -73,6 +75,26 @@ class Plain:
         return outcome.belief, predicted, outcome._replace(code=first_of(code, outcome.code))
 
 
+class Watched(Plain):
+    """Each row of a Gaussian filter in full. Its state is the belief, and the round-off in it."""
+
+    def start(self, belief: Any) -> Any:
+        return belief, RoundOff.of(belief)
+
+    def belief(self, state: Any) -> Any:
+        return state[0]
+
+    def step(self, state: Any, here: Here) -> tuple[Any, Any, Outcome]:
+        row = gaussian_row(here, *state, need_slope=False)
+        return (row.outcome.belief, row.round_off), row.predicted, row.outcome
+
+
+def stepper(run: Run, settling: bool) -> Plain:
+    if settling:
+        return Settling(run)
+    return (Watched if isinstance(run.method, AbstractGaussianMethod) else Plain)(run)
+
+
 def _can_settle(run: Run) -> bool:
     """Whether every complete row does the same to the covariance."""
     model, method = resolve(run.model), run.method
@@ -106,6 +128,7 @@ class _State(NamedTuple):
     constant: Array  # the part of the log-likelihood that the reading does not change
     anchor: Array  # the covariance before the calm rows
     calm: Int[Array, ""]  # how many complete rows have left it so
+    round_off: RoundOff
 
 
 class Settling(Plain):
@@ -124,7 +147,8 @@ class Settling(Plain):
         K, W, constant = (
             jnp.zeros(shape, y.dtype) for shape in ((n, len(y)), (len(y), len(y)), ())
         )
-        return _State(belief, belief, filled(spread, 0), K, W, constant, belief.cov, jnp.int32(0))
+        rest = belief.cov, jnp.int32(0), RoundOff.of(belief)
+        return _State(belief, belief, filled(spread, 0), K, W, constant, *rest)
 
     def belief(self, state: _State) -> Any:
         return state.belief
@@ -153,9 +177,10 @@ class Settling(Plain):
             return state._replace(belief=belief, predicted=state.predicted._moved(mean)), row
 
         def in_full() -> tuple[_State, Any]:
-            predicted, code = here.predict(state.belief)
-            outcome, (taken,) = here.method._correct(model, predicted, here.ys, here.row)
-            belief, report, (H, R, _) = outcome.belief, outcome.reports[name], taken.linear
+            predicted, _, (taken,), outcome, round_off = gaussian_row(
+                here, state.belief, state.round_off
+            )
+            belief, report, H, R = outcome.belief, outcome.reports[name], taken.H, taken.noise
             # The update has just done the same, so the compiler shares its work.
             K, W, _ = gain_and_whitener(predicted.cov, stored(H), stored(R.cov()))
             constant = log_diagonal(W) - len(y) * math.log(2 * math.pi) / 2
@@ -164,11 +189,13 @@ class Settling(Plain):
             anchor, calm = chosen_by(
                 same, (state.anchor, state.calm + 1), (belief.cov, jnp.int32(0))
             )
-            code = first_of(code, outcome.code)
-            row = report.innovation, report.nis, report.used, outcome.log_likelihood, code
-            return _State(belief, predicted, report.spread, K, W, constant, anchor, calm), row
+            row = report.innovation, report.nis, report.used, outcome.log_likelihood, outcome.code
+            return _State(
+                belief, predicted, report.spread, K, W, constant, anchor, calm, round_off
+            ), row
 
-        full = in_any_member((state.calm < _CALM_ROWS) | ~jnp.isfinite(nis))
+        coarse = is_coarse(y, channel.slope, mean, state.spread.variances()).any()
+        full = in_any_member((state.calm < _CALM_ROWS) | ~jnp.isfinite(nis) | coarse)
         state, (innovation, nis, used, log_likelihood, code) = lax.cond(full, in_full, quickly)
         reports = {name: Report(innovation, state.spread, nis, used)}
         return state, state.predicted, Outcome(state.belief, reports, log_likelihood, code)

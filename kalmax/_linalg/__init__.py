@@ -5,6 +5,8 @@ from .basic import (
     diagonal,
     diagonal_matrix,
     difference,
+    flushed,
+    flushed_product,
     outer,
     prefix_sums,
     round_off,
@@ -22,14 +24,16 @@ from .cholesky import (
     log_diagonal,
     whitener,
 )
+from .evidence import Evidence
 from .exponential import exact_step
 from .fusion import slope_at_zero, stored
 from .loops import bounded_while, fold, in_any_member
 from .product import gram, matmul, sandwich
-from .spread import Spread, drop_residue, reached
-from .triangular import downdate, independent_rows, orthogonalise, triangularise
+from .spread import Spread, with_infinities
+from .triangular import downdate, orthogonalise, triangularise
 
 __all__ = [
+    "Evidence",
     "Spread",
     "all_finite",
     "bounded_while",
@@ -39,13 +43,13 @@ __all__ = [
     "diagonal_matrix",
     "difference",
     "downdate",
-    "drop_residue",
     "exact_step",
+    "flushed",
+    "flushed_product",
     "fold",
     "gram",
     "in_any_member",
     "in_chunks",
-    "independent_rows",
     "invert_lower",
     "is_covariance",
     "log_diagonal",
@@ -53,7 +57,6 @@ __all__ = [
     "orthogonalise",
     "outer",
     "prefix_sums",
-    "reached",
     "round_off",
     "safe_divide",
     "safe_sqrt",
@@ -65,5 +68,6 @@ __all__ = [
     "triangularise",
     "whitener",
     "with_derivative_of",
+    "with_infinities",
     "with_tangent_of",
 ]

@@ -66,14 +66,29 @@ def safe_divide(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, 
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-@jax.custom_jvp
 def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`a - b`, exactly zero where only round-off is left. The derivative is untouched."""
-    return jnp.where(jnp.abs(a - b) <= 4 * round_off(a) * jnp.abs(a), 0, a - b)
+    return _zero_within(a - b, 4 * round_off(a) * jnp.abs(a))
 
 
-@difference.defjvp
-def _difference_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    return difference(*primals), tangents[0] - tangents[1]
+def cancellation(x: Float[Array, "..."]) -> float:
+    """The share of its terms under which a sum has cancelled, if many steps went into those terms."""
+    return float(jnp.finfo(x.dtype).eps) ** 0.8
+
+
+def flushed(x: Float[Array, "*shape"], terms: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """A sum of terms of this size, exactly zero where they cancel. The derivative is untouched."""
+    return _zero_within(x, cancellation(x) * terms)
+
+
+def flushed_product(A: Float[Array, "..."], B: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`A B`, with each element judged against its own terms, so that units do not matter."""
+    return flushed(matmul(A, B), matmul(*lax.stop_gradient((jnp.abs(A), jnp.abs(B)))))
+
+
+@jax.custom_jvp
+def _zero_within(x: Array, bound: Array) -> Array:
+    return jnp.where(jnp.abs(x) <= bound, 0, x)
+
+
+_zero_within.defjvp(lambda primals, tangents: (_zero_within(*primals), tangents[0]))

@@ -10,13 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .basic import diagonal, diagonal_matrix, round_off, safe_sqrt, total
-from .cholesky import cholesky, invert_lower
+from .basic import diagonal, diagonal_matrix, flushed_product, safe_divide, safe_sqrt, total
+from .cholesky import cholesky
 from .product import gram, matmul
-from .triangular import downdate, orthogonalise, triangularise
-
-# What double precision makes of a sine or cosine that should be zero.
-_STRAY = 1e-14
+from .triangular import downdate, triangularise
 
 
 class _Term(NamedTuple):
@@ -159,7 +156,7 @@ class Spread(eqx.Module):
         """The covariance of `G x`."""
         terms = [t._replace(outer=G if t.outer is None else matmul(G, t.outer)) for t in self.terms]
         negative = None if self.negative is None else matmul(G, self.negative)
-        unbounded = None if self.unbounded is None else reached(G, self.unbounded)
+        unbounded = None if self.unbounded is None else flushed_product(G, self.unbounded)
         return Spread(tuple(terms), negative, unbounded)
 
     def rows(self, span: slice) -> "Spread":
@@ -223,36 +220,13 @@ class Spread(eqx.Module):
         """The matrix, infinite wherever the unbounded part reaches."""
         if self.unbounded is None:
             return self.cov()
-        reach = gram(self.unbounded)
-        sizes = safe_sqrt(diagonal(reach))
-        infinite = jnp.abs(reach) > round_off(reach) ** 0.5 * sizes[:, None] * sizes[None, :]
-        return jnp.where(infinite, jnp.where(reach > 0, jnp.inf, -jnp.inf), self.cov())
+        return with_infinities(self.cov(), self.unbounded, self.unbounded)
 
     def limit_variances(self) -> Float[Array, " n"]:
         """The diagonal of `limit()`."""
         if self.unbounded is None:
             return self.variances()
-        return jnp.where(total(self.unbounded**2) > 0, jnp.inf, self.variances())
-
-    def limit_whitener(self) -> tuple[Float[Array, "n n"], Bool[Array, ""]]:
-        """`W` such that `W' W` inverts the limit, and whether no direction lacks variance."""
-        L, A = self.lower(), self.unbounded
-
-        def bounded() -> tuple[Array, Array]:
-            return invert_lower(L), jnp.all(diagonal(L) > 0)
-
-        if A is None:
-            return bounded()
-
-        def open_ended() -> tuple[Array, Array]:
-            basis = orthogonalise(A, round_off(A) ** 0.5)[0]
-            unknown = diagonal(basis) != 0
-            across = jnp.eye(len(L), dtype=L.dtype) - matmul(basis, invert_lower(basis))
-            across = jnp.where(unknown[:, None], 0, across)
-            rest = triangularise(matmul(across, L))
-            return matmul(invert_lower(rest), across), jnp.all(unknown | (diagonal(rest) > 0))
-
-        return lax.cond(jnp.any(A != 0), open_ended, bounded)
+        return jnp.where(jnp.any(self.unbounded != 0, axis=1), jnp.inf, self.variances())
 
     def _with_rows(self, edit: Callable[[Array], Array]) -> "Spread":
         negative, unbounded = (
@@ -261,17 +235,16 @@ class Spread(eqx.Module):
         return Spread(tuple(term.with_rows(edit) for term in self.terms), negative, unbounded)
 
 
-def reached(G: Float[Array, "m n"], A: Float[Array, "n k"]) -> Float[Array, "m k"]:
-    """`G A`, but zero in the rows that cancel, or that only stray entries of `G` feed."""
-    size = jnp.abs(G)
-    plain = jnp.where(size > _STRAY * jnp.max(size, axis=1, keepdims=True), G, 0)
-    kept = drop_residue(matmul(plain, A), matmul(plain * plain, total(A * A)))
-    return jnp.where(jnp.any(kept != 0, axis=1, keepdims=True), matmul(G, A), 0)
-
-
-def drop_residue(A: Float[Array, "n k"], sizes: Float[Array, " n"]) -> Float[Array, "n k"]:
-    """Zero the rows that are only what round-off left of rows with these squared lengths."""
-    return jnp.where((total(A * A) <= round_off(A) * sizes)[:, None], 0, A)
+def with_infinities(
+    cov: Float[Array, "m n"], left: Float[Array, "m k"], right: Float[Array, "n k"]
+) -> Float[Array, "m n"]:
+    """`cov + infinity * left right'`."""
+    left, right = (
+        safe_divide(A, jnp.max(jnp.abs(A), axis=1, keepdims=True))
+        for A in lax.stop_gradient((left, right))
+    )
+    reach = flushed_product(left, right.T)
+    return jnp.where(reach == 0, cov, jnp.where(reach > 0, jnp.inf, -jnp.inf))
 
 
 def _join(a: Array | None, b: Array | None) -> Array | None:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from .basic import LAPACK_SIZE, diagonal, outer, round_off, total
+from .basic import LAPACK_SIZE, diagonal, round_off, total
 from .cholesky import cholesky, invert_lower
 from .fusion import stored
 from .loops import fold
@@ -69,22 +69,6 @@ def _gram_schmidt(A: Array, floor: Array) -> tuple[Array, Array]:
 
     columns, Q = fold(project, A, np.arange(n))[1]
     return columns.T, Q
-
-
-def independent_rows(A: Float[Array, "n k"], sizes: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """Which rows the rows before them do not explain, to within the round-off that each inherits.
-
-    `sizes` are the squared lengths of what was summed into each row.
-    """
-
-    def project(carry: tuple[Array, Array], j: Array) -> tuple[tuple[Array, Array], Array]:
-        V, sizes = carry
-        overlaps = matmul(V, V[j])
-        kept = overlaps[j] > (4 * round_off(A)) ** 2 * sizes[j]
-        shares = jnp.where(kept, overlaps / overlaps[j], 0)
-        return (V - outer(shares, V[j]), sizes + shares**2 * sizes[j]), kept
-
-    return lax.scan(project, lax.stop_gradient((A, sizes)), jnp.arange(len(A)))[1]
 
 
 def downdate(L: Float[Array, "n n"], U: Float[Array, "n k"]) -> Float[Array, "n n"]:

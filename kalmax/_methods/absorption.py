@@ -5,25 +5,20 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._linalg import all_finite, fold, matmul
 from .._model.causes import Cause
 from .._model.model import Model
 from .._model.sensors import Reading
+from .._model.spaces import Euclidean
 from .._model.status import Code, first_of, poisoned, unless
 from .._model.trees import filled
 from . import editing
 from .base import Outcome, Report, Row, subkey
 from .forms.base import Correction, Linear
 from .nominal import are_compatible, moved_from
-
-
-class Taken(NamedTuple):
-    """Readings as they entered an update: linearised and edited, with the rejected masked out."""
-
-    linear: Linear
-    cross_cov: Float[Array, "n m"] | None
+from .round_off import is_coarse
 
 
 class Absorption(NamedTuple):
@@ -37,10 +32,10 @@ class Absorption(NamedTuple):
     row: Row
     about: Any
 
-    def run(self, current: Any) -> tuple[Outcome, Taken]:
+    def run(self, current: Any) -> tuple[Outcome, Linear]:
         """`current` is the origin, after any groups that came before."""
         method, readings = self.method, list(self.readings.values())
-        plain, linear, C = self.linearise(self.prediction if self.about is None else self.about)
+        linear = self.linearise(self.prediction if self.about is None else self.about)
         present = editing.present_in_stack(readings)
         keep, used, reports = present, jnp.concatenate([each.mask for each in readings]), None
         if any(reading.sensor.gate is not None for reading in readings):
@@ -54,16 +49,18 @@ class Absorption(NamedTuple):
         correction = method._condition(self.model, current, entering, used)
         alone = current is self.origin and len(readings) == 1
         reports = reports or self.reports(linear, correction.nis if alone else None)
+        last = linear
         if method.iterations > 1 and self.about is None:
-            correction, plain = self.iterate(correction, plain, keep, used)
-        code = self.failure(plain.masked(present), linear.masked(present), correction)
-        code = first_of(code, self.crowding(reports))
+            correction, last = self.iterate(correction, linear, keep, used)
+        code = first_of(
+            self.failure(last.masked(present), correction), self.resolution(last, reports)
+        )
         count = jnp.sum(used, dtype=correction.nis.dtype)
         log_likelihood = -0.5 * (
             correction.nis + correction.log_det + math.log(2 * math.pi) * count
         )
-        taken = Taken(plain.masked(keep), None if C is None else jnp.where(used[None, :], C, 0))
-        return Outcome(correction.belief, reports, log_likelihood, jnp.asarray(code)), taken
+        outcome = Outcome(correction.belief, reports, log_likelihood, jnp.asarray(code))
+        return outcome, last.masked(keep)
 
     def reports(self, linear: Linear, nis: Array | None = None) -> dict[str, Report]:
         """Each reading against the prediction. A lone reading's NIS may be known already."""
@@ -73,14 +70,13 @@ class Absorption(NamedTuple):
             for (name, reading), span in zip(self.readings.items(), spans, strict=True)
         }
 
-    def linearise(self, about: Any) -> tuple[Linear, Linear, Array | None]:
-        """The readings before and after `cross_cov` is taken out of their noise, and `cross_cov`."""
+    def linearise(self, about: Any) -> Linear:
         readings, spread = list(self.readings.values()), self.prediction._spread()
         key = subkey(self.row.key, 1)
         linear = editing.linearised(self.method._rule, readings, self.prediction, about, key)
         linear = editing.underweighted(linear, readings, spread)
         if self.model.cross_cov is None:
-            return linear, linear, None
+            return linear
         channels = [reading.channel for reading in readings]
         C = self.model._cross_cov(self.row.step, self.prediction.mean, channels)
         present = jnp.concatenate([reading.mask for reading in readings])
@@ -96,56 +92,55 @@ class Absorption(NamedTuple):
             C = poisoned(
                 C, unless(possible | ~all_finite(Q, linear.noise.variances()), Cause.CROSS_COV)
             )
-        return linear, editing.decorrelated(linear, C, spread), C
+        return linear._replace(cross_cov=C)
 
     def iterate(
-        self, first: Correction, plain: Linear, keep: Array | None, used: Array
+        self, first: Correction, linear: Linear, keep: Array | None, used: Array
     ) -> tuple[Correction, Linear]:
         """Linearise about each new posterior, and condition the same prediction again."""
         method, space = self.method, self.model._space
 
         def again(carry: tuple[Correction, Linear, Array], _: Any) -> tuple[Any, None]:
-            last, _, shift = carry
-            shift = shift + (1 - method.damping) * (last.belief.mean - shift)
-            plain, linear, _ = self.linearise(
-                last.belief._moved(space.add(self.prediction.mean, shift))
-            )
-            return (
-                method._condition(self.model, self.origin, linear.masked(keep), used),
-                plain,
-                shift,
-            ), None
+            posterior, shift = method._form.centred(carry[0].belief, Euclidean()), carry[2]
+            shift = shift + (1 - method.damping) * (posterior.mean - shift)
+            linear = self.linearise(posterior._moved(space.add(self.prediction.mean, shift)))
+            correction = method._condition(self.model, self.origin, linear.masked(keep), used)
+            return (correction, linear, shift), None
 
         passes = np.arange(method.iterations - 1)
-        return fold(again, (first, plain, self.origin.mean), passes, unroll=False)[0][:2]
+        return fold(again, (first, linear, self.origin.mean), passes, unroll=False)[0][:2]
 
-    def crowding(self, reports: dict[str, Report]) -> Code:
-        """Whether round-off swamps the rule's points, on their way into a sensor or out of it."""
-        rule, codes = self.method._rule, []
-        for name, reading in self.readings.items():
+    def resolution(self, linear: Linear, reports: dict[str, Report]) -> Code:
+        """Whether round-off swamps the rule's points, or an innovation."""
+        rule, mean, codes = self.method._rule, self.prediction.mean, []
+        spans = editing.spans(list(self.readings.values()))
+        for (name, reading), span in zip(self.readings.items(), spans, strict=True):
+            spread = reports[name].spread
             if reading.channel.slope is None:
-                state = self.prediction.mean, self.prediction._spread()
-                code = first_of(rule.fault(*state), rule.fault(reading.y, reports[name].spread))
+                state = mean, self.prediction._spread()
+                code = first_of(rule.fault(*state), rule.fault(reading.y, spread))
                 codes.append(
                     code if isinstance(code, int) else jnp.where(reading.mask.any(), code, 0)
                 )
+            coarse = is_coarse(reading.y, linear.H[span], mean, spread.limit_variances())
+            codes.append(unless(~jnp.any(coarse & reading.mask), Cause.COARSE_READING))
         return first_of(*codes)
 
-    def failure(self, plain: Linear, linear: Linear, correction: Correction) -> Code:
-        finite = all_finite(plain.residual, plain.H, plain.noise.variances())
+    def failure(self, linear: Linear, correction: Correction) -> Code:
+        finite = all_finite(linear.residual, linear.H, linear.noise.variances())
         codes = [
             *(reading.code for reading in self.readings.values()),
             unless(finite, Cause.SENSOR),
         ]
-        if linear.noise.negative is not None:
+        if (noise := linear.independent(self.prediction._spread()).noise).negative is not None:
             cause = Cause.INDEFINITE if self.model.cross_cov is None else Cause.CROSS_COV
-            codes.append(unless(all_finite(linear.noise.lower()), cause))
+            codes.append(unless(all_finite(noise.lower()), cause))
         regular = ~jnp.isnan(correction.nis) & jnp.isfinite(correction.log_det)
-        codes.append(unless(regular, self.method._form.singular))
+        codes.append(unless(regular, Cause.SINGULAR))
         return first_of(*codes, unless(jnp.isfinite(correction.nis), Cause.OVERFLOW))
 
 
-def silent(belief: Any, shapes: tuple[Outcome, Taken]) -> tuple[Outcome, Taken]:
+def silent(belief: Any, shapes: tuple[Outcome, Linear]) -> tuple[Outcome, Linear]:
     """What a group of sensors leaves when none of them reported."""
     outcome, taken = filled(shapes, 0)
     blank = filled(shapes[0].reports, jnp.nan)

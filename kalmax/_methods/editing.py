@@ -76,24 +76,19 @@ def _frobenius(A: Float[Array, "m m"]) -> Float[Array, ""]:
     return largest * jnp.sqrt(jnp.sum((A / largest) ** 2))
 
 
-def decorrelated(linear: Linear, C: Float[Array, "n m"], spread: Spread) -> Linear:
-    """The same reading, with the part of its noise that the state's error explains moved into `H`."""
-    W = spread.limit_whitener()[0]
-    explained = matmul(W, C).T
-    return Linear(linear.H + matmul(explained, W), linear.noise.minus(explained), linear.residual)
-
-
 def assessed(
     form: AbstractForm, prediction: Any, own: Linear, reading: Reading, nis: Array | None = None
 ) -> Report:
     """One sensor's innovation against the prediction, and the elements that pass its gate."""
-    spread = prediction._spread().mapped(own.H) + own.noise
+    spread, residual = own.innovation(prediction._spread()), own.residual
+    if (offset := form.offset(prediction)) is not None:
+        residual -= matmul(own.H, offset)
     if nis is None:
-        nis = form.update(prediction, own.masked(reading.present)).nis
+        nis = form.condition(prediction, own.masked(reading.present)).nis
     used = reading.mask
     if reading.sensor.gate is not None:
-        used = reading.sensor.gate._passes(own.residual, spread.limit_variances(), nis, used)
-    return report(own.residual, spread, nis, used, reading)
+        used = reading.sensor.gate._passes(residual, spread.limit_variances(), nis, used)
+    return report(residual, spread, nis, used, reading)
 
 
 def report(residual: Array, spread: Spread, nis: Array, used: Array, reading: Reading) -> Report:

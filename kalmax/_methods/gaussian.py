@@ -5,6 +5,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
@@ -14,19 +15,25 @@ from .._model.beliefs import AbstractBelief
 from .._model.causes import Cause
 from .._model.channel import Affine
 from .._model.dynamics import Dynamics, dynamics_site
-from .._model.information import may_be_flat
+from .._model.information import may_be_flat, without_terms
 from .._model.model import Model
 from .._model.sensors import Reading
-from .._model.spaces import normalised
+from .._model.spaces import Euclidean, as_space, normalised
 from .._model.status import Code, first_of, poisoned, unless
 from .._model.trees import when
 from . import editing
-from .absorption import Absorption, Taken, silent
+from .absorption import Absorption, silent
 from .base import AbstractMethod, Outcome, Row, subkey
 from .forms import FORMS, AbstractForm
 from .forms.base import Correction, Linear, joseph
 from .options import GaussianOptions
 from .rules.base import AbstractRule
+
+
+def is_plain_linear(model: Model) -> bool:
+    """Whether the model is linear without wrapping, so that it needs no linearisation points."""
+    spaces = [model.space, *(sensor.space for sensor in model._sensors.values())]
+    return model.linear and not any(as_space(space)._angles() for space in spaces)
 
 
 class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
@@ -64,68 +71,71 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         return self._form.holds(belief)
 
     def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Any, Code]:
-        if self._holds(belief):
-            return belief, 0
-        spread = belief._spread()
-        belief = self._form.pack(belief.mean, spread.rooted() if self._form.factored else spread)
-        return belief, self._form.fault(belief)
+        return belief if self._holds(belief) else self._form.start(belief), 0
+
+    def _record(self, belief: Any) -> AbstractBelief:
+        return without_terms(belief)
+
+    def _anchored(self, model: Model, belief: Any) -> Any:
+        """A linear model is the same about any point, so it can leave a flat prior's anchor alone."""
+        return self._form.anchored(belief, recentre=not (is_plain_linear(model) and self._optimal))
+
+    def _skips_slope(self, model: Model, belief: Any) -> bool:
+        """Whether the rule can predict without the slope, which costs a sigma-point rule an inverse."""
+        plain = self.fading == 1 and belief._spread().unbounded is None
+        return plain and isinstance(model.dynamics, Dynamics) and not self._rule.local
 
     def _predict(self, model: Model, belief: Any, row: Row) -> tuple[Any, Code]:
-        if not isinstance(model.dynamics, Dynamics) or self.fading != 1:
-            belief, _, code = self._advance(model, belief, row)
-            return belief, code
-        # Nothing here needs the slope, which costs a sigma-point rule an inverse.
-        space, spread = model._space, belief._spread()
-        channel = model.dynamics._channel(dynamics_site(row.step, belief.mean, space))
-        move, output = self._rule.propagate(channel, belief.mean, spread, subkey(row.key, 0))
-        output = output or spread.mapped(move.slope) + move.noise
-        code = first_of(channel.code, self._rule.fault(belief.mean, spread))
-        return self._packed(normalised(space, move.value), output, code)
+        slope = not self._skips_slope(model, belief)
+        belief, _, code = self._advance(model, belief, row, slope=slope)
+        return belief, code
 
     def _advance(
-        self, model: Model, belief: Any, row: Row, about: Any = None
+        self, model: Model, belief: Any, row: Row, about: Any = None, slope: bool = True
     ) -> tuple[Any, Affine, Code]:
         """Predict, and give the transition too. It is linearised under `about`, if that is given."""
-        space, spread, point = model._space, belief._spread(), belief if about is None else about
-        linearise = functools.partial(self._rule.linearise, key=subkey(row.key, 0))
-        move, code = model.dynamics._transition(
-            linearise, point.mean, point._spread(), row.step, space
-        )
+        belief, space, key = self._anchored(model, belief), model._space, subkey(row.key, 0)
+        spread, point, output = belief._spread(), belief if about is None else about, None
+        if slope:
+            linearise = functools.partial(self._rule.linearise, key=key)
+            move, code = model.dynamics._transition(
+                linearise, point.mean, point._spread(), row.step, space
+            )
+        else:
+            channel = model.dynamics._channel(dynamics_site(row.step, belief.mean, space))
+            (move, output), code = (
+                self._rule.propagate(channel, belief.mean, spread, key),
+                channel.code,
+            )
         if not model.dynamics.linear:
             code = first_of(code, self._rule.fault(point.mean, point._spread()))
-        if about is None:
-            mean = normalised(space, move.value)
-        else:
-            mean = space.add(
-                move.value, matmul(move.slope, space.subtract(belief.mean, about.mean))
-            )
+        (value, F, noise), offset = move, space.subtract(belief.mean, point.mean)
+        mean = normalised(space, value) if about is None else space.add(value, matmul(F, offset))
         if self.fading != 1:
-            forgotten = math.sqrt(self.fading**2 - 1) * move.slope
-            move = move._replace(noise=move.noise + spread.with_unbounded(None).mapped(forgotten))
-        predicted, code = self._packed(mean, spread.mapped(move.slope) + move.noise, code)
-        return predicted, move, code
-
-    def _packed(self, mean: Array, spread: Spread, code: Code) -> tuple[Any, Code]:
-        """A prediction in this method's form, checked."""
-        if spread.negative is not None:
-            sound = all_finite(spread.negative)
+            noise += spread.with_unbounded(None).mapped(math.sqrt(self.fading**2 - 1) * F)
+        if noise.negative is not None:
+            whole = output or spread.mapped(F) + noise
             definite = (
-                all_finite(spread.lower()) if self._form.factored else is_covariance(spread.cov())
+                all_finite(whole.lower()) if self._form.factored else is_covariance(whole.cov())
             )
-            code = first_of(code, unless(definite | ~sound, Cause.INDEFINITE))
+            code = first_of(code, unless(definite | ~all_finite(noise.negative), Cause.INDEFINITE))
             mean = poisoned(mean, code)
-        predicted = self._form.pack(mean, spread)
-        finite = all_finite(mean, predicted._spread().variances())
-        code = first_of(code, unless(finite, Cause.PREDICTION), self._form.fault(predicted))
-        return predicted, code
+        if output is None:
+            predicted = self._form.centred(self._form.predict(belief, mean, F, noise), space)
+        else:
+            predicted = self._form.pack(mean, output)
+        finite = all_finite(predicted.mean, predicted._spread().variances())
+        move = Affine(mean, F, noise) if slope else Affine(mean, None, Spread.of(noise.variances()))
+        return predicted, move, first_of(code, unless(finite, Cause.PREDICTION))
 
     def _update(self, model: Model, belief: Any, ys: dict[str, Array], row: Row) -> Outcome:
         return self._correct(model, belief, ys, row)[0]
 
     def _correct(
         self, model: Model, belief: Any, ys: dict[str, Array], row: Row, about: Any = None
-    ) -> tuple[Outcome, list[Taken]]:
+    ) -> tuple[Outcome, list[Linear]]:
         """Update, and give the readings as they were taken in. `about` is as in `_advance`."""
+        belief = self._anchored(model, belief)
         readings = model._readings(ys, row.step, belief.mean, row.gaps)
         # Forms work on plain vectors, so the update is found in the tangent space at the prediction.
         origin = belief._moved(jnp.zeros(belief._spread().size, belief.mean.dtype))
@@ -150,7 +160,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
                 first_of(outcome.code, step.code),
             )
         posterior = outcome.belief._moved(model._space.add(belief.mean, outcome.belief.mean))
-        return outcome._replace(belief=posterior), taken
+        return outcome._replace(belief=self._form.centred(posterior, model._space)), taken
 
     def _groups(self, model: Model, readings: dict[str, Reading]) -> list[dict[str, Reading]]:
         """Sensors that nothing ties together are taken one by one, so the silent cost nothing."""
@@ -161,20 +171,25 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
 
     def _condition(self, model: Model, belief: Any, linear: Linear, used: Array) -> Correction:
         """The update itself."""
-        correction = self._form.update(belief, linear)
+        correction = self._form.condition(belief, linear)
         if self._optimal:
             return correction
-        spread = belief._spread()
-        K = jnp.where(used[None, :], self._gain(model, spread, linear), 0)
-        after = joseph(spread.with_unbounded(None), K, linear.H, linear.noise)
-        after = after.with_unbounded(correction.belief._spread().unbounded)
-        posterior = self._form.pack(belief.mean + matmul(K, linear.residual), after)
-        return correction._replace(belief=posterior)
+        K = jnp.where(used[None, :], self._gain(model, belief, linear), 0)
+        spread = belief._spread().with_unbounded(None)
+        H, noise, residual, _ = linear.independent(spread)
+        after = joseph(spread, K, H, noise).with_unbounded(correction.belief._spread().unbounded)
+        posterior = self._form.pack(belief.mean + matmul(K, residual), after)
+        return correction._replace(belief=self._start(model, posterior, None)[0])
 
-    def _gain(self, model: Model, spread: Spread, linear: Linear) -> Float[Array, "n m"]:
+    def _gain(self, model: Model, belief: Any, linear: Linear) -> Float[Array, "n m"]:
         """Schmidt's gain: the optimal one, but zero for the consider states."""
-        K = self._form.reverse(spread, linear.H, linear.noise)[0]
-        return jnp.where(self._considered(spread.size)[:, None], 0, K)
+
+        def optimal(residual: Array) -> Array:
+            posterior = self._form.condition(belief, linear._replace(residual=residual)).belief
+            return self._form.centred(posterior, Euclidean()).mean
+
+        K = jax.jacfwd(optimal)(jnp.zeros_like(linear.residual))
+        return jnp.where(self._considered(len(K))[:, None], 0, K)
 
     def _considered(self, n: int) -> Bool[np.ndarray, " n"]:
         if max(self.consider) >= n:

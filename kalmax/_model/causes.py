@@ -39,6 +39,8 @@ class Cause(enum.IntEnum):
     SCAN = enum.auto()
     START = enum.auto()
     TRANSITION = enum.auto()
+    ROUND_OFF = enum.auto()
+    COARSE_READING = enum.auto()
 
 
 _VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
@@ -64,9 +66,12 @@ ADVICE = {
     "UKF with beta >= alpha**2.",
     Cause.CROWDED: "the sigma points lie so close to the mean that round-off swamps them. Use a "
     "larger alpha, such as the default of 1, or float64.",
-    Cause.EXACT_STATE: "part of the state is known exactly, or so much better than the rest that it "
-    "is exact to working precision, which the information form cannot hold. Use float64, or "
-    'form="sqrt" with a Gaussian prior.',
+    Cause.EXACT_STATE: "part of the state is known exactly, and its information is infinite.",
+    Cause.ROUND_OFF: "round-off has grown past 5% of a deviation, because a variance is too wide "
+    'beside the precision of the readings. Use form="sqrt", float64, or a narrower prior; for a '
+    "state that is unknown, use kalmax.Information.flat.",
+    Cause.COARSE_READING: "the state or the reading is so large beside its own deviation that "
+    "rounding it moves it by more than 5% of that. Use float64, or measure from a nearer origin.",
     Cause.FLAT_CONSIDER: "a consider state is unknown, and readings may not determine it. Give the "
     "prior some information on it.",
     Cause.OVERFLOW: 'the estimate overflowed. Rescale the model, or use form="sqrt" or float64.',

@@ -1,6 +1,6 @@
 """A belief by its information, which may be none."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +8,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import (
+    Evidence,
     Spread,
     all_finite,
     cholesky,
-    diagonal,
     diagonal_matrix,
-    drop_residue,
-    gram,
+    flushed_product,
     invert_lower,
     is_covariance,
     matmul,
-    orthogonalise,
-    round_off,
+    total,
 )
 from .arrays import Numbers, check_count, check_covariances, over_batch
 from .beliefs import AbstractBelief, Gaussian, as_moments, gaussian
@@ -28,11 +26,43 @@ from .spaces import AbstractSpace
 from .trees import replaced
 
 
+class Unknown(NamedTuple):
+    """The part `regressors d` of a state, for constants `d` that have a flat prior."""
+
+    regressors: Float[Array, "rows n"]
+    evidence: Evidence
+    live: Bool[Array, ""]  # False once `d` has been folded into the rest for good
+    age: Float[Array, ""]  # readings since the evidence last gained rank, as they count for folding
+    margin: Float[Array, ""]  # the evidence's best since then
+
+    @staticmethod
+    def of(regressors: Float[Array, "rows n"], evidence: Evidence | None = None) -> "Unknown":
+        evidence = evidence or Evidence.blank(regressors.shape[1], regressors.dtype)
+        age = jnp.zeros((), regressors.dtype)
+        return Unknown(regressors, evidence, jnp.any(regressors != 0), age, evidence.margin)
+
+    def offset(self) -> Float[Array, " rows"]:
+        return matmul(self.regressors, self.evidence.estimate)
+
+    def spread(self) -> Spread:
+        known = Spread.of_columns(matmul(self.regressors, self.evidence.factor))
+        return known.with_unbounded(flushed_product(self.regressors, self.evidence.null))
+
+
+class Augmented(NamedTuple):
+    """`anchor + factor u + regressors d`, for a standard normal `u` (de Jong, 1991)."""
+
+    anchor: Float[Array, " rows"]
+    factor: Float[Array, "rows k"]
+    unknown: Unknown | None
+
+
 class Information(AbstractBelief):
     """A belief by its information matrix `Y = P^-1` and vector `Y @ mean`; `Y` may be singular.
 
     Directions without information are the limit of an ever wider Gaussian about zero: `mean` is that
-    limit's, and `cov` and `std` are infinite wherever those directions reach.
+    limit's, and `cov` and `std` are infinite wherever those directions reach. Where a filter
+    knows some direction exactly, `vector` and `matrix` are infinite.
 
     Args:
         vector: The information vector.
@@ -42,9 +72,10 @@ class Information(AbstractBelief):
     vector: Float[Array, "*batch n"]
     matrix: Float[Array, "*batch n n"]
     # A filter's beliefs also carry the moments of what is known, and columns that span what is not.
-    # So round-off cannot pass for information, and the diffuse likelihood survives a restart.
+    # While it runs, it keeps beside them the terms that they were worked out from.
     _known: Gaussian | None
     _unknown: Float[Array, "*batch n n"] | None
+    _augmented: Augmented | None
 
     def __init__(self, vector: Numbers, matrix: Numbers) -> None:
         self.vector, given = as_moments(vector, matrix, ("vector", "matrix"))
@@ -54,7 +85,7 @@ class Information(AbstractBelief):
             raise ValueError(f"matrix must be {n} by {n}, to match vector; got shape {shape}.")
         if isinstance(given, jax.Array) and len(shape) < 2:
             given = jnp.diag(jnp.broadcast_to(given, (n,)))
-        self.matrix, self._known, self._unknown = given, None, None
+        self.matrix, self._known, self._unknown, self._augmented = given, None, None, None
 
     @classmethod
     def flat(cls, n: int, dtype: Any = None) -> "Information":
@@ -78,7 +109,23 @@ class Information(AbstractBelief):
         return known._spread().with_unbounded(unknown)
 
     def _is_valid(self) -> Bool[Array, ""]:
-        return all_finite(*jax.tree.leaves(self)) & is_covariance(self._full_matrix())
+        if self._known is not None:
+            return all_finite(*jax.tree.leaves((self._known, self._unknown)))
+        return all_finite(self.vector) & is_covariance(self._full_matrix())
+
+    def _terms(self) -> Augmented:
+        """A belief that was constructed is its own evidence on an unknown state."""
+        if self._augmented is not None:
+            return self._augmented
+        if self._known is not None:
+            unknown = None if self._unknown is None else Unknown.of(self._unknown)
+            return Augmented(self._known.mean, self._known._spread().lower(), unknown)
+        L, zeros = cholesky(self._full_matrix(), in_loop=False), jnp.zeros_like(self.vector)
+        z = jnp.concatenate([-matmul(invert_lower(L), self.vector), jnp.ones(1, L.dtype)])
+        root = jnp.concatenate([jnp.pad(L, ((0, 0), (0, 1))), z[None]])
+        evidence = Evidence.of(root, jnp.sqrt(total(jax.lax.stop_gradient(L) ** 2)))
+        unknown = Unknown.of(jnp.eye(len(L), dtype=L.dtype), evidence)
+        return Augmented(zeros, jnp.zeros_like(L), unknown)
 
     def _full_matrix(self) -> Array:
         if self.matrix.ndim == 2:
@@ -93,8 +140,19 @@ class Information(AbstractBelief):
         assert self._known is not None
         # In a curved space the vector is taken in the tangent space at the mean, where it is zero.
         flat = mean.shape == self.vector.shape
-        vector = matmul(self.matrix, mean) if flat else jnp.zeros_like(self.vector)
-        return replaced(self, vector=vector, _known=self._known._moved(mean))
+        vector = jnp.zeros_like(self.vector)
+        if flat:
+            exact = jnp.isinf(self.matrix[0, 0])
+            vector = jnp.where(exact, jnp.inf, matmul(jnp.where(exact, 0, self.matrix), mean))
+        terms = self._augmented
+        if terms is not None:
+            terms = terms._replace(anchor=terms.anchor + (mean - self.mean))
+        return replaced(self, vector=vector, _known=self._known._moved(mean), _augmented=terms)
+
+
+def without_terms(belief: Any) -> Any:
+    """A belief as its moments alone, which is how results and files hold it."""
+    return replaced(belief, _augmented=None) if isinstance(belief, Information) else belief
 
 
 def may_be_flat(belief: AbstractBelief) -> bool:
@@ -102,12 +160,9 @@ def may_be_flat(belief: AbstractBelief) -> bool:
 
 
 @jax.jit
-def _solve(belief: Information) -> tuple[Gaussian, Array]:
+def _solve(belief: Information) -> tuple[Gaussian, Array | None]:
     """The pseudo-inverse's moments, and an orthonormal basis of the directions with no information."""
-    L = cholesky(belief._full_matrix())
-    W, identity = invert_lower(L), jnp.eye(len(L), dtype=L.dtype)
-    null_rows = jnp.where((diagonal(L) == 0)[:, None], identity - matmul(L, W), 0)
-    basis = orthogonalise(null_rows, round_off(L))[1].T
-    basis = drop_residue(basis, jnp.ones_like(belief.vector))
-    cov = gram(matmul(identity - gram(basis), W.T))
-    return gaussian(matmul(cov, belief.vector), cov), basis
+    unknown = belief._terms().unknown
+    assert unknown is not None
+    spread = unknown.spread()
+    return gaussian(unknown.offset(), spread.cov()), spread.unbounded

@@ -15,14 +15,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._drivers.forward import run_log_likelihood
-from .._drivers.passes import backward, forward
+from .._drivers.passes import AbstractPasses, with_safe_passes
 from .._drivers.progress import is_tracing, progress_bar, repeat_while
 from .._drivers.run import Run
 from .._linalg import gram, matmul, sandwich, symmetrise, whitener
 from .._methods.presets import KF
 from .._model.arrays import as_numbers, check_count, is_traced
 from .._model.beliefs import Gaussian
-from .._model.compiled import compiled
 from .._model.dynamics import LinearDynamics, dynamics_site
 from .._model.markers import is_marker, resolve
 from .._model.model import Model, check_model
@@ -212,8 +211,8 @@ def _is_singular(noise: Any) -> bool:
     return bool(np.linalg.eigvalsh(correlations)[0] <= 4 * len(cov) * np.finfo(cov.dtype).eps)
 
 
-@compiled
-def _step(run: Run) -> tuple[Model, Array, Status]:
+@with_safe_passes
+def _step(kind: type[AbstractPasses], run: Run) -> tuple[tuple[Model, Array, Status], Any]:
     """The next model, and the loss and status of this one."""
     model, links = run.model, _links(run.model)
     links = {
@@ -237,7 +236,7 @@ def _step(run: Run) -> tuple[Model, Array, Status]:
         return run_log_likelihood(replaced(run, model=edited))
 
     (value, status), slopes = jax.value_and_grad(log_likelihood, has_aux=True)(values)
-    uses = _uses(run)
+    uses, safe = _uses(kind, run)
     for key, link in links.items():
         (matrix, Q), (matrix_slope, noise_slope), (count, moment) = (
             values[key],
@@ -254,7 +253,7 @@ def _step(run: Run) -> tuple[Model, Array, Status]:
         if is_marker(marker := link.noise(model)):
             mean = jnp.where(count > 0, scatter / jnp.maximum(count, 1), Q)
             model = eqx.tree_at(link.noise, model, marker._nearest(mean))
-    return model, -value, status
+    return (model, -value, status), safe
 
 
 def _as_matrix(cov: Array, size: int) -> Array:
@@ -270,10 +269,13 @@ def _noise_sizes(run: Run) -> dict[str, int]:
     return {_START: len(x)} | {key: c.noise.source_size for key, c in channels.items()}  # pyright: ignore
 
 
-def _uses(run: Run) -> dict[str, tuple[Array, Array]]:
+def _uses(kind: type[AbstractPasses], run: Run) -> tuple[dict[str, tuple[Array, Array]], Any]:
     """How often each relation is used, and the sum of `E[x x']` over those uses."""
     ready, status = run.prepare()
-    before, at = backward(ready, *forward(ready, status)).linearisation_points()
+    passes = kind(ready)
+    filtered, steps = passes.forward(status)
+    smoothed = passes.backward(filtered, steps)
+    before, at = smoothed.linearisation_points()
 
     def summed(beliefs: Any, rows: Array) -> tuple[Array, Array]:
         moments = beliefs.cov + beliefs.mean[:, :, None] * beliefs.mean[:, None, :]
@@ -286,4 +288,5 @@ def _uses(run: Run) -> dict[str, tuple[Array, Array]]:
         _MOVE: summed(before, moved),
         _START: (jnp.ones((), run.dtype), jnp.ones((1, 1), run.dtype)),
     }
-    return uses | {name: summed(at, ~jnp.isnan(y).all(axis=1)) for name, y in ready.ys.items()}
+    uses |= {name: summed(at, ~jnp.isnan(y).all(axis=1)) for name, y in ready.ys.items()}
+    return uses, passes.is_safe(smoothed, steps)

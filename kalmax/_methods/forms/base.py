@@ -6,20 +6,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg import (
-    Spread,
-    independent_rows,
-    invert_lower,
-    matmul,
-    round_off,
-    symmetrise,
-    total,
-    triangularise,
-    whitener,
-)
+from ..._linalg import Spread, invert_lower, matmul, round_off
 from ..._model.beliefs import Gaussian
-from ..._model.causes import Cause
-from ..._model.status import Code
+from ..._model.spaces import AbstractSpace
 
 
 class Linear(NamedTuple):
@@ -28,16 +17,33 @@ class Linear(NamedTuple):
     H: Float[Array, "m n"]
     noise: Spread
     residual: Float[Array, " m"]
+    cross_cov: Float[Array, "n m"] | None = None  # of the state with the noise
 
     def rows(self, span: slice) -> "Linear":
-        return Linear(self.H[span], self.noise.rows(span), self.residual[span])
+        C = None if self.cross_cov is None else self.cross_cov[:, span]
+        return Linear(self.H[span], self.noise.rows(span), self.residual[span], C)
 
     def masked(self, keep: Bool[Array, " m"] | None) -> "Linear":
         """With the elements not kept saying nothing, and adding nothing to the likelihood."""
         if keep is None:
             return self
         H, residual = jnp.where(keep[:, None], self.H, 0), jnp.where(keep, self.residual, 0)
-        return Linear(H, self.noise.masked(keep), residual)
+        C = None if self.cross_cov is None else jnp.where(keep[None, :], self.cross_cov, 0)
+        return Linear(H, self.noise.masked(keep), residual, C)
+
+    def independent(self, spread: Spread) -> "Linear":
+        """The same reading, with the part of its noise that the state explains moved into `H`."""
+        if self.cross_cov is None:
+            return self
+        W = invert_lower(spread.lower())
+        explained = matmul(W, self.cross_cov).T
+        return Linear(self.H + matmul(explained, W), self.noise.minus(explained), self.residual)
+
+    def innovation(self, spread: Spread) -> Spread:
+        """The covariance of the residual."""
+        own = self.independent(spread)
+        unbounded = spread.mapped(self.H).unbounded
+        return (spread.with_unbounded(None).mapped(own.H) + own.noise).with_unbounded(unbounded)
 
 
 class Correction(NamedTuple):
@@ -55,56 +61,49 @@ class AbstractForm(abc.ABC):
     """The `layout` of the Gaussians that it makes."""
     factored: ClassVar[bool] = False
     """Whether it works on factors, and never forms a covariance."""
-    singular: ClassVar[Cause] = Cause.SINGULAR
-    """What it means when an update breaks down."""
+    serial: ClassVar[bool] = False
+    """Whether it stores, and so rounds, the covariance after each element of a reading."""
+    subtracts: ClassVar[bool] = False
+    """Whether round-off in a variance stays behind when a reading of that element shrinks it."""
 
     @abc.abstractmethod
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Any:
-        """The belief with these moments. Packing a sum of terms is the form's time update."""
+        """The belief with these moments."""
 
     @abc.abstractmethod
     def update(self, belief: Any, linear: Linear) -> Correction:
-        """Condition a belief whose mean is a plain vector."""
+        """Condition a belief whose mean is a plain vector, on a reading without `cross_cov`."""
 
     def holds(self, belief: Any) -> bool:
         """Whether a belief is already in this form."""
         return isinstance(belief, Gaussian) and belief._layout == self.layout
 
-    def fault(self, belief: Any) -> Code:
-        """Why the form could not hold what it just packed, or 0."""
-        return 0
+    def start(self, belief: Any) -> Any:
+        """Any belief in this form."""
+        spread = belief._spread()
+        return self.pack(belief.mean, spread.rooted() if self.factored else spread)
 
-    def compact(self, spread: Spread) -> Spread:
-        """The same covariance as one term, for storage."""
-        if self.factored:
-            kept = Spread.of_columns(Spread(spread.terms).lower(), triangular=True)
-            kept = kept.with_unbounded(spread.unbounded)
-            return kept if spread.negative is None else kept.minus(spread.negative)
-        return Spread.of(symmetrise(spread.cov()))
+    def predict(self, belief: Any, mean: Array, F: Float[Array, "n n"], noise: Spread) -> Any:
+        """The belief in `mean + F (x - belief.mean) + noise`."""
+        return self.pack(mean, belief._spread().mapped(F) + noise)
 
-    def reverse(
-        self, spread: Spread, H: Float[Array, "m n"], noise: Spread
-    ) -> tuple[Float[Array, "n m"], Spread]:
-        """The gain and the covariance of `x` given `H x + noise`, which may be singular."""
-        if self.factored:
-            m, L = len(H), spread.lower()
-            sizes = matmul(H * H, total(L * L)) + noise.variances()
-            kept = independent_rows(jnp.concatenate([noise.columns(), matmul(H, L)], axis=1), sizes)
-            joint = joint_factor(L, jnp.where(kept[:, None], H, 0), noise.masked(kept))
-            K = matmul(joint[m:, :m], invert_lower(joint[:m, :m]))
-        else:
-            W = whitener((spread.mapped(H) + noise).cov())
-            K = matmul(spread.times(matmul(W, H).T), W)
-        return K, joseph(spread, K, H, noise)
+    def condition(self, belief: Any, linear: Linear) -> Correction:
+        """`update`, for any reading."""
+        return self.update(belief, linear.independent(belief._spread()))
 
+    # Under a flat prior, the other methods take and give a belief whose `mean` is an anchor.
 
-def joint_factor(
-    L: Float[Array, "n n"], H: Float[Array, "m n"], noise: Spread
-) -> Float[Array, "m+n m+n"]:
-    """The lower factor of the covariance of `H x + noise` and `x`, where `x` has the factor `L`."""
-    columns = noise.columns()
-    zeros = jnp.zeros((len(L), columns.shape[1]), L.dtype)
-    return triangularise(jnp.block([[columns, matmul(H, L)], [zeros, L]]))
+    def anchored(self, belief: Any, recentre: bool) -> Any:
+        """The belief about its anchor. With `recentre`, the anchor first moves to the mean."""
+        return belief
+
+    def offset(self, belief: Any) -> Float[Array, " n"] | None:
+        """The way from the anchor to the mean."""
+        return None
+
+    def centred(self, belief: Any, space: AbstractSpace) -> Any:
+        """The belief about its mean again."""
+        return belief
 
 
 def joseph(spread: Spread, K: Float[Array, "n m"], H: Float[Array, "m n"], noise: Spread) -> Spread:

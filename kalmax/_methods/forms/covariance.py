@@ -21,6 +21,8 @@ from ..._linalg import (
 from ..._model.beliefs import Gaussian, gaussian
 from .base import AbstractForm, Correction, Linear, nan_unless
 
+# A pivot of the innovation covariance must stand this far clear of round-off to give a true gain.
+_MARGIN = 25
 # The move of the mean, the new covariance, the NIS, and the log-determinant of the innovation's.
 _Update = tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, ""], Float[Array, ""]]
 
@@ -43,7 +45,7 @@ def gain_and_whitener(
 ) -> tuple[Float[Array, "n m"], Float[Array, "m m"], Float[Array, "m n"]]:
     """The optimal gain, the whitener of the innovation, and `H P`; NaN if the innovation is singular."""
     HP = matmul(H, P)
-    W = whitener(matmul(HP, H.T) + R, matmul(H * H, diagonal(P)) + diagonal(R))
+    W = whitener(matmul(HP, H.T) + R, _MARGIN * (matmul(H * H, diagonal(P)) + diagonal(R)))
     W = stored(nan_unless(jnp.all(diagonal(W) > 0), W))
     return matmul(matmul(W, HP).T, W), W, HP
 

@@ -1,120 +1,122 @@
-"""The information matrix, to which each sensor adds its own.
-
-The sums are taken on square roots. The first readings under a flat prior may barely determine the
-state, and its covariance is then too ill-conditioned to be held as a matrix.
-"""
+"""A belief that may be flat: square-root information on what is unknown, and a factor given that."""
 
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._linalg import (
     Spread,
     diagonal,
     gram,
+    in_any_member,
     invert_lower,
-    log_diagonal,
     matmul,
+    orthogonalise,
     round_off,
-    total,
     triangularise,
 )
 from ..._model.beliefs import gaussian
-from ..._model.causes import Cause
-from ..._model.information import Information
-from ..._model.status import Code, unless
-from ..._model.trees import assembled
+from ..._model.information import Augmented, Information
+from ..._model.spaces import AbstractSpace, Euclidean
+from ..._model.trees import assembled, replaced
 from . import diffuse
-from .base import AbstractForm, Correction, Linear, nan_unless
-from .scalars import decorrelate, strictly
+from .base import AbstractForm, Correction, Linear
+from .scalars import strictly
 
 
 class InformationForm(AbstractForm):
     factored: ClassVar[bool] = True
-    singular: ClassVar[Cause] = Cause.EXACT_STATE
+    serial: ClassVar[bool] = True
+    subtracts: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Information:
         L, A = spread.lower(), spread.unbounded
-        if A is not None and A.shape != L.shape:
-            A = triangularise(A)
-        W, regular = Spread.of_columns(L, triangular=True).with_unbounded(A).limit_whitener()
-        return _belief(mean, L, nan_unless(regular, gram(W.T)), A)
+        Y = _information(L, A)
+        fields = {"_known": gaussian(mean, L, "lower"), "_unknown": A, "_augmented": None}
+        return assembled(Information, vector=jnp.zeros_like(Y[0]), matrix=Y, **fields)._moved(mean)
 
     def holds(self, belief: Any) -> bool:
-        return isinstance(belief, Information) and belief._known is not None
+        if not isinstance(belief, Information) or belief._known is None:
+            return False
+        return belief._unknown is None or belief._augmented is not None
 
-    def fault(self, belief: Information) -> Code:
-        return unless(_is_conditioned(belief), Cause.EXACT_STATE)
+    def start(self, belief: Any) -> Information:
+        if not isinstance(belief, Information):
+            return super().start(belief)
+        return self.centred(self._of(belief._terms()), Euclidean())
+
+    def predict(self, belief: Information, mean: Array, F: Array, noise: Spread) -> Information:
+        if (terms := belief._augmented) is None:
+            return super().predict(belief, mean, F, noise)
+        terms = diffuse.folded(terms._replace(anchor=jnp.zeros_like(F[0])), len(F))
+        terms = diffuse.mapped(terms, F)
+        factor = (Spread.of_columns(terms.factor) + noise).lower()
+        return self._of(Augmented(mean + terms.anchor, factor, terms.unknown))
 
     def update(self, belief: Information, linear: Linear) -> Correction:
-        if belief._unknown is None:
-            result = _add_information(belief, linear)
-        else:
-            flat = jnp.any(belief._unknown != 0)
-            result = lax.cond(flat, self._diffuse_update, _add_information, belief, linear)
-        return result._replace(nis=nan_unless(_is_conditioned(result.belief), result.nis))
+        before = belief._terms()._replace(anchor=jnp.zeros_like(belief.mean))
+        source = Spread.of_columns(before.factor, triangular=True)
+        terms, result = strictly(*diffuse.conditioned(before, linear, source))
+        terms = Augmented(belief.mean + terms.anchor, triangularise(terms.factor), terms.unknown)
+        return Correction(self._of(terms), result.nis, result.log_det)
 
-    def reverse(self, spread: Spread, H: Array, noise: Spread) -> tuple[Array, Spread]:
-        A = spread.unbounded
-        if A is None:
-            return super().reverse(spread, H, noise)
+    def condition(self, belief: Information, linear: Linear) -> Correction:
+        return self.update(belief, linear)
 
-        def open_ended() -> tuple[Array, Array, Array | None]:
-            probe = Linear(H, noise, jnp.eye(len(H), dtype=H.dtype))
-            rest, result = diffuse.condition(spread, probe)
-            return result.shift, rest.lower(), rest.unbounded
+    def anchored(self, belief: Information, recentre: bool) -> Information:
+        terms = belief._augmented
+        if terms is None or terms.unknown is None:
+            return belief
+        if not recentre:
+            return replaced(belief._moved(terms.anchor), _augmented=terms)
+        unknown = terms.unknown._replace(evidence=terms.unknown.evidence.recentred())
+        return replaced(belief, _augmented=Augmented(belief.mean, terms.factor, unknown))
 
-        def determined() -> tuple[Array, Array, Array | None]:
-            K, rest = AbstractForm.reverse(self, spread.with_unbounded(None), H, noise)
-            return K, rest.lower(), A
+    def offset(self, belief: Information) -> Float[Array, " n"] | None:
+        terms = belief._augmented
+        return None if terms is None or terms.unknown is None else terms.unknown.offset()
 
-        K, L, left = lax.cond(jnp.any(A != 0), open_ended, determined)
-        return K, Spread.of_columns(L, triangular=True).with_unbounded(left)
+    def centred(self, belief: Information, space: AbstractSpace) -> Information:
+        terms, offset = belief._augmented, self.offset(belief)
+        if terms is None or offset is None:
+            return belief
+        moved = belief._moved(space.add(belief.mean, offset))
+        return replaced(moved, _augmented=terms._replace(anchor=belief.mean))
 
-    def _diffuse_update(self, belief: Information, linear: Linear) -> Correction:
-        spread, result = strictly(*diffuse.condition(belief._spread(), linear))
-        posterior = self.pack(belief.mean + result.shift, spread)
-        noisy = jnp.all(decorrelate(linear)[2] > 0)
-        return Correction(posterior, nan_unless(noisy, result.nis), result.log_det)
+    def _of(self, terms: Augmented) -> Information:
+        """The belief about its anchor."""
+        given, unknown = Spread.of_columns(terms.factor, triangular=True), terms.unknown
+        if unknown is None:
+            return self.pack(terms.anchor, given)
 
+        def together() -> tuple[Array, Array | None]:
+            whole = given + unknown.spread()
+            return whole.lower(), whole.unbounded
 
-def _is_conditioned(belief: Information) -> Bool[Array, ""]:
-    # The factor by which each variance would shrink if the other elements were known.
-    inflation = belief._spread().variances() * diagonal(belief.matrix)
-    return jnp.all(inflation < (25 * len(inflation) * round_off(inflation)) ** -2)
-
-
-def _belief(mean: Array, L: Array, Y: Array, A: Array | None) -> Information:
-    fields = {
-        "vector": jnp.zeros_like(Y[0]),
-        "matrix": Y,
-        "_known": gaussian(mean, L, "lower"),
-        "_unknown": A,
-    }
-    return assembled(Information, **fields)._moved(mean)
+        none = jnp.zeros_like(unknown.regressors)
+        L, A = lax.cond(in_any_member(unknown.live), together, lambda: (terms.factor, none))
+        belief = self.pack(terms.anchor, Spread.of_columns(L, triangular=True).with_unbounded(A))
+        return replaced(belief, _augmented=terms)
 
 
-def _add_information(belief: Information, linear: Linear) -> Correction:
-    """Bierman's square-root update: rotate the prior's equations and the reading's into a triangle."""
-    H, residual, variances, log_det = decorrelate(linear)
-    weights, before = 1 / jnp.sqrt(variances), belief._spread().lower()
-    H, residual, W = H * weights[:, None], residual * weights, invert_lower(before)
-    # The states go last to first, so that the new factor of the covariance is lower too. The 1 keeps
-    # the residual's pivot from being skipped, which would lose second derivatives.
-    n, zeros = len(W), jnp.zeros_like(W[:1])
-    equations = jnp.block(
-        [[W.T[::-1], H.T[::-1], zeros.T], [zeros, residual[None], jnp.ones((1, 1), W.dtype)]]
+def _information(L: Float[Array, "n n"], A: Float[Array, "n n"] | None) -> Float[Array, "n n"]:
+    """The inverse of `L L' + infinity * A A'`; infinite if some direction has no variance."""
+
+    def bounded() -> tuple[Array, Array]:
+        return invert_lower(L), jnp.all(diagonal(L) > 0)
+
+    def open_ended() -> tuple[Array, Array]:
+        assert A is not None
+        basis = orthogonalise(A, round_off(A) ** 0.5)[0]
+        unknown = diagonal(basis) != 0
+        across = jnp.eye(len(L), dtype=L.dtype) - matmul(basis, invert_lower(basis))
+        across = jnp.where(unknown[:, None], 0, across)
+        rest = triangularise(matmul(across, L))
+        return matmul(invert_lower(rest), across), jnp.all(unknown | (diagonal(rest) > 0))
+
+    W, regular = (
+        bounded() if A is None else lax.cond(in_any_member(jnp.any(A != 0)), open_ended, bounded)
     )
-    triangle = triangularise(equations)
-    root = triangle[:n, :n][::-1, ::-1].T
-    root = nan_unless(jnp.all(diagonal(root) > 0) & jnp.all(diagonal(before) > 0), root)
-    L = invert_lower(root)
-    shift = matmul(L, triangle[n, :n][::-1])
-    nis = total((residual - matmul(H, shift)) ** 2) + total(matmul(W, shift) ** 2)
-    gained = 2 * (log_diagonal(root) + log_diagonal(before))
-    # Its leading term is exactly zero at a gap, where round-off would be all that is left.
-    gained = jnp.where(jnp.any(H != 0), gained, total(total(matmul(H, before) ** 2)))
-    log_det += total(jnp.log(variances)) + gained
-    return Correction(_belief(belief.mean + shift, L, gram(root.T), belief._unknown), nis, log_det)
+    return jnp.where(regular, gram(W.T), jnp.inf)

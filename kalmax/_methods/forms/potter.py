@@ -13,6 +13,8 @@ from .scalars import Scalar, one_by_one, strictly
 class PotterForm(AbstractForm):
     layout: ClassVar[str] = "factor"
     factored: ClassVar[bool] = True
+    serial: ClassVar[bool] = True
+    subtracts: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
         return gaussian(mean, spread.lower(), "factor")
@@ -22,13 +24,14 @@ class PotterForm(AbstractForm):
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
         S, result = strictly(
-            *one_by_one(_take_in, belief._stored, total(belief._stored**2), linear)
+            *one_by_one(potter_step, belief._stored, total(belief._stored**2), linear)
         )
         posterior = gaussian(belief.mean + result.shift, S, "factor")
         return Correction(posterior, result.nis, result.log_det)
 
 
-def _take_in(S: Array, h: Array, r: Array) -> tuple[Array, Scalar]:
+def potter_step(S: Array, h: Array, r: Array) -> tuple[Array, Scalar]:
+    """The factor `S`, of any shape, given `h x` with noise of variance `r`."""
     f = matmul(h, S)
     s = matmul(f, f) + r
     gain = matmul(S, f) / s

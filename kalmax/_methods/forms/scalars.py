@@ -27,7 +27,6 @@ class Scalar(NamedTuple):
 
     gain: Float[Array, " n"]
     variance: Float[Array, ""]  # of its innovation; 0 if that is lost in round-off
-    diffuse: Bool[Array, ""] | bool = False  # if so, `variance` is the unbounded part's
 
 
 class Pass(NamedTuple):
@@ -59,10 +58,7 @@ def one_by_one(
     variances: Float[Array, " n"],
     linear: Linear,
 ) -> tuple[State, Pass]:
-    """Run `take_in(state, h, r)` over the elements; `variances` are the state's at the start.
-
-    A matrix of residuals gives a matrix of shifts, so the identity gives the gain.
-    """
+    """Run `take_in(state, h, r)` over the elements; `variances` are the state's at the start."""
     H, residuals, noises, log_det = decorrelate(linear)
     floors = singular_floor(H, variances, noises)
 
@@ -70,11 +66,10 @@ def one_by_one(
         (state, shift), (h, residual, r, floor) = carry, item
         state, scalar = take_in(state, h, r)
         innovation = residual - matmul(h, shift)
-        shift = shift + matmul(scalar.gain[:, None], innovation[None])
-        square = jnp.where(scalar.diffuse, 0, jnp.sum(innovation**2) / scalar.variance)
-        return (state, shift), (square, scalar.variance, scalar.diffuse | (scalar.variance > floor))
+        found = innovation**2 / scalar.variance, scalar.variance, scalar.variance > floor
+        return (state, shift + scalar.gain * innovation), found
 
-    start = state, jnp.zeros((len(variances), *residuals.shape[1:]), H.dtype)
+    start = state, jnp.zeros_like(variances)
     (state, shift), (squares, spreads, regular) = fold(body, start, (H, residuals, noises, floors))
     return state, Pass(shift, total(squares), log_det + total(jnp.log(spreads)), jnp.all(regular))
 

@@ -1,5 +1,7 @@
 """The covariance matrix, updated by one element at a time."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +13,8 @@ from .scalars import Scalar, one_by_one, strictly
 
 
 class SequentialForm(CovarianceForm):
+    serial: ClassVar[bool] = True
+
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
         P, result = strictly(*one_by_one(_take_in, belief.cov, diagonal(belief.cov), linear))
         return Correction(gaussian(belief.mean + result.shift, P), result.nis, result.log_det)

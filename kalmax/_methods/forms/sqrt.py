@@ -14,21 +14,25 @@ from ..._linalg import (
     matmul,
     round_off,
     total,
+    triangularise,
 )
 from ..._model.beliefs import Gaussian, gaussian
-from .base import AbstractForm, Correction, Linear, joint_factor, nan_unless, singular_floor
+from .base import AbstractForm, Correction, Linear, nan_unless, singular_floor
 
 
 class SqrtForm(AbstractForm):
     layout: ClassVar[str] = "lower"
     factored: ClassVar[bool] = True
+    subtracts: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
         return gaussian(mean, spread.lower(), "lower")
 
     def update(self, belief: Gaussian, linear: Linear) -> Correction:
         L, m = belief._stored, len(linear.H)
-        joint = joint_factor(L, linear.H, linear.noise)
+        columns = linear.noise.columns()
+        zeros = jnp.zeros((len(L), columns.shape[1]), L.dtype)
+        joint = triangularise(jnp.block([[columns, matmul(linear.H, L)], [zeros, L]]))
         variances = total(L * L)
         floor = singular_floor(linear.H, variances, linear.noise.variances())
         joint = nan_unless(jnp.all(diagonal(joint[:m, :m]) ** 2 > floor), joint)

@@ -15,6 +15,7 @@ from .scalars import Scalar, one_by_one, strictly
 class UDForm(AbstractForm):
     layout: ClassVar[str] = "ud"
     factored: ClassVar[bool] = True
+    serial: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], spread: Spread) -> Gaussian:
         """Modified weighted Gram-Schmidt, from the last row up."""

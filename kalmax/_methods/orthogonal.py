@@ -1,0 +1,130 @@
+"""A backward step that inverts nothing, so that a singular prediction does it no harm.
+
+Each filtered state is `anchor + factor u + regressors d`, in a standard normal `u` and the unknowns `d`
+of a flat prior. The square-root filter only ever mixes the columns of these. Followed as further rows,
+one row's `(u, d)` therefore come out in terms of the next row's, and the backward pass stays in those
+coordinates. See Park and Kailath (1995), and Gibbs (2011).
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._linalg import (
+    Spread,
+    flushed_product,
+    matmul,
+    triangularise,
+    with_infinities,
+)
+from .._model.beliefs import normals
+from .._model.channel import Affine
+from .._model.information import Augmented, Information
+from .._model.spaces import AbstractSpace
+from .forms import diffuse
+from .forms.base import Linear
+
+
+class Coordinates(NamedTuple):
+    """A belief about `(u, d)`."""
+
+    mean: Float[Array, " k"]
+    factor: Float[Array, "k k"]
+    unknown: Float[Array, "k n"] | None
+
+
+class Frame(NamedTuple):
+    """One row's state, as `anchor + axes (u, d)`."""
+
+    anchor: Float[Array, " size"]
+    axes: Float[Array, "n k"]
+
+    def point(self, space: AbstractSpace, at: Float[Array, " k"]) -> Float[Array, " size"]:
+        return space.add(self.anchor, matmul(self.axes, at))
+
+    def spread(self, belief: Coordinates) -> Spread:
+        return Spread.of_columns(belief.factor).with_unbounded(belief.unknown).mapped(self.axes)
+
+
+class OrthogonalStep(NamedTuple):
+    """`(u, d) = offset + gain (u', d') + noise e`, given the next row's and the data up to that row."""
+
+    before: Frame
+    after: Frame
+    offset: Float[Array, " k"]
+    gain: Float[Array, "k k"]
+    noise: Float[Array, "k k"]
+    filtered: Coordinates  # the next row's
+
+    def smooth(self, later: Coordinates) -> tuple[Coordinates, Float[Array, "n n"]]:
+        """The belief at the row before, and the covariance of this row's state with that one's."""
+        carried = matmul(self.gain, later.factor)
+        unknown = None if later.unknown is None else flushed_product(self.gain, later.unknown)
+        factor = triangularise(jnp.concatenate([carried, self.noise], axis=1))
+        earlier = Coordinates(self.offset + matmul(self.gain, later.mean), factor, unknown)
+        cross = matmul(matmul(self.after.axes, later.factor), matmul(self.before.axes, carried).T)
+        left, right = self.after.spread(later).unbounded, self.before.spread(earlier).unbounded
+        if left is not None and right is not None:
+            cross = with_infinities(cross, left, right)
+        return earlier, cross
+
+    def draw(self, key: PRNGKeyArray, later: Float[Array, " k"]) -> Float[Array, " k"]:
+        noise = matmul(self.noise, normals(key, later.shape, later.dtype))
+        return self.offset + matmul(self.gain, later) + noise
+
+
+def as_terms(belief: Any) -> Augmented:
+    if isinstance(belief, Information):
+        return belief._terms()
+    return Augmented(belief.mean, belief._spread().rooted().lower(), None)
+
+
+def orthogonal_step(
+    space: AbstractSpace,
+    before: Augmented,
+    points: tuple[Array, Array],
+    move: Affine,
+    reading: Linear,
+) -> tuple[Augmented, OrthogonalStep]:
+    """Filter one row again, on the linear model that the method made of it.
+
+    That is `x' = move.value + F (x - points[0]) + noise`, and a residual measured from `points[1]`.
+    """
+    n, dtype = len(before.factor), before.factor.dtype
+    identity, zeros = jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
+    terms = before._replace(anchor=space.subtract(before.anchor, points[0]))
+    terms = diffuse.with_rows(terms, identity)
+    if before.unknown is not None:
+        terms = diffuse.with_rows(terms, zeros, identity)
+    terms = diffuse.mapped(diffuse.folded(terms, n), move.slope)
+    k = len(terms.anchor) - n
+    noise = move.noise.columns() if reading.cross_cov is None else move.noise.lower()
+    terms = terms._replace(
+        anchor=terms.anchor + jnp.pad(space.subtract(move.value, points[1]), (0, k)),
+        factor=jnp.concatenate([terms.factor, jnp.pad(noise, ((0, k), (0, 0)))], axis=1),
+    )
+    terms = diffuse.conditioned(terms, reading, move.noise)[0]
+    joint = triangularise(terms.factor)
+    after = diffuse.first_rows(terms._replace(factor=joint[:, :n]), n)
+    after = after._replace(anchor=space.add(points[1], after.anchor))
+    gain = _side_by_side(terms._replace(factor=joint[:, :n]))[n:]
+    frames = (Frame(each.anchor, _side_by_side(each)) for each in (before, after))
+    return after, OrthogonalStep(*frames, terms.anchor[n:], gain, joint[n:, n:], _filtered(after))
+
+
+def _side_by_side(terms: Augmented) -> Float[Array, "rows k"]:
+    if terms.unknown is None:
+        return terms.factor
+    return jnp.concatenate([terms.factor, terms.unknown.regressors], axis=1)
+
+
+def _filtered(terms: Augmented) -> Coordinates:
+    n = len(terms.factor)
+    identity = jnp.eye(n, dtype=terms.factor.dtype)
+    if terms.unknown is None:
+        return Coordinates(jnp.zeros_like(identity[0]), identity, None)
+    evidence, zeros = terms.unknown.evidence, jnp.zeros_like(identity)
+    factor = jnp.block([[identity, zeros], [zeros, evidence.factor]])
+    unknown = jnp.concatenate([zeros, evidence.null])
+    return Coordinates(jnp.pad(evidence.estimate, (n, 0)), factor, unknown)

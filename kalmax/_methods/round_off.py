@@ -1,0 +1,136 @@
+"""Whether a Gaussian filter has lost its digits, as it does when a wide belief meets a precise reading.
+
+Round-off in a covariance passes through the filter as the covariance itself does (Verhaegen and
+Van Dooren, 1986): `E' = F E F'` in a prediction, and `E' = (I - K H) E (I - K H)'` in an update. That
+costs as much as filtering, so it is followed only in the first rows, and after a very precise reading.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg import (
+    Spread,
+    diagonal,
+    diagonal_matrix,
+    difference,
+    fold,
+    in_any_member,
+    matmul,
+    outer,
+    safe_divide,
+    safe_sqrt,
+    sandwich,
+    total,
+)
+from .._model.causes import Cause
+from .._model.status import Code, unless
+from .forms import AbstractForm
+from .forms.base import Linear
+from .forms.scalars import decorrelate
+
+LOST = 0.05
+"""A run fails once round-off may be this share of a deviation."""
+# A reading is very precise if round-off in its prediction is this share of what would be a failure.
+_PRECISE = 1e-3
+
+
+class RoundOff(NamedTuple):
+    """A bound on the error in a filter's covariance."""
+
+    error: Float[Array, "n n"]  # scaled so that a failure is where it passes the covariance
+    rows: Int[Array, ""]  # for how many more it is followed
+
+    @staticmethod
+    def of(belief: Any) -> "RoundOff":
+        spread = belief._spread()
+        return RoundOff(jnp.zeros((spread.size,) * 2, spread.dtype), jnp.int32(2 * spread.size + 2))
+
+    def after(
+        self,
+        form: AbstractForm,
+        spreads: tuple[Spread, Spread, Spread],
+        slope: Callable[[], Float[Array, "n n"]],
+        added: Float[Array, " n"],
+        readings: list[Linear],
+    ) -> tuple["RoundOff", Code]:
+        """One row on, from its beliefs before, predicted and after, its `F`, `diag(Q)` and readings."""
+        spreads, added, readings = lax.stop_gradient((spreads, added, readings))
+        eps, n = float(jnp.finfo(added.dtype).eps), len(added)
+        unit = (eps / LOST) ** 2 if form.factored else eps / LOST
+        variances = spreads[1].variances()
+        precise = [_is_precise(each, unit * variances, added) for each in readings]
+        rows = jnp.maximum(
+            self.rows, jnp.where(jnp.any(jnp.stack(precise)), n + 1, 0).astype("int32")
+        )
+
+        def followed() -> tuple[Array, Array]:
+            F = lax.stop_gradient(slope())
+            error, kept = _followed(form, unit, self.error, spreads, F, added, readings)
+            return jnp.where(rows > 1, error, 0), kept | (rows <= 0)
+
+        error, kept = lax.cond(in_any_member(rows > 0), followed, lambda: (self.error, True))
+        return RoundOff(error, rows - 1), unless(kept, Cause.ROUND_OFF)
+
+
+def is_coarse(
+    y: Float[Array, " size_y"],
+    H: Float[Array, "m n"],
+    mean: Float[Array, " size"],
+    variances: Float[Array, " m"],
+) -> Bool[Array, " m"]:
+    """Which innovations, of these variances, are lost in rounding the reading and the state."""
+    y, H, mean = (jnp.abs(lax.stop_gradient(x)) for x in (y, H, mean))
+    sizes = matmul(H, mean) if len(mean) == H.shape[1] else jnp.zeros_like(variances)
+    sizes = jnp.maximum(sizes, y) if len(y) == len(H) else sizes
+    return (float(jnp.finfo(y.dtype).eps) / (2 * LOST) * sizes) ** 2 > variances
+
+
+def _is_precise(reading: Linear, errors: Array, added: Array) -> Bool[Array, ""]:
+    """An exact reading leaves the process noise as the least that a variance can matter by."""
+    squares, noise = reading.H**2, reading.noise.variances()
+    least = jnp.where(noise > 0, noise, matmul(squares, added))
+    return jnp.any(matmul(squares, errors) > _PRECISE * least)
+
+
+def _followed(
+    form: AbstractForm,
+    unit: float,
+    error: Array,
+    spreads: tuple[Spread, Spread, Spread],
+    F: Array,
+    added: Array,
+    readings: list[Linear],
+) -> tuple[Array, Bool[Array, ""]]:
+    before, predicted, after = (spread.variances() for spread in spreads)
+    error = sandwich(F, error) + diagonal_matrix(unit * (matmul(F * F, before) + added))
+    # A variance that no noise holds up may truly vanish, and is then right however it is rounded.
+    kept = ~jnp.any((added > 0) & (diagonal(error) > predicted))
+    resolved = 10 * diagonal(error) < predicted
+    parts = [decorrelate(each.independent(spreads[1])) for each in readings]
+    H, noises = (jnp.concatenate([part[i] for part in parts]) for i in (0, 2))
+
+    def take_in(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Array]:
+        (L, error), (h, r) = carry, item
+        f = matmul(h, L)
+        s, rounding = total(f * f) + r, diagonal_matrix(unit * total(L * L))
+        gain, lost = safe_divide(matmul(L, f), s), matmul(h, matmul(error, h)) > s
+        error = sandwich(difference(jnp.eye(len(h), dtype=h.dtype), outer(gain, h)), error)
+        L = difference(L, outer(gain, f) / (1 + safe_sqrt(safe_divide(r, s))))
+        error += jnp.where(gain[:, None] != 0, rounding, 0) if form.subtracts else 0
+        error += diagonal_matrix(unit * total(L * L)) if form.serial else 0
+        return (L, error), lost
+
+    start = spreads[1].rooted().lower(), error
+    (_, error), lost = fold(take_in, start, (H, noises), unroll=False)
+    exact = jnp.any((noises == 0) & jnp.any(H != 0, axis=1))
+    floor = jnp.where(exact, jnp.where(added > 0, added, jnp.inf), 0)
+    kept &= ~jnp.any(lost) & ~jnp.any(resolved & (diagonal(error) > after + floor))
+    if spreads[0].unbounded is None:
+        return error, kept
+    # While a flat prior is pending, the filter does not work on these covariances.
+    flat = jnp.any(spreads[0].unbounded != 0)
+    return jnp.where(flat, 0, error), kept | flat
