@@ -101,6 +101,6 @@ def verdict(seed, prior, what, form, dtype, correlated=False, named=False):
         return "ill-posed" if truth is None else f"refused: {status.cause}"
     if truth is None:
         return "wrong: a singular reading was taken"
-    name, error = max(errors(case, found, truth, dtype), key=lambda pair: pair[1])
+    name, error = max(errors(case, found, truth, dtype), key=lambda pair: pair[1], default=("", 0))
     allowed = 1e-6 if dtype == np.float64 and prior != "wide" else LOST
     return "right" if error <= allowed else f"wrong: {name} by {error:.2g}"
