@@ -1,4 +1,7 @@
 import os
+import stat
+import tracemalloc
+import zipfile
 from pathlib import Path
 
 import equinox as eqx
@@ -9,6 +12,8 @@ import pytest
 import kalmax as kx
 
 from .oracle import close, scalar_model
+
+posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
 
 
 def drift(x, step):
@@ -119,3 +124,63 @@ def test_newer_foreign_and_mismatched_files(tmp_path):
             kx.load(path, like)
     with jax.enable_x64(False), pytest.raises(ValueError, match="would round"):
         kx.load(path, kx.Gaussian([1, 2], 3))
+
+
+@posix
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_file_keeps_its_mode_and_a_link_its_target(tmp_path, mode):
+    path, link = tmp_path / "x.npz", tmp_path / "link"
+    kx.save(path, 1.0)
+    path.chmod(mode)
+    link.symlink_to(path)
+    kx.save(link, 2.0)
+    assert stat.S_IMODE(path.stat().st_mode) == mode
+    assert link.is_symlink() and kx.load(path, 0.0) == 2
+
+
+@posix
+def test_a_pipe_is_not_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ValueError, match="not a regular file"):
+        kx.save(tmp_path / "pipe", 1.0)
+    assert (tmp_path / "pipe").is_fifo() and os.listdir(tmp_path) == ["pipe"]
+
+
+def test_integers_are_not_cut_to_32_bits(tmp_path):
+    kx.save(tmp_path / "large", np.array(2**40 + 5))
+    kx.save(tmp_path / "small", np.array(5))
+    with jax.enable_x64(False):
+        assert kx.load(tmp_path / "small", jax.numpy.array(0)) == 5
+        assert kx.load(tmp_path / "large", np.array(0)) == 2**40 + 5
+        with pytest.raises(ValueError, match="would round to int32"):
+            kx.load(tmp_path / "large", jax.numpy.array(0))
+
+
+def test_either_byte_order(tmp_path):
+    big = np.array([1.5, 2], ">f8")
+    np.savez(tmp_path / "x.npz", kalmax_format=1, value=big)
+    close(kx.load(tmp_path / "x.npz", jax.numpy.zeros(2)), [1.5, 2])
+    kx.save(tmp_path / "x.npz", np.array([3, 4], ">f8"))
+    close(kx.load(tmp_path / "x.npz", big), [3, 4])
+
+
+@pytest.mark.parametrize("name", ["value", "other", "kalmax_format", "padded"])
+def test_a_file_is_refused_before_it_is_inflated(tmp_path, name):
+    path, size = tmp_path / "x.npz", 20_000_000
+    if name == "padded":
+        np.savez(path, kalmax_format=1)
+        with (
+            zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive,
+            archive.open("value.npy", "w") as entry,
+        ):
+            np.lib.format.write_array(entry, np.array(1.0))
+            entry.write(bytes(size))
+    else:
+        np.savez_compressed(path, **{"kalmax_format": 1, "value": 1.0, name: np.zeros(size // 8)})
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"does not match|not a kalmax file"):
+            kx.load(path, 0.0)
+        assert tracemalloc.get_traced_memory()[1] < size / 10
+    finally:
+        tracemalloc.stop()

@@ -1,5 +1,6 @@
 """Shaping filters and discrete stand-ins, under methods that do not see them as a Gaussian one does."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,3 +63,20 @@ def test_what_a_wrapper_hides_is_refused():
         kx.filter(
             kx.add_shaping_filter(model, *DRIFT, into_sensor=1), YS, kx.ParticleFilter(9), key=KEY
         )
+
+
+def test_markers_in_the_priors_of_a_shaped_model_are_learned():
+    """With one reading, the best mean is that reading, and the best total variance its square error."""
+
+    def shaped(own, extra):
+        model = kx.Model(own, kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        once = kx.add_shaping_filter(model, DRIFT[0], extra, into_sensor=1)
+        return kx.add_shaping_filter(once, *DRIFT, into_sensor=1)
+
+    fit = kx.fit(shaped(kx.Gaussian(1, 2), kx.Gaussian(0, kx.learn.positive(1))), [5.0])
+    close(fit.model.prior.cov, np.diag([2, 16 - 4, 1]), 1e-5)
+    close(fit.model.prior.mean, [1, 0, 0])
+    marked = shaped(kx.Gaussian(kx.learn.free(1.0), 2), kx.Gaussian(0, 1))
+    free, fixed = kx.learn.partition(marked)
+    slopes = jax.grad(lambda free: kx.log_likelihood(eqx.combine(free, fixed), [5.0]))(free)
+    close(jax.tree.leaves(slopes), [[4 / 5]])

@@ -1,10 +1,13 @@
 """Numbers as people hold them, turned into arrays and checked while they can still be seen."""
 
 import contextlib
+import datetime
+import math
 import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +15,15 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, PyTree
 
 from .._linalg import covariance_slack
+from .durations import as_seconds
 
 AnyArray = Array | np.ndarray
 Numbers = Any
 """Whatever `as_numbers` reads, or a `learn` marker."""
+
+# The most numbers that a size which the user chooses may put in one array.
+MAX_NUMBERS = 1_000_000_000
+_BUILD = "write a function that builds the model from plain values, and give fit those as params=."
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -33,16 +41,21 @@ def is_pandas(value: Any) -> bool:
 def as_numbers(value: Any, name: str) -> AnyArray:
     """An array of real numbers, with NaN for whatever is masked, None or not available.
 
-    It stays on the host unless it came from JAX, so that it can be checked under a user's `jit`.
+    Durations become seconds. The array stays on the host unless it came from JAX, so that it can be
+    checked under a user's `jit`.
     """
     if isinstance(value, jax.Array):
         array = value
     elif isinstance(value, list | tuple) and is_traced(value):
-        array = jnp.asarray(value)
+        _refuse_markers(value, name)
+        array = jnp.asarray(
+            jax.tree.map(lambda x: as_numbers(x, name) if _is_duration(x) else x, value)
+        )
     else:
         try:
             array = _on_host(value)
         except (TypeError, ValueError) as error:
+            _refuse_markers(value, name)
             raise TypeError(
                 f"{name} must be numbers in a regular array; got {type(value).__name__} ({error})."
             ) from None
@@ -53,30 +66,96 @@ def as_numbers(value: Any, name: str) -> AnyArray:
     return array
 
 
+def native(array: np.ndarray) -> np.ndarray:
+    """The array in this machine's byte order, which is the only one that JAX takes."""
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
 def _on_host(value: Any) -> np.ndarray:
     if value is None:
         raise TypeError("a value is needed")
     if is_pandas(value):
-        dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
-        if any(dtype.kind in "mM" for dtype in dtypes):
-            raise TypeError("it holds dates or durations")
-        if all(dtype.kind in "iub" for dtype in dtypes) and not np.any(np.asarray(value.isna())):
-            return value.to_numpy(dtype=np.int64)
-        single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in dtypes)
-        numbers = np.where(value.isna(), np.nan, value.to_numpy())
-        return numbers.astype(np.float32 if single else np.float64)
+        return _from_pandas(value)
     if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
-        value = np.ma.array([np.ma.asarray(row, dtype=float) for row in value])
+        value = np.array([_on_host(np.nan if row is None else row) for row in value], float)
     if np.ma.isMaskedArray(value):
-        return np.ma.filled(value.astype(value.dtype if value.dtype.kind == "f" else float), np.nan)
-    array = np.asarray(value)
-    return array.astype(float) if array.dtype == object else array
+        return np.where(value.mask, np.nan, _on_host(value.filled(0)))
+    array = native(np.asarray(value))
+    if array.dtype.kind == "m":
+        return as_seconds(array)
+    return _from_objects(array) if array.dtype == object else array
+
+
+def _from_pandas(value: Any) -> np.ndarray:
+    dtypes = list(value.dtypes) if value.ndim == 2 else [value.dtype]
+    if any(dtype.kind == "M" for dtype in dtypes):
+        raise TypeError("it holds dates")
+    if any(dtype.kind in "mO" for dtype in dtypes):
+        return _on_host(np.asarray(value.to_numpy()))
+    gaps = np.asarray(value.isna())
+    if all(dtype.kind in "iub" for dtype in dtypes) and not gaps.any():
+        return value.to_numpy(dtype=np.int64)
+    single = all(dtype.kind == "f" and dtype.itemsize == 4 for dtype in dtypes)
+    return np.where(gaps, np.nan, value.to_numpy()).astype(np.float32 if single else np.float64)
+
+
+def _is_duration(item: Any) -> bool:
+    return isinstance(item, datetime.timedelta | np.timedelta64)
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    if set(map(type, array.flat)) <= {float, int, type(None)}:
+        return array.astype(float)
+    pandas = sys.modules.get("pandas")
+    gaps = (type(None),) if pandas is None else (type(None), type(pandas.NA), type(pandas.NaT))
+
+    def number(item: Any) -> float:
+        if isinstance(item, np.datetime64):
+            raise TypeError("it holds dates")
+        if not _is_duration(item):
+            return np.nan if isinstance(item, gaps) else item
+        item = item.to_numpy() if hasattr(item, "to_numpy") else item  # Keep pandas' nanoseconds.
+        if isinstance(item, datetime.timedelta):
+            return item.total_seconds()
+        return float(as_seconds(np.asarray(item)))
+
+    return np.array([number(item) for item in array.flat], float).reshape(array.shape)
+
+
+def _refuse_markers(value: Any, name: str) -> None:
+    def is_marker(node: Any) -> bool:  # Markers are built on this file.
+        return isinstance(node, eqx.Module) and hasattr(node, "_logarithms")
+
+    if is_marker(value):
+        raise TypeError(f"{name} cannot be a learn marker. To learn it, {_BUILD}")
+    if isinstance(value, list | tuple) and any(map(is_marker, jax.tree.leaves(value, is_marker))):
+        raise TypeError(
+            f"{name} has a learn marker inside a list. Mark the whole array, as in "
+            f"learn.free([[1, 0.5], [0, 1]]) or learn.diagonal([1, 2]). To learn only some "
+            f"elements, {_BUILD}"
+        )
+
+
+def as_signed(array: AnyArray, name: str) -> AnyArray:
+    """Integers as JAX's widest signed ones, so that a difference or product does not wrap around."""
+    wide = jax.dtypes.canonicalize_dtype(np.int64)
+    if array.dtype == wide or not jnp.issubdtype(array.dtype, jnp.integer):
+        return array
+    message = f"{name} holds integers too large for {wide}; make them floats."
+    if np.can_cast(array.dtype, wide):
+        return array.astype(wide)
+    if is_traced(array):
+        return eqx.error_if(array.astype(wide), array.astype(wide) < 0, message)
+    given = np.asarray(array)
+    if np.any(given.astype(wide) != given):
+        raise ValueError(message)
+    return given.astype(wide)
 
 
 def float_dtype(*values: Any) -> np.dtype:
     """The precision that these values ask for. Lists, Python numbers and integers have no say."""
     votes = [
-        value.dtype
+        value.dtype.type
         for value in values
         if isinstance(value, jax.Array | np.ndarray | np.generic)
         and jnp.issubdtype(value.dtype, jnp.floating)
@@ -142,6 +221,13 @@ def check_count(value: Any, name: str, least: int = 1, most: int | None = None) 
         bound = f"at least {least}" if most is None else f"from {least} to {most:,}"
         raise ValueError(f"{name} must be {bound}; got {value}.")
     return int(value)
+
+
+def check_size(**counts: int) -> None:
+    """Refuse counts that multiply to an array too large to make, before it is tried."""
+    if math.prod(map(int, counts.values())) > MAX_NUMBERS:
+        given = " times ".join(f"{count:,} {name}" for name, count in counts.items())
+        raise ValueError(f"{given} is more than the limit of {MAX_NUMBERS:,} numbers.")
 
 
 def check_type(value: Any, kind: Any, name: str, expected: str) -> None:

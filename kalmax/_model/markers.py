@@ -20,7 +20,7 @@ class AbstractMarker(eqx.Module):
     raw: PyTree
 
     kind: ClassVar[str]
-    """What `raw` means. Saved files hold this name, so it never changes."""
+    """What `raw` means."""
 
     @property
     @abc.abstractmethod
@@ -117,6 +117,27 @@ class _Covariance(AbstractMarker):
 
     def _logarithms(self) -> Array:
         return jnp.eye(len(self.raw), dtype=bool)
+
+
+class Joined(AbstractMarker):
+    """An array made from several parts. Each is a marker in `raw`, or else an array in `fixed`."""
+
+    fixed: tuple[PyTree, ...]
+    join: Any = eqx.field(static=True)
+
+    kind: ClassVar[str] = "joined"
+
+    @staticmethod
+    def of(join: Any, *parts: Any) -> Any:
+        """`join(*parts)`, which stays learnable if any part is. `join` is compared by value."""
+        marked = tuple(part if is_marker(part) else None for part in parts)
+        fixed = tuple(None if is_marker(part) else part for part in parts)
+        return Joined(marked, fixed, join) if any(map(is_marker, parts)) else join(*parts)
+
+    @property
+    def value(self) -> Array:
+        pairs = zip(resolve(self.raw), self.fixed, strict=True)
+        return self.join(*(fixed if marked is None else marked for marked, fixed in pairs))
 
 
 def _exp(x: Array) -> Array:

@@ -1,6 +1,6 @@
 """Time-correlated noise, as extra states that a shaping filter drives."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from .arrays import check_type
 from .beliefs import Gaussian, gaussian
 from .channel import Affine, Channel, Linearise, Site
 from .dynamics import AbstractDynamics
-from .markers import resolve
+from .markers import Joined, resolve
 from .model import Model, check_model
 from .sensors import AbstractSensor
 from .spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
@@ -31,8 +31,7 @@ def add_shaping_filter(
 ) -> Model:
     """A model whose state ends with extra elements `s`, which carry time-correlated noise.
 
-    The model's own white noises stay as they are. Markers in the dynamics and sensors stay
-    learnable; those in the priors are fixed at their present values.
+    The model's own white noises stay as they are. Markers stay learnable, by `fit`.
 
     Args:
         dynamics: How `s` moves, such as `kalmax.models.gauss_markov(variance, time_constant)`.
@@ -54,10 +53,13 @@ def add_shaping_filter(
         raise ValueError(
             "into_state is for discrete dynamics; give an SDE the extra states itself."
         )
-    priors = resolve((model.prior, prior._fitted(Euclidean(), "prior")))
-    size, extra = (len(belief.mean) for belief in priors)
-    spread = Spread.stack([belief._spread() for belief in priors])
-    joint = gaussian(jnp.concatenate([belief.mean for belief in priors]), spread.cov())
+    priors: Any = model.prior, prior._fitted(Euclidean(), "prior")
+    size, extra = (len(resolve(belief.mean)) for belief in priors)
+    blocks = _BlockDiagonal((size, extra), tuple(belief._layout for belief in priors))
+    joint = gaussian(
+        Joined.of(jnp.append, *(belief.mean for belief in priors)),
+        Joined.of(blocks, *(belief._stored for belief in priors)),
+    )
     outputs = (
         {} if into_sensor is None else model._by_name(into_sensor, "into_sensor", partial=True)
     )
@@ -71,6 +73,17 @@ def add_shaping_filter(
     shaped = _ShapedDynamics(model.dynamics, dynamics, G, model._space, size)
     space = None if model.space is None else Product((model.space, size), (None, extra))
     return Model(joint, shaped, model._as_given(sensors), space=space)
+
+
+class _BlockDiagonal(NamedTuple):
+    """The covariance of independent Gaussians, from what each of them stores."""
+
+    sizes: tuple[int, ...]
+    layouts: tuple[str, ...]
+
+    def __call__(self, *stored: Any) -> Array:
+        beliefs = map(gaussian, map(jnp.zeros, self.sizes), stored, self.layouts)
+        return Spread.stack([belief._spread() for belief in beliefs]).cov()
 
 
 class _ShapedDynamics(AbstractDynamics):

@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import as_numbers, is_pandas
+from .arrays import as_numbers, is_pandas, native
+from .durations import in_one_unit
+
+_MOMENTS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
 
 class Stamps(NamedTuple):
@@ -27,21 +30,14 @@ def read_stamps(value: Any, name: str) -> Stamps:
     values = stamps.values
     if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
         values = values.astype("datetime64[D]")
+    elif values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        raise TypeError(f"{name} counts months or years, which have no fixed length. Give dates.")
     elif values.dtype.kind in "ub":
         values = values.astype(np.int64)
     if (absent := ~np.isfinite(values)).any():
         where = f" at row {np.flatnonzero(absent)[0]}" if values.ndim else ""
         raise ValueError(f"{name} must be finite; it holds {values[absent].flat[0]}{where}.")
     return stamps._replace(values=values)
-
-
-def seconds_between(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-    """A difference in float64, taken in integers where the stamps are integers."""
-    if later.dtype.kind in "mM":
-        return (later - earlier) / np.timedelta64(1, "s")
-    if "f" in (later.dtype.kind, earlier.dtype.kind):
-        return later.astype(np.float64) - earlier.astype(np.float64)
-    return (later.astype(np.int64) - earlier.astype(np.int64)).astype(np.float64)
 
 
 def check_same_kind(first: Stamps, first_name: str, second: Stamps, second_name: str) -> None:
@@ -58,17 +54,26 @@ def _read(value: Any, name: str) -> Stamps:
             array = array.to_timestamp()
         if getattr(array, "tz", None) is not None:
             return Stamps(np.asarray(array.tz_convert("UTC").tz_localize(None)), True)
-        if array.dtype.kind in "mMO":
+        if array.dtype.kind in "mMOUS":
             value = np.asarray(array)
     if not is_pandas(value) and not np.ma.isMaskedArray(value):
-        array = np.asarray(value)
+        if (
+            isinstance(value, list | tuple)
+            and value
+            and all(isinstance(x, _MOMENTS) for x in value)
+        ):
+            return _read_objects(np.array(value, object), name)  # Their units may differ.
+        array = native(np.asarray(value))
         if array.dtype.kind in "mM":
             return Stamps(array)
-        moments = (datetime.date, datetime.timedelta)
-        if array.dtype == object and array.size and isinstance(array.flat[0], moments):
+        objects = array.ravel() if array.dtype == object else []
+        if array.dtype.kind in "US" or any(isinstance(item, str | bytes) for item in objects):
+            raise TypeError(
+                f'{name} must be numbers or dates; got text, and "20240131" could be either. Parse '
+                "it first, as by pandas.to_datetime or astype(float)."
+            )
+        if len(objects) and isinstance(objects[0], _MOMENTS):
             return _read_objects(array, name)
-        if array.dtype.kind in "US":
-            raise TypeError(f"{name} must be numbers or dates; got text. Parse it first.")
     return Stamps(np.asarray(as_numbers(value, name)))
 
 
@@ -80,12 +85,13 @@ def _read_objects(array: np.ndarray, name: str) -> Stamps:
     def convert(item: Any) -> Any:
         if hasattr(item, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC.
             return item.to_numpy()
-        if isinstance(item, datetime.timedelta):
+        if isinstance(item, datetime.timedelta | np.timedelta64):
             return np.timedelta64(item)
         if getattr(item, "tzinfo", None) is not None:
             item = item.astimezone(datetime.UTC).replace(tzinfo=None)
         return np.datetime64(item)
 
-    return Stamps(
-        np.array([convert(item) for item in array.flat]).reshape(array.shape), zoned.pop()
-    )
+    items = [convert(item) for item in array.flat]
+    if len({item.dtype.kind for item in items}) > 1:
+        raise TypeError(f"{name} mixes dates with durations.")
+    return Stamps(np.array(in_one_unit(items, name)).reshape(array.shape), zoned.pop())

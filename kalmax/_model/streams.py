@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .arrays import as_numbers, check_type, is_pandas
+from .durations import in_one_unit
 from .stamps import Stamps, check_same_kind, read_stamps
 from .times import check_resolved
 
@@ -71,6 +72,8 @@ def merge(
         check_same_kind(live[0][1], live[0][0], stamps, f"The stamps of {label}")
     clock = live[0][1]
     stamps = [s.stamps.values if len(s.values) else clock.values[:0] for s in streams]
+    lead = clock.values[:0] if t0 is None else _as_stamp(t0, clock)
+    *stamps, lead = in_one_unit([*stamps, lead], "The streams' stamps")
     times, rows = _rows(stamps, len(held), share_rows)
 
     ys, details = {}, {}
@@ -85,7 +88,7 @@ def merge(
             details[name][:] = stream.details[0] if len(own) else 0
             details[name][own] = stream.details
 
-    before = np.concatenate([times[:1] if t0 is None else _as_stamp(t0, clock), times[:-1]])
+    before = np.concatenate([times[:1] if t0 is None else lead, times[:-1]])
     starts = initial if isinstance(initial, Mapping) else dict.fromkeys(held, initial)
     if unknown := [name for name in starts if name not in held]:
         raise ValueError(f"initial has unknown input names {unknown}; inputs has {list(held)}.")

@@ -1,5 +1,6 @@
 """The times of the rows, differenced before precision can be lost."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,8 @@ from jaxtyping import Array, Float
 
 from .arrays import AnyArray, as_floats, as_numbers, is_traced
 from .causes import Cause
-from .stamps import Stamps, check_same_kind, read_stamps, seconds_between
+from .durations import seconds_between
+from .stamps import Stamps, check_same_kind, read_stamps
 from .status import Status, unless
 from .trees import replaced
 
@@ -17,6 +19,8 @@ from .trees import replaced
 _RESOLVED = 100
 # Equal stamps are taken at their word only where the dtype resolves steps of this length.
 _FINEST_REPEAT = 1e-3
+# Even steps are within this factor of the usual one: calendar months are, and a skipped row is not.
+_EVEN = 1.4
 
 
 class Times(eqx.Module):
@@ -104,6 +108,24 @@ def check_resolved(stamps: np.ndarray, name: str) -> None:
         )
 
 
+def warn_if_uneven(times: Times) -> None:
+    """For a model that takes one equal step a row."""
+    first = 0 if times._leads else 1
+    if is_traced(times.dt) or len(times.dt) < first + 2:
+        return
+    steps = np.asarray(times.dt)[first:]
+    usual = np.quantile(steps, 0.5, method="lower")
+    if (uneven := (steps > _EVEN * usual) | (_EVEN * steps < usual)).any():
+        row = uneven.argmax()
+        warnings.warn(
+            f"This model takes one equal step a row, but the step into row {row + first} is "
+            f"{steps[row]:g}, where {usual:g} is usual. Put in each skipped row, with NaN for its "
+            "reading. If the rows are meant to count as even, leave out times=.",
+            UserWarning,
+            stacklevel=2,
+        )
+
+
 def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:
     stamps = read_stamps(given, "times")
     values = stamps.values
@@ -131,7 +153,7 @@ def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:
     rounded = as_floats(t, "times")
     remainder = as_floats(t[0] - np.float64(rounded.dtype.type(t[0])), "times")
     ok = Status(np.zeros((), np.int32), np.full((), -1, np.int32))  # pyright: ignore
-    return rounded, as_floats(dt, "times"), remainder, ok, t0 is not None, stamps.kind == "numbers"
+    return rounded, as_floats(dt, "times"), remainder, ok, t0 is not None, values.dtype.kind != "M"
 
 
 def _like(stamps: Stamps, value: Any, name: str) -> np.ndarray:
@@ -144,7 +166,10 @@ def _like(stamps: Stamps, value: Any, name: str) -> np.ndarray:
 def _traced(stamps: Array) -> tuple[Any, ...]:
     _check_vector(stamps)
     before = jnp.concatenate([stamps[:1], stamps[:-1]])
-    t, dt = as_floats(stamps, "times"), as_floats(stamps - before, "times")
+    steps = stamps - before
+    if jnp.issubdtype(steps.dtype, jnp.signedinteger):  # A step that wrapped is right unsigned.
+        steps = steps.astype(f"uint{8 * steps.dtype.itemsize}")
+    t, dt = as_floats(stamps, "times"), as_floats(steps, "times")
     bad = ~jnp.isfinite(t) | (stamps < before)
     status = Status._of(unless(~jnp.any(bad), Cause.TIMES), jnp.argmax(bad))
     if jnp.issubdtype(stamps.dtype, jnp.floating):

@@ -1,0 +1,107 @@
+"""Pytrees to named arrays, and back."""
+
+import os
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._model.arrays import is_traced, native
+from .._model.markers import Joined
+from . import archive
+from .names import named_leaves
+
+Tree = TypeVar("Tree")
+
+
+def save(path: str | os.PathLike, tree: PyTree) -> None:
+    """Write the numbers of a model, belief or any pytree to exactly this path.
+
+    The file is replaced in one step, so a failure leaves the old one whole, and it keeps its
+    permissions. Functions and settings are not saved: `load` takes them from `like`.
+    """
+    if is_traced(tree):
+        raise ValueError("save writes a file, so call it outside jit, vmap and grad.")
+    arrays = {}
+    for name, leaf in named_leaves(tree):
+        if eqx.is_array_like(leaf):
+            if name in arrays or name == archive.FORMAT_NAME:
+                raise ValueError(f"Two arrays in tree would both be saved as {name!r}; rename one.")
+            arrays[name] = np.asarray(_plain(leaf))
+            if arrays[name].dtype.kind not in archive.KINDS:
+                raise TypeError(
+                    f"{name} has dtype {arrays[name].dtype}, which an .npz cannot hold."
+                )
+    if not arrays:
+        raise ValueError(f"tree holds no array to save; got {type(tree).__name__}.")
+    archive.write(path, arrays)
+
+
+def load(path: str | os.PathLike, like: Tree) -> Tree:
+    """`like`, with its numbers replaced by those in the file, in the precision that was saved.
+
+    Args:
+        like: A tree with the saved one's structure and shapes, such as the code that built it gives.
+    """
+    arrays = archive.read(path, lambda headers: _check(headers, _as_saved(like, headers), path))
+    like = _as_saved(like, arrays)
+    leaves = [
+        _restored(arrays[name], leaf, f"{name} in {path}") if name in arrays else leaf
+        for name, leaf in named_leaves(like)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _as_saved(like: Tree, saved: dict[str, Any]) -> Tree:
+    """A file may hold a shaped model's prior as fixed arrays, though its parts were marked."""
+    nodes = named_leaves(like, lambda name, node: isinstance(node, Joined) and name in saved)
+    fixed = {id(node) for _, node in nodes if isinstance(node, Joined)}
+    return jax.tree.map(
+        lambda node: node.value if id(node) in fixed else node,
+        like,
+        is_leaf=lambda node: id(node) in fixed,
+    )
+
+
+def _check(headers: dict[str, archive.Header], like: PyTree, path: Any) -> None:
+    wanted = {name: _plain(leaf) for name, leaf in named_leaves(like) if eqx.is_array_like(leaf)}
+    absent, extra = sorted(wanted.keys() - headers), sorted(headers.keys() - wanted)
+    if absent or extra:
+        raise ValueError(
+            f"{path} does not match like. Only in the file: {extra}. Only in like: {absent}. Build "
+            "like as the saved tree was built, with the same markers and the same form. For a "
+            "fit's model, use kalmax.learn.resolve of the model that was fitted."
+        )
+    for name, leaf in wanted.items():
+        saved, shape, dtype = headers[name], np.shape(leaf), jnp.result_type(leaf)
+        if saved.shape != shape or (saved.dtype.kind == "f") != jnp.issubdtype(dtype, jnp.floating):
+            raise ValueError(
+                f"{path} does not match like: {name} is {saved.dtype} of shape {saved.shape} in the "
+                f"file, and {dtype} of shape {shape} in like."
+            )
+
+
+def _is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _plain(leaf: Any) -> Any:
+    if isinstance(leaf, np.ndarray):
+        return native(leaf)
+    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+
+
+def _restored(array: np.ndarray, like: Any, name: str) -> Any:
+    if _is_key(like):
+        return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(like))
+    if not isinstance(like, jax.Array):
+        return array if eqx.is_array(like) else array.item()
+    held = jax.dtypes.canonicalize_dtype(array.dtype)
+    if held != array.dtype and (held.kind in "fc" or np.any(array.astype(held) != array)):
+        raise ValueError(
+            f"{name} is {array.dtype}, which JAX would round to {held}. Call kalmax.configure() first."
+        )
+    return jnp.asarray(array)
