@@ -1,11 +1,14 @@
-"""The public names and signatures. `python -m tests.public_api` adds new ones to the snapshot."""
+"""The public names, signatures and status codes. `python -m tests.public_api` records new ones."""
 
 import dataclasses
 import inspect
 import json
 from pathlib import Path
 
+import numpy as np
+
 import kalmax
+from kalmax._model.causes import Cause
 
 SNAPSHOT = Path(__file__).with_name("public_api.json")
 # Results are made by verbs, so their constructors are not public.
@@ -58,8 +61,14 @@ def members(kind):
         yield "__init__", parameters(kind.__init__ if arguments else kind)
 
 
+def causes():
+    """What `status.cause` says for each `status.code`. Programs and saved results hold both."""
+    for code in map(int, Cause):
+        yield f"status.cause.{kalmax.Status(np.array(code), np.array(0)).cause}", [str(code)]
+
+
 def surface():
-    entries = {}
+    entries = dict(causes())
     for name, value in exported():
         entries[name] = [] if inspect.isclass(value) else parameters(value)
         if inspect.isclass(value):

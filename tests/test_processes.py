@@ -62,6 +62,21 @@ print(os.environ["XLA_FLAGS"], caught[0].message)
         assert part in out
 
 
+@pytest.mark.parametrize("in_file", [False, True])
+def test_flags_in_quotes_or_in_a_file_are_kept(tmp_path, in_file):
+    own = "xla_cpu_disable_slp_vectorizer=1"
+    flags = f"--xla_dump_to='a b'\n--xla_backend_extra_options=\"{own}\""
+    (tmp_path / "flags").write_text(flags)
+    script = """
+import os, jax, kalmax
+kalmax.configure()
+print(jax.numpy.ones(2).sum(), os.environ["XLA_FLAGS"])
+"""
+    out = output(python("-c", script, cwd=tmp_path, XLA_FLAGS="flags" if in_file else flags))
+    assert out.startswith("2.0") and f'threshold=1000000000,{own}"' in out
+    assert list((tmp_path / "a b").iterdir())
+
+
 @pytest.fixture(scope="module")
 def on_one_device():
     return answers(None)
@@ -72,6 +87,7 @@ def test_two_devices_equal_one(on_one_device):
 
 
 @pytest.mark.thorough
+@pytest.mark.skipif(os.name != "posix", reason="JAX has no CPU collectives on Windows")
 def test_two_processes_on_loopback_equal_one(on_one_device):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -20,6 +20,13 @@ def test_what_counts_as_a_change():
         assert not public_api.is_compatible(old, new)
 
 
+def test_a_cause_keeps_its_name_and_its_code(monkeypatch):
+    now = dict(public_api.causes())
+    now["status.cause.prior"] = now.pop("status.cause.times")
+    monkeypatch.setattr(public_api, "causes", now.items)
+    assert public_api.broken() == ["status.cause.prior", "status.cause.times"]
+
+
 def test_every_public_name_is_documented():
     reference = "".join(
         p.read_text() for p in (Path(__file__).parents[1] / "docs/reference").iterdir()

@@ -22,6 +22,7 @@ from .._model.markers import resolve
 from .._model.model import Model, check_model, prepared
 from .._model.noise import with_roots
 from .._model.status import Code, Status, first_of, poisoned, unless
+from .._model.times import Times, warn_if_uneven
 from .._model.trees import cast, replaced
 from .._model.values import per_row_values, with_row_values
 from .timeline import Timeline, as_readings, check_length
@@ -93,7 +94,7 @@ class Run(eqx.Module):
         """The run of a method over readings."""
         check_model(model)
         readings = as_readings(model, ys, missing)
-        timeline = Timeline(len(next(iter(readings.values()))), times, inputs, t0, k0)
+        timeline = Timeline(len(next(iter(readings.values()))), times, inputs, t0, k0, ys)
         given = [y for y in model._by_name(ys, "ys").values() if not isinstance(y, list | tuple)]
         dtype = belief_dtype(model.prior, *(readings.values() if given else ()))
         method, key = choose_method(model, model.prior, method, key)
@@ -104,6 +105,8 @@ class Run(eqx.Module):
             raise ValueError(
                 f"{type(self.model.dynamics).__name__} runs in continuous time, so it needs times=."
             )
+        if self.timeline.times is not None:
+            _check_spacing(self.model, self.timeline.times)
         for owner, tree in (("model", self.model), ("method", self.method)):
             for path, values in per_row_values(tree).items():
                 values = resolve(values)
@@ -199,6 +202,16 @@ class Run(eqx.Module):
 
         # Computing a row again costs less than storing and loading all that its gradient needs.
         return jax.checkpoint(counted, prevent_cse=False)
+
+
+def _check_spacing(model: Model, times: Times) -> None:
+    """Warn of uneven rows, if some part of the dynamics `_counts_rows` in place of time."""
+
+    def counts_rows(node: Any) -> bool:
+        return getattr(type(node), "_counts_rows", False)
+
+    if any(map(counts_rows, jax.tree.leaves(model.dynamics, counts_rows))):
+        warn_if_uneven(times)
 
 
 def _check_rows_read(values: np.ndarray, leads: bool, name: str) -> None:

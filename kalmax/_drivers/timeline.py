@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._model.arrays import AnyArray, as_floats, as_numbers, check_count, is_traced
+from .._model.arrays import AnyArray, as_floats, as_numbers, as_signed, check_count, is_traced
 from .._model.causes import Cause
+from .._model.labels import warn_if_reordered
 from .._model.model import Model
 from .._model.spaces import as_space, check_points
 from .._model.status import Status, unless
 from .._model.times import Times
 from .._model.values import Step
 
+MAX_STEPS = 100_000_000
+
 
 class Timeline(eqx.Module):
-    """Everything that a `Step` is made from."""
+    """Everything that a `Step` is made from. Of `ys`, it only checks the order of pandas labels."""
 
     times: Times | None
     inputs: PyTree
@@ -26,8 +29,11 @@ class Timeline(eqx.Module):
     lead: Float[Array, ""] | None  # without times: the step from t0 to row 0
     length: int = eqx.field(static=True)
 
-    def __init__(self, length: int, times: Any, inputs: Any, t0: Any, k0: Any) -> None:
-        self.length, self.k0, self.lead = length, _as_row_number(k0), None
+    def __init__(
+        self, length: int, times: Any, inputs: Any, t0: Any, k0: Any, ys: Any = None
+    ) -> None:
+        warn_if_reordered(ys=ys, inputs=inputs, times=times)
+        self.length, self.k0, self.lead = length, _as_row_number(k0, length), None
         self.inputs = as_inputs(inputs)
         for path, leaf in jax.tree.leaves_with_path(self.inputs):
             check_length(leaf, length, f"inputs{jax.tree_util.keystr(path)}")
@@ -69,15 +75,17 @@ class Timeline(eqx.Module):
         return Step(clock[0], clock[1].astype(dtype), u, k)
 
 
-def _as_row_number(k0: Any) -> Array:
+def _as_row_number(k0: Any, length: int) -> Array:
     number = as_numbers(k0, "k0")
     if number.ndim or not jnp.issubdtype(number.dtype, jnp.integer):
         raise TypeError(f"k0 must be one integer; got {k0!r}.")
+    if not is_traced(number):
+        check_count(int(number), "k0", least=-(2**31), most=2**31 - length)
     return number.astype(np.int32)  # pyright: ignore
 
 
 def _lead(t0: Any, k0: Any) -> Array:
-    t0 = as_numbers(t0, "Without times, t0")
+    t0 = as_signed(as_numbers(t0, "Without times, t0"), "t0")
     if t0.ndim:
         raise ValueError(f"t0 must be one time; got shape {t0.shape}.")
     if not is_traced((t0, k0)) and not 0 <= np.asarray(k0) - np.asarray(t0) < np.inf:
@@ -90,7 +98,7 @@ def _lead(t0: Any, k0: Any) -> Array:
 def count_rows(steps: int | None, times: Any) -> int:
     """The number of rows of a verb that has no `ys`."""
     if steps is not None:
-        return check_count(steps, "steps")
+        return check_count(steps, "steps", most=MAX_STEPS)
     if times is None:
         raise ValueError("Give steps= or times=, to say how many rows there are.")
     shape = np.shape(times.t if isinstance(times, Times) else times)
@@ -113,14 +121,9 @@ def as_inputs(inputs: Any) -> PyTree:
     """A pytree of arrays. Integers stay integers, since they may be indices."""
 
     def convert(leaf: Any) -> AnyArray:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        array = as_numbers(leaf, "inputs")
-        if not is_traced(array) and array.dtype.kind in "iu" and array.size:
-            narrow = jax.dtypes.canonicalize_dtype(array.dtype)
-            if np.any(array.astype(narrow) != array):
-                raise ValueError(f"inputs holds integers too large for {narrow}; make them floats.")
-        return array
+        return as_signed(
+            leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, "inputs"), "inputs"
+        )
 
     return jax.tree.map(convert, inputs, is_leaf=_is_array_like)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._linalg import Spread
-from .._model.arrays import as_floats, check_count, is_traced
+from .._model.arrays import as_floats, check_count, check_size, is_traced
 from .._model.causes import Cause
 from .._model.markers import is_marker, resolve
 from .._model.model import Model
@@ -39,8 +39,9 @@ class EnKF(AbstractCloudMethod):
     forms no `n`-by-`n` matrix until a `cov` is read. It takes `key=` from the verb.
 
     Args:
-        members: The size of the ensemble, from 2 to a million. If a row's readings have more
-            elements than this, their noise must be additive and not singular.
+        members: The size of the ensemble, from 2 to a million, with up to a billion numbers in all
+            their states. If a row's readings have more elements than there are members, their
+            noise must be additive and not singular.
         inflation: A positive factor on each member's offset from the mean, after each transition.
             It may be a `learn.positive` marker.
     """
@@ -61,6 +62,7 @@ class EnKF(AbstractCloudMethod):
         is_ensemble = isinstance(belief, Particles) and belief._logs is None
         if is_ensemble and len(belief.points) == self.members:
             return belief, 0
+        check_size(members=self.members, states=belief.mean.size)
         points, _, code = drawn(key, belief, model._space, self.members)
         return particles(points, None, model._space), code
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from scipy.special import chdtri
 
 from .._linalg import Spread, all_finite, symmetrise, total
-from .._model.arrays import check_count
+from .._model.arrays import check_count, check_size
 from .._model.beliefs import AbstractBelief, gaussian
 from .._model.causes import Cause
 from .._model.channel import output_of
@@ -47,7 +47,7 @@ class ParticleFilter(AbstractCloudMethod):
     key's output, which is full of jumps. The result's `effective_size` shows the weights' health.
 
     Args:
-        particles: How many, up to ten million.
+        particles: How many: up to ten million, and a billion numbers in all their states.
         resampling: `"systematic"`, `"stratified"` or `"multinomial"`.
         threshold: Resample ahead of a transition when the effective size is below this fraction of
             the particles: 1 always does, and 0 never.
@@ -126,6 +126,7 @@ class ParticleFilter(AbstractCloudMethod):
     def _start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Particles, Code]:
         if isinstance(belief, Particles) and len(belief.points) == self.particles:
             return particles(belief.points, belief.log_weights, model._space), 0
+        check_size(particles=self.particles, states=belief.mean.size)
         points, scores, code = drawn(key, belief, model._space, self.particles)
         return particles(points, _scored(scores - math.log(self.particles)), model._space), code
 

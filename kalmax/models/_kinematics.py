@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model import rotations
-from .._model.arrays import check_count, is_traced
+from .._model.arrays import as_numbers, check_count, is_traced
 from .._model.dynamics import Dynamics, LinearDynamics
 from .._model.markers import is_marker
-from .._model.values import Step
+from .._model.values import Step, optional
 from ._levels import as_level, each
 
 
@@ -55,22 +55,28 @@ class _ChainNoise(eqx.Module):
         return jnp.kron(pattern, jnp.diag(each(self.density, self.dims)).astype(pattern.dtype))
 
 
-def _chain(order: int, noise: Any, dims: int, dt: float | None) -> LinearDynamics:
-    density = as_level(noise, "noise", check_count(dims, "dims"))
-    if is_traced(dt):
-        raise TypeError(
-            "dt must be a plain number. For a traced one, leave it out and give times=."
+def _as_period(value: Any, name: str) -> float:
+    period = as_numbers(value, name)
+    if is_traced(period):
+        raise TypeError(f"{name} must be a plain number; only the rows' times may be traced.")
+    if period.ndim or not 0 < float(period) < math.inf:
+        raise ValueError(
+            f"{name} must be positive, or None to follow the rows' times; got {value}."
         )
-    if dt is not None and not dt > 0:
-        raise ValueError(f"dt must be positive, or None to follow the rows' times; got {dt}.")
-    F, Q = _ChainTransition(order, dims), _ChainNoise(density, order, dims, dt and float(dt))
+    return float(period)
+
+
+def _chain(order: int, noise: Any, dims: int, dt: Any) -> LinearDynamics:
+    density = as_level(noise, "noise", check_count(dims, "dims"))
+    dt = optional(_as_period, dt, "dt")
+    F, Q = _ChainTransition(order, dims), _ChainNoise(density, order, dims, dt)
     if dt is None:
         return LinearDynamics(F, Q)
-    step = Step(dt=float(dt))
+    step = Step(dt=dt)
     return LinearDynamics(F(step), Q if is_marker(density) else Q(step))
 
 
-def constant_velocity(noise: Any, *, dims: int = 2, dt: float | None = None) -> LinearDynamics:
+def constant_velocity(noise: Any, *, dims: int = 2, dt: Any = None) -> LinearDynamics:
     """All positions, then all velocities, driven by white acceleration; exact for any step.
 
     Args:
@@ -81,7 +87,7 @@ def constant_velocity(noise: Any, *, dims: int = 2, dt: float | None = None) -> 
     return _chain(2, noise, dims, dt)
 
 
-def constant_acceleration(noise: Any, *, dims: int = 2, dt: float | None = None) -> LinearDynamics:
+def constant_acceleration(noise: Any, *, dims: int = 2, dt: Any = None) -> LinearDynamics:
     """Positions, velocities and accelerations, driven by white jerk; see `constant_velocity`."""
     return _chain(3, noise, dims, dt)
 
@@ -143,30 +149,36 @@ def _drive_with_slip(x: Array, w: Array, step: Step) -> Array:
 class _UnicycleNoise(eqx.Module):
     density: Any
     input_variance: Any
+    period: float | None = eqx.field(static=True, default=None)
 
     def __call__(self, step: Step) -> Array:
         drift = step.dt * each(self.density, 3)
-        return (
-            drift
-            if self.input_variance is None
-            else jnp.concatenate([drift, each(self.input_variance, 2)])
-        )
+        if self.input_variance is None:
+            return drift
+        slip = each(self.input_variance, 2)
+        if self.period is not None:  # White noise whose mean over a period has that variance.
+            slip = slip * self.period / jnp.where(step.dt > 0, step.dt, self.period)
+        return jnp.concatenate([drift, slip])
 
 
-def unicycle(noise: Any, *, input_noise: Any = None) -> Dynamics:
+def unicycle(noise: Any, *, input_noise: Any = None, input_period: Any = None) -> Dynamics:
     """`(x, y, heading)`, by one Euler step of the inputs `(speed, turn rate)`. Use `Angles(2)`.
 
     If `inputs` is a tuple, its first item is read, which leaves the rest for the sensors.
 
     Args:
         noise: The variance that each element gains in unit time: one, or three.
-        input_noise: The variance of each row's speed and turn rate.
+        input_noise: The variance of each speed and turn rate.
+        input_period: The time for which each input is held. Give it if other sensors' rows fall
+            between the inputs': each period then gains its whole error, however it is split. By
+            default each row's input has an error of its own.
     """
     density = as_level(noise, "noise", 3)
+    period = optional(_as_period, input_period, "input_period")
     if input_noise is None:
         return Dynamics(_drive, _UnicycleNoise(density, None))
     variance = as_level(input_noise, "input_noise", 2)
-    return Dynamics(_drive_with_slip, _UnicycleNoise(density, variance), additive=False)
+    return Dynamics(_drive_with_slip, _UnicycleNoise(density, variance, period), additive=False)
 
 
 def _spin(x: Array, step: Step) -> Array:

@@ -1,7 +1,8 @@
 """Models of time series, and two classic records to try them on."""
 
+import datetime
 from importlib import resources
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -26,6 +27,8 @@ class _SeasonNoise(eqx.Module):
     season: Any
     size: int = eqx.field(static=True)
 
+    _counts_rows: ClassVar[bool] = True  # So a run warns of uneven times.
+
     def __call__(self, step: Step) -> Array:
         return jnp.concatenate(
             [each(self.level, 1), each(self.slope, 1), each(self.season, self.size)]
@@ -45,6 +48,7 @@ def trend_and_season(
     """A whole model of an evenly spaced series: a local linear trend, a season, and white noise.
 
     The state is the level, its slope for each row, and a cosine and sine part for each harmonic.
+    Give a gap as a row of NaN. A run warns if its `times` skip a row; calendar months count as even.
 
     Args:
         period: The length of the season in rows; it need not be whole.
@@ -55,6 +59,8 @@ def trend_and_season(
         harmonics: The number of frequencies in the season, at most half the period.
         prior: By default flat, which needs the information form.
     """
+    if isinstance(period, datetime.timedelta | np.timedelta64):
+        raise TypeError("period counts rows, so divide this duration by the time between them.")
     if not period >= 2:
         raise ValueError(f"period must be at least 2 rows; got {period}.")
     check_count(harmonics, "harmonics", most=int(period // 2))
