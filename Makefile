@@ -2,8 +2,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+FLOORS := .venv-floors
 
-.PHONY: demo test thorough bench lint docs examples
+.PHONY: demo test thorough floors bench lint docs examples
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m kalmax.demo
@@ -13,6 +14,10 @@ test: $(VENV)/test.installed
 
 thorough: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m thorough
+
+# The oldest NumPy and SciPy have wheels for Python 3.11 and 3.12 only.
+floors: $(FLOORS)/installed
+	$(FLOORS)/bin/python -m pytest -q $(or $(ARGS),-n 2 --dist worksteal) tests/test_contract.py
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)
@@ -33,4 +38,10 @@ $(BIN)/python:
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+$(FLOORS)/installed: pyproject.toml .ci/floors.py
+	$(PYTHON) -m venv --clear $(FLOORS)
+	$(FLOORS)/bin/python .ci/floors.py > $(FLOORS)/floors.txt
+	$(FLOORS)/bin/python -m pip install --quiet --requirement $(FLOORS)/floors.txt --editable . pytest pytest-xdist mpmath
 	touch $@
