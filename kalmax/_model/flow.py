@@ -70,6 +70,18 @@ class Flow(NamedTuple):
 
         return rate, lift
 
+    def _long_rate(self, step: Step, mean: Array) -> Callable[[Array], Array]:
+        """How fast an error changes, given as a tangent vector, which may be past half a turn."""
+        drift, space = self.channel(step, mean).noiseless, self.space
+
+        def rate(error: Array) -> Array:
+            error = space._regular(error)
+            x = space.add(mean, error)
+            motion = (x, mean), (drift(x), drift(mean))
+            return jax.jvp(lambda x, mean: space._lifted(x, mean, error)[0], *motion)[1]
+
+        return rate
+
     def transition(
         self, linearise: Linearise, mean: Array, spread: Spread, step: Step, share: Any = 1
     ) -> tuple[Affine, Code]:
@@ -80,22 +92,22 @@ class Flow(NamedTuple):
         """
         P0, n, length = spread.finite().cov(), spread.size, share * step.dt
 
-        def fitted(function: Callable[[Array], Array], size: int, m: Array, P: Spread) -> Affine:
-            silence = Spread.of(jnp.zeros(size, m.dtype))
-            return linearise(
-                Channel(lambda x, _: function(x), None, silence, size, self.space, Euclidean()),
-                m,
-                P,
-            )
-
         def rates(now: Step, _left: Array, state: State) -> State:
             m, F, Q = state
             P, (rate, lift) = Spread.of(sandwich(F, P0) + Q), self.error_rate(now, m)
-            average, A, _ = fitted(rate, n, m, P)
+
+            def fitted(function: Any, size: int, about: Array, space: AbstractSpace) -> Affine:
+                silence = Spread.of(jnp.zeros(size, m.dtype))
+                channel = Channel(lambda x, _: function(x), None, silence, size, space, Euclidean())
+                return linearise(channel, about, P)
+
+            if self.space._is_flat():
+                average, A, _ = fitted(rate, n, m, self.space)
+            else:
+                average, A, _ = fitted(self._long_rate(now, m), n, jnp.zeros_like(F[0]), Euclidean())
             if self.varying_gain:
-                W = fitted(lambda x: self.density(now, x).reshape(-1), n * n, m, P).value.reshape(
-                    n, n
-                )
+                W = fitted(lambda x: self.density(now, x).reshape(-1), n * n, m, self.space).value
+                W = W.reshape(n, n)
             else:
                 W = self.density(now, m)
             AQ = matmul(A, Q)

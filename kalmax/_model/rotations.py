@@ -46,3 +46,27 @@ def log(q: Float[Array, " 4"]) -> Float[Array, " 3"]:
     sine, w = jnp.sqrt(jnp.where(small, 1, square)), jnp.where(small, q[0], 1)
     series = (1 - square / w**2 / 3 + square**2 / w**4 / 5) / w
     return 2 * jnp.where(small, series, jnp.arctan2(sine, q[0]) / sine) * q[1:]
+
+
+def unwound(turn: Float[Array, " 3"], near: Float[Array, " 3"]) -> Float[Array, " 3"]:
+    """The rotation vector closest to `near` that differs from `turn` by whole turns.
+
+    Next to a whole turn the least disturbance swings the axis anywhere, so there it is that of `near`.
+    """
+    square, reach, along = jnp.sum(turn * turn), jnp.sum(near * near), jnp.sum(turn * near)
+    swung = (square < 1) & (along**2 < 0.99 * square * reach)
+    axis = jnp.where(swung | (square < (_clearance(turn) / 2) ** 2), near, turn)
+    axis = jnp.where(reach > 0, axis, 1)
+    axis = axis / jnp.sqrt(jnp.maximum(jnp.sum(axis * axis), _clearance(turn) ** 2 / 4))
+    return turn + 2 * np.pi * jnp.round(jnp.sum((near - turn) * axis) / (2 * np.pi)) * axis
+
+
+def off_whole_turns(turn: Float[Array, " 3"]) -> Float[Array, " 3"]:
+    """The vector, moved just enough that its rotation still shows its axis."""
+    angle = jnp.sqrt(jnp.maximum(jnp.sum(turn * turn), 1))
+    whole = jnp.abs(jnp.sin(angle / 2)) < _clearance(turn) / 2
+    return turn * jnp.where(whole, 1 + 2 * _clearance(turn) / angle, 1)
+
+
+def _clearance(turn: Array) -> float:
+    return float(jnp.finfo(turn.dtype).eps) ** (1 / 3)

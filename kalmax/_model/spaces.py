@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._linalg import gram, matmul, slope_at_zero, whitener
 from . import rotations
 from .arrays import AnyArray, check_count, check_type
 
 # How far from 1 a quaternion's length may be: enough for values typed with three digits.
 _UNIT_SLACK = 1e-2
+# An angle this far from where it was expected may be taken for another.
+_QUARTER_TURN = np.pi / 2
 
 
 class AbstractSpace(eqx.Module):
@@ -45,6 +48,39 @@ class AbstractSpace(eqx.Module):
     def _strays(self, x: Float[AnyArray, "*batch size"]) -> Bool[AnyArray, "*batch"] | bool:
         """Which points lie outside the space. A point with NaN does not."""
         return False
+
+    def _may_wrap(self, x: Float[Array, " size"], reach: Float[Array, " n"]) -> Bool[Array, ""]:
+        """Whether tangent vectors with elements of these sizes come near to wrapping."""
+        if self._is_flat():
+            is_angle = np.isin(np.arange(len(reach)), self._angles())
+            return jnp.any(is_angle & (reach > _QUARTER_TURN))
+        return self._wraps(x, 2 * reach) | self._wraps(x, -2 * reach)
+
+    def _wraps(self, x: Float[Array, " size"], delta: Float[Array, " n"]) -> Bool[Array, ""]:
+        """Whether `subtract` finds another way than `delta` to where it leads."""
+        error = jnp.abs(self.subtract(self.add(x, delta), x) - delta)
+        return jnp.any(error > jnp.abs(delta) / 2 + jnp.finfo(x.dtype).eps ** 0.5)
+
+    def _lifted(
+        self, x: Float[Array, " size"], y: Float[Array, " size"], near: Float[Array, " n"]
+    ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+        """Of the tangent vectors from `y` to `x`, that next to `near`; and where it is clearly so."""
+        short = self.subtract(x, y)
+        if self._is_flat():
+            is_angle = np.isin(np.arange(len(near)), self._angles())
+            turns = jnp.where(is_angle, jnp.round((near - short) / (2 * np.pi)), 0)
+            long = short + 2 * np.pi * turns
+            return long, is_angle & (jnp.abs(long - near) < _QUARTER_TURN)
+        # One step of Newton's method on `add`.
+        guess = self.add(y, near)
+        J = slope_at_zero(lambda d: self.subtract(self.add(y, near + d), guess), len(near), x.dtype)
+        W = whitener(gram(J.T))
+        long = near + matmul(matmul(W, matmul(self.subtract(x, guess), J)), W)
+        return jnp.where(self._wraps(y, long), long, short), jnp.ones(len(near), bool)
+
+    def _regular(self, delta: Float[Array, " n"]) -> Float[Array, " n"]:
+        """`delta`, or a vector next to it if `add` is singular there."""
+        return delta
 
 
 def tangent_size(space: AbstractSpace, size: int) -> int:
@@ -162,6 +198,20 @@ class Quaternion(AbstractSpace):
         length = (x[..., self.start : self.start + 4] ** 2).sum(axis=-1) ** 0.5
         return abs(length - 1) > _UNIT_SLACK
 
+    def _may_wrap(self, x: Array, reach: Array) -> Array:
+        return jnp.sum(reach[self.start : self.start + 3] ** 2) > _QUARTER_TURN**2
+
+    def _lifted(self, x: Array, y: Array, near: Array) -> tuple[Array, Array]:
+        i, short = self.start, self.subtract(x, y)
+        turn = rotations.unwound(short[i : i + 3], near[i : i + 3])
+        clear = jnp.sum((turn - near[i : i + 3]) ** 2) < _QUARTER_TURN**2
+        return jnp.concatenate([short[:i], turn, short[i + 3 :]]), jnp.full(len(near), clear)
+
+    def _regular(self, delta: Array) -> Array:
+        i = self.start
+        turn = rotations.off_whole_turns(delta[i : i + 3])
+        return jnp.concatenate([delta[:i], turn, delta[i + 3 :]])
+
 
 class Product(AbstractSpace):
     """Consecutive blocks, each a pair `(space, size)` whose indices count from its own start.
@@ -210,3 +260,13 @@ class Product(AbstractSpace):
         for space, p, _ in self._blocks():
             strays = strays | space._strays(x[..., p])
         return strays
+
+    def _may_wrap(self, x: Array, reach: Array) -> Array:
+        return jnp.stack([space._may_wrap(x[p], reach[t]) for space, p, t in self._blocks()]).any()
+
+    def _lifted(self, x: Array, y: Array, near: Array) -> tuple[Array, Array]:
+        parts = [space._lifted(x[p], y[p], near[t]) for space, p, t in self._blocks()]
+        return jnp.concatenate([p[0] for p in parts]), jnp.concatenate([p[1] for p in parts])
+
+    def _regular(self, delta: Array) -> Array:
+        return jnp.concatenate([space._regular(delta[t]) for space, _, t in self._blocks()])

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._linalg import Spread, stored, total
-from .base import AbstractRule, Local, Regression, unwhitened
+from .base import AbstractRule, Regression, unwhitened
+from .local import Local
 
 
 def _differences(
@@ -15,7 +16,7 @@ def _differences(
 ) -> tuple[Regression, Float[Array, "m n"]]:
     """The regression without its residual, and each pair's even part, for points `reach` deviations out."""
     L = spread.lower()
-    values = stored(function.at(reach * jnp.concatenate([L.T, -L.T])).T)
+    values = stored(function.at(reach * jnp.concatenate([L.T, -L.T]), L, reach).T)
     ahead, behind = values[:, : len(L)], values[:, len(L) :]
     even = (ahead + behind) / 2
     image = stored((ahead - behind) / (2 * reach))

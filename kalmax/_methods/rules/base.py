@@ -1,7 +1,6 @@
 """What every rule shares: spaces, augmentation by noise, and the exact answer for affine functions."""
 
 import abc
-from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
@@ -24,33 +23,7 @@ from ..._model.channel import Affine, Channel
 from ..._model.spaces import shifted, tangent_size
 from ..._model.status import Code, unless
 from ..._model.traces import leading_elements
-
-
-class Local(NamedTuple):
-    """A function in tangent coordinates at a mean, where it is zero."""
-
-    deviation: Callable[[Float[Array, " n"]], Float[Array, " m"]]
-    input_angles: tuple[int, ...]
-    output_angles: tuple[int, ...]
-    unread: int  # further inputs, left out because the function ignores them
-
-    def at(self, points: Float[Array, "count n"]) -> Float[Array, "count m"]:
-        """The function at each point, with angles unwrapped.
-
-        An output angle that follows an input angle may be more than half a turn from its centre.
-        One short probe along each input angle finds those, without a derivative.
-        """
-        values = jax.vmap(self.deviation)(points)
-        if not (self.input_angles and self.output_angles):
-            return values
-        probe = 0.01
-        axes = jnp.asarray(np.eye(points.shape[1])[list(self.input_angles)], points.dtype)
-        turns = jnp.round(jax.lax.stop_gradient(jax.vmap(self.deviation)(probe * axes)) / probe)
-        turns = jnp.where(jnp.abs(turns) == 1, turns, 0)
-        expected = matmul(points, matmul(axes.T, turns))
-        lost = 2 * np.pi * jnp.round((expected - values) / (2 * np.pi))
-        is_angle = np.isin(np.arange(values.shape[1]), self.output_angles)[None, :]
-        return values + jnp.where(is_angle, lost, 0)
+from .local import Local
 
 
 class Regression(NamedTuple):
@@ -113,15 +86,14 @@ class AbstractRule(eqx.Module):
         def fitted(read: int) -> tuple[Regression, Spread]:
             """The fit on so many leading elements, and their covariance, each followed by the noise."""
 
-            def deviation(z: Array) -> Array:
+            def output(z: Array) -> Array:
                 x = shifted(channel.source, mean, _padded(z[:read], n))
-                y = channel.function(x, None if inner is None else z[read:])
-                return channel.target.subtract(y, centre)
+                return channel.function(x, None if inner is None else z[read:])
 
             joint = spread.finite().rows(slice(read))
             joint = joint if inner is None else Spread.stack([joint, inner])
             angles = tuple(index for index in channel.source._angles() if index < read)
-            function = Local(deviation, angles, channel.target._angles(), n - read)
+            function = Local(output, centre, channel.target, angles, n - read)
             return self.regress(function, joint, key), joint
 
         # A lower factor's later columns do not move the leading elements, so they need no points.

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import roots_hermitenorm
 
-from ..._linalg import Spread, gram, matmul, stored, whitener
+from ..._linalg import Spread, gram, matmul, stored, total, whitener
 from ..._model.beliefs import normals
-from .base import AbstractRule, Local, Regression, unwhitened
+from .base import AbstractRule, Regression, unwhitened
+from .local import Local
 
 MAX_POINTS = 1_000_000
 
@@ -26,7 +27,8 @@ class AbstractQuadrature(AbstractRule):
     def regress(self, function: Local, spread: Spread, key: PRNGKeyArray | None) -> Regression:
         points, weights = self.points(spread.size, spread.dtype, key)
         L = spread.lower()
-        values = stored(function.at(matmul(points, L.T)).T)
+        reach = jnp.sqrt(jnp.max(total(points**2)))
+        values = stored(function.at(matmul(points, L.T), L, reach).T)
         offset = matmul(values, weights)
         centred = stored(values - offset[:, None])
         slope = matmul(centred * weights[None, :], points)
@@ -40,9 +42,10 @@ class GaussHermite(AbstractQuadrature):
     order: int = eqx.field(static=True)
 
     def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Array]:
-        if self.order**n > MAX_POINTS:
+        if (count := self.order**n) > MAX_POINTS:
+            needed = f"{count:,}" if count < 10**15 else f"{self.order}**{n}"
             raise ValueError(
-                f"GHKF(order={self.order}) in {n} dimensions needs {self.order**n:,} points, past "
+                f"GHKF(order={self.order}) in {n} dimensions needs {needed} points, past "
                 f"the limit of {MAX_POINTS:,}. Use CKF, which needs {2 * n}."
             )
         nodes, weights = roots_hermitenorm(self.order)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..._linalg import Spread, diagonal, sandwich, slope_at_zero, total
-from .base import AbstractRule, Local, Regression
+from .base import AbstractRule, Regression
+from .local import Local
 
 
 class FirstOrder(AbstractRule):
