@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -20,11 +21,16 @@ from .._model.beliefs import Gaussian, gaussian
 from .._model.causes import Cause
 from .._model.compiled import compiled
 from .._model.information import Information
+from .._model.markers import resolve
 from .._model.mixture import Mixture
 from .._model.model import Model, check_model
 from .._model.status import Code, checked, first_of, unless
 from .._model.trees import replaced
 from .design import Design, scheduled
+
+# Every path's Jacobians are held at once.
+_MAX_ELEMENTS = 100_000_000
+_USUAL_TRIALS = 1000
 
 
 def cramer_rao(
@@ -45,6 +51,8 @@ def cramer_rao(
     Its expectations are over `trials` simulated paths, whose average is the result's `mean`. It is a
     true bound for additive Gaussian noise that reaches every element whose dynamics are nonlinear.
     Otherwise it linearises the noise, and takes the mean Jacobian where there is none.
+
+    Past 1,000 trials, `trials` times the square of the state's size may not exceed 100 million.
     """
     check_model(model)
     unusual = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
@@ -56,7 +64,9 @@ def cramer_rao(
         )
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
     design = Design.of(model, None, timeline, None, present=present)
-    result = _bound(design, as_key(key), check_count(trials, "trials"))
+    size = eqx.filter_eval_shape(lambda prior: resolve(prior).mean, model.prior).shape[0]
+    name, most = f"trials, with {size} states,", max(_MAX_ELEMENTS // size**2, _USUAL_TRIALS)
+    result = _bound(design, as_key(key), check_count(trials, name, most=most))
     return checked(result, result.status, throw)
 
 

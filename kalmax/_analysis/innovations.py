@@ -126,11 +126,11 @@ def innovation_tests(
     A gate trims the largest innovations, so a tight one makes `nis_ratio` a little low.
 
     Args:
-        lags: The number of autocorrelations, counted in an element's own readings.
+        lags: The number of autocorrelations, counted in an element's own readings; up to a million.
         level: The chance that a right filter fails each test.
     """
     result, summary = one_run(result), _Summary()
-    lags, level = check_count(lags, "lags"), as_fraction(level, "level")
+    lags, level = check_count(lags, "lags", most=1_000_000), as_fraction(level, "level")
     covs: Any = result.innovation_cov if result._named else {ONLY: result.innovation_cov}
     for name, report in result._reports.items():
         whitened = _whitened(*(np.asarray(x) for x in (report.innovation, covs[name], report.used)))

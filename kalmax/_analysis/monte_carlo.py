@@ -29,6 +29,7 @@ from .tally import merged
 from .trial import Outcome, Scores, run_trial
 
 MAX_TRIALS = 100_000_000
+_MAX_CHUNK = 1_000_000
 # A chunk holds about this many bytes of covariances, and at most this many trials.
 _CHUNK_BYTES = 2**23
 _CHUNK_TRIALS = 256
@@ -67,7 +68,8 @@ def monte_carlo(
         truth_map: A function from a true state to the filter's state, where the two differ.
         present: Which readings the filter gets: booleans of shape `(T,)` or `(T, m)`, or a dict of
             them for named sensors. By default, all.
-        chunk: The number of trials that one device runs at a time, which bounds the memory.
+        chunk: The number of trials that one device runs at a time, which bounds the memory; up
+            to a million.
         mesh: Devices to share the trials among, on one host or many.
         progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
         throw: Whether a failed trial raises. If not, the study counts it and reports on the rest.
@@ -79,6 +81,7 @@ def monte_carlo(
 
     devices = device_count(mesh)
     limit = _usual_chunk(design.run) if chunk is None else check_count(chunk, "chunk")
+    check_count(min(limit, trials), "chunk", most=_MAX_CHUNK)
     rounds = math.ceil(trials / (limit * devices * (1 if mesh is None else _SHARDED_CHUNKS)))
     count = math.ceil(trials / (rounds * devices * limit))
     size = math.ceil(trials / (rounds * devices * count))

@@ -10,6 +10,7 @@ from .._drivers.online import as_step, settled_step
 from .._linalg import Spread
 from .._methods.nominal import all_sensors, moved_from, seen_from
 from .._model.arrays import as_floats, check_finite, check_type
+from .._model.channel import AbstractPart
 from .._model.compiled import compiled
 from .._model.continuous import AbstractContinuous, tangent_at_mean
 from .._model.dynamics import AbstractDynamics
@@ -93,10 +94,13 @@ def system_at(model: Model, x: Array, step: Step, continuous: bool) -> tuple[Sys
     )
 
 
-def without_inputs(tree: Any) -> Any:
-    """Linear parts without their `control`, which no covariance depends on."""
+def without_inputs(tree: Any, offsets: bool = False) -> Any:
+    """Linear parts without their `control`, and perhaps `offset`, which no covariance depends on."""
+    dropped = {"control": None, "offset": None} if offsets else {"control": None}
 
-    def strip(part: Any) -> Any:
-        return replaced(part, control=None) if getattr(part, "control", None) is not None else part
+    def is_linear(node: Any) -> bool:
+        return isinstance(node, AbstractPart) and hasattr(node, "control")
 
-    return jax.tree.map(strip, tree, is_leaf=lambda node: hasattr(node, "control"))
+    return jax.tree.map(
+        lambda node: replaced(node, **dropped) if is_linear(node) else node, tree, is_leaf=is_linear
+    )

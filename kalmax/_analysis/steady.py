@@ -1,12 +1,12 @@
 """Where a constant linear model settles: its filter, and its state."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._drivers.online import as_step, settled_step
@@ -18,6 +18,7 @@ from .._model.arrays import check_type, float_dtype
 from .._model.beliefs import Gaussian, gaussian
 from .._model.causes import Cause
 from .._model.compiled import compiled
+from .._model.dependence import with_dependence
 from .._model.dynamics import AbstractDynamics
 from .._model.markers import resolve
 from .._model.model import Model, check_model
@@ -73,7 +74,8 @@ class SteadyState(AbstractResult):
 def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyState:
     """The stabilising solution of a constant linear model's algebraic Riccati equation.
 
-    Gradients are implicit. Having no such solution is a failure. Gates are taken to pass every reading.
+    Gradients are implicit. Having no such solution is a failure, and so is a matrix or noise that
+    reads `step.t` or `step.k`. Gates are taken to pass every reading.
 
     Args:
         dt: The time between readings. Without it, a `LinearSDE` is taken to have a continuous signal,
@@ -87,7 +89,8 @@ def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyS
     refuse_per_row(model, "steady_state")
     if any(sensor.underweight is not None for sensor in model._sensors.values()):
         raise ValueError("steady_state cannot allow for underweight. Use covariance_analysis.")
-    result = _steady(without_inputs(model), _constant_step(dt), is_continuous(model.dynamics, dt))
+    model = without_inputs(model, offsets=True)
+    result = _steady(model, _constant_step(dt), is_continuous(model.dynamics, dt))
     return checked(result, result.status, throw)
 
 
@@ -95,18 +98,27 @@ def _constant_step(dt: Any) -> Step:
     return as_step(Step(dt=1.0 if dt is None else dt))
 
 
-def _probed(function: Any, step: Step) -> tuple[Any, Code]:
-    """A function of the step that gives arrays and a code, checked to be the same at other times."""
-    *values, code = function(step)
+class _Inputless(Step):
+    """A step that refuses to give its inputs."""
 
-    def after(rows: Array) -> Any:
-        t = step.t + 1.0123 * rows.astype(step.t.dtype)
-        return function(step._replace(t=t, k=step.k + rows))[:-1]
+    @property
+    def u(self) -> NoReturn:  # pyright: ignore
+        raise ValueError(
+            "The model reads step.u, so it changes with its inputs and has no steady state. Use "
+            "covariance_analysis."
+        )
 
-    later = lax.map(after, np.array([*range(1, 13), 97, 1235, 100_003], np.int32))
-    pairs = zip(jax.tree.leaves(values), jax.tree.leaves(later), strict=True)
-    changed = jnp.array([jnp.any(jnp.abs(a - b) > 1e-4 * jnp.abs(a)) for a, b in pairs])
-    return values, first_of(code, unless(~changed.any(), Cause.NOT_CONSTANT))
+
+def _constant(function: Callable[[Step], tuple[Any, ...]], step: Step) -> tuple[Any, Code]:
+    """A function of the step that gives arrays and a code, checked not to depend on the row."""
+    try:
+        (*values, code), (*varying, _) = with_dependence(
+            lambda row: function(step._replace(t=row[0], k=row[1])), (step.t, step.k)
+        )
+    except (TypeError, ValueError, AttributeError):
+        jax.eval_shape(lambda: function(_Inputless(*step)))  # To name the cause, if it is that.
+        raise
+    return values, first_of(code, unless(not any(jax.tree.leaves(varying)), Cause.NOT_CONSTANT))
 
 
 @compiled
@@ -114,7 +126,7 @@ def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
     model = resolve(model)
     x = jnp.zeros_like(model.prior.mean, belief_dtype(model.prior))
     step = settled_step(step, x.dtype)
-    (system,), code = _probed(lambda step: system_at(model, x, step, continuous), step)
+    (system,), code = _constant(lambda step: system_at(model, x, step, continuous), step)
     F, Q, H, R, C = system
     predicted, cov, K, S, stable = algebraic_riccati(system, continuous)
     code = first_of(
@@ -159,10 +171,13 @@ def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool 
 @compiled
 def _stationary(dynamics: Any, step: Step) -> tuple[Gaussian, Status]:
     dynamics, continuous = resolve(dynamics), dynamics.continuous
-    matrix = dynamics.A if continuous else dynamics.F
-    matrix = jnp.atleast_2d(jnp.asarray(matrix(step) if callable(matrix) else matrix))
+    given = dynamics.A if continuous else dynamics.F
+    (matrix,), _ = _constant(
+        lambda s: (jnp.asarray(given(s) if callable(given) else given), 0), step
+    )
+    matrix = jnp.atleast_2d(matrix)
     x = jnp.zeros(len(matrix), float_dtype(matrix))
-    (shift, F, Q), code = _probed(
+    (shift, F, Q), code = _constant(
         lambda s: dynamics_at(dynamics, x, s, Euclidean(), continuous), settled_step(step, x.dtype)
     )
     P, stable = lyapunov(F, Q, continuous)

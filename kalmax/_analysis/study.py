@@ -25,7 +25,7 @@ _MEANINGS = {
     "mixed": "the covariance is too small in some ways and too large in others",
     "inconclusive": "nothing is wrong, but trials failed or were too few to be sure",
 }
-_SHOWN_STATES = 12
+_COMPARED_STATES = 4
 
 
 class Study(AbstractResult):
@@ -151,7 +151,7 @@ class Study(AbstractResult):
 
     def _last_row(self) -> str:
         filter_std = np.sqrt(np.abs(np.diagonal(self.filter_cov[-1])))
-        columns = np.stack([self.bias[-1], self.rmse[-1], filter_std], axis=1)[:_SHOWN_STATES]
+        columns = np.stack([self.bias[-1], self.rmse[-1], filter_std], axis=1)
         rows = [[f"state {i}", *(f"{x:.4g}" for x in row)] for i, row in enumerate(columns)]
         return table(["Last row", "bias", "RMSE", "filter std"], rows)
 
@@ -200,7 +200,9 @@ class Comparison(dict):
             nees, nis = study._findings()
             ratios = " ".join(f"{finding.ratio:.3g}" for finding in nis.values())
             errors = np.sqrt(np.mean(np.asarray(study.rmse) ** 2, axis=0))
-            rmse = " ".join(f"{x:.3g}" for x in errors[:4]) + (" ..." if len(errors) > 4 else "")
+            rmse = " ".join(f"{x:.3g}" for x in errors[:_COMPARED_STATES])
+            if len(errors) > _COMPARED_STATES:
+                rmse += f" and {len(errors) - _COMPARED_STATES} more"
             counts = f"{int(study.failed)}", f"{int(study.diverged)}"
             rows.append([str(name), study.verdict, f"{nees.ratio:.3g}", ratios, *counts, rmse])
         return table(["", "verdict", "NEES / n", "NIS / m", "failed", "diverged", "RMSE"], rows)

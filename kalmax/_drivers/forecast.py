@@ -13,18 +13,16 @@ from .._model.arrays import as_numbers, is_traced
 from .._model.beliefs import AbstractBelief
 from .._model.causes import Cause
 from .._model.compiled import compiled
+from .._model.dependence import with_dependence
 from .._model.model import Model, check_model
 from .._model.stamps import read_stamps
-from .._model.status import Code, checked, first_of, poisoned, unless
+from .._model.status import Code, checked, first_of, poisoned
 from .._model.times import Times
 from .._model.trees import replaced
 from .online import check_belief
 from .results import AbstractTrack
 from .run import Here, Run, belief_dtype, choose_method
 from .timeline import Timeline, count_rows
-
-# Some forty years in seconds, and a whole number of no common period.
-_ELSEWHEN = 1234567891.0
 
 
 class Forecast(AbstractTrack):
@@ -87,17 +85,17 @@ def _are_dates(times: Any) -> bool:
     return read_stamps(times, "times").values.dtype.kind == "M"
 
 
+@compiled
 def _from_any_start(run: Run) -> Forecast:
     """Dates count `step.t` from their own first, so a forecast that depends on it would be wrong."""
     assert run.timeline.times is not None
-    t = run.timeline.times.t
-    later = eqx.tree_at(lambda run: run.timeline.times.t, run, t + t.dtype.type(_ELSEWHEN))
-    result = _forecast(run)
-    pairs = zip(jax.tree.leaves(result), jax.tree.leaves(_forecast(later)), strict=True)
-    code = unless(
-        jnp.array([jnp.array_equal(*pair, equal_nan=True) for pair in pairs]).all(), Cause.START
+    result, dependent = with_dependence(
+        lambda t: _ahead(eqx.tree_at(lambda run: run.timeline.times.t, run, t)),
+        run.timeline.times.t,
     )
-    return replaced(poisoned(result, code), status=result.status._then(code))
+    if not any(jax.tree.leaves(dependent)):
+        return result
+    return replaced(poisoned(result, Cause.START), status=result.status._then(Cause.START))
 
 
 def _as_row(t0: Any) -> Any:
@@ -110,8 +108,7 @@ def _as_row(t0: Any) -> Any:
     return t0
 
 
-@compiled
-def _forecast(run: Run) -> Forecast:
+def _ahead(run: Run) -> Forecast:
     def body(belief: Any, here: Here, _: None) -> tuple[Any, Code, Any]:
         belief, code = here.predict(belief)
         moments, sensor_code = here.method._expect(here.model, belief, here.row)
@@ -121,3 +118,6 @@ def _forecast(run: Run) -> Forecast:
     _, status, (beliefs, moments) = run.sweep(body, *run.start(status))
     mean, cov = (run.model._as_given({n: m[i] for n, m in moments.items()}) for i in (0, 1))
     return Forecast(status, beliefs, mean, cov)
+
+
+_forecast = compiled(_ahead)

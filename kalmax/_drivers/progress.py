@@ -1,8 +1,9 @@
 """Long loops that show progress when run directly, and still trace under `jit` and `vmap`."""
 
+import functools
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +12,24 @@ from tqdm import tqdm
 
 from .._model.arrays import is_traced
 
+Arguments = ParamSpec("Arguments")
 State = TypeVar("State")
 
 
 def is_tracing(arguments: Any) -> bool:
     """Whether a JAX transformation is running."""
     return is_traced(arguments) or is_traced(jnp.zeros(()) + 1)
+
+
+def nan_allowed(verb: Callable[Arguments, State]) -> Callable[Arguments, State]:
+    """For a verb to which NaN and infinity are data, such as a trial step that failed."""
+
+    @functools.wraps(verb)
+    def allowing(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> State:
+        with jax.debug_nans(False), jax.debug_infs(False):
+            return verb(*arguments, **keywords)
+
+    return allowing
 
 
 def progress_bar(show: bool | None, total: int | None, label: str, unit: str) -> tqdm:

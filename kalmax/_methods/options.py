@@ -1,6 +1,6 @@
 """The settings that every Gaussian method takes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +15,11 @@ def as_setting(value: Any) -> float:
     if is_traced(value) or np.ndim(value) or isinstance(value, str) or not np.isfinite(value):
         raise TypeError(f"A method's settings must be finite, concrete numbers; got {value!r}.")
     return float(value)
+
+
+def as_count(name: str, least: int = 1, most: int | None = None) -> Callable[[Any], int]:
+    """A field's converter to a Python integer, which cannot overflow as NumPy's can."""
+    return lambda value: check_count(value, name, least, most)
 
 
 def check_damping(damping: float) -> None:
@@ -33,8 +38,8 @@ class GaussianOptions(eqx.Module):
     Attributes:
         form: How uncertainty is stored: `"covariance"`, `"sequential"`, `"sqrt"`, `"potter"`,
             `"ud"` or `"information"`.
-        iterations: Passes of each update. Each pass after the first linearises about the newest
-            posterior and conditions the same prediction again.
+        iterations: Passes of each update, up to 100,000. Each pass after the first linearises about
+            the newest posterior and conditions the same prediction again.
         damping: The fraction of each move of that linearisation point to hold back, from 0 up to 1.
         fading: A factor of 1 or more that forgets old data: `P' = fading^2 F P F' + Q`.
         consider: Indices of the state's covariance whose uncertainty counts, but which readings
@@ -42,7 +47,9 @@ class GaussianOptions(eqx.Module):
     """
 
     form: str = eqx.field(default="covariance", static=True, kw_only=True)
-    iterations: int = eqx.field(default=1, static=True, kw_only=True)
+    iterations: int = eqx.field(
+        default=1, static=True, kw_only=True, converter=as_count("iterations", most=100_000)
+    )
     damping: float = eqx.field(default=0.0, static=True, kw_only=True, converter=as_setting)
     fading: float = eqx.field(default=1.0, static=True, kw_only=True, converter=as_setting)
     consider: tuple[int, ...] = eqx.field(
@@ -52,7 +59,6 @@ class GaussianOptions(eqx.Module):
     def __check_init__(self) -> None:
         if self.form not in FORMS:
             raise ValueError(f"form must be one of {list(FORMS)}; got {self.form!r}.")
-        check_count(self.iterations, "iterations")
         check_damping(self.damping)
         if self.fading < 1:
             raise ValueError(f"fading must be at least 1; got {self.fading}.")

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._linalg import Spread
-from .._model.arrays import check_count
 from .._model.beliefs import AbstractBelief
 from .._model.information import may_be_flat
 from .._model.model import Model
 from .._model.values import Step, as_matrix, matrix_at
 from .forms.base import Linear
 from .gaussian import AbstractGaussianMethod
-from .options import as_setting
+from .options import as_count, as_setting
 from .rules.axes import CentralDifference, Unscented
 from .rules.base import AbstractRule
 from .rules.quadrature import MAX_POINTS, GaussHermite, MonteCarlo
@@ -85,10 +84,7 @@ class CKF(AbstractGaussianMethod):
 class GHKF(AbstractGaussianMethod):
     """The Gauss-Hermite filter: a grid of `order ** n` points, refused past a million."""
 
-    order: int = eqx.field(default=3, static=True)
-
-    def __check_init__(self) -> None:
-        check_count(self.order, "order", least=2, most=MAX_POINTS)
+    order: int = eqx.field(default=3, static=True, converter=as_count("order", 2, MAX_POINTS))
 
     @property
     def _rule(self) -> AbstractRule:
@@ -115,10 +111,7 @@ class MCKF(AbstractGaussianMethod):
     It takes `key=` from the verb.
     """
 
-    samples: int = eqx.field(static=True)
-
-    def __check_init__(self) -> None:
-        check_count(self.samples, "samples", least=2, most=MAX_POINTS)
+    samples: int = eqx.field(static=True, converter=as_count("samples", 2, MAX_POINTS))
 
     @property
     def _rule(self) -> AbstractRule:

@@ -104,7 +104,9 @@ class Flow(NamedTuple):
             if self.space._is_flat():
                 average, A, _ = fitted(rate, n, m, self.space)
             else:
-                average, A, _ = fitted(self._long_rate(now, m), n, jnp.zeros_like(F[0]), Euclidean())
+                average, A, _ = fitted(
+                    self._long_rate(now, m), n, jnp.zeros_like(F[0]), Euclidean()
+                )
             if self.varying_gain:
                 W = fitted(lambda x: self.density(now, x).reshape(-1), n * n, m, self.space).value
                 W = W.reshape(n, n)

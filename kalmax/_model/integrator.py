@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, get_origin
 
 import diffrax
 import equinox as eqx
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._linalg import all_finite, diagonal, outer, stored, symmetrise
 from .arrays import check_count, check_type, is_traced
 from .causes import Cause
+from .reverse_only import reverse_only
 from .status import Code, first_of, poisoned, unless
 from .trees import hoisted, take
 from .values import Step
@@ -23,6 +24,7 @@ Resolution = Callable[[Float[Array, " n"], Any], Float[Array, " n"]]
 
 _RTOL = {32: 1e-5, 64: 1e-8}
 _ATOL = {32: 1e-7, 64: 1e-10}
+_MAX_STEPS = 2**31 - 1  # diffrax may count them in 32 bits
 
 
 def _largest(errors: State) -> Array:
@@ -33,7 +35,7 @@ def _largest(errors: State) -> Array:
 
 
 def _shielded(
-    slope: Callable[[Array, State], State], s: Array, state: State
+    slope: Callable[[Array, State], State], s: Array, state: State, guard: Callable[[Any], Any]
 ) -> Callable[..., State]:
     """`slope` as a vector field that has no derivative where it is not finite.
 
@@ -41,7 +43,7 @@ def _shielded(
     Only derivatives read the first evaluation, so the compiler drops it from a plain run.
     """
     pure, constants, _ = hoisted(slope, s, state)
-    dtype = s.dtype
+    constants, dtype = guard(constants), s.dtype
 
     def field(s: Any, state: State, _: Any) -> State:
         arguments = constants, jnp.asarray(s, dtype), state
@@ -55,6 +57,16 @@ def _shielded(
         return pure(*each(lambda x: jax.lax.select(finite, x, jax.lax.stop_gradient(x))))
 
     return field
+
+
+class _Controller(diffrax.PIDController):
+    """It tries the whole interval first.
+
+    Given as `dt0`, that step would be checked by a callback, which can be neither exported nor cached.
+    """
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # pyright: ignore
+        return super().init(terms, t0, t1, y0, t1 - t0, *rest)
 
 
 class _Following(diffrax.AbstractAdaptiveStepSizeController):
@@ -100,18 +112,26 @@ class Integrator(eqx.Module):
     solver: Any = eqx.field(static=True, default=None)
     rtol: float | None = eqx.field(static=True, default=None)
     atol: float | None = eqx.field(static=True, default=None)
-    max_steps: int = eqx.field(static=True, default=4096)
+    max_steps: int = eqx.field(
+        static=True, default=4096, converter=lambda n: check_count(n, "max_steps", most=_MAX_STEPS)
+    )
     adjoint: Any = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         adaptive = diffrax.AbstractAdaptiveSolver | None
         check_type(self.solver, adaptive, "solver", "an adaptive diffrax solver such as Tsit5()")
+        terms = None if self.solver is None else self.solver.term_structure
+        if isinstance(terms, tuple) or (get_origin(terms) or terms) is diffrax.MultiTerm:
+            raise ValueError(
+                f"solver must take one ordinary equation, since the moments are integrated as one; "
+                f"{type(self.solver).__name__} takes several terms. Use diffrax.Tsit5(), or "
+                "diffrax.Kvaerno5() for a stiff drift."
+            )
         check_type(self.adjoint, diffrax.AbstractAdjoint | None, "adjoint", "a diffrax adjoint")
         if isinstance(self.adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
             raise ValueError(
                 "adjoint must be RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint."
             )
-        check_count(self.max_steps, "max_steps")
         for name, tolerance in (("rtol", self.rtol), ("atol", self.atol)):
             if tolerance is not None and (is_traced(tolerance) or not tolerance > 0):
                 raise ValueError(f"{name} must be a positive, concrete number; got {tolerance}.")
@@ -155,19 +175,22 @@ class Integrator(eqx.Module):
             return inward(rates(now, 1 - s, outward(state)), length)
 
         zero, one, first = jnp.zeros((), units.dtype), jnp.ones((), units.dtype), inward(start)
-        controller = diffrax.PIDController(*self.tolerances(one.dtype), norm=_largest)
+        controller = _Controller(*self.tolerances(one.dtype), norm=_largest)
         if resolution is not None:
             controller = _Following(controller, resolution, diagonal(units))  # pyright: ignore
+        adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=16)
+        reverse = isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint)
+        guard = reverse_only if reverse else lambda tree: tree
         solution: Any = diffrax.diffeqsolve(
-            diffrax.ODETerm(_shielded(slope, zero, first)),
+            diffrax.ODETerm(_shielded(slope, zero, first, guard)),
             self.solver or diffrax.Tsit5(),
             zero,
             one,  # Were this not a constant, diffrax would spend 100 calls of nextafter on it.
-            one,
-            first,
+            None,
+            guard(first),
             stepsize_controller=controller,
             max_steps=self.max_steps,
-            adjoint=self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=16),
+            adjoint=adjoint,
             throw=False,
         )
         moved = solution.stats["num_accepted_steps"] > 0

@@ -13,14 +13,19 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._drivers.progress import repeat_while
 from .._linalg import round_off
+from .._model.arrays import check_count, noting
 from .._model.compiled import compiled
 from .._model.trees import chosen_by
 from . import lbfgs
 from .coordinates import FEW, Coordinates, measure_units
 from .objective import Evaluation, Objective
 
-# An optax optimiser has converged when this many steps in a row leave the loss unchanged.
+# Every step's loss is kept.
+MAX_STEPS = 10_000_000
+# An optax optimiser stops when this many moves in a row leave the loss unchanged,
 _CALM_STEPS = 10
+# and the slope of the scaled loss is below this.
+_LEVEL = 1e-2
 # It gives up after halving one failed step this many times.
 _HALVINGS = 30
 # It has not converged if L-BFGS can lower the scaled loss by more than this.
@@ -39,7 +44,8 @@ class Log(NamedTuple):
 
     @staticmethod
     def empty(max_steps: int, dtype: Any) -> "Log":
-        return Log(jnp.full(max_steps + 1, jnp.nan, dtype), jnp.zeros((), jnp.int32))
+        room = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS) + 1
+        return Log(jnp.full(room, jnp.nan, dtype), jnp.zeros((), jnp.int32))
 
     @property
     def has_room(self) -> Bool[Array, ""]:
@@ -177,7 +183,8 @@ class _Walk(NamedTuple):
     loss: Array
     update: PyTree
     state: Any
-    calm: Int[Array, ""]
+    calm: Int[Array, ""]  # steps in a row that left the loss unchanged
+    settled: Int[Array, ""]  # those of them that show it can fall no further
     halvings: Int[Array, ""]
     log: Log
 
@@ -205,7 +212,7 @@ def by_optax(
 
     def going(walk: _Walk) -> Array:
         return (
-            (walk.calm < _CALM_STEPS)
+            (walk.settled < _CALM_STEPS)
             & (walk.halvings < _HALVINGS)
             & walk.log.has_room
             & start.status.ok
@@ -213,7 +220,7 @@ def by_optax(
 
     tolerance = _least_change(settings, start.loss / settings.scale)
     still, zero = jax.tree.map(jnp.zeros_like, raw), jnp.zeros((), jnp.int32)
-    walk = _Walk(raw, start.loss, still, optimizer.init(raw), zero, zero, log)
+    walk = _Walk(raw, start.loss, still, optimizer.init(raw), zero, zero, zero, log)
     walk = _step(optimizer, objective, settings.scale, walk, start, None, tolerance)._replace(
         log=log
     )
@@ -221,7 +228,7 @@ def by_optax(
     end = objective.evaluate(walk.raw)
     # A rate that has decayed to nothing is calm too, so the gradient must agree.
     slope = jnp.max(jnp.abs(ravel_pytree(end.gradient)[0])) / settings.scale
-    flat = (slope <= jnp.where(walk.calm >= _CALM_STEPS, 1e-2, 1e-4)) & end.status.ok
+    flat = (slope <= jnp.where(walk.calm >= _CALM_STEPS, _LEVEL, 1e-4)) & end.status.ok
     lowest = shortfall(settings, walk.raw, end, flat) <= jnp.maximum(_SHORTFALL, tolerance)
     return Reached(walk.raw, end.loss, flat & lowest, walk.log)
 
@@ -247,16 +254,26 @@ def _step(
     """Accept the pending update and find the next; or, if the filter failed there, halve it."""
     raw, loss = optax.apply_updates(walk.raw, walk.update), evaluation.loss
     gradient = jax.tree.map(lambda g: (g / scale).astype(g.dtype), evaluation.gradient)
-    update, state = optax.with_extra_args_support(optimizer).update(
-        gradient,
-        walk.state,
-        raw,
-        value=loss / scale,
-        grad=gradient,
-        value_fn=lambda raw: jnp.nan_to_num(objective.whole(raw, chosen) / scale, nan=jnp.inf),
+
+    def value_fn(raw: PyTree) -> Array:
+        return jnp.nan_to_num(objective.whole(raw, chosen) / scale, nan=jnp.inf)
+
+    extras = {"value": loss / scale, "grad": gradient, "value_fn": value_fn, "obj_fn": value_fn}
+    with noting(
+        f"fit calls optimizer.update(gradient, state, params) with the keywords {list(extras)}. For "
+        "an optimiser that needs more, write your own loop with kalmax.learn.partition."
+    ):
+        update, state = optax.with_extra_args_support(optimizer).update(
+            gradient, walk.state, raw, **extras
+        )
+    calm = jnp.abs(loss - walk.loss) <= tolerance * scale
+    # An optimiser that is gathering gradients, or warming up, is calm wherever it stands.
+    moved = jnp.any(ravel_pytree(raw)[0] != ravel_pytree(walk.raw)[0])
+    level = jnp.max(jnp.abs(ravel_pytree(gradient)[0])) <= jnp.where(moved, _LEVEL, tolerance**0.5)
+    counts = jnp.where(calm, walk.calm + 1, 0), jnp.where(calm, walk.settled + level, 0)
+    accepted = _Walk(
+        raw, loss, update, state, *counts, 0 * walk.halvings, walk.log.noting(loss, True)
     )
-    calm = jnp.where(jnp.abs(loss - walk.loss) <= tolerance * scale, walk.calm + 1, 0)
-    accepted = _Walk(raw, loss, update, state, calm, 0 * walk.halvings, walk.log.noting(loss, True))
     halved = walk._replace(
         update=jax.tree.map(lambda u: u / 2, walk.update), halvings=walk.halvings + 1
     )

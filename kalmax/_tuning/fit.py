@@ -12,10 +12,11 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._drivers.devices import as_mesh
-from .._drivers.progress import is_tracing, progress_bar, repeat_while
+from .._drivers.progress import is_tracing, nan_allowed, progress_bar, repeat_while
 from .._methods.base import AbstractMethod
 from .._methods.particle_filter import ParticleFilter
 from .._model.arrays import as_key, as_numbers, check_count, check_type
+from .._model.integrator import is_forward_only
 from .._model.markers import is_marker, partition, resolve
 from .._model.model import Model, check_model
 from .._model.status import checked
@@ -23,16 +24,20 @@ from .._model.trees import replaced
 from .._model.values import as_function
 from . import uncertainty
 from .coordinates import Coordinates
-from .descent import Log, Reached, Settings, by_lbfgs, by_optax
+from .descent import MAX_STEPS, Log, Reached, Settings, by_lbfgs, by_optax
+from .diagnosis import explain_start
 from .gating import gated_readings
 from .losses import check_loss
 from .objective import Objective
 from .result import Fit
 from .sequences import Sequences, as_sequences, first_sequence
+from .unbounded import is_unbounded
 
 _GATING_ROUNDS = 10
+_DENSITIES = "likelihood", "truth_density"
 
 
+@nan_allowed
 def fit(
     model: Model | Callable[[PyTree], Model],
     ys: Any,
@@ -71,7 +76,8 @@ def fit(
         truth: The true states, with NaN for gaps.
         log_prior: The log prior density, as a function of the model, or `params`, in plain values.
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam for minibatches.
-        max_steps: The most steps to take. Running out is no failure: `converged` is then False.
+        max_steps: The most steps to take, up to 10 million. Running out is no failure: `converged`
+            is then False.
         tolerance: The change in the loss, for each element of the data, that counts as none.
         batch: True for a batch of sequences, or the number of them to draw for each step.
         key: For a random method, which keeps it throughout, and for drawing minibatches.
@@ -80,7 +86,7 @@ def fit(
         throw: Whether a filter that fails at the start raises. Later failures only shorten a step.
     """
     check_loss(loss, truth)
-    check_count(max_steps, "max_steps", least=0)
+    max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
     build, tree = (
         (None, model)
         if params is None
@@ -100,9 +106,10 @@ def fit(
     dtype = first_sequence(data).run(start, method).dtype
     if mesh is not None and data.count is None:
         raise ValueError("mesh shares out a batch of sequences, but ys is one sequence.")
-    objective = Objective(fixed, build, data, loss, log_prior, as_mesh(mesh), dtype)
+    forward = is_forward_only((start, method))
+    objective = Objective(fixed, build, data, loss, log_prior, as_mesh(mesh), dtype, forward)
     coordinates = Coordinates.of((tree, method))
-    descend = _descent(optimizer, batch, data, max_steps, key)
+    descend = _descent(optimizer, raw, batch, data, max_steps, key)
 
     traced = is_tracing((objective, raw))
     with progress_bar(False if traced else progress, None, "Fitting", "step") as bar:
@@ -115,12 +122,18 @@ def fit(
         settings = Settings(objective, coordinates, jnp.ones((), dtype), tolerance, traced, watch)
         reached, objective, status = _minimise(settings, raw, descend, max_steps, start._gated)
 
-    stderr, converged = None, reached.converged & status.ok
+    if throw and not traced and not status.ok:
+        explain_start(objective, raw, status)
+    settings = settings._replace(objective=objective, scale=_scale(objective, reached.loss))
+    stderr, converged, unbounded = None, reached.converged & status.ok, False
+    if loss in _DENSITIES and (traced or converged):
+        unbounded = is_unbounded(settings, reached.raw, reached.loss)
+        converged &= ~unbounded
     curved = loss == "likelihood" and not isinstance(method, ParticleFilter)
     few = len(coordinates.logarithms) <= uncertainty.MAX_VALUES
     if curved and few and (traced or status.ok):
-        settings = settings._replace(objective=objective, scale=_scale(objective, reached.loss))
         stderr, stalled = uncertainty.standard_errors(settings, reached.raw)
+        stderr = jax.tree.map(lambda error: jnp.where(unbounded, jnp.inf, error), stderr)
         converged &= ~stalled
     _, tuned, method = objective.parts(reached.raw)
     method = None if method is None else method._tidied()
@@ -153,16 +166,28 @@ def _refuse_markers(tree: PyTree, name: str) -> None:
 
 
 def _descent(
-    optimizer: Any, batch: Any, data: Sequences, max_steps: int, key: Any
+    optimizer: Any, raw: PyTree, batch: Any, data: Sequences, max_steps: int, key: Any
 ) -> Callable[..., Reached]:
     size = None if isinstance(batch, bool | None) else check_count(batch, "batch")
     size = None if size is None or size >= (data.count or 0) else size
     if optimizer is None and size is None:
         return by_lbfgs
     optimizer = _adam(max_steps) if optimizer is None else optimizer
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
     check_type(optimizer, optax.GradientTransformation, "optimizer", "one such as optax.adam(0.1)")
+    if _holds(jax.eval_shape(optimizer.init, raw), optax.LookaheadState):
+        raise ValueError(
+            "optax.lookahead keeps two copies of the values, and fit has one. Give fit the optimiser "
+            "inside it, or write your own loop with kalmax.learn.partition."
+        )
     key = jax.random.key(0) if key is None else key
     return functools.partial(by_optax, optimizer=optimizer, batch=size, key=key)
+
+
+def _holds(tree: PyTree, kind: type) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
 
 
 @functools.cache
@@ -210,7 +235,7 @@ def _minimise(
 
 def _scale(objective: Objective, loss: Array) -> Array:
     """A log density grows with the number of elements; any other loss has units of its own."""
-    if objective.loss not in ("likelihood", "truth_density"):
+    if objective.loss not in _DENSITIES:
         return jnp.where(jnp.abs(loss) > 0, jnp.abs(loss), 1)
     data = objective.data.ys if objective.loss == "likelihood" else objective.data.truth
     count = sum(jnp.sum(~jnp.isnan(x)) for x in jax.tree.leaves(data))

@@ -17,6 +17,7 @@ from .._model.markers import resolve
 from .._model.model import Model, check_model
 from .._model.status import Status, unless
 from .._model.trees import replaced, take
+from .._model.trials import on_trial
 from .losses import sequence_loss
 from .sequences import Sequences
 
@@ -37,6 +38,7 @@ class Objective(eqx.Module):
     log_prior: Callable[[PyTree], Array] | None
     mesh: Mesh | None = eqx.field(static=True)
     dtype: Any = eqx.field(static=True)
+    forward: bool = eqx.field(static=True, default=False)  # whether reverse mode is ruled out
 
     def parts(self, raw: PyTree) -> tuple[PyTree, Model, Any]:
         """The tree, the model and the method, in plain arrays."""
@@ -83,7 +85,17 @@ class Objective(eqx.Module):
         """The loss alone, on one device, for an optimiser that searches along a line."""
         count = self.data.count or 1
         weights = jnp.full((), 1.0 if chosen is None else count / len(chosen))
-        return self.value(raw, chosen, weights)[0] + self.penalty(raw)
+        with on_trial(True):
+            return self.value(raw, chosen, weights)[0] + self.penalty(raw)
+
+    def sloped(self, function: Callable[[PyTree], tuple[Array, Any]], raw: PyTree) -> Any:
+        """`value_and_grad` with an auxiliary result. A verb that fails within gives NaN."""
+        with on_trial(True):
+            if not self.forward:
+                return jax.value_and_grad(function, has_aux=True)(raw)
+            return jax.jacfwd(lambda raw: ((both := function(raw))[0], both), has_aux=True)(raw)[
+                ::-1
+            ]
 
     def evaluate(self, raw: PyTree, chosen: Int[Array, " batch"] | None = None) -> Evaluation:
         """The whole loss and its gradient, or an unbiased estimate from the `chosen` sequences."""
@@ -111,13 +123,12 @@ def _evaluate(objective: Objective, raw: PyTree, chosen: Array | None) -> Evalua
             places = device * size + jnp.arange(size)
             weights = jnp.where(places < len(chosen), count / len(chosen), 0)
             chosen = chosen[jnp.minimum(places, len(chosen) - 1)]
-        return jax.value_and_grad(objective.value, has_aux=True)(raw, chosen, weights)
+        return objective.sloped(lambda raw: objective.value(raw, chosen, weights), raw)
 
     (losses, statuses), gradients = on_each_device(work, (objective, raw, chosen), objective.mesh)
     loss, gradient = jax.tree.map(lambda x: jnp.sum(x, axis=0), (losses, gradients))
-    loss, gradient = jax.tree.map(
-        jnp.add, (loss, gradient), jax.value_and_grad(objective.penalty)(raw)
-    )
+    (penalty, _), slope = objective.sloped(lambda raw: (objective.penalty(raw), None), raw)
+    loss, gradient = jax.tree.map(jnp.add, (loss, gradient), (penalty, slope))
     finite = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves((loss, gradient))]))
     status = take(statuses, jnp.argmax(~statuses.ok))
     return Evaluation(loss, gradient, status._then(unless(finite, Cause.NOT_FINITE)))

@@ -29,7 +29,7 @@ class Fit(AbstractResult):
         history: The loss at the start and after each step. Under `jit` it is padded with NaN.
         iterations: The number of steps taken.
         converged: Whether the optimiser stopped because it could do no better, and nothing shows that
-            the loss could still fall.
+            the loss could still fall. It is False if the likelihood has no maximum.
     """
 
     model: Model
@@ -46,7 +46,7 @@ class Fit(AbstractResult):
     def unidentified(self) -> list[str]:
         """The paths of the values that the data cannot identify; read it outside `jit`."""
         errors = jax.tree.leaves_with_path(self.stderr)
-        return [_name(path) for path, error in errors if np.isinf(error).any()]
+        return [path_name(path) for path, error in errors if np.isinf(error).any()]
 
     def __str__(self) -> str:
         if is_traced(self) or self.loss.ndim:
@@ -57,9 +57,9 @@ class Fit(AbstractResult):
         lines = [
             f"Fit {ending} in {self.iterations} steps: loss {self.history[0]:.8g} to {self.loss:.8g}"
         ]
-        errors = {_name(path): error for path, error in jax.tree.leaves_with_path(self.stderr)}
+        errors = {path_name(path): error for path, error in jax.tree.leaves_with_path(self.stderr)}
         for path, value in jax.tree.leaves_with_path(self.params):
-            name = _name(path)
+            name = path_name(path)
             error = f" +- {_text(errors[name], 2)}" if name in errors else ""
             lines.append(f"  {name} = {_text(value, 5)}{error}")
         if self._method_learned:
@@ -69,7 +69,7 @@ class Fit(AbstractResult):
         return "\n".join(lines)
 
 
-def _name(path: Any) -> str:
+def path_name(path: Any) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     return name.replace("._stored", ".cov").replace("._masses", ".weights") or "params"
 

@@ -1,0 +1,80 @@
+"""Whether a function's result depends on an argument, read from its trace.
+
+An argument that reaches a result counts, whatever the arithmetic then makes of it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax.extend.core import Var, jaxpr_as_fun
+from jaxtyping import PyTree
+
+Result = TypeVar("Result")
+
+# The primitives that call a jaxpr once, on their own operands, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
+
+
+def with_dependence(function: Callable[[Any], Result], argument: PyTree) -> tuple[Result, Result]:
+    """The function's result, and for each of its arrays whether it depends on the argument."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    leaves, structure = jax.tree.leaves(argument), jax.tree.structure(shapes)
+    results, reached = jaxpr_as_fun(closed)(*leaves), _reached(closed, [True] * len(leaves))
+    return jax.tree.unflatten(structure, results), jax.tree.unflatten(structure, reached)
+
+
+def _reached(jaxpr: Any, sources: Sequence[bool]) -> list[bool]:
+    """Which results the marked arguments reach."""
+    marked = {var for var, source in zip(jaxpr.invars, sources, strict=True) if source}
+
+    def flags(variables: Any) -> list[bool]:
+        return [isinstance(var, Var) and var in marked for var in variables]
+
+    for equation in jaxpr.eqns:
+        if any(operands := flags(equation.invars)):
+            results = _through(equation, operands) or [True] * len(equation.outvars)
+            marked.update(var for var, hit in zip(equation.outvars, results, strict=True) if hit)
+    return flags(jaxpr.outvars)
+
+
+def _through(equation: Any, operands: list[bool]) -> list[bool] | None:
+    """Which results of one equation the marked operands reach; None for all."""
+    name, settings = equation.primitive.name, equation.params
+    if name in _CALLS:
+        return _reached(settings[_CALLS[name]], operands)
+    if name == "cond" and not operands[0]:
+        branches = [_reached(branch, operands[1:]) for branch in settings["branches"]]
+        return [any(results) for results in zip(*branches, strict=True)]
+    if name == "scan":
+        body = settings["jaxpr"]
+        # What is not scanned over has the same rank inside: the constants, and then the carry.
+        end, carried = (
+            sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+            for outer, inner in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+        )
+        return _looped(body, operands, slice(end - carried, end))
+    if name == "while":
+        tested, start = settings["cond_nconsts"], settings["body_nconsts"]
+        carry = _looped(settings["body_jaxpr"], operands[tested:], slice(start, None))
+        return None if _reached(settings["cond_jaxpr"], operands[:tested] + carry)[0] else carry
+    return None
+
+
+def _looped(body: Any, operands: list[bool], carry: slice) -> list[bool]:
+    """What is reached after any number of turns. The body's first results are its carry."""
+    operands = list(operands)
+    while True:
+        results = _reached(body, operands)
+        grown = [a or b for a, b in zip(operands[carry], results, strict=False)]
+        if grown == operands[carry]:
+            return grown + results[len(grown) :]
+        operands[carry] = grown

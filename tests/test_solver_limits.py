@@ -1,0 +1,40 @@
+"""A differential equation under export and forward mode, and with solvers that cannot take it."""
+
+import diffrax
+import jax
+import numpy as np
+import pytest
+
+import kalmax as kx
+
+from .assertions import close
+
+YS, TIMES = np.array([1.0, 2.0, 0.5]), np.array([0, 0.5, 2])
+
+
+def log_likelihood(dynamics):
+    model = kx.Model(kx.Gaussian(1, 1), dynamics, kx.LinearSensor(1, 1))
+    return kx.log_likelihood(model, YS, times=TIMES, throw=False)
+
+
+def integrated(rate):
+    return log_likelihood(kx.SDE(lambda x, s: -rate * x, 1))
+
+
+def test_an_equation_is_exported():
+    exported = jax.export.export(jax.jit(integrated))(0.7)
+    close(exported.call(0.7), log_likelihood(kx.LinearSDE(-0.7, 1)), 1e-7)
+
+
+@pytest.mark.parametrize(
+    "forward", [jax.jacfwd(integrated), jax.jit(lambda x: jax.jvp(integrated, (x,), (x,)))]
+)
+def test_forward_mode_names_the_adjoint_that_allows_it(forward):
+    with pytest.raises(TypeError, match=r"adjoint=diffrax\.ForwardMode\(\)"):
+        forward(0.7)
+
+
+@pytest.mark.parametrize("solver", [diffrax.KenCarp3(), diffrax.SPaRK(), diffrax.Sil3()])
+def test_a_solver_of_several_terms_is_refused(solver):
+    with pytest.raises(ValueError, match="Kvaerno5"):
+        kx.SDE(lambda x, s: -x, 1, solver=solver)
