@@ -85,10 +85,13 @@ def test_lookahead_is_refused_with_a_remedy():
         kx.fit(WHITE, NOISE, optimizer=optax.lookahead(optax.adam(0.1), 5, 0.5))
 
 
-def test_an_equation_in_forward_mode_is_fitted():
+@pytest.mark.parametrize(
+    "optimizer", [None, pytest.param(optax.lbfgs(), marks=pytest.mark.thorough)]
+)
+def test_an_equation_in_forward_mode_is_fitted(optimizer):
     walk = kx.SDE(lambda x, s: 0 * x, learn.positive(1.0), adjoint=diffrax.ForwardMode())
     model = kx.Model(kx.Gaussian(0, 0), walk, kx.LinearSensor(1, 0))
-    fit = kx.fit(model, np.cumsum(NOISE), times=np.arange(50.0), t0=-1.0)
+    fit = kx.fit(model, np.cumsum(NOISE), times=np.arange(50.0), t0=-1.0, optimizer=optimizer)
     close(fit.params.dynamics.noise, np.mean(NOISE**2), 1e-5)
 
 

@@ -34,6 +34,13 @@ def test_forward_mode_names_the_adjoint_that_allows_it(forward):
         forward(0.7)
 
 
+@pytest.mark.thorough
+def test_reverse_mode_passes_through_a_batch():
+    rates = np.array([0.7, 2])
+    slopes = jax.grad(lambda rates: jax.vmap(integrated)(rates).sum())(rates)
+    close(slopes, jax.vmap(jax.grad(lambda a: log_likelihood(kx.LinearSDE(-a, 1))))(rates), 1e-6)
+
+
 @pytest.mark.parametrize("solver", [diffrax.KenCarp3(), diffrax.SPaRK(), diffrax.Sil3()])
 def test_a_solver_of_several_terms_is_refused(solver):
     with pytest.raises(ValueError, match="Kvaerno5"):

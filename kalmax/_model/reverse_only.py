@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from .arrays import is_traced
 
@@ -21,7 +21,7 @@ def _refuse(*_: Any, **__: Any) -> NoReturn:
 
 
 # Reverse mode transposes this away. Only forward mode ever runs it.
-_tangent = Primitive("reverse_only")
+_tangent = Primitive("reverse_only_tangent")
 _tangent.def_abstract_eval(lambda x: x)
 _tangent.def_impl(_refuse)
 mlir.register_lowering(_tangent, _refuse)
@@ -29,15 +29,15 @@ batching.primitive_batchers[_tangent] = _refuse
 ad.deflinear2(_tangent, lambda cotangent, _: [cotangent])
 
 
-@jax.custom_jvp
-def _guarded(x: Array) -> Array:
-    return x
-
-
-_guarded.defjvp(lambda primals, tangents: (primals[0], _tangent.bind(tangents[0])))
+_identity = Primitive("reverse_only")
+_identity.def_abstract_eval(lambda x: x)
+_identity.def_impl(lambda x: x)
+mlir.register_lowering(_identity, lambda _, x: [x])
+batching.primitive_batchers[_identity] = lambda xs, axes: (_identity.bind(*xs), axes[0])
+ad.defjvp(_identity, lambda tangent, _: _tangent.bind(tangent))
 
 
 def reverse_only(tree: PyTree) -> PyTree:
     return jax.tree.map(
-        lambda x: _guarded(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree
+        lambda x: _identity.bind(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree
     )

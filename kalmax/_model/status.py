@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .arrays import is_traced
 from .causes import ADVICE, Cause
+from .trials import on_trial
 
 Tree = TypeVar("Tree")
 Code = Int[Array, ""] | int
@@ -113,6 +114,8 @@ def checked(tree: Tree, status: Status, throw: bool) -> Tree:
     if not throw:
         return tree
     if isinstance(status.code, Tracer):
+        if on_trial.value:
+            return poisoned(tree, jnp.max(status.code))
         # The callback's value enters every result, so that the compiler cannot drop it.
         return _scaled(tree, jax.jit(_one_or_raise)(status))
     if np.asarray(status.code).any():

@@ -233,6 +233,12 @@ def by_optax(
     return Reached(walk.raw, end.loss, flat & lowest, walk.log)
 
 
+def holds(tree: PyTree, kind: type) -> bool:
+    """Whether an optimiser's state has a part of this kind."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
+
+
 @eqx.filter_jit
 def _minibatch(key: PRNGKeyArray, step: Array, count: Any, size: int) -> Int[Array, " size"]:
     """Each epoch takes the sequences in a new order."""
@@ -258,7 +264,9 @@ def _step(
     def value_fn(raw: PyTree) -> Array:
         return jnp.nan_to_num(objective.whole(raw, chosen) / scale, nan=jnp.inf)
 
-    extras = {"value": loss / scale, "grad": gradient, "value_fn": value_fn, "obj_fn": value_fn}
+    extras = {"value": loss / scale, "grad": gradient, "value_fn": value_fn}
+    if holds(walk.state, optax.contrib.HutchinsonState):
+        extras["obj_fn"] = value_fn
     with noting(
         f"fit calls optimizer.update(gradient, state, params) with the keywords {list(extras)}. For "
         "an optimiser that needs more, write your own loop with kalmax.learn.partition."

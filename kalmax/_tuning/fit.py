@@ -24,7 +24,7 @@ from .._model.trees import replaced
 from .._model.values import as_function
 from . import uncertainty
 from .coordinates import Coordinates
-from .descent import MAX_STEPS, Log, Reached, Settings, by_lbfgs, by_optax
+from .descent import MAX_STEPS, Log, Reached, Settings, by_lbfgs, by_optax, holds
 from .diagnosis import explain_start
 from .gating import gated_readings
 from .losses import check_loss
@@ -176,18 +176,13 @@ def _descent(
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
     check_type(optimizer, optax.GradientTransformation, "optimizer", "one such as optax.adam(0.1)")
-    if _holds(jax.eval_shape(optimizer.init, raw), optax.LookaheadState):
+    if holds(jax.eval_shape(optimizer.init, raw), optax.LookaheadState):
         raise ValueError(
             "optax.lookahead keeps two copies of the values, and fit has one. Give fit the optimiser "
             "inside it, or write your own loop with kalmax.learn.partition."
         )
     key = jax.random.key(0) if key is None else key
     return functools.partial(by_optax, optimizer=optimizer, batch=size, key=key)
-
-
-def _holds(tree: PyTree, kind: type) -> bool:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return any(isinstance(node, kind) for node in nodes)
 
 
 @functools.cache

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -85,8 +86,17 @@ class Objective(eqx.Module):
         """The loss alone, on one device, for an optimiser that searches along a line."""
         count = self.data.count or 1
         weights = jnp.full((), 1.0 if chosen is None else count / len(chosen))
-        with on_trial(True):
-            return self.value(raw, chosen, weights)[0] + self.penalty(raw)
+
+        def loss(raw: PyTree) -> tuple[Array, None]:
+            return self.value(raw, chosen, weights)[0] + self.penalty(raw), None
+
+        if not self.forward:
+            with on_trial(True):
+                return loss(raw)[0]
+        # The optimiser will use reverse mode, so it is given the tangent plane.
+        here = jax.lax.stop_gradient(raw)
+        (value, _), gradient = self.sloped(loss, here)
+        return value + optax.tree.vdot(gradient, optax.tree.sub(raw, here))
 
     def sloped(self, function: Callable[[PyTree], tuple[Array, Any]], raw: PyTree) -> Any:
         """`value_and_grad` with an auxiliary result. A verb that fails within gives NaN."""
