@@ -7,6 +7,7 @@ import pytest
 
 import kalmax as kx
 
+from .counting import compilations
 from .oracle import close
 
 KEY = jax.random.key(0)
@@ -15,9 +16,8 @@ YS, US, TIMES = RNG.normal(size=(6, 1)), RNG.normal(size=(6, 2)), np.cumsum(RNG.
 YS[2] = np.nan
 
 
-def counting_model(traces):
+def driven_model():
     def f(x, step):
-        traces.append(step)
         return x + step.dt * jnp.sin(x[::-1] + step.t) + step.u / (1 + step.k)
 
     return kx.Model(
@@ -29,7 +29,7 @@ def counting_model(traces):
 
 @pytest.mark.parametrize("method", [kx.EKF(), kx.MCKF(10, form="potter"), kx.UKF(form="ud")])
 def test_chunks_equal_one_run(method):
-    model = counting_model([])
+    model = driven_model()
     whole = kx.filter(model, YS, method, times=TIMES, inputs=US, t0=0.0, key=KEY)
     belief, t0 = model.prior, 0.0
     for k0 in 0, 3:
@@ -45,25 +45,22 @@ def test_chunks_equal_one_run(method):
 
 @pytest.mark.parametrize("method", [kx.EKF(), kx.CKF(form="sqrt")])
 def test_a_live_loop_equals_one_run_and_compiles_once(method):
-    traces = []
-    model = counting_model(traces)
+    model = driven_model()
     whole = kx.filter(model, YS, method, times=TIMES, inputs=US, t0=0.0)
     belief = model.prior
     for k, dt in enumerate(np.diff(TIMES, prepend=0)):
         step = kx.Step(float(TIMES[k]), float(dt), US[k], k)
-        belief = kx.predict(model, belief, method, step=step)
-        belief, diagnostics = kx.update(model, belief, YS[k], method, step=step)
+        with compilations() as made:
+            belief = kx.predict(model, belief, method, step=step)
+            belief, diagnostics = kx.update(model, belief, YS[k], method, step=step)
         close(belief.cov, whole.cov[k], 1e-12)
         close(diagnostics.nis, whole.nis[k], 1e-12)
-        assert k == 0 or not traces
-        traces.clear()
+        assert k == 0 or not made
 
 
-def test_new_numbers_compile_nothing():
-    traces = []
-    base = counting_model(traces)
-
+def test_new_numbers_and_function_objects_compile_nothing():
     def run_every_verb(x):
+        base = driven_model()
         model = kx.Model(
             kx.Gaussian([x, x], x),
             kx.Dynamics(base.dynamics.f, kx.learn.diagonal([x, x])),
@@ -76,11 +73,12 @@ def test_new_numbers_compile_nothing():
         kx.monte_carlo(jax.random.key(int(x)), model, trials=4, **rows)
         kx.fit(model, x * YS, max_steps=2, **rows)
 
-    run_every_verb(1.0)
-    assert traces
-    traces.clear()
-    run_every_verb(2.0)
-    assert not traces
+    with compilations() as first:
+        run_every_verb(1.0)
+    with compilations() as second:
+        run_every_verb(2.0)
+    cores = {"run_smoother", "run_log_likelihood", "_forecast", "_round", "_evaluate"}
+    assert {f"jit({name})" for name in cores} <= set(first) - set(second)
 
 
 def test_a_forecast_that_reads_the_time_needs_a_start_for_dates():

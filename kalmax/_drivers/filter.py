@@ -5,6 +5,7 @@ from typing import Any
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._methods.base import AbstractMethod
+from .._model.compiled import raising
 from .._model.model import Model
 from .._model.status import checked
 from .forward import run_filter, run_log_likelihood
@@ -45,7 +46,8 @@ def filter(
         throw: Whether a numerical failure raises. If not, see the result's `ok` and `status`.
     """
     run = Run.over(model, ys, method, times, inputs, t0, k0, key, missing)
-    result = run_parallel_filter(run) if parallel else run_filter(run)
+    with raising(throw):
+        result = run_parallel_filter(run) if parallel else run_filter(run)
     return checked(result, result.status, throw)
 
 
@@ -67,4 +69,5 @@ def log_likelihood(
     With `throw=False`, a failure gives NaN.
     """
     run = Run.over(model, ys, method, times, inputs, t0, k0, key, missing)
-    return checked(*run_log_likelihood(run), throw)
+    with raising(throw):
+        return checked(*run_log_likelihood(run), throw)

@@ -1,7 +1,5 @@
 """One row at a time, for a live loop."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +11,7 @@ from .._methods.base import AbstractMethod, Row
 from .._model.arrays import as_numbers, check_type, is_traced
 from .._model.beliefs import AbstractBelief
 from .._model.causes import Cause
+from .._model.compiled import compiled
 from .._model.markers import resolve
 from .._model.model import Model, check_model, prepared
 from .._model.status import Status, checked, first_of, poisoned, unless
@@ -21,8 +20,6 @@ from .._model.values import Step, per_row_values
 from .results import Diagnostics
 from .run import belief_dtype, checked_belief, choose_method, row_key, start_key
 from .timeline import as_inputs, check_readings
-
-_ARRAYS = jax.Array, np.ndarray, np.generic
 
 
 def predict(
@@ -118,27 +115,6 @@ def settled_step(step: Step, dtype: Any) -> Step:
     return Step(t, step.dt.astype(dtype), step.u, step.k.astype(jnp.int32))
 
 
-def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`equinox.filter_jit` for a function that returns only arrays, with less to do on each call."""
-
-    @functools.partial(jax.jit, static_argnums=(0, 1))
-    def flat(structure: Any, static: tuple[Any, ...], arrays: list[Any]) -> Any:
-        leaves = [
-            fixed if array is None else array for fixed, array in zip(static, arrays, strict=True)
-        ]
-        return function(*jax.tree.unflatten(structure, leaves))
-
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        arrays = [leaf if isinstance(leaf, _ARRAYS) else None for leaf in leaves]
-        static = tuple(
-            leaf if array is None else None for leaf, array in zip(leaves, arrays, strict=True)
-        )
-        return flat(structure, static, arrays)
-
-    return call
-
-
 def _begin(model: Model, method: Any, step: Step, key: Any, dtype: Any) -> tuple[Any, ...]:
     """The model, method, belief and row as a method takes them, and any fault in them."""
     method, key = choose_method(model, model.prior, method, key)
@@ -157,7 +133,7 @@ def _begin(model: Model, method: Any, step: Step, key: Any, dtype: Any) -> tuple
     return model, method, belief, Row(step, row_key(key, step.k), True, True), code
 
 
-@_compiled
+@compiled
 def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
     method, key = choose_method(model, model.prior, method, key)
     model, method = resolve((model, method))
@@ -167,7 +143,7 @@ def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
     return poisoned(belief, status.code), status
 
 
-@_compiled
+@compiled
 def _predict(model: Model, method: Any, step: Step, key: Any) -> tuple[Any, Status]:
     model, method, belief, row, code = _begin(model, method, step, key, belief_dtype(model.prior))
     belief, own_code = method._predict(model, belief, row)
@@ -175,7 +151,7 @@ def _predict(model: Model, method: Any, step: Step, key: Any) -> tuple[Any, Stat
     return poisoned(belief, status.code), status
 
 
-@_compiled
+@compiled
 def _update(
     model: Model, method: Any, step: Step, key: Any, ys: Any, dtype: Any
 ) -> tuple[Any, Diagnostics]:

@@ -15,6 +15,7 @@ from .._model.causes import Cause
 from .._model.channel import Channel
 from .._model.compiled import compiled
 from .._model.model import Model, check_model
+from .._model.sensors import drowned_in
 from .._model.status import AbstractResult, Code, Status, checked, first_of, poisoned, unless
 from .._model.trees import filled, when
 from .run import Here, Run, belief_dtype, start_key
@@ -26,7 +27,7 @@ class Simulation(AbstractResult):
 
     Attributes:
         states: The true state at each row.
-        measurements: Each row's reading; a dict for named sensors.
+        measurements: Each row's reading; a dict for named sensors. NaN where a variance is infinite.
     """
 
     states: Float[Array, "*batch T size"]
@@ -92,18 +93,26 @@ def simulate_row(before: Array, here: Here) -> tuple[Array, dict[str, Array], Co
         return x, jnp.asarray(first_of(code, unless(all_finite(x), Cause.PREDICTION)))
 
     x, code = when(here.row.moved, move, lambda shapes: (before, filled(shapes[1], 0)))
-    channels = model._channels(step, x)
+    channels = {
+        name: sensor._sent(model._label(name), step, x, model._space)
+        for name, sensor in model._sensors.items()
+    }
     code = first_of(code, *(channel.code for channel in channels.values()))
     if model.cross_cov is None:
         ys = {name: c.draw(key, x) for key, (name, c) in zip(keys, channels.items(), strict=True)}
-        return x, ys, first_of(code, unless(all_finite(*ys.values()), Cause.SENSOR))
-    noises = _correlated_noise(keys[0], before, x, channels, here)
-    ys = {
-        n: c.target.add(c.noiseless(x), v)
-        for v, (n, c) in zip(noises, channels.items(), strict=True)
-    }
-    code = first_of(code, unless(all_finite(*noises), Cause.CROSS_COV))
-    return x, ys, first_of(code, unless(all_finite(*ys.values()), Cause.SENSOR))
+    else:
+        noises = _correlated_noise(keys[0], before, x, channels, here)
+        pairs = zip(noises, channels.items(), strict=True)
+        ys = {name: c.target.add(c.noiseless(x), v) for v, (name, c) in pairs}
+        code = first_of(code, unless(all_finite(*noises), Cause.CROSS_COV))
+    code = first_of(code, unless(all_finite(*ys.values()), Cause.SENSOR))
+    for name, channel in channels.items():
+        drowned, own = drowned_in(channel)
+        code = first_of(code, own)
+        if drowned is not None:
+            gaps = drowned if channel.target._is_flat() else drowned.any()
+            ys[name] = jnp.where(gaps, jnp.nan, ys[name])
+    return x, ys, code
 
 
 def _correlated_noise(

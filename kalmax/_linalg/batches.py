@@ -23,12 +23,12 @@ def with_derivative_of(
     plain: Callable[[PyTree], Result], quick: Callable[[PyTree], Result]
 ) -> Callable[[PyTree], Result]:
     """`quick`, differentiated as if it were `plain`."""
-    function = eqx.filter_custom_jvp(lambda inputs: _batched_first(quick(inputs), inputs))
+    function = eqx.filter_custom_jvp(lambda inputs: batched_first(quick(inputs), inputs))
 
     @function.def_jvp
     def _(primals: Any, tangents: Any) -> tuple[Result, Any]:
         result, change = eqx.filter_jvp(plain, primals, tangents)
-        return _batched_first(result, primals), change
+        return batched_first(result, primals), change
 
     return function
 
@@ -74,7 +74,7 @@ def _chunk_by_chunk(each: Callable[[PyTree], Result], own: PyTree, size: int) ->
     return lax.fori_loop(0, math.ceil(size / _CHUNK), fill, blank)
 
 
-def _batched_first(result: Result, inputs: PyTree) -> Result:
+def batched_first(result: Result, inputs: PyTree) -> Result:
     """The result, which `vmap` batches along its first axis whenever it batches any of the inputs.
 
     JAX takes it on trust that a function and its derivative rule put the batch on the same axes.

@@ -15,6 +15,7 @@ from .arrays import as_numbers, noting
 from .beliefs import AbstractBelief
 from .causes import Cause
 from .noise import Noise
+from .shields import HARMLESS, at_row
 from .spaces import AbstractSpace, Product, tangent_size
 from .status import Code, first_of, poisoned, unless
 from .traces import output_size
@@ -105,7 +106,7 @@ class Site(NamedTuple):
     size: int | None = None  # of the output, if that is known
     present: Bool[Array, " m"] | None = None  # the elements of a reading that will be used
 
-    def blanked(self, value: Array, by_row: bool = True) -> Array:
+    def blanked(self, value: Array, by_row: bool = True, fill: float = 0) -> Array:
         """`value` without the NaN that only missing elements read, which would spoil gradients."""
         if self.present is None or not eqx.is_inexact_array(value):
             return value
@@ -113,7 +114,7 @@ class Site(NamedTuple):
             unread = ~self.present.reshape(-1, *[1] * (value.ndim - 1))
         else:
             unread = ~jnp.any(self.present)
-        return jnp.where(unread & jnp.isnan(value), 0, value)
+        return jnp.where(unread & jnp.isnan(value), fill, value)
 
 
 class AbstractPart(eqx.Module):
@@ -126,6 +127,8 @@ class AbstractPart(eqx.Module):
     """Whether the part is affine in the state, with additive noise."""
     _bad_noise: ClassVar[Cause]
 
+    _as_noise: ClassVar[Any] = staticmethod(Noise.of)
+
     @abc.abstractmethod
     def _channel(self, site: Site) -> Channel:
         """The part at one row."""
@@ -137,7 +140,7 @@ class AbstractPart(eqx.Module):
         value = (
             self.noise if isinstance(self.noise, AbstractBelief) else jnp.asarray(self.noise, dtype)
         )
-        noise, valid = Noise.of(value, dtype, in_loop=False)
+        noise, valid = self._as_noise(value, dtype, in_loop=False)
         return replaced(self, noise=noise), unless(valid, self._bad_noise)
 
     def _noise_at(self, site: Site, size: int | None) -> tuple[Noise, Code]:
@@ -151,10 +154,13 @@ class AbstractPart(eqx.Module):
         noise, code = self.noise, 0
         if not isinstance(noise, Noise):
             if not isinstance(noise, AbstractBelief):
-                direct = gain is None and size is not None
-                noise = site.blanked(covariance_at(noise, site.step, dtype, name), direct)
-                noise = site.blanked(noise.T, direct)
-            noise, valid = Noise.of(noise, dtype)
+                noise, own = covariance_at(noise, site.step, dtype, name), site
+                if gain is not None and size is not None and site.present is not None:
+                    own = site._replace(
+                        present=jnp.any((gain != 0) & site.present[:, None], axis=0)
+                    )
+                noise = own.blanked(own.blanked(noise, size is not None).T, size is not None)
+            noise, valid = self._as_noise(noise, dtype)
             code = unless(valid, self._bad_noise)
             noise = poisoned(noise, code)
         size = size if gain is None else gain.shape[1]
@@ -163,7 +169,7 @@ class AbstractPart(eqx.Module):
                 raise ValueError(f"{name} is not additive, so it needs a vector or matrix, which "
                                  "fixes its size; got a scalar.")  # fmt: skip
             assert noise.cov is not None
-            noise = Noise(jnp.broadcast_to(noise.cov, (size,)))
+            noise = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), noise)
         elif size not in (None, noise.source_size):
             why = "" if gain is None else ", one for each column of noise_gain"
             raise ValueError(f"{name} must have size {size}{why}; got {noise.source_size}.")
@@ -187,14 +193,22 @@ class AbstractPart(eqx.Module):
     def _function_channel(self, site: Site, symbol: str, f: Any, additive: bool) -> Channel:
         """The channel of the user's `f(x, step)` or `f(x, w, step)`."""
         dtype, name = site.state.dtype, f"{symbol} of {site.name}"
-        step = site.step._replace(u=jax.tree.map(lambda u: site.blanked(u, False), site.step.u))
+        step = site.step
         noise, code = (None, 0) if additive else self._noise_at(site, None)
 
         def function(x: Array, w: Array | None) -> Array:
-            if noise is None:
-                return output_of(f(x, step), dtype, name)
-            assert w is not None
-            return output_of(f(x, w if noise.mean is None else w + noise.mean, step), dtype, name)
+            def evaluate(f: Any, step: Step) -> Array:
+                if noise is None:
+                    return output_of(f(x, step), dtype, name)
+                assert w is not None
+                return output_of(
+                    f(x, w if noise.mean is None else w + noise.mean, step), dtype, name
+                )
+
+            if site.present is None:
+                return evaluate(f, step)
+            y = at_row(evaluate, f, step)
+            return site.blanked(y, fill=HARMLESS)
 
         inner = None if noise is None else noise.spread()
         w = None if inner is None else jnp.zeros(inner.size, dtype)
@@ -239,9 +253,15 @@ def known_shift(site: Site, control: Any, offset: Any, size: int) -> Float[Array
             f"{site.name} has a control matrix, so inputs must be an array with one vector for "
             f"each row (step.u, in predict and update); got {given}."
         )
-    u = site.blanked(jnp.asarray(u, dtype).reshape(-1), by_row=False)
+    u = jnp.asarray(u, dtype).reshape(-1)
     name = f"The control of {site.name}, for inputs of size {len(u)},"
-    pushed = matmul(site.blanked(matrix_at(control, site.step, dtype, name, (size, len(u)))), u)
+    control = site.blanked(matrix_at(control, site.step, dtype, name, (size, len(u))))
+    if site.present is not None:
+        # A NaN input spoils only the elements that are present and have a gain on it.
+        absent = ~jnp.isfinite(u)
+        read = (control != 0) & (site.present[:, None] if size == len(site.present) else True)
+        u = jnp.where(absent & ~read.any(axis=0), 0, u)
+    pushed = matmul(control, u)
     return pushed if shift is None else pushed + shift
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, cholesky, is_covariance, matmul, symmetrise
+from .._linalg import Spread, all_finite, cholesky, diagonal, is_covariance, matmul, symmetrise
 from .beliefs import AbstractBelief, draw
 from .spaces import Euclidean
 from .trees import Tree, cast, replaced
@@ -20,6 +20,7 @@ class Noise(eqx.Module):
     root: Float[Array, "q q"] | None = None
     law: AbstractBelief | None = None
     gain: Float[Array, "n q"] | None = None
+    infinite: Bool[Array, "..."] | None = None  # the elements of `w` whose variance was set aside
 
     @staticmethod
     def of(value: Any, dtype: Any, in_loop: bool = True) -> tuple["Noise", Bool[Array, ""]]:
@@ -30,6 +31,26 @@ class Noise(eqx.Module):
         if value.ndim < 2:
             return Noise(value), all_finite(value) & jnp.all(value >= 0)
         return Noise(symmetrise(value)), is_covariance(value, in_loop)
+
+    @staticmethod
+    def of_reading(value: Any, dtype: Any, in_loop: bool = True) -> tuple["Noise", Bool[Array, ""]]:
+        """The same for a sensor, whose variances may be infinite."""
+        if isinstance(value, AbstractBelief):
+            return Noise.of(value, dtype, in_loop)
+        value, infinite = set_aside(cast(value, dtype))
+        noise, valid = Noise.of(value, dtype, in_loop)
+        return replaced(noise, infinite=infinite), valid
+
+    def drowned(self) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
+        """The elements whose variance is infinite, and whether that leaves nothing to learn of them.
+
+        Two that share an infinite noise still have a finite difference.
+        """
+        assert self.infinite is not None
+        if self.gain is None:
+            return self.infinite, jnp.ones((), bool)
+        reached = (self.gain != 0) & self.infinite
+        return reached.any(axis=1), jnp.all(reached.sum(axis=0) <= 1)
 
     @property
     def source_size(self) -> int | None:
@@ -61,6 +82,16 @@ class Noise(eqx.Module):
 
     def _gained(self, w: Array) -> Array:
         return w if self.gain is None else matmul(self.gain, w)
+
+
+def set_aside(cov: Float[Array, "..."]) -> tuple[Float[Array, "..."], Bool[Array, "..."]]:
+    """A covariance with independent unit variances in place of infinite ones, and where those are."""
+    if cov.ndim < 2:
+        return jnp.where(cov == jnp.inf, 1, cov), cov == jnp.inf
+    infinite = diagonal(cov) == jnp.inf
+    return jnp.where(
+        infinite[:, None] | infinite, jnp.eye(len(cov), dtype=cov.dtype), cov
+    ), infinite
 
 
 def with_roots(tree: Tree) -> Tree:

@@ -12,8 +12,10 @@ from .arrays import check_type
 from .causes import Cause
 from .channel import AbstractPart, Channel, Site
 from .gates import AbstractGate, as_fraction
+from .noise import Noise
+from .shields import HARMLESS
 from .spaces import AbstractSpace, as_space, tangent_size
-from .status import Code, first_of, unless
+from .status import Code, first_of, poisoned, unless
 from .values import Step, as_function, as_matrix, as_noise, as_vector, optional
 
 
@@ -23,12 +25,17 @@ class AbstractSensor(AbstractPart):
     underweight: float | None = eqx.field(static=True)
 
     _bad_noise: ClassVar[Cause] = Cause.SENSOR_NOISE
+    _as_noise: ClassVar[Any] = staticmethod(Noise.of_reading)
 
     def _present(self, y: Float[Array, " size"]) -> Bool[Array, " m"]:
         return present_in(as_space(self.space), y)
 
     def _at(self, name: str, step: Step, state: Array, space: AbstractSpace) -> Channel:
-        """The sensor at a row that has no reading."""
+        """The sensor at a row that has no reading. Its noise must then be finite."""
+        return _finite(self._sent(name, step, state, space))
+
+    def _sent(self, name: str, step: Step, state: Array, space: AbstractSpace) -> Channel:
+        """The same for a caller that heeds `drowned_in`."""
         return self._channel(Site(name, step, state, space, as_space(self.space)))
 
     def _read(
@@ -37,11 +44,43 @@ class AbstractSensor(AbstractPart):
         """The sensor at a row, together with its reading."""
         target = as_space(self.space)
         target._check_size(len(y), f"Each row of ys for {name}")
-        present = self._present(y) if gaps else None
-        channel = self._channel(Site(name, step, state, space, target, len(y), present))
+        site = Site(name, step, state, space, target, len(y))
         usable = ~jnp.any(jnp.isinf(y)) if gaps else jnp.all(jnp.isfinite(y))
         code = unless(usable & ~jnp.asarray(target._strays(y)), Cause.READING)
-        return Reading(self, channel, y, present, first_of(code, channel.code))
+        if not gaps:
+            channel = _finite(self._channel(site))
+            return Reading(self, channel, y, None, first_of(code, channel.code))
+        channel = self._with_gaps(site, present := self._present(y))
+        drowned, own = drowned_in(channel)
+        if drowned is not None:
+            present &= ~drowned
+            y = jnp.where(drowned, jnp.nan, y) if target._is_flat() else y
+            if not isinstance(self.noise, Noise):  # These gaps too may hide NaN in other values.
+                channel = self._with_gaps(site, present)
+        return Reading(self, channel, y, present, first_of(code, channel.code, own))
+
+    def _with_gaps(self, site: Site, present: Bool[Array, " m"]) -> Channel:
+        site = site._replace(present=present)
+        u = jax.tree.map(lambda u: site.blanked(u, False, HARMLESS), site.step.u)
+        return self._channel(site._replace(step=site.step._replace(u=u)))
+
+
+def drowned_in(channel: Channel) -> tuple[Bool[Array, " m"] | None, Code]:
+    """The elements that an infinite variance makes missing, and a failure if it does more."""
+    if channel.noise is None or channel.noise.infinite is None:
+        return None, 0
+    if channel.inner is not None:
+        return None, unless(~channel.noise.infinite.any(), Cause.SENSOR_NOISE)
+    drowned, simple = channel.noise.drowned()
+    return drowned, unless(simple, Cause.SENSOR_NOISE)
+
+
+def _finite(channel: Channel) -> Channel:
+    if channel.noise is None or channel.noise.infinite is None:
+        return channel
+    code = unless(~channel.noise.infinite.any(), Cause.SENSOR_NOISE)
+    added, inner = poisoned((channel.added, channel.inner), code)
+    return channel._replace(added=added, inner=inner, code=first_of(channel.code, code))
 
 
 def present_in(space: AbstractSpace, y: Float[Array, " size"]) -> Bool[Array, " m"]:
@@ -89,7 +128,8 @@ class LinearSensor(AbstractSensor):
 
     Args:
         H: The measurement matrix.
-        noise: The covariance of `v`: a matrix, its diagonal or one variance; or a `Mixture`.
+        noise: The covariance of `v`: a matrix, its diagonal or one variance; or a `Mixture`. An
+            infinite variance makes its element a missing reading.
         control: The matrix that applies each row of `inputs`.
         offset: A known vector.
         noise_gain: The matrix through which `v` enters; by default the identity.
@@ -119,7 +159,7 @@ class LinearSensor(AbstractSensor):
         underweight: float | None = None,
     ) -> None:
         self.H = as_matrix(H, "H")
-        self.noise = as_noise(noise, "The noise of LinearSensor")
+        self.noise = as_noise(noise, "The noise of LinearSensor", infinite=True)
         self.control = optional(as_matrix, control, "control")
         self.offset = optional(as_vector, offset, "offset")
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
@@ -152,7 +192,7 @@ class Sensor(AbstractSensor):
         underweight: float | None = None,
     ) -> None:
         self.h = as_function(h, "h", "x, step" if additive else "x, v, step")
-        self.noise = as_noise(noise, "The noise of Sensor")
+        self.noise = as_noise(noise, "The noise of Sensor", infinite=True)
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
         self.additive = bool(additive)
         self.space, self.gate, self.underweight = _options(space, gate, underweight)

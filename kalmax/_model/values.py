@@ -6,12 +6,22 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .arrays import Numbers, as_floats, as_numbers, check_covariances, check_finite
+from .arrays import (
+    Numbers,
+    as_floats,
+    as_numbers,
+    check_covariances,
+    check_finite,
+    is_traced,
+    noting,
+)
 from .beliefs import AbstractBelief
 from .information import Information
 from .markers import is_marker, resolve
+from .shields import Rowwise, at_row
 
 
 class Step(NamedTuple):
@@ -61,10 +71,16 @@ def with_row_values(tree: PyTree, values: dict[str, Array]) -> PyTree:
     """The tree with each `PerRow` replaced by the array under its path."""
     if not values:
         return tree
-    return jax.tree.map_with_path(
+    filled = jax.tree.map_with_path(
         lambda path, node: values[jax.tree_util.keystr(path)] if is_per_row(node) else node,
         tree,
         is_leaf=is_per_row,
+    )
+    return jax.tree.map(
+        lambda old, new: Rowwise(new) if callable(old) and per_row_values(old) else new,
+        tree,
+        filled,
+        is_leaf=lambda node: callable(node) or is_per_row(node),
     )
 
 
@@ -74,6 +90,13 @@ def as_function(function: Any, name: str, arguments: str) -> Any:
     A plain function becomes a pytree without leaves, so that a model passes through `jax.jit`.
     """
     plain = resolve(function)
+    if type(plain).__module__.startswith("equinox.nn") and "step" in arguments:
+        given = "step.u" if arguments == "step" else "x"
+        raise TypeError(
+            f"{name} must take ({arguments}), and a bare {type(plain).__name__} takes an array. Hold "
+            f"it as the field `net` of an equinox.Module whose __call__(self, {arguments}) returns "
+            f"self.net({given}), or jnp.exp of that for a variance."
+        )
     if not callable(plain):
         raise TypeError(f"{name} must be a function of ({arguments}); got {type(plain).__name__}.")
     try:
@@ -96,11 +119,7 @@ def _as_value(value: Any, name: str, check: Callable[[Array, bool], None]) -> An
     if not is_marker(value) and not is_per_row(value):
         value = as_floats(value, name)
     plain = resolve(value)
-    if is_per_row(plain):
-        check(plain.values, True)
-    else:
-        check(plain, False)
-        check_finite(plain, name)
+    check(plain.values if is_per_row(plain) else plain, is_per_row(plain))
     return value
 
 
@@ -121,30 +140,48 @@ _VECTOR = ((0, 1), "a vector or a scalar")
 _COVARIANCE = ((0, 1, 2), "a matrix, its diagonal or a scalar")
 
 
+def _as_array(value: Any, name: str, kind: tuple[Any, str]) -> Any:
+    def check(array: Array, per_row: bool) -> None:
+        _check_rank(array, per_row, kind[0], name, kind[1])
+        if not per_row:
+            check_finite(array, name)
+
+    return _as_value(value, name, check)
+
+
 def as_matrix(value: Any, name: str) -> Any:
     """A matrix as a constructor was given it, checked."""
-    return _as_value(
-        value, name, lambda a, rows: _check_rank(a, rows, _MATRIX[0], name, _MATRIX[1])
-    )
+    return _as_array(value, name, _MATRIX)
 
 
 def as_vector(value: Any, name: str) -> Any:
     """A vector as a constructor was given it, checked."""
-    return _as_value(
-        value, name, lambda a, rows: _check_rank(a, rows, _VECTOR[0], name, _VECTOR[1])
-    )
+    return _as_array(value, name, _VECTOR)
 
 
-def as_noise(value: Any, name: str) -> Any:
-    """A covariance, or a distribution such as a mixture, as a constructor was given it, checked."""
+def as_noise(value: Any, name: str, infinite: bool = False) -> Any:
+    """A covariance, or a distribution such as a mixture, as a constructor was given it, checked.
+
+    With `infinite`, a variance may be infinite.
+    """
     if isinstance(value, AbstractBelief) and not isinstance(value, Information):
         return value
 
     def check(array: Array, per_row: bool) -> None:
         _check_rank(array, per_row, _COVARIANCE[0], name, _COVARIANCE[1])
+        if infinite and not is_traced(array):
+            array = without_infinite(np.asarray(array), array.ndim - per_row == 2)
         check_covariances(array, name, per_row)
 
     return _as_value(value, name, check)
+
+
+def without_infinite(cov: np.ndarray, matrices: bool) -> Any:
+    """Covariances on the host, without the rows and columns of their infinite variances."""
+    if not matrices or cov.shape[-1] != cov.shape[-2]:
+        return np.where(cov == np.inf, 0, cov)
+    infinite = np.diagonal(cov, axis1=-2, axis2=-1) == np.inf
+    return np.where(infinite[..., None] | infinite[..., None, :], 0, cov)
 
 
 def optional(convert: Callable[[Any, str], Any], value: Any, name: str) -> Any:
@@ -152,8 +189,15 @@ def optional(convert: Callable[[Any, str], Any], value: Any, name: str) -> Any:
 
 
 def _array_at(value: Any, step: Step, dtype: Any, name: str, kind: tuple[Any, str]) -> Array:
-    array = value(step) if callable(value) else value
-    array = jax.lax.convert_element_type(as_numbers(array, name), dtype)
+    def evaluate(function: Any, step: Step) -> Any:
+        with noting(
+            f"{name} is called with a kalmax.Step(t, dt, u, k). To use a network, hold it in an "
+            "equinox.Module whose __call__(self, step) gives it an array, such as step.u."
+        ):
+            return as_numbers(function(step), name)
+
+    array = at_row(evaluate, value, step) if callable(value) else as_numbers(value, name)
+    array = jax.lax.convert_element_type(array, dtype)
     _check_rank(array, False, kind[0], name, kind[1])
     return array
 

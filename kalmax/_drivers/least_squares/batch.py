@@ -223,13 +223,14 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
         jnp.zeros((), jnp.int32),
     )
     end = lax.while_loop(lambda c: unsettled(c) & (c[0].tries < max_steps), one_round, start)
-    progress, used = end[:2]
+    progress, kept = end[:2]
 
     forward = is_forward_only(model.dynamics)
     z = implicit(
-        lambda z: linearised(z, used)[0], progress.point, jax.jacfwd if forward else jax.jacrev
+        lambda z: linearised(z, kept)[0], progress.point, jax.jacfwd if forward else jax.jacrev
     )
-    final, own, (states, transitions, noisy, seen) = linearised(z, used)
+    final, own, (states, transitions, noisy, seen) = linearised(z, kept)
+    used = {name: kept[name] & ~jnp.isnan(each.residual) for name, each in seen.items()}
     point, count = (
         evaluated(lambda _: final, z),
         sum(jnp.sum(u, dtype=run.dtype) for u in used.values()),

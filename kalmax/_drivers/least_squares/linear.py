@@ -33,6 +33,7 @@ from .problem import (
     masked_spread,
     reported,
     residual_variance,
+    with_gaps,
 )
 
 
@@ -80,6 +81,7 @@ def _as_system(H: Any, y: Any, ndims: tuple[int, ...]) -> tuple[Any, Any]:
 
 @compiled
 def _solve(H: Array, y: Array, noise: Any, weights: Any, prior: Any) -> LeastSquares:
+    y = with_gaps(y, noise)
     (m, n), present, dtype = H.shape, ~jnp.isnan(y), y.dtype
     H = jnp.where(present[:, None], H, 0)
     weigh, code = Weighting.of(noise, weights, present, dtype)
@@ -137,7 +139,7 @@ def recursive_least_squares(
     y, forgetting = y.reshape(len(y), -1), as_numbers(resolve(forgetting), "forgetting")
     if forgetting.ndim or not (is_traced(forgetting) or 0 < forgetting <= 1):
         raise ValueError(f"forgetting must be one number above 0 and at most 1; got {forgetting}.")
-    given = resolve(as_noise(1.0 if noise is None else noise, "noise"))
+    given = resolve(as_noise(1.0 if noise is None else noise, "noise", infinite=True))
     if isinstance(given, PerRow):
         check_length(given.values, len(y), "The PerRow of noise")
     elif not eqx.is_array(given):
@@ -163,9 +165,9 @@ def _recurse(
 
     def body(carry: tuple[Array, Array, Status], row: Any) -> tuple[Any, Gaussian]:
         (joint, count, status), (k, H, y, own_noise) = carry, row
-        weigh, code = Weighting.of(
-            noise if own_noise is None else own_noise, None, ~jnp.isnan(y), dtype
-        )
+        own_noise = noise if own_noise is None else own_noise
+        y = with_gaps(y, own_noise)
+        weigh, code = Weighting.of(own_noise, None, ~jnp.isnan(y), dtype)
         H = jnp.where(weigh.present[:, None], H, 0)
         A, b = unknowns.stack(jnp.zeros(n, dtype), weigh(H), weigh(y - matmul(H, unknowns.origin)))
         kept = jnp.where(k > 0, forgetting, 1)

@@ -16,6 +16,7 @@ from ..._model.channel import output_of
 from ..._model.compiled import compiled
 from ..._model.information import Information
 from ..._model.markers import resolve
+from ..._model.shields import shielded
 from ..._model.status import Status, first_of, poisoned
 from ..._model.traces import output_size
 from ..._model.values import as_function
@@ -39,6 +40,7 @@ from .problem import (
     check_prior,
     reported,
     residual_variance,
+    with_gaps,
 )
 from .steps import SOLVERS, LineSearch
 
@@ -114,12 +116,13 @@ def nonlinear_least_squares(
 def _solve(
     h: Any, x0: Array, y: Array, noise: Any, prior: Any, solver: Any, max_steps: int
 ) -> NonlinearLeastSquares:
+    y = with_gaps(y, noise)
     h, n, present = resolve(h), len(x0), ~jnp.isnan(y)
     weigh, noise_code = Weighting.of(noise, None, present, y.dtype)
     unknowns, prior_code = Unknowns.of(prior, n, y.dtype)
 
     def predicted(x: Array) -> Array:
-        return output_of(h(x), y.dtype, "h")
+        return shielded(lambda _: output_of(h(x), y.dtype, "h"), None, closure=True)
 
     if (size := output_size(predicted, "h", x0)) != len(y):
         raise ValueError(f"h returns {size} elements, but y has {len(y)}.")

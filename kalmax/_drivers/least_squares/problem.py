@@ -24,9 +24,10 @@ from ..._model.beliefs import Gaussian, gaussian
 from ..._model.causes import Cause
 from ..._model.information import Information
 from ..._model.markers import is_marker, resolve
-from ..._model.noise import Noise
+from ..._model.noise import Noise, set_aside
 from ..._model.status import AbstractResult, Code, NumericalError, checked, first_of, unless
 from ..._model.trees import cast
+from ..._model.values import without_infinite
 from ..timeline import check_readings
 
 
@@ -183,8 +184,16 @@ def as_weighting(value: Any, name: str, y: Any) -> Any:
         )
     if not is_traced((plain, y)):
         read = np.where(np.isnan(y), 1, plain) if plain.ndim == 1 else np.asarray(plain)
+        read = without_infinite(read, read.ndim == 2) if name == "noise" else read
         check_covariances(read.astype(np.result_type(read, np.float32)), name)
     return given
+
+
+def with_gaps(y: Float[Array, " m"], noise: Any) -> Float[Array, " m"]:
+    """The readings, with NaN for those whose variance is infinite."""
+    if noise is None:
+        return y
+    return jnp.where(set_aside(jnp.asarray(resolve(noise), y.dtype))[1], jnp.nan, y)
 
 
 def masked_spread(value: Any, present: Bool[Array, " m"], dtype: Any) -> tuple[Spread, Code]:
