@@ -51,11 +51,33 @@ def in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], 
         own, shared = eqx.partition(arrays, batched[0])
         each = jax.vmap(lambda own: function(eqx.combine(own, shared)))
         # Slicing a batch would undo its sharding, and accelerators want it whole.
-        whole = size < 16 * _CHUNK or jax.device_count() > 1 or jax.default_backend() != "cpu"
+        narrow = jax.export.is_symbolic_dim(size) or size < 16 * _CHUNK
+        whole = narrow or jax.device_count() > 1 or jax.default_backend() != "cpu"
         result = each(own) if whole else _chunk_by_chunk(jax.jit(each), own, size)
         return result, jax.tree.map(lambda _: True, result)
 
-    return chunked
+    def run(arrays: list[Any]) -> Result:
+        if jax.make_jaxpr(function)(arrays).effects:
+            return function(arrays)
+        # checkify cannot see into custom_vmap, so it is shown a copy that the compiler drops.
+        function(_one_member(arrays))
+        return chunked(arrays)
+
+    return run
+
+
+@jax.custom_batching.custom_vmap
+def _one_member(arrays: list[Any]) -> list[Any]:
+    return arrays
+
+
+@_one_member.def_vmap
+def _(size: int, batched: Any, arrays: list[Any]) -> tuple[list[Any], list[bool]]:
+    def one(x: Any, own: bool) -> Any:
+        kind = jax.typeof(x)
+        return jnp.zeros(kind.shape[1:], kind.dtype) if own else x
+
+    return _one_member(list(map(one, arrays, batched[0]))), [False] * len(arrays)
 
 
 def _chunk_by_chunk(each: Callable[[PyTree], Result], own: PyTree, size: int) -> Result:

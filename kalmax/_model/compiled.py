@@ -23,6 +23,7 @@ from .functions import (
     traced,
 )
 from .members import sparing
+from .meshes import automatically, explicit_mesh
 from .snapshots import snapshot
 
 Arguments = ParamSpec("Arguments")
@@ -133,6 +134,9 @@ class _Core:
 
     def __call__(self, tree: Any) -> Any:
         form, arrays = split(tree)
+        if (mesh := explicit_mesh(arrays)) is not None:
+            arrays, result = automatically(lambda x: _packed(self(form.filled(x))), arrays, mesh)
+            return result.value.filled(arrays)
         if form not in self.plain:
             if holds_stand_ins(tree) or jax.config.jax_disable_jit:  # pyright: ignore
                 return self._uncached(form, arrays)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .markers import is_marker
@@ -56,7 +57,7 @@ def _is_users(node: Any) -> bool:
     """Whether this is a function that may read anything, unlike those of the ready models."""
     if (
         not callable(node)
-        or isinstance(node, type)
+        or isinstance(node, type | Mesh)
         or _package(type(node)) in ("kalmax", *_SOLVERS)
     ):
         return False
