@@ -126,7 +126,7 @@ def _rates(
     value, H, noise = seen_from(channel, m)
     present = jnp.ones(len(value), bool) if y is None else ~jnp.isnan(y)
     residual = jnp.zeros_like(value) if y is None else channel.target.subtract(y, value)
-    H, noise, residual = Linear(H, noise, residual).masked(present)
+    H, noise, residual, _ = Linear(H, noise, residual).masked(present)
     root = whitener(noise.cov())
     shared = matmul(P, H.T) if C is None else matmul(P, H.T) + jnp.where(present[None, :], C, 0)
     B, AP = matmul(shared, root.T), matmul(A, P)

@@ -16,9 +16,7 @@ from .run import Here
 
 class GaussianRow(NamedTuple):
     predicted: Any
-    move: (
-        Affine  # `x' = value + slope (x - anchor) + noise`; the identity where no transition leads
-    )
+    move: Affine  # about the belief's anchor; the identity where no transition leads
     readings: list[Linear]  # as they entered the update
     outcome: Outcome  # its code covers the whole row
     round_off: RoundOff
@@ -36,7 +34,7 @@ def gaussian_row(
         def still(shapes: Any) -> tuple[Any, Affine, Array]:
             _, move, code = filled(shapes, 0)
             value = method._anchored(model, belief).mean
-            return belief, Affine(value, identity if slope else None, move.noise), code
+            return belief, move._replace(value=value, slope=identity if slope else None), code
 
         return when(row.moved, lambda: method._advance(model, belief, row, before, slope), still)
 

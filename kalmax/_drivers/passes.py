@@ -125,8 +125,9 @@ class RTS(AbstractPasses):
 
     @staticmethod
     def row(carry: Any, here: Here, about: Any) -> tuple[Any, Code, tuple[Record, RTSStep]]:
-        predicted, move, readings, outcome, round_off = gaussian_row(here, *carry, about)
-        step = rts_step(carry[0], predicted, move, readings[0])
+        belief, round_off = carry
+        predicted, move, readings, outcome, round_off = gaussian_row(here, belief, round_off, about)
+        step = rts_step(belief, predicted, move, readings[0])
         kept = Record.of(here.method, predicted, outcome), step
         return (outcome.belief, round_off), outcome.code, kept
 

@@ -194,6 +194,7 @@ class Settling(Plain):
                 belief, predicted, report.spread, K, W, constant, anchor, calm, round_off
             ), row
 
+        assert channel.slope is not None
         coarse = is_coarse(y, channel.slope, mean, state.spread.variances()).any()
         full = in_any_member((state.calm < _CALM_ROWS) | ~jnp.isfinite(nis) | coarse)
         state, (innovation, nis, used, log_likelihood, code) = lax.cond(full, in_full, quickly)

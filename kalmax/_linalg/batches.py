@@ -53,7 +53,7 @@ def in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], 
         # Slicing a batch would undo its sharding, and accelerators want it whole.
         narrow = jax.export.is_symbolic_dim(size) or size < 16 * _CHUNK
         whole = narrow or jax.device_count() > 1 or jax.default_backend() != "cpu"
-        result = each(own) if whole else _chunk_by_chunk(jax.jit(each), own, size)
+        result = each(own) if whole else _chunk_by_chunk(jax.jit(each), own, int(size))
         return result, jax.tree.map(lambda _: True, result)
 
     def run(arrays: list[Any]) -> Result:

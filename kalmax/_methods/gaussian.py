@@ -125,7 +125,9 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         else:
             predicted = self._form.pack(mean, output)
         finite = all_finite(predicted.mean, predicted._spread().variances())
-        move = Affine(mean, F, noise) if slope else Affine(mean, None, Spread.of(noise.variances()))
+        move = Affine(mean, F, noise)
+        if not slope:
+            move = move._replace(slope=None, noise=Spread.of(noise.variances()))
         return predicted, move, first_of(code, unless(finite, Cause.PREDICTION))
 
     def _update(self, model: Model, belief: Any, ys: dict[str, Array], row: Row) -> Outcome:

@@ -109,8 +109,8 @@ def orthogonal_step(
     after = diffuse.first_rows(terms._replace(factor=joint[:, :n]), n)
     after = after._replace(anchor=space.add(points[1], after.anchor))
     gain = _side_by_side(terms._replace(factor=joint[:, :n]))[n:]
-    frames = (Frame(each.anchor, _side_by_side(each)) for each in (before, after))
-    return after, OrthogonalStep(*frames, terms.anchor[n:], gain, joint[n:, n:], _filtered(after))
+    old, new = (Frame(each.anchor, _side_by_side(each)) for each in (before, after))
+    return after, OrthogonalStep(old, new, terms.anchor[n:], gain, joint[n:, n:], _filtered(after))
 
 
 def _side_by_side(terms: Augmented) -> Float[Array, "rows k"]:

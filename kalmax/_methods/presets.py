@@ -6,7 +6,6 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._linalg import Spread
 from .._model.beliefs import AbstractBelief
 from .._model.information import may_be_flat
 from .._model.model import Model
@@ -156,12 +155,10 @@ class FixedGain(AbstractGaussianMethod):
                 'FixedGain cannot start from a flat prior. Use KF(form="information").'
             )
 
-    def _gain(self, model: Model, spread: Spread, linear: Linear) -> Array:
-        shape = (spread.size, None)
+    def _gain(self, model: Model, belief: Any, linear: Linear) -> Array:
+        shape, dtype = (linear.H.shape[1], None), linear.H.dtype
         gains = model._by_name(self.K, "K").values()
-        K = jnp.concatenate(
-            [matrix_at(each, Step(), spread.dtype, "K", shape) for each in gains], 1
-        )
+        K = jnp.concatenate([matrix_at(each, Step(), dtype, "K", shape) for each in gains], 1)
         if K.shape[1] != len(linear.H):
             raise ValueError(f"K must have {len(linear.H)} columns, one for each element of a "
                              f"reading; got {K.shape[1]}.")  # fmt: skip

@@ -61,8 +61,9 @@ def _is_users(node: Any) -> bool:
         or _package(type(node)) in ("kalmax", *_SOLVERS)
     ):
         return False
-    if type(node) is jax.tree_util.Partial and not node.args and not node.keywords:
-        node = node.func
+    partial: Any = node
+    if type(node) is jax.tree_util.Partial and not partial.args and not partial.keywords:
+        node = partial.func
     ours = str(getattr(node, "__module__", "")).startswith("kalmax.")
     return not (ours and getattr(node, "__closure__", True) is None)
 
@@ -94,7 +95,7 @@ class StandIn:
 
     @classmethod
     def tree_unflatten(cls, static: Any, parts: Any) -> "StandIn":
-        return cls(*static, tuple(parts))
+        return cls(static[0], static[1], tuple(parts))
 
     def __call__(self, *arguments: Any) -> Any:
         return self.scope.call(self, arguments)
@@ -209,8 +210,8 @@ def fingerprint(programs: dict[Call, Traced]) -> Hashable:
 def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[Any]]:
     found = []
 
-    def run(*arrays: Any) -> Any:  # It is new each time, so JAX has no trace of it to reuse.
-        function, arguments = functions.restored(call.form.filled(list(arrays)))
+    def run(*given: Any) -> Any:  # It is new each time, so JAX has no trace of it to reuse.
+        function, arguments = functions.restored(call.form.filled(list(given)))
         made = Functions(function(*arguments))
         # A model's Python numbers are settings, but those of any other result are values.
         is_model = isinstance(made.outline, eqx.Module)

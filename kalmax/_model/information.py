@@ -21,7 +21,7 @@ from .._linalg import (
 )
 from .arrays import Numbers, check_count, check_covariances, over_batch
 from .beliefs import AbstractBelief, Gaussian, as_moments, gaussian
-from .markers import resolve
+from .markers import is_marker, resolve
 from .spaces import AbstractSpace
 from .trees import replaced
 
@@ -150,9 +150,29 @@ class Information(AbstractBelief):
         return replaced(self, vector=vector, _known=self._known._moved(mean), _augmented=terms)
 
 
-def without_terms(belief: Any) -> Any:
-    """A belief as its moments alone, which is how results and files hold it."""
-    return replaced(belief, _augmented=None) if isinstance(belief, Information) else belief
+def without_terms(tree: Any) -> Any:
+    """With each belief as its moments alone, which is how results and files hold them."""
+
+    def bare(node: Any) -> Any:
+        return replaced(node, _augmented=None) if _has_terms(node) else node
+
+    return jax.tree.map(bare, tree, is_leaf=_has_terms)
+
+
+def with_terms(tree: Any, like: Any) -> Any:
+    """The inverse: terms are worked out from the moments, wherever `like` has them."""
+
+    def restored(given: Any, node: Any) -> Any:
+        if not _has_terms(given):
+            return node
+        terms = over_batch(Information._terms, node.vector.ndim - 1)(node)
+        return replaced(node, _augmented=terms)
+
+    return jax.tree.map(restored, like, tree, is_leaf=lambda x: _has_terms(x) or is_marker(x))
+
+
+def _has_terms(node: Any) -> bool:
+    return isinstance(node, Information) and node._augmented is not None
 
 
 def may_be_flat(belief: AbstractBelief) -> bool:

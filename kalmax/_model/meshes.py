@@ -16,7 +16,9 @@ def explicit_mesh(arrays: list[Any]) -> AbstractMesh | None:
     return mesh if mesh.explicit_axes else None
 
 
-def automatically(function: Callable[[list[Any]], Any], arrays: list[Any], mesh: AbstractMesh) -> Any:
+def automatically(
+    function: Callable[[list[Any]], Any], arrays: list[Any], mesh: AbstractMesh
+) -> Any:
     """`function(arrays)` with the mesh's axes automatic. Every device gets the whole result."""
     with jax.sharding.use_abstract_mesh(mesh):
         whole = PartitionSpec()

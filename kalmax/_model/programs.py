@@ -63,7 +63,7 @@ def is_float(atom: Any) -> bool:
 
 def applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """One equation's results, for other operands."""
-    names = [Var(atom.aval) for atom in equation.invars]
+    names: list[Any] = [Var(atom.aval) for atom in equation.invars]
     results = [Var(atom.aval) for atom in equation.outvars]
     alone = _EMPTY.replace(
         invars=names,
@@ -98,10 +98,8 @@ def _fingerprint(jaxpr: Jaxpr, rules: bool) -> Fingerprint:
     def setting(value: Any) -> Hashable:
         nonlocal opaque
         if isinstance(value, Jaxpr | ClosedJaxpr):
-            value = (
-                _fingerprint(getattr(value, "jaxpr", value), rules),
-                getattr(value, "consts", ()),
-            )
+            inner: Any = getattr(value, "jaxpr", value)
+            value = _fingerprint(inner, rules), getattr(value, "consts", ())
         if isinstance(value, Fingerprint):
             opaque |= value.opaque
             return value.parts
@@ -138,7 +136,7 @@ def token(value: Any) -> Hashable:
         return array.dtype, array.shape, array.tobytes()
     if callable(value) and not isinstance(value, type | Mesh):
         return OPAQUE
-    if not isinstance(value, Hashable):
+    if type(value).__hash__ is None:
         return object()
     return OPAQUE if type(value).__name__ == "WrappedFun" else (type(value), value)
 

@@ -80,7 +80,8 @@ def _opened(value: Any) -> tuple[Hashable, Any]:
     if (isinstance(value, jax.Array) and not isinstance(value, Tracer)) or _is_library(value):
         return _Same(value), ()
     if kind is types.FunctionType:
-        scope, names = value.__globals__, _globals_read(value.__code__)
+        scope: Any = value.__globals__
+        names = _globals_read(value.__code__)
         if names is None or any(name not in scope and name not in _BUILTINS for name in names):
             raise _Unknown
         cells = [cell.cell_contents for cell in value.__closure__ or ()]

@@ -70,7 +70,7 @@ class AbstractSpace(eqx.Module):
             is_angle = np.isin(np.arange(len(near)), self._angles())
             turns = jnp.where(is_angle, jnp.round((near - short) / (2 * np.pi)), 0)
             long = short + 2 * np.pi * turns
-            return long, is_angle & (jnp.abs(long - near) < _QUARTER_TURN)
+            return long, (jnp.abs(long - near) < _QUARTER_TURN) & is_angle
         # One step of Newton's method on `add`.
         guess = self.add(y, near)
         J = slope_at_zero(lambda d: self.subtract(self.add(y, near + d), guess), len(near), x.dtype)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._model.arrays import is_traced, native
+from .._model.information import with_terms, without_terms
 from .._model.markers import Joined
 from . import archive
 from .names import named_leaves
@@ -26,7 +27,7 @@ def save(path: str | os.PathLike, tree: PyTree) -> None:
     if is_traced(tree):
         raise ValueError("save writes a file, so call it outside jit, vmap and grad.")
     arrays = {}
-    for name, leaf in named_leaves(tree):
+    for name, leaf in named_leaves(without_terms(tree)):
         if eqx.is_array_like(leaf):
             if name in arrays or name == archive.FORMAT_NAME:
                 raise ValueError(f"Two arrays in tree would both be saved as {name!r}; rename one.")
@@ -46,13 +47,14 @@ def load(path: str | os.PathLike, like: Tree) -> Tree:
     Args:
         like: A tree with the saved one's structure and shapes, such as the code that built it gives.
     """
-    arrays = archive.read(path, lambda headers: _check(headers, _as_saved(like, headers), path))
-    like = _as_saved(like, arrays)
+    bare = without_terms(like)
+    arrays = archive.read(path, lambda headers: _check(headers, _as_saved(bare, headers), path))
+    bare = _as_saved(bare, arrays)
     leaves = [
         _restored(arrays[name], leaf, f"{name} in {path}") if name in arrays else leaf
-        for name, leaf in named_leaves(like)
+        for name, leaf in named_leaves(bare)
     ]
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    return with_terms(jax.tree.unflatten(jax.tree.structure(bare), leaves), like)
 
 
 def _as_saved(like: Tree, saved: dict[str, Any]) -> Tree:

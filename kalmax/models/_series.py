@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy.linalg import block_diag
+from scipy.special import cosdg, sindg
 
 from .._model.arrays import check_count, is_traced
 from .._model.beliefs import AbstractBelief
@@ -66,7 +67,7 @@ def trend_and_season(
     check_count(harmonics, "harmonics", most=int(period // 2))
     blocks = [np.array([[1.0, 1.0], [0.0, 1.0]])]
     for j in range(1, harmonics + 1):
-        cos, sin = np.cos(2 * np.pi * j / period), np.sin(2 * np.pi * j / period)
+        cos, sin = cosdg(360 * j / period), sindg(360 * j / period)  # A quarter turn is exact.
         # At two rows a cycle the sine part could never be seen, so it is left out.
         blocks.append(np.array([[-1.0]] if 2 * j == period else [[cos, sin], [-sin, cos]]))
     F = np.asarray(block_diag(*blocks))
