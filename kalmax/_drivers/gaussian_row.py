@@ -43,6 +43,7 @@ def gaussian_row(
     outcome, readings = method._correct(model, predicted, here.ys, row, at)
     round_off, lost = round_off.after(
         method._form,
+        method._optimal,
         (belief._spread(), predicted._spread(), outcome.belief._spread()),
         lambda: move.slope if at_hand else advanced(True)[1].slope,
         move.noise.variances(),

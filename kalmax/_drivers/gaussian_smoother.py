@@ -56,7 +56,8 @@ def run_smoother(
             result = backward_at_once(ready, filtered, steps)
         else:
             result = passes.backward(filtered, steps)
-        return result, passes.is_safe(result, steps)
+        filtered = replaced(filtered, status=passes.status(result, steps))
+        return result._replace(filtered=filtered), passes.is_safe(result, steps)
 
     result, safe = _iterated(both_passes, ready, iterations, damping)
     beliefs, cross, filtered = result.beliefs, result.lag_one_cov[1:], result.filtered
@@ -143,8 +144,11 @@ def run_path_sampler(
     def path(key: PRNGKeyArray) -> Array:
         return passes.path(jax.random.split(key, run.timeline.length), filtered, steps)
 
-    states, status = jax.vmap(path)(jax.random.split(key, paths)), filtered.status
-    smoothed = passes.backward(filtered, steps)
+    states, smoothed = (
+        jax.vmap(path)(jax.random.split(key, paths)),
+        passes.backward(filtered, steps),
+    )
+    status = passes.status(smoothed, steps)
     if may_be_flat(filtered.final):
         status = status._then(unless(all_finite(smoothed.beliefs.std), Cause.UNDETERMINED))
     status = status._then(unless(all_finite(states), Cause.INDEFINITE))

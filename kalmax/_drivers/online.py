@@ -101,12 +101,18 @@ def as_step(step: Step | None) -> Step:
     """A step whose numbers are arrays of fixed dtypes, so that new values compile nothing."""
     check_type(step, Step | None, "step", "a kalmax.Step")
     t, dt, u, k = step or Step()
+    t, dt = _as_seconds(t, "step.t"), _as_seconds(dt, "step.dt")
     if not is_traced(dt) and not 0 <= dt < np.inf:
         raise ValueError(f"step.dt must be finite and not negative; got {dt}.")
-    t, dt = (x if isinstance(x, jax.Array) else np.float64(x) for x in (t, dt))
     return Step(
         t, dt, None if u is None else as_inputs(u), k if isinstance(k, jax.Array) else np.int32(k)
     )
+
+
+def _as_seconds(value: Any, name: str) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    return np.float64(value if type(value) in (float, int) else as_numbers(value, name))
 
 
 def settled_step(step: Step, dtype: Any) -> Step:

@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._linalg import Spread, in_any_member, matmul
 from .._methods.forms.base import Linear
 from .._methods.orthogonal import Coordinates, OrthogonalStep, as_terms, orthogonal_step
-from .._methods.round_off import RoundOff
+from .._methods.round_off import LOST, RoundOff
 from .._methods.rts import RTSStep, rts_step
 from .._model.arrays import is_traced
 from .._model.beliefs import normals
+from .._model.causes import Cause
 from .._model.compiled import compiled
-from .._model.status import Code, Status
+from .._model.status import Code, Status, unless
 from .._model.trees import take
 from .forward import Record, gathered
 from .gaussian_row import gaussian_row
@@ -66,6 +67,10 @@ class AbstractPasses(abc.ABC):
     @abc.abstractmethod
     def is_safe(self, result: Smoothed, steps: Any) -> Bool[Array, ""] | bool:
         """Whether the steps can be trusted, or the run has failed anyway."""
+
+    def status(self, result: Smoothed, steps: Any) -> Status:
+        """The filter's, or else a failure of the steps back."""
+        return result.filtered.status
 
     @abc.abstractmethod
     def carried(self, filtered: FilterResult, steps: Any) -> Any:
@@ -171,6 +176,16 @@ class Orthogonal(AbstractPasses):
 
     def is_safe(self, result: Smoothed, steps: OrthogonalStep) -> bool:
         return True
+
+    def status(self, result: Smoothed, steps: OrthogonalStep) -> Status:
+        """Coordinates are rounded in proportion to the filtered deviations that scale them."""
+        n = steps.floor.shape[1]
+        wide = jnp.sum(steps.after.axes[:, :, :n] ** 2, axis=2)
+        narrow = jnp.diagonal(result.beliefs.cov, axis1=1, axis2=2)
+        floor = jnp.max(steps.floor[min(1, len(wide) - 1) :], axis=0)  # Row 0 may add no noise.
+        errors = (2 * float(jnp.finfo(wide.dtype).eps) / LOST) ** 2 * wide
+        lost = jnp.any(errors > narrow + narrow[-1] + floor, axis=1)
+        return result.filtered.status._then(unless(~lost.any(), Cause.ROUND_OFF), jnp.argmax(lost))
 
     def carried(self, filtered: FilterResult, steps: OrthogonalStep) -> Coordinates:
         return steps.filtered

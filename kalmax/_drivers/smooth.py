@@ -9,7 +9,8 @@ from .._methods.base import AbstractMethod
 from .._methods.gaussian import AbstractGaussianMethod
 from .._methods.options import as_setting, check_damping
 from .._methods.particle_filter import ParticleFilter
-from .._model.arrays import as_key, check_count
+from .._model.arrays import as_key, check_count, check_size
+from .._model.markers import resolve
 from .._model.model import Model
 from .._model.status import checked
 from .gaussian_smoother import run_path_sampler, run_smoother
@@ -81,11 +82,16 @@ def sample_paths(
     missing: bool = True,
     throw: bool = True,
 ) -> Paths:
-    """Draw `paths` whole state paths given all the readings. Other arguments are `filter`'s."""
+    """Draw `paths` whole state paths given all the readings. Other arguments are `filter`'s.
+
+    The paths may hold a billion numbers in all.
+    """
     method_key, key = jax.random.split(as_key(key))
     run = Run.over(model, ys, method, times, inputs, t0, k0, method_key, missing)
     sampler = run_particle_paths if _uses_particles(run, "sample_paths") else run_path_sampler
-    result = sampler(run, key, check_count(paths, "paths"))
+    paths = check_count(paths, "paths")
+    check_size(paths=paths, rows=run.timeline.length, states=resolve(model.prior).mean.size)
+    result = sampler(run, key, paths)
     return checked(result, result.status, throw)
 
 

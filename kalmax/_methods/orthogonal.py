@@ -24,6 +24,8 @@ from .._model.information import Augmented, Information
 from .._model.spaces import AbstractSpace
 from .forms import diffuse
 from .forms.base import Linear
+from .forms.scalars import decorrelate
+from .round_off import negligible
 
 
 class Coordinates(NamedTuple):
@@ -56,6 +58,7 @@ class OrthogonalStep(NamedTuple):
     gain: Float[Array, "k k"]
     noise: Float[Array, "k k"]
     filtered: Coordinates  # the next row's
+    floor: Float[Array, " n"]  # see `round_off.negligible`
 
     def smooth(self, later: Coordinates) -> tuple[Coordinates, Float[Array, "n n"]]:
         """The belief at the row before, and the covariance of this row's state with that one's."""
@@ -110,7 +113,10 @@ def orthogonal_step(
     after = after._replace(anchor=space.add(points[1], after.anchor))
     gain = _side_by_side(terms._replace(factor=joint[:, :n]))[n:]
     old, new = (Frame(each.anchor, _side_by_side(each)) for each in (before, after))
-    return after, OrthogonalStep(old, new, terms.anchor[n:], gain, joint[n:, n:], _filtered(after))
+    H, _, noises, _ = decorrelate(reading)
+    floor = negligible(H, noises, move.noise.variances())
+    back = terms.anchor[n:], gain, joint[n:, n:]
+    return after, OrthogonalStep(old, new, *back, _filtered(after), floor)
 
 
 def _side_by_side(terms: Augmented) -> Float[Array, "rows k"]:

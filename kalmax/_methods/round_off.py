@@ -21,8 +21,6 @@ from .._linalg import (
     in_any_member,
     matmul,
     outer,
-    safe_divide,
-    safe_sqrt,
     sandwich,
     total,
 )
@@ -30,6 +28,7 @@ from .._model.causes import Cause
 from .._model.status import Code, unless
 from .forms import AbstractForm
 from .forms.base import Linear
+from .forms.potter import potter_step
 from .forms.scalars import decorrelate
 
 LOST = 0.05
@@ -52,6 +51,7 @@ class RoundOff(NamedTuple):
     def after(
         self,
         form: AbstractForm,
+        optimal: bool,
         spreads: tuple[Spread, Spread, Spread],
         slope: Callable[[], Float[Array, "n n"]],
         added: Float[Array, " n"],
@@ -60,7 +60,7 @@ class RoundOff(NamedTuple):
         """One row on, from its beliefs before, predicted and after, its `F`, `diag(Q)` and readings."""
         spreads, added, readings = lax.stop_gradient((spreads, added, readings))
         eps, n = float(jnp.finfo(added.dtype).eps), len(added)
-        unit = (eps / LOST) ** 2 if form.factored else eps / LOST
+        unit = (eps / LOST) ** 2 if form.factored else 2 * eps / LOST
         variances = spreads[1].variances()
         precise = [_is_precise(each, unit * variances, added) for each in readings]
         rows = jnp.maximum(
@@ -69,7 +69,7 @@ class RoundOff(NamedTuple):
 
         def followed() -> tuple[Array, Array]:
             F = lax.stop_gradient(slope())
-            error, kept = _followed(form, unit, self.error, spreads, F, added, readings)
+            error, kept = _followed(form, optimal, unit, self.error, spreads, F, added, readings)
             return jnp.where(rows > 1, error, 0), kept | (rows <= 0)
 
         error, kept = lax.cond(in_any_member(rows > 0), followed, lambda: (self.error, True))
@@ -89,6 +89,17 @@ def is_coarse(
     return (float(jnp.finfo(y.dtype).eps) / (2 * LOST) * sizes) ** 2 > variances
 
 
+def negligible(
+    H: Float[Array, "m n"], noises: Float[Array, " m"], added: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """What an error in each variance is judged by, if an exact reading may have left it zero.
+
+    That is the process noise. A variance that has none may truly vanish, however it is rounded.
+    """
+    exact = jnp.any((noises == 0) & jnp.any(H != 0, axis=1))
+    return lax.stop_gradient(jnp.where(exact, jnp.where(added > 0, added, jnp.inf), 0))
+
+
 def _is_precise(reading: Linear, errors: Array, added: Array) -> Bool[Array, ""]:
     """An exact reading leaves the process noise as the least that a variance can matter by."""
     squares, noise = reading.H**2, reading.noise.variances()
@@ -98,6 +109,7 @@ def _is_precise(reading: Linear, errors: Array, added: Array) -> Bool[Array, ""]
 
 def _followed(
     form: AbstractForm,
+    optimal: bool,
     unit: float,
     error: Array,
     spreads: tuple[Spread, Spread, Spread],
@@ -115,20 +127,19 @@ def _followed(
 
     def take_in(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Array]:
         (L, error), (h, r) = carry, item
-        f = matmul(h, L)
-        s, rounding = total(f * f) + r, diagonal_matrix(unit * total(L * L))
-        gain, lost = safe_divide(matmul(L, f), s), matmul(h, matmul(error, h)) > s
+        rounding, (L, (gain, s)) = diagonal_matrix(unit * total(L * L)), potter_step(L, h, r)
+        lost = matmul(h, matmul(error, h)) > s
         error = sandwich(difference(jnp.eye(len(h), dtype=h.dtype), outer(gain, h)), error)
-        L = difference(L, outer(gain, f) / (1 + safe_sqrt(safe_divide(r, s))))
         error += jnp.where(gain[:, None] != 0, rounding, 0) if form.subtracts else 0
         error += diagonal_matrix(unit * total(L * L)) if form.serial else 0
         return (L, error), lost
 
     start = spreads[1].rooted().lower(), error
-    (_, error), lost = fold(take_in, start, (H, noises), unroll=False)
-    exact = jnp.any((noises == 0) & jnp.any(H != 0, axis=1))
-    floor = jnp.where(exact, jnp.where(added > 0, added, jnp.inf), 0)
-    kept &= ~jnp.any(lost) & ~jnp.any(resolved & (diagonal(error) > after + floor))
+    (L, error), lost = fold(take_in, start, (H, noises), unroll=False)
+    errors, floor = diagonal(error), negligible(H, noises, added)
+    if optimal:  # A wrong gain shows as a gap between the filter's variances and these.
+        errors = jnp.maximum(errors, jnp.abs(after - total(L * L)) / LOST)
+    kept &= ~jnp.any(lost) & ~jnp.any(resolved & (errors > after + floor))
     if spreads[0].unbounded is None:
         return error, kept
     # While a flat prior is pending, the filter does not work on these covariances.

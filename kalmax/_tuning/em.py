@@ -29,7 +29,7 @@ from .._model.sensors import LinearSensor
 from .._model.status import Status, checked
 from .._model.trees import cast, chosen_by, replaced
 from .coordinates import Coordinates
-from .descent import Log, Settings, loss_noise, shortfall
+from .descent import MAX_STEPS, Log, Settings, loss_noise, shortfall
 from .fit import split_marked
 from .objective import Objective
 from .result import Fit
@@ -65,6 +65,7 @@ def em(
     From a tiny noise it crawls, and `converged` is False unless the gradient leads no lower.
     """
     check_model(model)
+    max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
     split_marked(model)
     _check(model, method)
     run = Run.over(model, ys, method, times, inputs, t0, k0)
@@ -104,7 +105,7 @@ def em(
         return chosen_by(status.ok, taken, state._replace(stopped=jnp.array(True)))
 
     following, loss, status = evaluate(arrays)
-    log = Log.empty(check_count(max_steps, "max_steps", least=0), run.dtype).noting(loss, False)
+    log = Log.empty(max_steps, run.dtype).noting(loss, False)
     with progress_bar(False if traced else progress, None, "EM", "step") as bar:
         state = _State(arrays, following, loss, log, jnp.array(False), ~status.ok)
         state = climb(state, jnp.inf)

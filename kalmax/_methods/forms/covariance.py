@@ -22,7 +22,7 @@ from ..._model.beliefs import Gaussian, gaussian
 from .base import AbstractForm, Correction, Linear, nan_unless
 
 # A pivot of the innovation covariance must stand this far clear of round-off to give a true gain.
-_MARGIN = 25
+_MARGIN = 50
 # The move of the mean, the new covariance, the NIS, and the log-determinant of the innovation's.
 _Update = tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, ""], Float[Array, ""]]
 

@@ -2,9 +2,10 @@
 
 from typing import Any, ClassVar
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._linalg import Spread, difference, matmul, outer, safe_sqrt, total
+from ..._linalg import Spread, difference, matmul, outer, safe_divide, safe_sqrt, stored, total
 from ..._model.beliefs import Gaussian, gaussian
 from .base import AbstractForm, Correction, Linear
 from .scalars import Scalar, one_by_one, strictly
@@ -31,8 +32,14 @@ class PotterForm(AbstractForm):
 
 
 def potter_step(S: Array, h: Array, r: Array) -> tuple[Array, Scalar]:
-    """The factor `S`, of any shape, given `h x` with noise of variance `r`."""
+    """The factor `S`, of any shape, given `h x` with noise of variance `r`.
+
+    Potter's `S - K f / (1 + a)`, for `f = h S` and `a^2 = r / s`, would cancel away what a precise
+    reading leaves. So all of `K f` is taken off, and that part is put back from its own formula.
+    """
     f = matmul(h, S)
     s = matmul(f, f) + r
-    gain = matmul(S, f) / s
-    return difference(S, outer(gain, f) / (1 + safe_sqrt(r / s))), Scalar(gain, s)
+    gain, a = safe_divide(matmul(S, f), s), safe_sqrt(safe_divide(r, s))
+    reduced = stored(difference(S, outer(gain, f)))
+    residue = jnp.where(r > 0, matmul(h, reduced) - a**2 * f, 0)
+    return reduced + outer(gain, f * a / (1 + a) - residue), Scalar(gain, s)

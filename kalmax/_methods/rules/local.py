@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg import in_any_member, matmul, total
+from ..._linalg import fold, in_any_member, matmul, total
 from ..._model.spaces import AbstractSpace
 
 # The share of a deviation over which a slope is measured.
@@ -71,7 +71,7 @@ class Local(NamedTuple):
             return (value / share, smooth & near), None
 
         start = jnp.zeros_like(like), jnp.ones(like.shape, bool)
-        return lax.scan(onward, start, jnp.asarray(_WAY, z.dtype))[0]
+        return fold(onward, start, jnp.asarray(_WAY, z.dtype), unroll=False)[0]
 
     def _turned_with_inputs(self, points: Array, values: Array) -> Float[Array, "count m"]:
         """An angle that jumps, as a bearing does over its landmark, may still follow a heading."""
