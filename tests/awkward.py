@@ -10,6 +10,9 @@ import numpy as np
 
 N, M, T = 3, 2, 9
 PRIORS = ("plain", "wide", "flat")
+# A slope in a zero of F or H passes through numbers as large as the prior's variance, a limit that
+# docs/index.md gives. So past this deviation, and in a third of the cases, only the noises vary.
+WIDEST = 2**20
 
 
 class Case(NamedTuple):
@@ -130,25 +133,16 @@ def generate(seed, prior, correlated=False, named=False):
         e = rng.normal(size=N + M)
         x = F @ x + G @ e if k else x
         ys[k] = H[k] @ x + E @ e
+    width = 2.0 ** rng.integers(6, 34) if prior == "wide" else 0
     if prior != "plain":
-        L = L * np.where(chosen, 0 if prior == "flat" else 2.0 ** rng.integers(6, 34), 1)
+        L = L * np.where(chosen, width, 1)
     ys = np.float64(np.float32(ys))
     ys[rng.random((T, M)) < rng.choice([0, 0.2, 0.5])] = np.nan
     if rng.random() < 0.4:
         ys[:, 1] = np.nan
-    case = Case(
-        mean,
-        L,
-        flat,
-        F,
-        G,
-        H,
-        E,
-        ys,
-        _numbers(rng, N, N),
-        np.tile(_numbers(rng, M, N), (T, 1, 1)),
-        np.ones(N),
-    )
+    dF, dH = _numbers(rng, N, N), np.tile(_numbers(rng, M, N), (T, 1, 1))
+    varied = width <= WIDEST and seed % 3 > 0
+    case = Case(mean, L, flat, F, G, H, E, ys, *(A * varied for A in (dF, dH)), np.ones(N))
     if rng.random() < 0.5:
         return case
     return case.in_units(*random_units(rng))

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,14 @@ import pytest
 
 import kalmax as kx
 
+# Compiling is most of the suite's time. These flags, and less garbage collection, take off a third.
+QUICK = "--xla_cpu_parallel_codegen_split_count=1 " + (
+    "--xla_cpu_use_fusion_emitters=false"
+    if jax.__version_info__ < (0, 11)
+    else "--xla_cpu_opt_preset=FAST_COMPILE"
+)
+os.environ.setdefault("XLA_FLAGS", QUICK)
+gc.set_threshold(100_000, 50, 100)
 kx.configure()
 
 

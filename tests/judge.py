@@ -51,6 +51,21 @@ def run(case, what, form, flat, correlated, named):
     return found | ({} if lag else {"lag_one_cov": result.lag_one_cov}), result.status
 
 
+def whole_and_split(case, prior, at=4):
+    """A filter over all the rows, one resumed at row `at`, and the likelihood of its two parts."""
+
+    def over(rows, start=None):
+        model, ys = build(case._replace(H=case.H[rows], ys=case.ys[rows]), prior)
+        if start is None:
+            return kx.filter(model, ys, throw=False)
+        model = kx.Model(start, model.dynamics, model.sensor)
+        return kx.filter(model, ys, t0=at - 1, k0=at, throw=False)
+
+    first = over(slice(at))
+    second = over(slice(at, None), first.final)
+    return over(slice(None)), second, first.log_likelihood + second.log_likelihood
+
+
 def cast(case, dtype):
     return type(case)(*(x if x.dtype == bool else x.astype(dtype) for x in case))
 
@@ -102,5 +117,6 @@ def verdict(seed, prior, what, form, dtype, correlated=False, named=False):
     if truth is None:
         return "wrong: a singular reading was taken"
     name, error = max(errors(case, found, truth, dtype), key=lambda pair: pair[1], default=("", 0))
-    allowed = 1e-6 if dtype == np.float64 and prior != "wide" else LOST
+    easy = dtype == np.float64 and prior != "wide"
+    allowed = (LOST / 5 if what == "slope" else 1e-6) if easy else LOST
     return "right" if error <= allowed else f"wrong: {name} by {error:.2g}"

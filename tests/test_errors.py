@@ -167,12 +167,11 @@ def test_a_failure_raises_directly_and_under_transformations():
         gradients(np.array([1.0, 0.0])).block_until_ready()
 
 
-def test_an_exact_state_fails_in_information_form():
-    for model in scalar_model(P0=0), scalar_model(R=0), scalar_model(F=0, Q=0):
-        assert (
-            kx.filter(model, [1, 2], kx.KF(form="information"), throw=False).status.cause
-            == "exact_state"
-        )
+def test_an_exact_state_has_infinite_information():
+    for model in scalar_model(P0=0, Q=0), scalar_model(R=0), scalar_model(F=0, Q=0):
+        result = kx.filter(model, [1, 2], kx.KF(form="information"))
+        close(result.log_likelihood, kx.log_likelihood(model, [1, 2]))
+        assert result.final.matrix == np.inf and result.final.std == 0
 
 
 @pytest.mark.parametrize("form", ["covariance", "sqrt"])

@@ -61,7 +61,7 @@ def test_a_value_that_the_members_share_and_a_function_closes_over():
 @pytest.mark.parametrize(
     ("verb", "slope"),
     [
-        (lambda R: kx.smooth(model(R), YS[:1], throw=False).mean[0, 0], -0.25),
+        (lambda R: kx.smooth(model(R), YS, throw=False).mean[0, 0], -0.2),
         (lambda R: kx.update(model(R), kx.Gaussian(0, 1), 1.0, throw=False)[0].mean[0], -0.25),
         (lambda R: kx.least_squares([[1], [1]], YS, R, throw=False).cov[0, 0], 0.5),
     ],

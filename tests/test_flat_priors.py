@@ -89,12 +89,53 @@ def test_harmonics_that_the_first_rows_barely_tell_apart(period, level, gaps):
     close(result.filtered.log_likelihood, log_likelihood, 1e-6)
 
 
-def test_a_start_too_ill_conditioned_for_the_precision_fails():
-    model, ys = season(24, 6, 0.0, 120, np.float32)
-    assert kx.filter(model, ys, throw=False).status.cause == "exact_state"
+def test_a_start_that_is_ill_conditioned_for_the_precision():
+    single, double = (kx.filter(*season(24, 6, 0.0, 120, dtype)) for dtype in (np.float32, float))
+    close((single.mean - double.mean)[24:] / double.std[24:], 0, 0.05)
+    close(single.std[24:] / double.std[24:], 1, 0.025)
 
 
-def test_a_rounded_cosine_determines_nothing():
+def flat_model(F, H, Q=0.0, R=1.0, dtype=None):
+    prior = kx.Information.flat(len(F), dtype)
+    return kx.Model(prior, kx.LinearDynamics(F, Q), kx.LinearSensor(H, R))
+
+
+def test_a_regression_on_epoch_seconds():
+    H = np.stack([np.ones(6), 1.7e9 + 86400 * np.arange(6)], axis=1)[:, None]
+    result = kx.filter(flat_model(np.eye(2), kx.PerRow(H)), [1, 3, 2, 5, 4, 7])
+    close(86400 * result.mean[-1, 1], 18 / 17.5)
+    close(86400 * result.std[-1, 1], 17.5**-0.5)
+
+
+@pytest.mark.parametrize(("ratio", "dtype"), [(3e8, np.float64), (2000, np.float32)])
+def test_states_in_very_different_units(ratio, dtype):
+    result = kx.filter(flat_model(np.eye(2), [[1, ratio], [-1, ratio]], dtype=dtype), [[1, 3]])
+    close(result.mean[0, 0], -1, 1e-6)
+    close(result.std[0, 0], 0.5**0.5, 1e-6)
+
+
+def test_gradients_at_zeros():
+    @jax.jit
+    @jax.grad
+    def slopes(ab, ys):
+        F, H = (np.eye(2) + each * np.eye(2, k=1) for each in ab)
+        return kx.log_likelihood(flat_model(F, H, 1.0), ys)
+
+    close(slopes(np.zeros(2), np.array([[1, np.nan], [3, 5]]))[0], 10 / 3)
+    close(slopes(np.zeros(2), np.array([[1.0, 2], [3, 5]]))[1], 2 / 3)
+
+
+def test_exact_readings():
+    close(kx.log_likelihood(flat_model(np.eye(1), 1, 1.0, 0.0), [1, 2, 4]), -5.256816, 1e-6)
+
+
+def test_what_is_determined_stays_so_beside_what_never_is():
+    F, H = [[1, 2, 0], [0, 1, 0], [0, 0, 1]], [[0.75, 0, -1]]
+    std = kx.filter(flat_model(F, H, [0.1, 0.14, 0.56], 0.14), np.sin(np.arange(200))).std
+    assert (np.isinf(std[1:]) == np.array([True, False, True])).all()
+
+
+def test_a_rounded_cosine_does_no_harm():
     ys, cos = np.array([1.0, np.nan, -2, 3, 1, -2]), np.cos(np.pi / 2)
     rounded, exact = (
         kx.smooth(
@@ -108,7 +149,9 @@ def test_a_rounded_cosine_determines_nothing():
         for c in (cos, 0.0)
     )
     close(rounded.mean, exact.mean)
-    close(rounded.filtered.std, exact.filtered.std)
+    close(rounded.filtered.log_likelihood, exact.filtered.log_likelihood)
+    close(rounded.filtered.std[3:], exact.filtered.std[3:])
+    assert rounded.filtered.std[2, 1] > 1e15
 
 
 @pytest.mark.parametrize("leads", [False, True])

@@ -30,7 +30,7 @@ def test_symmetry_survives_float32_and_an_unstable_system():
     assert np.abs(single - double).max() < 1e-3 * np.abs(double).max()
 
 
-@pytest.mark.parametrize("form", FORMS[:-1])
+@pytest.mark.parametrize("form", FORMS)
 def test_exact_sensor(form):
     model = kx.Model(
         kx.Gaussian([0, 0], 1),

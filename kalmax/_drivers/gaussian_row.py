@@ -48,6 +48,7 @@ def gaussian_row(
         lambda: move.slope if at_hand else advanced(True)[1].slope,
         move.noise.variances(),
         readings,
+        method._form.has_unknowns(predicted),
     )
     outcome = outcome._replace(code=first_of(code, outcome.code, lost))
     return GaussianRow(predicted, move, readings, outcome, round_off)

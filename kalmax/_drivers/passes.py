@@ -217,7 +217,8 @@ def _stacked(readings: list[Linear]) -> Linear:
     if len(readings) == 1:
         return readings[0]
     H, noises, residuals, _ = zip(*readings, strict=True)
-    return Linear(jnp.concatenate(H), Spread.stack(noises), jnp.concatenate(residuals))
+    stack = Linear(jnp.concatenate(H), Spread.stack(noises), jnp.concatenate(residuals))
+    return stack.masked(jnp.any(stack.H != 0, axis=1) | (stack.noise.variances() > 0))  # the silent
 
 
 def with_safe_passes(

@@ -10,6 +10,7 @@ from .._methods.gaussian import AbstractGaussianMethod
 from .._methods.options import as_setting, check_damping
 from .._methods.particle_filter import ParticleFilter
 from .._model.arrays import as_key, check_count, check_size
+from .._model.compiled import raising
 from .._model.markers import resolve
 from .._model.model import Model
 from .._model.status import checked
@@ -56,15 +57,17 @@ def smooth(
             raise ValueError("iterations would let every row see all the data, which lag forbids. "
                              "Iterate each update instead, as in EKF(iterations=3).")  # fmt: skip
     run = Run.over(model, ys, method, times, inputs, t0, k0, key, missing)
-    if not _uses_particles(run, "smooth"):
-        result = run_smoother(run, iterations, lag, damping, parallel)
-    elif iterations > 1 or lag is not None or damping or parallel:
+    particles = _uses_particles(run, "smooth")
+    if particles and (iterations > 1 or lag is not None or damping or parallel):
         raise ValueError(
             "ParticleFilter smooths by drawing whole paths, so it takes none of iterations, lag, "
             "damping and parallel."
         )
-    else:
-        result = run_particle_smoother(run)
+    with raising(throw):
+        if particles:
+            result = run_particle_smoother(run)
+        else:
+            result = run_smoother(run, iterations, lag, damping, parallel)
     return checked(result, result.status, throw)
 
 
@@ -91,7 +94,8 @@ def sample_paths(
     sampler = run_particle_paths if _uses_particles(run, "sample_paths") else run_path_sampler
     paths = check_count(paths, "paths")
     check_size(paths=paths, rows=run.timeline.length, states=resolve(model.prior).mean.size)
-    result = sampler(run, key, paths)
+    with raising(throw):
+        result = sampler(run, key, paths)
     return checked(result, result.status, throw)
 
 

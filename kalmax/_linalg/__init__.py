@@ -2,6 +2,7 @@
 
 from .basic import (
     all_finite,
+    beyond_round_off,
     diagonal,
     diagonal_matrix,
     difference,
@@ -30,12 +31,13 @@ from .fusion import slope_at_zero, stored
 from .loops import bounded_while, fold, in_any_member
 from .product import gram, matmul, sandwich
 from .spread import Spread, with_infinities
-from .triangular import downdate, orthogonalise, triangularise
+from .triangular import downdate, orthogonalise, split_off, triangularise
 
 __all__ = [
     "Evidence",
     "Spread",
     "all_finite",
+    "beyond_round_off",
     "bounded_while",
     "cholesky",
     "covariance_slack",
@@ -62,6 +64,7 @@ __all__ = [
     "safe_sqrt",
     "sandwich",
     "slope_at_zero",
+    "split_off",
     "stored",
     "symmetrise",
     "total",

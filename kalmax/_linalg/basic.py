@@ -68,7 +68,14 @@ def safe_divide(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, 
 
 def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`a - b`, exactly zero where only round-off is left. The derivative is untouched."""
-    return _zero_within(a - b, 4 * round_off(a) * jnp.abs(a))
+    return beyond_round_off(a - b, jnp.abs(a))
+
+
+def beyond_round_off(
+    x: Float[Array, "*shape"], terms: Float[Array, "..."]
+) -> Float[Array, "*shape"]:
+    """The same for any short sum of terms of this size."""
+    return _zero_within(x, 4 * round_off(x) * terms)
 
 
 def cancellation(x: Float[Array, "..."]) -> float:

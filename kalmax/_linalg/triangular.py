@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .basic import LAPACK_SIZE, diagonal, round_off, total
+from .basic import LAPACK_SIZE, cancellation, diagonal, round_off, total
 from .cholesky import cholesky, invert_lower
 from .fusion import stored
 from .loops import fold
@@ -47,12 +47,31 @@ def orthogonalise(
 def _orthogonalise_jvp(
     tolerance: float, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Any turn of the columns gives a true tangent. This one keeps `L` triangular, but in rows whose
+    pivot may be round-off, where that turn would be huge and would swamp the rest."""
     L, Q = orthogonalise(primals[0], tolerance)
-    (dA,), W = tangents, invert_lower(L)
-    along = matmul(dA, Q.T)
+    doubtful = diagonal(L) ** 2 <= cancellation(L) ** 2 * total(L * L)
+    W = invert_lower(jnp.where(doubtful[:, None], 0, L))
+    along = matmul(dA := tangents[0], Q.T)
     upper = jnp.triu(matmul(W, along), 1)
-    dL = along - matmul(L, upper - upper.T)
-    return (L, Q), (dL, matmul(W, dA - matmul(dL, Q)))
+    turn = upper - upper.T
+    dQ = matmul(turn, Q) + matmul(W, dA - matmul(along, Q))
+    return (L, Q), (along - matmul(L, turn), dQ)
+
+
+def split_off(
+    A: Float[Array, "n k"], B: Float[Array, "m k"]
+) -> tuple[Float[Array, "n n"], Float[Array, "m n"], Float[Array, "m k"]]:
+    """`A = L Q` and `B = G Q + rest`, where `rest` is at right angles to `Q`. Gives `L`, `G`, `rest`."""
+    L, Q = orthogonalise(A, round_off(A))
+
+    def project(B: Array, direction: Array) -> tuple[Array, Array]:
+        """One direction at a time, since round-off leaves them not quite at right angles."""
+        shares = matmul(B, direction)
+        return stored(B - shares[:, None] * direction[None, :]), shares
+
+    rest, G = fold(project, B, Q, unroll=False)
+    return L, G.T, rest
 
 
 def _gram_schmidt(A: Array, floor: Array) -> tuple[Array, Array]:

@@ -36,6 +36,12 @@ def is_plain_linear(model: Model) -> bool:
     return model.linear and not any(as_space(space)._angles() for space in spaces)
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _conditioned(form: AbstractForm, belief: Any, linear: Linear) -> Correction:
+    """None of a user's code runs here, so one trace serves every model of these shapes."""
+    return form.condition(belief, linear)
+
+
 class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
     """Predict and update, for any rule in any form."""
 
@@ -173,7 +179,7 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
 
     def _condition(self, model: Model, belief: Any, linear: Linear, used: Array) -> Correction:
         """The update itself."""
-        correction = self._form.condition(belief, linear)
+        correction = _conditioned(self._form, belief, linear)
         if self._optimal:
             return correction
         K = jnp.where(used[None, :], self._gain(model, belief, linear), 0)

@@ -8,19 +8,21 @@ coordinates. See Park and Kailath (1995), and Gibbs (2011).
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._linalg import (
     Spread,
     flushed_product,
     matmul,
+    split_off,
     triangularise,
     with_infinities,
 )
 from .._model.beliefs import normals
 from .._model.channel import Affine
-from .._model.information import Augmented, Information
+from .._model.information import Augmented, Information, within
 from .._model.spaces import AbstractSpace
 from .forms import diffuse
 from .forms.base import Linear
@@ -41,12 +43,21 @@ class Frame(NamedTuple):
 
     anchor: Float[Array, " size"]
     axes: Float[Array, "n k"]
+    reached: Bool[Array, " n"] | None  # by unknown directions
+
+    @staticmethod
+    def of(terms: Augmented) -> "Frame":
+        reached = None if terms.unknown is None else terms.unknown.reached
+        return Frame(terms.anchor, _side_by_side(terms), reached)
 
     def point(self, space: AbstractSpace, at: Float[Array, " k"]) -> Float[Array, " size"]:
         return space.add(self.anchor, matmul(self.axes, at))
 
     def spread(self, belief: Coordinates) -> Spread:
-        return Spread.of_columns(belief.factor).with_unbounded(belief.unknown).mapped(self.axes)
+        spread = Spread.of_columns(belief.factor).with_unbounded(belief.unknown).mapped(self.axes)
+        if self.reached is None or spread.unbounded is None:
+            return spread
+        return spread.with_unbounded(within(self.reached, spread.unbounded))
 
 
 class OrthogonalStep(NamedTuple):
@@ -56,7 +67,7 @@ class OrthogonalStep(NamedTuple):
     after: Frame
     offset: Float[Array, " k"]
     gain: Float[Array, "k k"]
-    noise: Float[Array, "k k"]
+    noise: Float[Array, "k _"]
     filtered: Coordinates  # the next row's
     floor: Float[Array, " n"]  # see `round_off.negligible`
 
@@ -73,7 +84,7 @@ class OrthogonalStep(NamedTuple):
         return earlier, cross
 
     def draw(self, key: PRNGKeyArray, later: Float[Array, " k"]) -> Float[Array, " k"]:
-        noise = matmul(self.noise, normals(key, later.shape, later.dtype))
+        noise = matmul(self.noise, normals(key, self.noise.shape[1:], later.dtype))
         return self.offset + matmul(self.gain, later) + noise
 
 
@@ -94,29 +105,36 @@ def orthogonal_step(
 
     That is `x' = move.value + F (x - points[0]) + noise`, and a residual measured from `points[1]`.
     """
-    n, dtype = len(before.factor), before.factor.dtype
+    start = before._replace(anchor=space.subtract(before.anchor, points[0]))
+    move = move._replace(value=space.subtract(move.value, points[1]))
+    after, back, floor = _with_coordinates(start, move, reading)
+    after = after._replace(anchor=space.add(points[1], after.anchor))
+    return after, OrthogonalStep(Frame.of(before), Frame.of(after), *back, _filtered(after), floor)
+
+
+@jax.jit
+def _with_coordinates(
+    terms: Augmented, move: Affine, reading: Linear
+) -> tuple[Augmented, tuple[Array, Array, Array], Float[Array, " n"]]:
+    """The next row's terms; the offset, gain and noise of the step back; and its floor."""
+    n, dtype = len(terms.factor), terms.factor.dtype
     identity, zeros = jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
-    terms = before._replace(anchor=space.subtract(before.anchor, points[0]))
     terms = diffuse.with_rows(terms, identity)
-    if before.unknown is not None:
+    if terms.unknown is not None:
         terms = diffuse.with_rows(terms, zeros, identity)
-    terms = diffuse.mapped(diffuse.folded(terms, n), move.slope)
+    terms = diffuse.moved(diffuse.folded(terms, n), move.slope)
     k = len(terms.anchor) - n
     noise = move.noise.columns() if reading.cross_cov is None else move.noise.lower()
     terms = terms._replace(
-        anchor=terms.anchor + jnp.pad(space.subtract(move.value, points[1]), (0, k)),
+        anchor=terms.anchor + jnp.pad(move.value, (0, k)),
         factor=jnp.concatenate([terms.factor, jnp.pad(noise, ((0, k), (0, 0)))], axis=1),
     )
     terms = diffuse.conditioned(terms, reading, move.noise)[0]
-    joint = triangularise(terms.factor)
-    after = diffuse.first_rows(terms._replace(factor=joint[:, :n]), n)
-    after = after._replace(anchor=space.add(points[1], after.anchor))
-    gain = _side_by_side(terms._replace(factor=joint[:, :n]))[n:]
-    old, new = (Frame(each.anchor, _side_by_side(each)) for each in (before, after))
+    factor, gain, rest = split_off(terms.factor[:n], terms.factor[n:])
+    terms = terms._replace(factor=jnp.concatenate([factor, gain]))
     H, _, noises, _ = decorrelate(reading)
-    floor = negligible(H, noises, move.noise.variances())
-    back = terms.anchor[n:], gain, joint[n:, n:]
-    return after, OrthogonalStep(old, new, *back, _filtered(after), floor)
+    back = terms.anchor[n:], _side_by_side(terms)[n:], rest
+    return diffuse.first_rows(terms, n), back, negligible(H, noises, move.noise.variances())
 
 
 def _side_by_side(terms: Augmented) -> Float[Array, "rows k"]:

@@ -5,9 +5,11 @@ Van Dooren, 1986): `E' = F E F'` in a prediction, and `E' = (I - K H) E (I - K H
 costs as much as filtering, so it is followed only in the first rows, and after a very precise reading.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -56,8 +58,12 @@ class RoundOff(NamedTuple):
         slope: Callable[[], Float[Array, "n n"]],
         added: Float[Array, " n"],
         readings: list[Linear],
+        exempt: Bool[Array, ""] | bool,
     ) -> tuple["RoundOff", Code]:
-        """One row on, from its beliefs before, predicted and after, its `F`, `diag(Q)` and readings."""
+        """One row on, from its beliefs before, predicted and after, its `F`, `diag(Q)` and readings.
+
+        A row is `exempt` if the filter did not work on these covariances.
+        """
         spreads, added, readings = lax.stop_gradient((spreads, added, readings))
         eps, n = float(jnp.finfo(added.dtype).eps), len(added)
         unit = (eps / LOST) ** 2 if form.factored else 2 * eps / LOST
@@ -70,7 +76,7 @@ class RoundOff(NamedTuple):
         def followed() -> tuple[Array, Array]:
             F = lax.stop_gradient(slope())
             error, kept = _followed(form, optimal, unit, self.error, spreads, F, added, readings)
-            return jnp.where(rows > 1, error, 0), kept | (rows <= 0)
+            return jnp.where((rows <= 1) | exempt, 0, error), kept | (rows <= 0) | exempt
 
         error, kept = lax.cond(in_any_member(rows > 0), followed, lambda: (self.error, True))
         return RoundOff(error, rows - 1), unless(kept, Cause.ROUND_OFF)
@@ -107,6 +113,7 @@ def _is_precise(reading: Linear, errors: Array, added: Array) -> Bool[Array, ""]
     return jnp.any(matmul(squares, errors) > _PRECISE * least)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _followed(
     form: AbstractForm,
     optimal: bool,
@@ -140,8 +147,4 @@ def _followed(
     if optimal:  # A wrong gain shows as a gap between the filter's variances and these.
         errors = jnp.maximum(errors, jnp.abs(after - total(L * L)) / LOST)
     kept &= ~jnp.any(lost) & ~jnp.any(resolved & (errors > after + floor))
-    if spreads[0].unbounded is None:
-        return error, kept
-    # While a flat prior is pending, the filter does not work on these covariances.
-    flat = jnp.any(spreads[0].unbounded != 0)
-    return jnp.where(flat, 0, error), kept | flat
+    return error, kept

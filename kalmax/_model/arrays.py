@@ -45,6 +45,11 @@ def as_numbers(value: Any, name: str) -> AnyArray:
     checked under a user's `jit`.
     """
     if isinstance(value, jax.Array):
+        if any(map(jax.export.is_symbolic_dim, value.shape)):
+            raise ValueError(
+                f"{name} has the symbolic shape {value.shape}, but only an axis of jax.vmap may be "
+                "symbolic. Export a fixed number of rows, and pad shorter series with NaN."
+            )
         array = value
     elif isinstance(value, list | tuple) and is_traced(value):
         _refuse_markers(value, name)

@@ -34,19 +34,30 @@ class Unknown(NamedTuple):
     live: Bool[Array, ""]  # False once `d` has been folded into the rest for good
     age: Float[Array, ""]  # readings since the evidence last gained rank, as they count for folding
     margin: Float[Array, ""]  # the evidence's best since then
+    reached: Bool[Array, " n"]  # the elements of the state that unknown directions can still reach
 
     @staticmethod
     def of(regressors: Float[Array, "rows n"], evidence: Evidence | None = None) -> "Unknown":
         evidence = evidence or Evidence.blank(regressors.shape[1], regressors.dtype)
         age = jnp.zeros((), regressors.dtype)
-        return Unknown(regressors, evidence, jnp.any(regressors != 0), age, evidence.margin)
+        reached = jnp.ones(regressors.shape[1], bool)
+        return Unknown(
+            regressors, evidence, jnp.any(regressors != 0), age, evidence.margin, reached
+        )
 
     def offset(self) -> Float[Array, " rows"]:
         return matmul(self.regressors, self.evidence.estimate)
 
     def spread(self) -> Spread:
         known = Spread.of_columns(matmul(self.regressors, self.evidence.factor))
-        return known.with_unbounded(flushed_product(self.regressors, self.evidence.null))
+        unbounded = flushed_product(self.regressors, self.evidence.null)
+        return known.with_unbounded(within(self.reached, unbounded))
+
+
+def within(reached: Bool[Array, " n"], unbounded: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """Without the round-off in rows that are not reached. The derivative is untouched."""
+    reached = jnp.pad(reached, (0, len(unbounded) - len(reached)), constant_values=True)
+    return unbounded - jax.lax.stop_gradient(jnp.where(reached[:, None], 0, unbounded))
 
 
 class Augmented(NamedTuple):

@@ -5,6 +5,7 @@ and the outputs an exit, both identities, joined by a link. Going backward, the 
 the link that the run failed and was left out, and the entry then drops what reaches it.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from .._linalg.batches import batched_first
@@ -82,6 +83,15 @@ def _entry_transpose(cotangents: Any, link: Any, *operands: Any) -> list[Any]:
     return [None, *(passed(x) if ad.is_undefined_primal(given) else None for x, given in pairs)]
 
 
+def _entry_pruned(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+    """Without this, a gradient would be taken of every input, whether wanted or not."""
+    if not any(used):
+        return used, None
+    used = [True, *used[1:]]
+    ins, outs = (list(itertools.compress(x, used)) for x in (equation.invars, equation.outvars))
+    return used, equation.replace(invars=ins, outvars=outs)
+
+
 def _exit_jvp(primals: Any, tangents: Any, asks: bool) -> tuple[Any, Any]:
     output, change = _exit.bind(*primals, asks=asks), tangents[0]
     if _is_zero(change):
@@ -120,3 +130,4 @@ _entry = _identity("entry", lambda *operands: list(operands), True)
 _exit = _identity("exit", lambda x, *_, asks: x, False)
 ad.primitive_jvps[_entry], ad.primitive_transposes[_entry] = _entry_jvp, _entry_transpose
 ad.primitive_jvps[_exit], ad.primitive_transposes[_exit] = _exit_jvp, _exit_transpose
+partial_eval.dce_rules[_entry] = _entry_pruned

@@ -49,7 +49,7 @@ class Noise(eqx.Module):
         assert self.infinite is not None
         if self.gain is None:
             return self.infinite, jnp.ones((), bool)
-        reached = (self.gain != 0) & self.infinite
+        reached = (self.gain != 0) & jnp.broadcast_to(self.infinite, self.gain.shape)
         return reached.any(axis=1), jnp.all(reached.sum(axis=0) <= 1)
 
     @property
@@ -89,9 +89,8 @@ def set_aside(cov: Float[Array, "..."]) -> tuple[Float[Array, "..."], Bool[Array
     if cov.ndim < 2:
         return jnp.where(cov == jnp.inf, 1, cov), cov == jnp.inf
     infinite = diagonal(cov) == jnp.inf
-    return jnp.where(
-        infinite[:, None] | infinite, jnp.eye(len(cov), dtype=cov.dtype), cov
-    ), infinite
+    reached = infinite[:, None] | infinite[None, :]
+    return jnp.where(reached, jnp.eye(len(cov), dtype=cov.dtype), cov), infinite
 
 
 def with_roots(tree: Tree) -> Tree:

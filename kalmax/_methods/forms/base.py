@@ -4,9 +4,10 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg import Spread, invert_lower, matmul, round_off
+from ..._linalg import Spread, gram, invert_lower, matmul, round_off
 from ..._model.beliefs import Gaussian
 from ..._model.spaces import AbstractSpace
 
@@ -33,17 +34,40 @@ class Linear(NamedTuple):
 
     def independent(self, spread: Spread) -> "Linear":
         """The same reading, with the part of its noise that the state explains moved into `H`."""
-        if self.cross_cov is None:
-            return self
-        W = invert_lower(spread.lower())
+        return self if self.cross_cov is None else self.split(spread).reading(self)
+
+    def split(self, source: Spread) -> "SplitNoise":
+        """The noise, given a part of the state that holds all that it is correlated with."""
+        assert self.cross_cov is not None
+        L = source.lower()
+        W = invert_lower(L)
         explained = matmul(W, self.cross_cov).T
-        return Linear(self.H + matmul(explained, W), self.noise.minus(explained), self.residual)
+        rest, missed = self.noise.minus(explained), self.cross_cov - matmul(L, explained.T)
+        W_rest = invert_lower(lax.stop_gradient(rest).lower())
+        leak = matmul(missed - lax.stop_gradient(missed), gram(W_rest.T))
+        rest = rest.mapped(jnp.eye(len(self.H), dtype=L.dtype) + matmul(self.H, leak))
+        return SplitNoise(explained, W, rest, leak)
 
     def innovation(self, spread: Spread) -> Spread:
         """The covariance of the residual."""
         own = self.independent(spread)
         unbounded = spread.mapped(self.H).unbounded
         return (spread.with_unbounded(None).mapped(own.H) + own.noise).with_unbounded(unbounded)
+
+
+class SplitNoise(NamedTuple):
+    """A reading's noise as `explained u + rest`, where the state moves by `L u + leak rest`.
+
+    The leak is zero, but its derivative is not where a change to the model would raise the rank of `L`.
+    """
+
+    explained: Float[Array, "m n"]
+    whitener: Float[Array, "n n"]  # the inverse of `L`
+    rest: Spread  # as the reading sees it, through the leak too
+    leak: Float[Array, "n m"]
+
+    def reading(self, linear: Linear) -> Linear:
+        return Linear(linear.H + matmul(self.explained, self.whitener), self.rest, linear.residual)
 
 
 class Correction(NamedTuple):
@@ -89,9 +113,20 @@ class AbstractForm(abc.ABC):
 
     def condition(self, belief: Any, linear: Linear) -> Correction:
         """`update`, for any reading."""
-        return self.update(belief, linear.independent(belief._spread()))
+        if linear.cross_cov is None:
+            return self.update(belief, linear)
+        noise = linear.split(belief._spread())
+        H, _, residual, _ = own = noise.reading(linear)
+        after, nis, log_det = self.update(belief, own)
+        mean = after.mean + matmul(noise.leak, residual - matmul(H, after.mean - belief.mean))
+        kept = jnp.eye(len(mean), dtype=mean.dtype) - matmul(noise.leak, H)
+        return Correction(self.pack(mean, after._spread().mapped(kept)), nis, log_det)
 
     # Under a flat prior, the other methods take and give a belief whose `mean` is an anchor.
+
+    def has_unknowns(self, belief: Any) -> Bool[Array, ""] | bool:
+        """Whether what a flat prior left unknown is still carried beside the covariance."""
+        return False
 
     def anchored(self, belief: Any, recentre: bool) -> Any:
         """The belief about its anchor. With `recentre`, the anchor first moves to the mean."""

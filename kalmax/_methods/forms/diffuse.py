@@ -6,6 +6,7 @@ smoother can add rows for whatever else it wants to follow. The state is the fir
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -18,7 +19,6 @@ from ..._linalg import (
     flushed_product,
     fold,
     in_any_member,
-    invert_lower,
     matmul,
     outer,
     round_off,
@@ -55,8 +55,19 @@ def folded(terms: Augmented, n: int) -> Augmented:
     return Augmented(anchor, factor, chosen_by(due, rest, unknown))
 
 
-def mapped(terms: Augmented, F: Float[Array, "n n"]) -> Augmented:
-    """With `F` applied to the state."""
+def moved(terms: Augmented, F: Float[Array, "n n"]) -> Augmented:
+    """After the transition `F`, but before its noise."""
+    if (unknown := terms.unknown) is not None:
+        # An element that is determined stays so, though its regressors fade until they are round-off.
+        unbounded = unknown.spread().unbounded
+        assert unbounded is not None
+        reached = jnp.any(flushed_product(F, unbounded[: len(F)]) != 0, axis=1)
+        terms = terms._replace(unknown=unknown._replace(reached=reached))
+    return _mapped(terms, F)
+
+
+def _mapped(terms: Augmented, F: Float[Array, "k k"]) -> Augmented:
+    """With `F` applied to the first rows."""
 
     def rows(A: Array, product: Callable[[Array, Array], Array] = matmul) -> Array:
         return jnp.concatenate([product(F, A[: len(F)]), A[len(F) :]])
@@ -67,6 +78,7 @@ def mapped(terms: Augmented, F: Float[Array, "n n"]) -> Augmented:
     return Augmented(rows(terms.anchor), rows(terms.factor), unknown)
 
 
+@jax.jit
 def conditioned(terms: Augmented, linear: Linear, source: Spread) -> tuple[Augmented, Pass]:
     """The terms given `residual = H x + noise`, where `x` counts from the same point as the anchor.
 
@@ -74,11 +86,21 @@ def conditioned(terms: Augmented, linear: Linear, source: Spread) -> tuple[Augme
     """
     rows, (m, n) = len(terms.anchor), linear.H.shape
     H, noise = jnp.pad(linear.H, ((0, 0), (0, rows - n))), linear.noise
-    if linear.cross_cov is not None:  # The noise that the state explains becomes further rows.
-        explained = matmul(invert_lower(source.lower()), linear.cross_cov).T
-        terms = with_rows(terms, jnp.pad(explained, ((0, 0), (terms.factor.shape[1] - n, 0))))
-        H, noise = jnp.concatenate([H, jnp.eye(m, dtype=H.dtype)], axis=1), noise.minus(explained)
-    linear = Linear(H, noise, linear.residual - matmul(H, terms.anchor))
+    if linear.cross_cov is None:
+        return _given(terms, Linear(H, noise, linear.residual))
+    # The noise that the state explains becomes further rows.
+    explained, _, noise, leak = linear.split(source)
+    terms = with_rows(terms, jnp.pad(explained, ((0, 0), (terms.factor.shape[1] - n, 0))))
+    H = jnp.concatenate([H, jnp.eye(m, dtype=H.dtype)], axis=1)
+    terms, result = _given(terms, Linear(H, noise, linear.residual))
+    leak = jnp.pad(leak, ((0, rows + m - n), (0, 0)))
+    terms = _mapped(terms, jnp.eye(rows + m, dtype=H.dtype) - matmul(leak, H))
+    terms = terms._replace(anchor=terms.anchor + matmul(leak, linear.residual))
+    return first_rows(terms, rows), result
+
+
+def _given(terms: Augmented, linear: Linear) -> tuple[Augmented, Pass]:
+    linear = linear._replace(residual=linear.residual - matmul(linear.H, terms.anchor))
 
     def ordinary() -> tuple[Augmented, Pass]:
         factor, result = one_by_one(potter_step, terms.factor, total(terms.factor**2), linear)
@@ -89,7 +111,7 @@ def conditioned(terms: Augmented, linear: Linear, source: Spread) -> tuple[Augme
     else:
         live = in_any_member(terms.unknown.live)
         after, result = lax.cond(live, lambda: _with_unknowns(terms, linear), ordinary)
-    return first_rows(after._replace(anchor=terms.anchor + result.shift), rows), result
+    return after._replace(anchor=terms.anchor + result.shift), result
 
 
 def with_rows(terms: Augmented, factor: Array, regressors: Array | None = None) -> Augmented:
@@ -141,7 +163,8 @@ def _with_unknowns(terms: Augmented, linear: Linear) -> tuple[Augmented, Pass]:
     age = unknown.age + jnp.where(heard, jnp.where(gained < 1, 1, _STRONG), 0).astype(L.dtype)
     best = jnp.maximum(unknown.margin, after.margin)
     age, best = chosen_by(after.rank > before.rank, (0 * age, after.margin), (age, best))
-    terms = Augmented(terms.anchor, L, Unknown(A, after, unknown.live, age, best))
+    unknown = unknown._replace(regressors=A, evidence=after, age=age, margin=best)
+    terms = Augmented(terms.anchor, L, unknown)
     return terms, Pass(shift, nis, log_det + total(logs) + gained, jnp.all(regular))
 
 
@@ -165,7 +188,9 @@ def _constrained(state: _State, f: Array, b: Array, v: Array) -> tuple[_State, A
     largest = lax.stop_gradient(jnp.max(jnp.abs(b)))
     b = b / largest
     length, spent = jnp.sqrt(total(b * b)), jnp.arange(len(b)) == jnp.argmax(jnp.abs(b))
-    p, mirror = b / (largest * length**2), b + jnp.where(spent, jnp.sign(b) * length, 0)
+    # Any `p` with `b p = 1` will do. One that turned with `b` would have slopes that depend on units.
+    p, mirror = lax.stop_gradient(b), b + jnp.where(spent, jnp.sign(b) * length, 0)
+    p = p / (largest * matmul(b, p))
     turn = diagonal_matrix(jnp.ones_like(b)) - outer(mirror, 2 * mirror / total(mirror**2))
     turn = jnp.where(spent[None, :], 0, turn)
     along, c = matmul(A, p), -matmul(p, root[:-1])

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._linalg import (
     Spread,
@@ -51,7 +51,7 @@ class InformationForm(AbstractForm):
         if (terms := belief._augmented) is None:
             return super().predict(belief, mean, F, noise)
         terms = diffuse.folded(terms._replace(anchor=jnp.zeros_like(F[0])), len(F))
-        terms = diffuse.mapped(terms, F)
+        terms = diffuse.moved(terms, F)
         factor = (Spread.of_columns(terms.factor) + noise).lower()
         return self._of(Augmented(mean + terms.anchor, factor, terms.unknown))
 
@@ -64,6 +64,10 @@ class InformationForm(AbstractForm):
 
     def condition(self, belief: Information, linear: Linear) -> Correction:
         return self.update(belief, linear)
+
+    def has_unknowns(self, belief: Information) -> Bool[Array, ""] | bool:
+        terms = belief._augmented
+        return terms is not None and terms.unknown is not None and terms.unknown.live
 
     def anchored(self, belief: Information, recentre: bool) -> Information:
         terms = belief._augmented

@@ -49,5 +49,8 @@ def _take_in(
     before = r + prefix_sums(f * v)
     after = before + f * v
     updated = difference(U, prefix_sums(U * v[None, :]) * safe_divide(f, before)[None, :])
+    # An exact reading spends the first column that it sees. The earlier ones change only in slope.
+    spent = matmul(U, jnp.where(before == 0, safe_divide(v, after), 0))
+    updated -= outer(spent, jnp.where((after == 0) & (d > 0), f, 0))
     d = jnp.where(after == 0, d, d * safe_divide(before, after))
     return (updated, d), Scalar(matmul(U, v) / after[-1], after[-1])

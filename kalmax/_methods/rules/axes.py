@@ -20,7 +20,8 @@ def _differences(
     ahead, behind = values[:, : len(L)], values[:, len(L) :]
     even = (ahead + behind) / 2
     image = stored((ahead - behind) / (2 * reach))
-    return Regression(total(even) / reach**2, unwhitened(image, L), None, image), even
+    fit = Regression(total(even) / reach**2, unwhitened(image, L), None, image)
+    return fit, function.bend(even, reach * image)
 
 
 class Unscented(AbstractRule):
@@ -39,8 +40,7 @@ class Unscented(AbstractRule):
             raise ValueError(f"The UKF's kappa must exceed {-n}, minus the size; got {self.kappa}.")
         reach = self.alpha * math.sqrt(n + self.kappa)
         fit, even = _differences(function, spread, reach)
-        offset = fit.offset
-        assert offset is not None
+        offset = total(even) / reach**2
         # Measured from the centre point, the residual is `even even' / reach^2` plus
         # `(beta - alpha^2) offset offset'`, free of the centre's huge weight at small alpha. Taking
         # the right multiple of the offset from each column absorbs the second term, even if it is

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg import fold, in_any_member, matmul, total
+from ..._linalg import beyond_round_off, fold, in_any_member, matmul, total
 from ..._model.spaces import AbstractSpace
 
 # The share of a deviation over which a slope is measured.
@@ -57,6 +57,12 @@ class Local(NamedTuple):
             return lax.stop_gradient(self._unwrapped(points, values) - values)
 
         return values + lax.cond(wide, turns, lambda: jnp.zeros_like(values))
+
+    def bend(self, residuals: Float[Array, "m k"], image: Float[Array, "m n"]) -> Array:
+        """What a fit leaves, without the round-off that would pass for noise in an exact reading."""
+        sizes = total(jnp.abs(image))
+        sizes += jnp.abs(self.centre) if self.centre.shape == sizes.shape else 0
+        return beyond_round_off(residuals, lax.stop_gradient(sizes)[:, None])
 
     def _unwrapped(self, points: Array, values: Array) -> Float[Array, "count m"]:
         followed, smooth = jax.vmap(self._followed)(points, values)

@@ -32,7 +32,8 @@ class AbstractQuadrature(AbstractRule):
         offset = matmul(values, weights)
         centred = stored(values - offset[:, None])
         slope = matmul(centred * weights[None, :], points)
-        residual = Spread.of_columns(stored(centred - matmul(slope, points.T)), weights)
+        left = function.bend(centred - matmul(slope, points.T), reach * slope)
+        residual = Spread.of_columns(stored(left), weights)
         return Regression(offset, unwhitened(slope, L), residual, slope)
 
 
