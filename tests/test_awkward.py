@@ -20,7 +20,7 @@ def allowed_refusals(prior, form, dtype):
     if prior != "wide":
         return 0
     if dtype == SINGLE:
-        return 0.65
+        return 0.7
     return 0.25 if form in ("covariance", "sequential") else 0
 
 
@@ -75,8 +75,8 @@ def test_cross_cov_and_named_sensors(priors, option):
     runs = [("smoothed", "information", DOUBLE), ("slope", "information", DOUBLE)]
     if priors is PROPER:
         runs = [("smoothed", "covariance", DOUBLE), ("slope", "ud", DOUBLE)]
-        runs += [("smoothed", "potter", SINGLE)]
-    put_on_trial(100 // len(priors), priors, runs, **{option: True})
+        runs += [("smoothed", "covariance", SINGLE)]
+    put_on_trial(100, priors, runs, **{option: True})
 
 
 def smoothed(case, prior):

@@ -22,7 +22,7 @@ FOLDER = Path(__file__).with_name("format-1")
 # Modules that live only inside a verb, so that no user can save one.
 INTERNAL = {
     *("Design", "Noise", "Objective", "Run", "Sequences", "Timeline"),
-    *("_Following", "_PaddedRun", "_Verdict"),
+    *("Rowwise", "_Controller", "_Following", "_PaddedRun", "_Verdict"),
 }
 # Cases whose `like` is made on the host or compiles little, and is not traced.
 BUILT = {"beliefs", "other-beliefs", "flat", "markers", "methods", "times", "rows", "linear-model"}
@@ -101,7 +101,8 @@ def classes():
 def fields(kind):
     if issubclass(kind, tuple):
         return set(kind._fields)
-    return {field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")}
+    names = {field.name for field in dataclasses.fields(kind) if not field.metadata.get("static")}
+    return names - {"_augmented"}  # A running filter's terms are saved as the moments they give.
 
 
 def test_every_field_has_a_saved_name():

@@ -73,6 +73,12 @@ def test_a_prior_too_wide_for_a_covariance_fails_and_its_remedy_works(P0, dtype)
     close(result.std[0], [0.7499, 0.3014], 1e-3)
 
 
+def test_a_live_loop_fails_there_too():
+    model = tracker(1e16, np.float64)
+    belief = kx.predict(model, kx.update(model, model.prior, 1.0)[0])
+    assert kx.update(model, belief, 3.0, throw=False)[1].status.cause == "round_off"
+
+
 def test_a_reading_that_its_precision_cannot_resolve_fails():
     model = kx.Model(
         kx.Gaussian(np.float32([6.4e6]), 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 0.01)

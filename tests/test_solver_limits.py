@@ -2,6 +2,7 @@
 
 import diffrax
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -45,3 +46,10 @@ def test_reverse_mode_passes_through_a_batch():
 def test_a_solver_of_several_terms_is_refused(solver):
     with pytest.raises(ValueError, match="Kvaerno5"):
         kx.SDE(lambda x, s: -x, 1, solver=solver)
+
+
+def test_a_mean_in_small_units_is_still_followed():
+    drift = kx.LinearSDE(0, 1e-22, offset=lambda step: 1e-9 * jnp.cos(5 * step.t))
+    model = kx.Model(kx.Gaussian(0, 1e-22), drift, kx.LinearSensor(1, 1))
+    belief = kx.predict(model, model.prior, step=kx.Step(t=10.0, dt=10.0))
+    close((belief.mean - 1e-9 * np.sin(50) / 5) / belief.std, 0, atol=0.01)

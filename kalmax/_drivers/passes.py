@@ -19,6 +19,7 @@ from .._model.arrays import is_traced
 from .._model.beliefs import normals
 from .._model.causes import Cause
 from .._model.compiled import compiled
+from .._model.spaces import AbstractSpace
 from .._model.status import Code, Status, unless
 from .._model.trees import take
 from .forward import Record, gathered
@@ -156,21 +157,23 @@ class RTS(AbstractPasses):
 
     def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: RTSStep) -> Array:
         last = filtered.final._draw(keys[0], self.space)
-        return _drawn(lambda step, key, x: step.draw(key, self.space, x), last, keys, steps)
+        return _drawn(self.space, last, keys, steps)
 
 
 class Orthogonal(AbstractPasses):
     """The square-root smoother, which runs beside the method's own filter in any form."""
 
     def start(self, belief: Any) -> Any:
-        return belief, RoundOff.of(belief), as_terms(belief)
+        method: Any = self.run.method
+        return belief, RoundOff.of(belief), as_terms(method._anchored(self.run.model, belief))
 
     @staticmethod
     def row(carry: Any, here: Here, about: Any) -> tuple[Any, Code, tuple[Record, OrthogonalStep]]:
         (belief, round_off, terms), method, model = carry, here.method, here.model
         predicted, move, readings, outcome, round_off = gaussian_row(here, belief, round_off, about)
         points = method._anchored(model, belief).mean, method._anchored(model, predicted).mean
-        terms, step = orthogonal_step(model._space, terms, points, move, _stacked(readings))
+        row = points, move, _stacked(readings), method._recentres(model)
+        terms, step = orthogonal_step(model._space, terms, *row)
         kept = Record.of(method, predicted, outcome), step
         return (outcome.belief, round_off, terms), outcome.code, kept
 
@@ -191,7 +194,7 @@ class Orthogonal(AbstractPasses):
         return steps.filtered
 
     def back(self, step: OrthogonalStep, later: Coordinates) -> tuple[Coordinates, Array]:
-        return step.smooth(later)
+        return step.smooth(self.space, later)
 
     def belief(self, step: OrthogonalStep, carried: Coordinates, earlier: bool = False) -> Any:
         frame, method = step.before if earlier else step.after, self.run.method
@@ -200,13 +203,13 @@ class Orthogonal(AbstractPasses):
     def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: OrthogonalStep) -> Array:
         mean, factor, _ = take(steps.filtered, -1)
         last = mean + matmul(factor, normals(keys[0], mean.shape, mean.dtype))
-        points = _drawn(OrthogonalStep.draw, last, keys, steps)
+        points = _drawn(self.space, last, keys, steps)
         return jax.vmap(lambda frame, at: frame.point(self.space, at))(steps.after, points)
 
 
-def _drawn(draw: Callable[..., Array], last: Array, keys: PRNGKeyArray, steps: Any) -> Array:
+def _drawn(space: AbstractSpace, last: Array, keys: PRNGKeyArray, steps: Any) -> Array:
     def body(later: Array, item: tuple[Any, PRNGKeyArray]) -> tuple[Array, Array]:
-        earlier = draw(*item, later)
+        earlier = item[0].draw(item[1], space, later)
         return earlier, earlier
 
     earlier = lax.scan(body, last, take((steps, keys), slice(1, None)), reverse=True)[1]

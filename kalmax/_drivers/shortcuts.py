@@ -195,7 +195,7 @@ class Settling(Plain):
             ), row
 
         assert channel.slope is not None
-        coarse = is_coarse(y, channel.slope, mean, state.spread.variances()).any()
+        coarse = is_coarse(y, residual, channel.slope, mean, state.spread.variances()).any()
         full = in_any_member((state.calm < _CALM_ROWS) | ~jnp.isfinite(nis) | coarse)
         state, (innovation, nis, used, log_likelihood, code) = lax.cond(full, in_full, quickly)
         reports = {name: Report(innovation, state.spread, nis, used)}

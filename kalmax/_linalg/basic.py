@@ -66,9 +66,11 @@ def safe_divide(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, 
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """`a - b`, exactly zero where only round-off is left. The derivative is untouched."""
-    return beyond_round_off(a - b, jnp.abs(a))
+def difference(
+    a: Float[Array, "*shape"], b: Float[Array, "*shape"], exact: Bool[Array, ""] | bool = True
+) -> Float[Array, "*shape"]:
+    """`a - b`. If `exact`, it is zero where only round-off is left. The derivative is untouched."""
+    return beyond_round_off(a - b, jnp.abs(a) if exact is True else jnp.where(exact, jnp.abs(a), 0))
 
 
 def beyond_round_off(

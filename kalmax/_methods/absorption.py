@@ -122,8 +122,9 @@ class Absorption(NamedTuple):
                 codes.append(
                     code if isinstance(code, int) else jnp.where(reading.mask.any(), code, 0)
                 )
-            coarse = is_coarse(reading.y, linear.H[span], mean, spread.limit_variances())
-            codes.append(unless(~jnp.any(coarse & reading.mask), Cause.COARSE_READING))
+            H, _, residual, _ = linear.rows(span)
+            coarse = is_coarse(reading.y, residual, H, mean, spread.limit_variances())
+            codes.append(unless(~jnp.any(coarse & reports[name].used), Cause.COARSE_READING))
         return first_of(*codes)
 
     def failure(self, linear: Linear, correction: Correction) -> Code:

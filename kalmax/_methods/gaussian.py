@@ -27,6 +27,7 @@ from .base import AbstractMethod, Outcome, Row, subkey
 from .forms import FORMS, AbstractForm
 from .forms.base import Correction, Linear, joseph
 from .options import GaussianOptions
+from .round_off import RoundOff
 from .rules.base import AbstractRule
 
 
@@ -82,9 +83,12 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
     def _record(self, belief: Any) -> AbstractBelief:
         return without_terms(belief)
 
-    def _anchored(self, model: Model, belief: Any) -> Any:
+    def _recentres(self, model: Model) -> bool:
         """A linear model is the same about any point, so it can leave a flat prior's anchor alone."""
-        return self._form.anchored(belief, recentre=not (is_plain_linear(model) and self._optimal))
+        return not (is_plain_linear(model) and self._optimal)
+
+    def _anchored(self, model: Model, belief: Any) -> Any:
+        return self._form.anchored(belief, self._recentres(model))
 
     def _skips_slope(self, model: Model, belief: Any) -> bool:
         """Whether the rule can predict without the slope, which costs a sigma-point rule an inverse."""
@@ -137,7 +141,21 @@ class AbstractGaussianMethod(GaussianOptions, AbstractMethod):
         return predicted, move, first_of(code, unless(finite, Cause.PREDICTION))
 
     def _update(self, model: Model, belief: Any, ys: dict[str, Array], row: Row) -> Outcome:
-        return self._correct(model, belief, ys, row)[0]
+        """An update that knows nothing of the rows before it, but watches its own round-off."""
+        outcome, readings = self._correct(model, belief, ys, row)
+        spread = belief._spread()
+        identity = jnp.eye(spread.size, dtype=spread.dtype)
+        _, lost = RoundOff.of(belief).after(
+            self._form,
+            self._optimal,
+            (spread, spread, outcome.belief._spread()),
+            identity,
+            jnp.int32(0),
+            jnp.zeros_like(identity[0]),
+            readings,
+            self._form.has_unknowns(belief),
+        )
+        return outcome._replace(code=first_of(outcome.code, lost))
 
     def _correct(
         self, model: Model, belief: Any, ys: dict[str, Array], row: Row, about: Any = None

@@ -6,6 +6,7 @@ one row's `(u, d)` therefore come out in terms of the next row's, and the backwa
 coordinates. See Park and Kailath (1995), and Gibbs (2011).
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._linalg import (
     Spread,
     flushed_product,
+    invert_lower,
     matmul,
     split_off,
     triangularise,
@@ -70,22 +72,36 @@ class OrthogonalStep(NamedTuple):
     noise: Float[Array, "k _"]
     filtered: Coordinates  # the next row's
     floor: Float[Array, " n"]  # see `round_off.negligible`
+    predicted: Float[Array, " size"] | None  # where the space is curved
 
-    def smooth(self, later: Coordinates) -> tuple[Coordinates, Float[Array, "n n"]]:
+    def mean(self, space: AbstractSpace, later: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The mean at the row before, given a point at this one."""
+        if self.predicted is not None:
+            # The transition was linearised at the prediction, and two moves from there do not add up.
+            (anchor, axes, _), n = self.after, len(self.floor)
+            added = space.subtract(anchor, self.predicted) + matmul(axes, later)
+            true = space.subtract(self.after.point(space, later), self.predicted)
+            missed = matmul(invert_lower(axes[:, :n]), jnp.where(space._curved(n), true - added, 0))
+            later += jnp.pad(missed, (0, len(later) - n))
+        return self.offset + matmul(self.gain, later)
+
+    def smooth(
+        self, space: AbstractSpace, later: Coordinates
+    ) -> tuple[Coordinates, Float[Array, "n n"]]:
         """The belief at the row before, and the covariance of this row's state with that one's."""
         carried = matmul(self.gain, later.factor)
         unknown = None if later.unknown is None else flushed_product(self.gain, later.unknown)
         factor = triangularise(jnp.concatenate([carried, self.noise], axis=1))
-        earlier = Coordinates(self.offset + matmul(self.gain, later.mean), factor, unknown)
+        earlier = Coordinates(self.mean(space, later.mean), factor, unknown)
         cross = matmul(matmul(self.after.axes, later.factor), matmul(self.before.axes, carried).T)
         left, right = self.after.spread(later).unbounded, self.before.spread(earlier).unbounded
         if left is not None and right is not None:
             cross = with_infinities(cross, left, right)
         return earlier, cross
 
-    def draw(self, key: PRNGKeyArray, later: Float[Array, " k"]) -> Float[Array, " k"]:
+    def draw(self, key: PRNGKeyArray, space: AbstractSpace, later: Float[Array, " k"]) -> Array:
         noise = matmul(self.noise, normals(key, self.noise.shape[1:], later.dtype))
-        return self.offset + matmul(self.gain, later) + noise
+        return self.mean(space, later) + noise
 
 
 def as_terms(belief: Any) -> Augmented:
@@ -100,21 +116,24 @@ def orthogonal_step(
     points: tuple[Array, Array],
     move: Affine,
     reading: Linear,
+    recentre: bool,
 ) -> tuple[Augmented, OrthogonalStep]:
     """Filter one row again, on the linear model that the method made of it.
 
     That is `x' = move.value + F (x - points[0]) + noise`, and a residual measured from `points[1]`.
+    With `recentre`, the anchor is kept at the mean, as the method keeps its own.
     """
     start = before._replace(anchor=space.subtract(before.anchor, points[0]))
     move = move._replace(value=space.subtract(move.value, points[1]))
-    after, back, floor = _with_coordinates(start, move, reading)
+    after, back, floor = _with_coordinates(start, move, reading, recentre)
     after = after._replace(anchor=space.add(points[1], after.anchor))
-    return after, OrthogonalStep(Frame.of(before), Frame.of(after), *back, _filtered(after), floor)
+    frames, predicted = (Frame.of(before), Frame.of(after)), None if space._is_flat() else points[1]
+    return after, OrthogonalStep(*frames, *back, _filtered(after), floor, predicted)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=3)
 def _with_coordinates(
-    terms: Augmented, move: Affine, reading: Linear
+    terms: Augmented, move: Affine, reading: Linear, recentre: bool
 ) -> tuple[Augmented, tuple[Array, Array, Array], Float[Array, " n"]]:
     """The next row's terms; the offset, gain and noise of the step back; and its floor."""
     n, dtype = len(terms.factor), terms.factor.dtype
@@ -130,6 +149,9 @@ def _with_coordinates(
         factor=jnp.concatenate([terms.factor, jnp.pad(noise, ((0, k), (0, 0)))], axis=1),
     )
     terms = diffuse.conditioned(terms, reading, move.noise)[0]
+    if recentre and (unknown := terms.unknown) is not None:
+        centred = unknown._replace(evidence=unknown.evidence.recentred())
+        terms = Augmented(terms.anchor + unknown.offset(), terms.factor, centred)
     factor, gain, rest = split_off(terms.factor[:n], terms.factor[n:])
     terms = terms._replace(factor=jnp.concatenate([factor, gain]))
     H, _, noises, _ = decorrelate(reading)

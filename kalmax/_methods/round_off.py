@@ -2,7 +2,8 @@
 
 Round-off in a covariance passes through the filter as the covariance itself does (Verhaegen and
 Van Dooren, 1986): `E' = F E F'` in a prediction, and `E' = (I - K H) E (I - K H)'` in an update. That
-costs as much as filtering, so it is followed only in the first rows, and after a very precise reading.
+costs as much as filtering, so it is followed only for a few rows after a prediction or a reading that
+cancels many digits.
 """
 
 import functools
@@ -48,33 +49,39 @@ class RoundOff(NamedTuple):
     @staticmethod
     def of(belief: Any) -> "RoundOff":
         spread = belief._spread()
-        return RoundOff(jnp.zeros((spread.size,) * 2, spread.dtype), jnp.int32(2 * spread.size + 2))
+        return RoundOff(jnp.zeros((spread.size,) * 2, spread.dtype), jnp.int32(0))
 
     def after(
         self,
         form: AbstractForm,
         optimal: bool,
         spreads: tuple[Spread, Spread, Spread],
-        slope: Callable[[], Float[Array, "n n"]],
+        slope: Float[Array, "n n"] | Callable[[], Float[Array, "n n"]],
+        index: Int[Array, ""],
         added: Float[Array, " n"],
         readings: list[Linear],
         exempt: Bool[Array, ""] | bool,
     ) -> tuple["RoundOff", Code]:
         """One row on, from its beliefs before, predicted and after, its `F`, `diag(Q)` and readings.
 
-        A row is `exempt` if the filter did not work on these covariances.
+        A slope that is costly comes as a function, and is worked out only for the first rows and after
+        precise readings. A row is `exempt` if the filter did not work on these covariances.
         """
         spreads, added, readings = lax.stop_gradient((spreads, added, readings))
         eps, n = float(jnp.finfo(added.dtype).eps), len(added)
-        unit = (eps / LOST) ** 2 if form.factored else 2 * eps / LOST
-        variances = spreads[1].variances()
-        precise = [_is_precise(each, unit * variances, added) for each in readings]
-        rows = jnp.maximum(
-            self.rows, jnp.where(jnp.any(jnp.stack(precise)), n + 1, 0).astype("int32")
-        )
+        unit = (eps / LOST) ** 2 if form.factored else eps / LOST
+        before, predicted = (spread.variances() for spread in spreads[:2])
+        if callable(slope):
+            errors, risky = unit * predicted, index == 0
+        else:
+            errors = unit * (matmul(lax.stop_gradient(slope) ** 2, before) + added)
+            risky = jnp.any(errors > _PRECISE * predicted)
+        for reading in readings:
+            risky |= _is_precise(reading, errors, added)
+        rows = jnp.maximum(self.rows, jnp.where(risky, n + 1, 0).astype("int32"))
 
         def followed() -> tuple[Array, Array]:
-            F = lax.stop_gradient(slope())
+            F = lax.stop_gradient(slope() if callable(slope) else slope)
             error, kept = _followed(form, optimal, unit, self.error, spreads, F, added, readings)
             return jnp.where((rows <= 1) | exempt, 0, error), kept | (rows <= 0) | exempt
 
@@ -84,14 +91,16 @@ class RoundOff(NamedTuple):
 
 def is_coarse(
     y: Float[Array, " size_y"],
+    residual: Float[Array, " m"],
     H: Float[Array, "m n"],
     mean: Float[Array, " size"],
     variances: Float[Array, " m"],
 ) -> Bool[Array, " m"]:
     """Which innovations, of these variances, are lost in rounding the reading and the state."""
-    y, H, mean = (jnp.abs(lax.stop_gradient(x)) for x in (y, H, mean))
+    y, residual, H, mean = (jnp.abs(lax.stop_gradient(x)) for x in (y, residual, H, mean))
     sizes = matmul(H, mean) if len(mean) == H.shape[1] else jnp.zeros_like(variances)
-    sizes = jnp.maximum(sizes, y) if len(y) == len(H) else sizes
+    if len(y) == len(H):  # A wild reading says nothing of how large the prediction is.
+        sizes = jnp.maximum(sizes, jnp.where(2 * residual < y, y, 0))
     return (float(jnp.finfo(y.dtype).eps) / (2 * LOST) * sizes) ** 2 > variances
 
 
@@ -146,5 +155,8 @@ def _followed(
     errors, floor = diagonal(error), negligible(H, noises, added)
     if optimal:  # A wrong gain shows as a gap between the filter's variances and these.
         errors = jnp.maximum(errors, jnp.abs(after - total(L * L)) / LOST)
+        # Beside an exact reading any variance may vanish, but a noisy one still gives its own scale.
+        gaps = jnp.abs(spreads[2].mapped(H).variances() - total(matmul(H, L) ** 2))
+        kept &= ~(jnp.any(floor > 0) & jnp.any((noises > 0) & (gaps > 2 * LOST * noises)))
     kept &= ~jnp.any(lost) & ~jnp.any(resolved & (errors > after + floor))
     return error, kept

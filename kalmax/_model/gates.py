@@ -50,7 +50,9 @@ class ChiSquareGate(AbstractGate):
 
     def _passes(self, innovation: Array, variances: Array, nis: Array, present: Array) -> Array:
         limits = [np.inf, *chdtri(np.arange(1, len(present) + 1), 1 - self.probability)]
-        degrees = jnp.sum(present & jnp.isfinite(variances))  # A flat prior predicts nothing.
+        # A flat prior predicts nothing. What it reaches spends one degree at least.
+        known = present & jnp.isfinite(variances)
+        degrees = jnp.where(known.any(), jnp.sum(present) - jnp.sum(jnp.any(present & ~known)), 0)
         return present & ~(nis > jnp.asarray(limits, nis.dtype)[degrees])
 
 

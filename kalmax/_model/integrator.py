@@ -1,6 +1,7 @@
 """diffrax over one row's interval, with failure as a code."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, get_origin
 
@@ -24,6 +25,7 @@ Resolution = Callable[[Float[Array, " n"], Any], Float[Array, " n"]]
 
 _RTOL = {32: 1e-5, 64: 1e-8}
 _ATOL = {32: 1e-7, 64: 1e-10}
+_SHARE = 1e-3  # of a deviation, which `atol` never passes
 _MAX_STEPS = 2**31 - 1  # diffrax may count them in 32 bits
 
 
@@ -155,20 +157,22 @@ class Integrator(eqx.Module):
         go, and the state. The solver runs from 0 to 1, which suits epoch times and empty intervals, and
         gradients in `length`. The state ends with a covariance. That is integrated in units no larger
         than `variances`, so `atol` cannot hide all of it. A covariance that may fall far below them
-        needs a `resolution` too.
+        needs a `resolution` too. The mean and the transition matrix are scaled so that `atol` is a
+        small share of a deviation.
         """
         sizes = jax.lax.stop_gradient(variances)
         unit = jnp.sqrt(jnp.where((sizes > 0) & (sizes < 1), sizes, 1))
         units, per_unit = stored(outer(unit, unit)), stored(1 / outer(unit, unit))
+        scales = _scales(start[:-1], jnp.sqrt(sizes), self.tolerances(sizes.dtype)[1])
         # A start that is not finite would use up every step, on this row and on all that follow it.
         sound = all_finite(*start, length)
 
         def inward(state: State, factor: Any = 1) -> State:
-            scaled = *state[:-1], state[-1] * per_unit
+            scaled = *map(operator.truediv, state, scales), state[-1] * per_unit
             return tuple(stored(jnp.where(sound, factor * x, 0)) for x in scaled)
 
         def outward(state: State) -> State:
-            return *state[:-1], stored(state[-1] * units)
+            return *map(operator.mul, state, scales), stored(state[-1] * units)
 
         def slope(s: Array, state: State) -> State:
             now = step._replace(t=step.t - ((1 - s) * length).astype(step.t.dtype))
@@ -205,6 +209,14 @@ class Integrator(eqx.Module):
         )
         *others, cov = outward(poisoned(take(solution.ys, 0), code))
         return (*others, symmetrise(cov)), code
+
+
+def _scales(parts: State, deviations: Float[Array, " n"], atol: float) -> list[Array | float]:
+    """Units of at most 1, for a mean and for a transition matrix."""
+    ratios = deviations[:, None] / deviations[None, :]
+    sizes = {size.shape: _SHARE / atol * size for size in (deviations, ratios)}
+    units = {shape: jnp.where((x > 0) & (x < 1), x, 1) for shape, x in sizes.items()}
+    return [units.get(part.shape, 1.0) for part in parts]
 
 
 def is_forward_only(tree: Any) -> bool:

@@ -42,6 +42,10 @@ class AbstractSpace(eqx.Module):
         """Whether plain addition is right, up to whole turns."""
         return False
 
+    def _curved(self, n: int) -> Bool[np.ndarray, " n"]:
+        """The tangent elements in which two moves may not add up."""
+        return np.full(n, not self._is_flat())
+
     def _check_size(self, size: int, name: str) -> None:
         """Refuse points of a size that the space cannot describe."""
 
@@ -198,6 +202,9 @@ class Quaternion(AbstractSpace):
         length = (x[..., self.start : self.start + 4] ** 2).sum(axis=-1) ** 0.5
         return abs(length - 1) > _UNIT_SLACK
 
+    def _curved(self, n: int) -> np.ndarray:
+        return np.isin(np.arange(n) - self.start, range(3))
+
     def _may_wrap(self, x: Array, reach: Array) -> Array:
         return jnp.sum(reach[self.start : self.start + 3] ** 2) > _QUARTER_TURN**2
 
@@ -250,6 +257,9 @@ class Product(AbstractSpace):
 
     def _is_flat(self) -> bool:
         return all(space._is_flat() for space in self._spaces)
+
+    def _curved(self, n: int) -> np.ndarray:
+        return np.concatenate([space._curved(t.stop - t.start) for space, _, t in self._blocks()])
 
     def _check_size(self, size: int, name: str) -> None:
         if sum(self._sizes) != size:

@@ -211,7 +211,9 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
         changed = jnp.any(jnp.array([jnp.any(used[name] != wanted[name]) for name in used]))
         return (rounds == 0) | (changed & (rounds < _GATING_ROUNDS))
 
-    z = lax.stop_gradient(unknowns.locate(space.subtract(x0, unknowns.origin)))
+    shift = space.subtract(x0, model.prior.mean)  # So an angle starts in the prior's own turn.
+    shift += model.prior.mean if unknowns.basis is None else 0
+    z = lax.stop_gradient(unknowns.locate(shift))
     present = {name: jax.vmap(model._sensors[name]._present)(y) for name, y in run.ys.items()}
     blank = filled(
         jax.eval_shape(lambda: begin(lambda z: linearised(z, present)[0], z, solver, max_steps)), 0

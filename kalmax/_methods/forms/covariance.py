@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._linalg import (
     Spread,
@@ -55,9 +55,14 @@ def _joseph(
 ) -> _Update:
     # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. An exact
     # reading must leave exact zeros, or the next row would take the residue for a variance.
-    P = from_both_sides(difference(P, matmul(K, HP)), H, R, K)
+    P = from_both_sides(difference(P, matmul(K, HP), _may_be_exact(R)), H, R, K)
     whitened = matmul(W, residual)
     return matmul(K, residual), P, matmul(whitened, whitened), -2 * log_diagonal(W)
+
+
+def _may_be_exact(R: Float[Array, "m m"]) -> Bool[Array, ""]:
+    """Whether `R` may be singular, as it cannot be if it is a positive diagonal."""
+    return jnp.any((R == 0) == jnp.eye(len(R), dtype=bool))
 
 
 def from_both_sides(

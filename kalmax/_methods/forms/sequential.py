@@ -35,5 +35,5 @@ def _optimal_scalar(P: Float[Array, "n n"], h: Float[Array, " n"], r: Float[Arra
 def _scalar_joseph(
     P: Float[Array, "n n"], k: Float[Array, " n"], h: Float[Array, " n"], r: Float[Array, ""]
 ) -> Float[Array, "n n"]:
-    reduced = difference(P, outer(k, matmul(P, h)))
+    reduced = difference(P, outer(k, matmul(P, h)), r == 0)
     return from_both_sides(reduced, h[None], r[None, None], k[:, None])
