@@ -42,6 +42,24 @@ def test_reverse_mode_passes_through_a_batch():
     close(slopes, jax.vmap(jax.grad(lambda a: log_likelihood(kx.LinearSDE(-a, 1))))(rates), 1e-6)
 
 
+@pytest.mark.parametrize("throw", [True, False])
+def test_reverse_mode_passes_through_a_batch_with_a_custom_vjp(throw):
+    square = jax.custom_vjp(lambda x: x * x)
+    square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
+
+    def total(shared, own, square):
+        def member(own):
+            dynamics = kx.LinearDynamics(1, lambda step: square(shared * own))
+            model = kx.Model(kx.Gaussian(1, 1), dynamics, kx.LinearSensor(1, 1))
+            return kx.log_likelihood(model, YS, throw=throw)
+
+        return jax.vmap(member)(own).sum()
+
+    slopes = jax.grad(total, (0, 1))
+    ours, plain = (slopes(0.5, np.array([0.7, 2]), f) for f in (square, jnp.square))
+    close(np.hstack(ours), np.hstack(plain))
+
+
 @pytest.mark.parametrize("solver", [diffrax.KenCarp3(), diffrax.SPaRK(), diffrax.Sil3()])
 def test_a_solver_of_several_terms_is_refused(solver):
     with pytest.raises(ValueError, match="Kvaerno5"):

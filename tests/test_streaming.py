@@ -77,7 +77,7 @@ def test_new_numbers_and_function_objects_compile_nothing():
         run_every_verb(1.0)
     with compilations() as second:
         run_every_verb(2.0)
-    cores = {"run_smoother", "run_log_likelihood", "_forecast", "_round", "_evaluate"}
+    cores = {"attempt", "run_log_likelihood", "_ahead", "_round", "_evaluate"}
     assert {f"jit({name})" for name in cores} <= set(first) - set(second)
 
 

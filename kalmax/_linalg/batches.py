@@ -13,6 +13,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .tangents import pushed_forward
+
 Result = TypeVar("Result")
 
 # So many series at a time keep a batch's working arrays in the cache.
@@ -27,7 +29,7 @@ def with_derivative_of(
 
     @function.def_jvp
     def _(primals: Any, tangents: Any) -> tuple[Result, Any]:
-        result, change = eqx.filter_jvp(plain, primals, tangents)
+        result, change = pushed_forward(plain, *primals, *tangents)
         return batched_first(result, primals), change
 
     return function

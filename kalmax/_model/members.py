@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from .._linalg.batches import batched_first
+from .._linalg.tangents import pushed_forward
 from .status import Status
 from .trees import hoisted
 
@@ -49,7 +50,7 @@ def sparing(function: Callable[..., Any], result_of: Callable[[Any], PyTree], *i
             failed = jnp.where(status_of(output).ok, jnp.zeros(()), 1)  # pyright: ignore
             return jax.tree.map(lambda x: _leave(x, failed, link, asks=True), output)
 
-        output, change = eqx.filter_jvp(linked, (own,), (changes,))
+        output, change = pushed_forward(linked, own, changes)
         return batched_first(output, inputs), change
 
     return spared((constants, *inputs))
