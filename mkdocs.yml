@@ -46,3 +46,4 @@ nav:
       - reference/least-squares.md
       - reference/ready-models.md
       - reference/plots.md
+      - reference/types.md

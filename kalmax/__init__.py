@@ -3,59 +3,70 @@
 A model says what the world does, a method says how to approximate, and a verb runs one on the other.
 """
 
-from . import learn, models, plot
-from ._analysis.audit import ModelCheck, check_model
-from ._analysis.bound import cramer_rao
-from ._analysis.covariance import CovarianceAnalysis, covariance_analysis
+from . import learn, models, plot, typing
+from ._analysis.change_variables import change_variables
+from ._analysis.check_model import ModelCheck, check_model
+from ._analysis.covariance_analysis import CovarianceAnalysis, covariance_analysis
+from ._analysis.cramer_rao import cramer_rao
 from ._analysis.innovations import InnovationTests, Rejections, innovation_tests, rejections
-from ._analysis.monte_carlo import compare, monte_carlo, sweep
 from ._analysis.observability import Observability, observability
-from ._analysis.point import Transition, transition_matrix
-from ._analysis.steady import SteadyState, stationary_prior, steady_state
-from ._analysis.study import Comparison, Study
-from ._analysis.variables import change_variables
+from ._analysis.steady_state import SteadyState, stationary_prior, steady_state
+from ._analysis.transition_matrix import Transition, transition_matrix
+from ._base.spaces import AbstractSpace, Angles, Product, Quaternion
+from ._base.status import NumericalError, Status
 from ._config import configure
-from ._drivers.bucy import Track, kalman_bucy, riccati
-from ._drivers.filter import filter, log_likelihood
-from ._drivers.forecast import Forecast, forecast
-from ._drivers.least_squares.batch import BatchEstimate, batch_estimate
-from ._drivers.least_squares.linear import (
-    RecursiveLeastSquares,
-    least_squares,
-    recursive_least_squares,
+from ._data.merge import Merged, merge
+from ._data.times import Times
+from ._distributions.belief import AbstractBelief
+from ._distributions.gaussian import Gaussian
+from ._distributions.information import Information
+from ._distributions.mixture import Mixture
+from ._distributions.particles import Particles
+from ._engine.method import AbstractMethod
+from ._engine.results import Diagnostics, FilterResult, Paths, SmoothResult
+from ._fit.em import em
+from ._fit.fit import fit
+from ._fit.result import Fit
+from ._inference.filter import filter, log_likelihood
+from ._inference.forecast import Forecast, forecast
+from ._inference.kalman_bucy import Track, kalman_bucy, riccati
+from ._inference.online import predict, update
+from ._inference.simulate import Simulation, simulate
+from ._inference.smooth import sample_paths, smooth
+from ._inference.transform import Moments, transform
+from ._kalman.filters import (
+    CDKF,
+    CKF,
+    EKF,
+    GHKF,
+    KF,
+    MCKF,
+    UKF,
+    FixedGain,
+    SecondOrderEKF,
+    SigmaPointFilter,
 )
-from ._drivers.least_squares.nonlinear import NonlinearLeastSquares, nonlinear_least_squares
-from ._drivers.least_squares.problem import LeastSquares
-from ._drivers.online import predict, update
-from ._drivers.results import Diagnostics, FilterResult, Paths, SmoothResult
-from ._drivers.simulate import Simulation, simulate
-from ._drivers.smooth import sample_paths, smooth
-from ._methods.ensemble import EnKF
-from ._methods.imm import IMM
-from ._methods.mixture_filter import MixtureFilter
-from ._methods.particle_filter import ParticleFilter
-from ._methods.presets import CDKF, CKF, EKF, GHKF, KF, MCKF, UKF, FixedGain, SecondOrderEKF
-from ._methods.transform import Moments, transform
-from ._model.beliefs import Gaussian
-from ._model.continuous import SDE, LinearSDE
-from ._model.discretize import discretize
-from ._model.dynamics import Dynamics, LinearDynamics
-from ._model.gates import ChiSquareGate, SigmaGate
-from ._model.information import Information
-from ._model.mixture import Mixture
+from ._kalman.method import AbstractGaussianMethod
+from ._kalman.rules.sigma_points import AbstractSigmaPointRule
+from ._least_squares.batch import BatchEstimate, batch_estimate
+from ._least_squares.linear import RecursiveLeastSquares, least_squares, recursive_least_squares
+from ._least_squares.nonlinear import NonlinearLeastSquares, nonlinear_least_squares
+from ._least_squares.problem import LeastSquares
+from ._mixture.gaussian_sum import MixtureFilter
+from ._mixture.imm import IMM
+from ._model.dynamics import AbstractDynamics, Dynamics, LinearDynamics
+from ._model.gates import AbstractGate, ChiSquareGate, SigmaGate
 from ._model.model import Model
-from ._model.particles import Particles
-from ._model.sensors import LinearSensor, Sensor
+from ._model.sensors import AbstractSensor, LinearSensor, Sensor
 from ._model.shaping import add_shaping_filter
-from ._model.spaces import AbstractSpace, Angles, Product, Quaternion
-from ._model.status import NumericalError, Status
-from ._model.streams import Merged, merge
-from ._model.times import Times
 from ._model.values import PerRow, Step
+from ._monte_carlo.monte_carlo import compare, monte_carlo, sweep
+from ._monte_carlo.study import Comparison, Study
+from ._particle.bootstrap import ParticleFilter
+from ._particle.enkf import EnKF
+from ._sde.discretize import discretize
+from ._sde.equations import SDE, LinearSDE
 from ._storage import load, save
-from ._tuning.em import em
-from ._tuning.fit import fit
-from ._tuning.result import Fit
 
 __all__ = [
     "CDKF",
@@ -67,6 +78,13 @@ __all__ = [
     "MCKF",
     "SDE",
     "UKF",
+    "AbstractBelief",
+    "AbstractDynamics",
+    "AbstractGate",
+    "AbstractGaussianMethod",
+    "AbstractMethod",
+    "AbstractSensor",
+    "AbstractSigmaPointRule",
     "AbstractSpace",
     "Angles",
     "BatchEstimate",
@@ -107,6 +125,7 @@ __all__ = [
     "SecondOrderEKF",
     "Sensor",
     "SigmaGate",
+    "SigmaPointFilter",
     "Simulation",
     "SmoothResult",
     "Status",
@@ -154,5 +173,6 @@ __all__ = [
     "sweep",
     "transform",
     "transition_matrix",
+    "typing",
     "update",
 ]

@@ -4,6 +4,6 @@ A marker stands wherever an array may, and every verb accepts it. It holds an un
 that stays valid under any gradient step, and `kalmax.fit` changes marked values only.
 """
 
-from ._model.markers import covariance, diagonal, free, partition, positive, resolve, scale
+from ._base.markers import covariance, diagonal, free, partition, positive, resolve, scale
 
 __all__ = ["covariance", "diagonal", "free", "partition", "positive", "resolve", "scale"]

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ._analysis.innovations import one_run
-from ._analysis.study import Study
-from ._drivers.results import AbstractTrack, FilterResult, SmoothResult
-from ._model.arrays import as_numbers, check_type, over_batch
-from ._model.mixture import Mixture
-from ._model.spaces import AbstractSpace, as_space
-from ._tuning.result import Fit
+from ._base.arrays import as_numbers, check_type
+from ._base.spaces import AbstractSpace, as_space
+from ._distributions.mixture import Mixture
+from ._engine.results import AbstractTrack, FilterResult, SmoothResult
+from ._fit.result import Fit
+from ._jax.trees import over_batch
+from ._monte_carlo.study import Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 
 import kalmax
-from kalmax._model.causes import Cause
+from kalmax._base.causes import Cause
 
 SNAPSHOT = Path(__file__).with_name("public_api.json")
 # Results are made by verbs, so their constructors are not public.
 MADE_BY_VERBS = ("AbstractResult", "Status", "Rejections", "InnovationTests", "Comparison")
+SUBCLASSED = ("AbstractSpace", "AbstractSigmaPointRule")
 
 
 def exported():
@@ -35,10 +36,15 @@ def parameters(function):
     return [written(p) for p in inspect.signature(function).parameters.values() if p.name != "self"]
 
 
+def is_constructed(kind):
+    made = any(base.__name__ in MADE_BY_VERBS for base in kind.__mro__)
+    return not made and (kind.__name__ in SUBCLASSED or not kind.__name__.startswith("Abstract"))
+
+
 def members(kind):
     """A class's public methods and properties, and the fields that it documents or is built from."""
     ours = [base for base in kind.__mro__ if base.__module__.startswith("kalmax")]
-    made = any(base.__name__ in MADE_BY_VERBS for base in ours)
+    made = not is_constructed(kind)
     arguments = (
         []
         if made or not inspect.isfunction(kind.__init__)
@@ -68,7 +74,7 @@ def causes():
 
 
 def surface():
-    entries = dict(causes())
+    entries = dict(causes()) | {f"kalmax.typing.{name}": [] for name in kalmax.typing.__all__}
     for name, value in exported():
         entries[name] = [] if inspect.isclass(value) else parameters(value)
         if inspect.isclass(value):

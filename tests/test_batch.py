@@ -163,6 +163,8 @@ def test_running_out_of_steps_between_gating_rounds_is_not_convergence():
 
 def test_an_angle_starts_in_the_turn_of_its_information_prior():
     sensor = kx.LinearSensor(1, 0.01, space=kx.Angles(0))
-    model = kx.Model(kx.Information([31], [10]), kx.LinearDynamics(1, 0), sensor, space=kx.Angles(0))
+    model = kx.Model(
+        kx.Information([31], [10]), kx.LinearDynamics(1, 0), sensor, space=kx.Angles(0)
+    )
     result = kx.batch_estimate(model, [-3.1] * 4, x0=[-3.1])
     close(result.mean, (10 * (3.1 - 2 * np.pi) - 400 * 3.1) / 410)

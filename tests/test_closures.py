@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import kalmax as kx
-from kalmax._model.compiled import reading_once
+from kalmax._engine.compiled import reading_once
 
 from .assertions import close
 from .counting import compilations

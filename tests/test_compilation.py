@@ -69,7 +69,7 @@ def test_checkpointed_blocks_give_the_same_answer(monkeypatch):
         return jax.jit(jax.value_and_grad(lambda q: kx.log_likelihood(scalar_model(Q=q), ys)))(0.7)
 
     expected = answer()
-    monkeypatch.setattr("kalmax._drivers.run._CARRY_BYTES", 0)
+    monkeypatch.setattr("kalmax._engine.run._CARRY_BYTES", 0)
     close(answer(), expected, 1e-12)
 
 

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import kalmax as kx
-from kalmax._model.dependence import with_dependence
+from kalmax._jax.dependence import with_dependence
 
 from .assertions import close
 

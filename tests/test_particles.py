@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import kalmax as kx
-from kalmax._methods.resampling import SCHEMES, resample
+from kalmax._particle.resampling import SCHEMES, resample
 
 from .oracle import System, central_difference, close, scalar_model
 

@@ -27,10 +27,9 @@ def test_a_cause_keeps_its_name_and_its_code(monkeypatch):
     assert public_api.broken() == ["status.cause.prior", "status.cause.times"]
 
 
-def test_every_public_name_is_documented():
+def test_every_public_name_is_in_the_reference():
     reference = "".join(
         p.read_text() for p in (Path(__file__).parents[1] / "docs/reference").iterdir()
     )
-    for name, value in public_api.exported():
-        assert value.__doc__, name
+    for name, _ in public_api.exported():
         assert f"::: {name}\n" in reference

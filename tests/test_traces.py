@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import kalmax as kx
-from kalmax._model.traces import leading_elements
+from kalmax._jax.traces import leading_elements
 
 from .oracle import close
 

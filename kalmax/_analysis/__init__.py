@@ -1,1 +1,1 @@
-"""Judging a filter or a design: Monte Carlo, bounds, Riccati equations and checks."""
+"""Judging a design or a run: bounds, Riccati equations and checks."""

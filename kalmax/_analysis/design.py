@@ -3,21 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._drivers.run import Run, belief_dtype, choose_method
-from .._drivers.timeline import Timeline, check_length
-from .._model.arrays import as_numbers
-from .._model.channel import output_of
-from .._model.markers import resolve
-from .._model.model import Model, check_model
-from .._model.trees import replaced
+from .._base.arrays import as_numbers
+from .._base.markers import resolve
+from .._base.reprs import PublicModule
+from .._engine.run import Run, belief_dtype
+from .._engine.timeline import Timeline, check_length
+from .._inference.arguments import choose_method
+from .._jax.trees import replaced
+from .._model.model import Model, by_sensor, check_model, has_named_sensors, sensors_of
+from .._model.noisy_function import output_of
 from .._model.values import as_function
 
 
-class Design(eqx.Module):
+class Design(PublicModule):
     run: Run  # of the filter, without its readings
     truth: Model
     present: dict[str, Any]
@@ -36,12 +37,14 @@ class Design(eqx.Module):
         check_model(model)
         truth = model if truth is None else truth
         check_model(truth, "truth_model")
-        if truth._named != model._named or not set(model._sensors) <= set(truth._sensors):
+        if has_named_sensors(truth) != has_named_sensors(model) or not set(
+            sensors_of(model)
+        ) <= set(sensors_of(truth)):
             raise ValueError(
-                f"truth_model must have the model's sensors, {list(model._sensors)}; it has "
-                f"{list(truth._sensors)}."
+                f"truth_model must have the model's sensors, {list(sensors_of(model))}; it has "
+                f"{list(sensors_of(truth))}."
             )
-        masks = {} if present is None else model._by_name(present, "present", partial=True)
+        masks = {} if present is None else by_sensor(model, present, "present", partial=True)
         masks = {name: as_numbers(mask, "present") for name, mask in masks.items()}
         for mask in masks.values():
             if mask.dtype != bool:
@@ -54,12 +57,12 @@ class Design(eqx.Module):
     def truth_run(self) -> Run:
         """The truth on the same rows, with only the sensors that the filter has."""
         truth = self.truth
-        if truth._named:
-            names = self.run.model._sensors
+        if has_named_sensors(truth):
+            names = sensors_of(self.run.model)
             cross_cov = {name: C for name, C in (truth.cross_cov or {}).items() if name in names}
             truth = replaced(
                 truth,
-                sensor={name: truth._sensors[name] for name in names},
+                sensor={name: sensors_of(truth)[name] for name in names},
                 cross_cov=cross_cov or None,
             )
         return Run(truth, None, {}, self.run.timeline, None, False, self.run.dtype)

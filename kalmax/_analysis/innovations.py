@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr, chdtrc
 
-from .._drivers.results import FilterResult, SmoothResult
-from .._model.arrays import check_count, check_type, is_traced
-from .._model.gates import as_fraction
+from .._base.arrays import as_fraction, check_count, check_type
+from .._base.tables import table
+from .._engine.results import FilterResult, SmoothResult, has_named_reports, reports_of
+from .._jax.trees import is_traced
 from .._model.model import ONLY
-from .tables import table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,7 +106,7 @@ def one_run(result: Any) -> FilterResult:
 def rejections(result: FilterResult | SmoothResult) -> Rejections | dict[str, Rejections]:
     """Summarise what each sensor's gate rejected. It prints as a table."""
     result, summary = one_run(result), _Summary()
-    for name, report in result._reports.items():
+    for name, report in reports_of(result).items():
         present = ~np.isnan(np.asarray(report.innovation))
         lost = (present & ~np.asarray(report.used))[present.any(axis=1)]
         kept = np.flatnonzero(np.concatenate([[True], ~lost.any(axis=1), [True]]))
@@ -115,7 +115,7 @@ def rejections(result: FilterResult | SmoothResult) -> Rejections | dict[str, Re
         summary[name] = Rejections(
             len(lost), int(runs.sum()), int(runs.max()), int(runs[-1]), elements
         )
-    return summary if result._named else summary[ONLY]
+    return summary if has_named_reports(result) else summary[ONLY]
 
 
 def innovation_tests(
@@ -131,8 +131,10 @@ def innovation_tests(
     """
     result, summary = one_run(result), _Summary()
     lags, level = check_count(lags, "lags", most=1_000_000), as_fraction(level, "level")
-    covs: Any = result.innovation_cov if result._named else {ONLY: result.innovation_cov}
-    for name, report in result._reports.items():
+    covs: Any = (
+        result.innovation_cov if has_named_reports(result) else {ONLY: result.innovation_cov}
+    )
+    for name, report in reports_of(result).items():
         whitened = _whitened(*(np.asarray(x) for x in (report.innovation, covs[name], report.used)))
         count, square = int(np.sum(~np.isnan(whitened))), float(np.nansum(whitened**2))
         size_p = 2 * float(min(chdtr(count, square), chdtrc(count, square))) if count else np.nan
@@ -140,7 +142,7 @@ def innovation_tests(
         ratio = square / count if count else np.nan
         figures = count, ratio, size_p, correlations, white_p
         summary[name] = InnovationTests(*figures, size_p > level, white_p > level)
-    return summary if result._named else summary[ONLY]
+    return summary if has_named_reports(result) else summary[ONLY]
 
 
 def _whitened(innovation: np.ndarray, S: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -8,16 +8,18 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._drivers.online import as_step, settled_step
-from .._linalg import all_finite, fold, gram, matmul
-from .._model.arrays import as_floats, is_traced
-from .._model.causes import Cause
-from .._model.compiled import compiled
-from .._model.markers import resolve
+from .._base.arrays import as_floats
+from .._base.causes import Cause
+from .._base.markers import resolve
+from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_failed, status_of
+from .._engine.compiled import compiled
+from .._inference.online import as_step, settled_step
+from .._jax.loops import fold
+from .._jax.trees import is_traced
+from .._linalg import all_finite, gram, matmul
 from .._model.model import Model, check_model
-from .._model.status import AbstractResult, Status, checked, first_of, unless
 from .._model.values import Step
-from .point import is_continuous, refuse_per_row, system_at, without_inputs
+from .transition_matrix import is_continuous, refuse_per_row, system_at, without_inputs
 
 
 class Observability(AbstractResult):
@@ -154,7 +156,7 @@ def observability(
     result = _observe(
         without_inputs(model), state, as_step(step), is_continuous(model.dynamics, step)
     )
-    return checked(result, result.status, throw)
+    return raise_if_failed(result, result.status, throw)
 
 
 @compiled
@@ -165,5 +167,5 @@ def _observe(model: Model, state: Array | None, step: Step, continuous: bool) ->
         raise ValueError(f"state must have shape {model.prior.mean.shape}; got {x.shape}.")
     (F, _, H, _, _), code = system_at(model, x, settled_step(step, x.dtype), continuous)
     blocks = fold(lambda block, _: (matmul(block, F), block), H, jnp.arange(len(F)))[1]
-    status = Status._of(first_of(code, unless(all_finite(F, H), Cause.NOT_FINITE)))
+    status = status_of(first_failure(code, fail_unless(all_finite(F, H), Cause.NOT_FINITE)))
     return Observability(status, gram(blocks.reshape(-1, len(F)).T), F, H, continuous)

@@ -1,4 +1,4 @@
-"""Small-matrix kernels: the only layer that knows about sizes and devices."""
+"""Kernels for small matrices, spelt so that XLA compiles a filter's loop as one piece."""
 
 from .basic import (
     all_finite,
@@ -16,7 +16,6 @@ from .basic import (
     symmetrise,
     total,
 )
-from .batches import in_chunks, with_derivative_of, with_tangent_of
 from .cholesky import (
     cholesky,
     covariance_slack,
@@ -25,20 +24,17 @@ from .cholesky import (
     log_diagonal,
     whitener,
 )
-from .evidence import Evidence
 from .exponential import exact_step
-from .fusion import slope_at_zero, stored
-from .loops import bounded_while, fold, in_any_member
+from .lazy_covariance import LazyCovariance, with_infinities
+from .least_squares import SquareRootInformation
 from .product import gram, matmul, sandwich
-from .spread import Spread, with_infinities
 from .triangular import downdate, orthogonalise, split_off, triangularise
 
 __all__ = [
-    "Evidence",
-    "Spread",
+    "LazyCovariance",
+    "SquareRootInformation",
     "all_finite",
     "beyond_round_off",
-    "bounded_while",
     "cholesky",
     "covariance_slack",
     "diagonal",
@@ -48,10 +44,7 @@ __all__ = [
     "exact_step",
     "flushed",
     "flushed_product",
-    "fold",
     "gram",
-    "in_any_member",
-    "in_chunks",
     "invert_lower",
     "is_covariance",
     "log_diagonal",
@@ -63,14 +56,10 @@ __all__ = [
     "safe_divide",
     "safe_sqrt",
     "sandwich",
-    "slope_at_zero",
     "split_off",
-    "stored",
     "symmetrise",
     "total",
     "triangularise",
     "whitener",
-    "with_derivative_of",
     "with_infinities",
-    "with_tangent_of",
 ]

@@ -8,8 +8,6 @@ from jaxtyping import Array, Bool, Float
 
 from .product import matmul
 
-# Loops this short are unrolled. Longer ones would cost more in compiling than they save.
-UNROLLED = 7
 # Past this size, LAPACK beats a factorisation written out in XLA.
 LAPACK_SIZE = 16
 

@@ -17,17 +17,9 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
-from .basic import (
-    LAPACK_SIZE,
-    UNROLLED,
-    diagonal,
-    diagonal_matrix,
-    outer,
-    round_off,
-    symmetrise,
-    total,
-)
-from .fusion import stored
+from .._jax.fusion import materialize
+from .._jax.loops import UNROLLED
+from .basic import LAPACK_SIZE, diagonal, diagonal_matrix, outer, round_off, symmetrise, total
 from .product import matmul, sandwich
 
 
@@ -71,8 +63,8 @@ def invert_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
         row = jnp.asarray(np.eye(n)[j], L.dtype)
         for k, earlier in enumerate(rows):
             row -= L[j, k] * earlier
-        rows.append(stored(row / jnp.where(L[j, j] == 0, jnp.inf, L[j, j])))
-    return stored(jnp.stack(rows))
+        rows.append(materialize(row / jnp.where(L[j, j] == 0, jnp.inf, L[j, j])))
+    return materialize(jnp.stack(rows))
 
 
 @invert_lower.defjvp
@@ -134,7 +126,7 @@ def _factorise_jvp(
 def _column(remainder: Array, j: Array | int, floor: Array) -> Array:
     """Column `j` of the factor."""
     root = jnp.where(remainder[j] <= floor[j], jnp.inf, jnp.sqrt(remainder[j]))
-    return stored(jnp.where(np.arange(len(floor)) < j, 0, remainder) / root)
+    return materialize(jnp.where(np.arange(len(floor)) < j, 0, remainder) / root)
 
 
 def _unrolled(P: Array, floor: Array) -> Array:
@@ -143,7 +135,7 @@ def _unrolled(P: Array, floor: Array) -> Array:
         for earlier in columns:
             remainder -= earlier * earlier[j]
         columns.append(_column(remainder, j, floor))
-    return stored(jnp.stack(columns)).T
+    return materialize(jnp.stack(columns)).T
 
 
 def _rolled(P: Array, floor: Array) -> Array:

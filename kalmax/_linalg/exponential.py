@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.loops import bounded_while
 from .basic import symmetrise
-from .loops import bounded_while
 from .product import matmul, sandwich
 
 _HALVINGS = (8, 8)

@@ -17,7 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from .fusion import stored
+from .._jax.fusion import materialize
 
 # The number of multiplications past which the library wins.
 _SMALL_PRODUCT = 4096
@@ -35,7 +35,7 @@ def matmul(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."
     right = lax.convert_element_type(b, dtype).reshape(b.shape[0], -1)
     if min(right.shape) >= 8 and max(right.shape) >= 16:
         # If it is a transpose, one copy in order costs less than gathering it for every row.
-        right = stored(right.reshape(-1)).reshape(right.shape)
+        right = materialize(right.reshape(-1)).reshape(right.shape)
     return _product.bind(left, right).reshape(shape)
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._jax.fusion import materialize
+from .._jax.loops import fold
 from .basic import LAPACK_SIZE, cancellation, diagonal, round_off, total
 from .cholesky import cholesky, invert_lower
-from .fusion import stored
-from .loops import fold
 from .product import gram, matmul
 
 
@@ -68,7 +68,7 @@ def split_off(
     def project(B: Array, direction: Array) -> tuple[Array, Array]:
         """One direction at a time, since round-off leaves them not quite at right angles."""
         shares = matmul(B, direction)
-        return stored(B - shares[:, None] * direction[None, :]), shares
+        return materialize(B - shares[:, None] * direction[None, :]), shares
 
     rest, G = fold(project, B, Q, unroll=False)
     return L, G.T, rest
@@ -83,7 +83,7 @@ def _gram_schmidt(A: Array, floor: Array) -> tuple[Array, Array]:
         inverse_norm = jnp.where(overlaps[j] <= floor[j], 0, 1 / jnp.sqrt(overlaps[j]))
         column = jnp.where(np.arange(n) < j, 0, overlaps * inverse_norm)
         direction = V[j] * inverse_norm
-        V = stored(V - column[:, None] * direction[None, :])
+        V = materialize(V - column[:, None] * direction[None, :])
         return V, (column, direction)
 
     columns, Q = fold(project, A, np.arange(n))[1]

@@ -1,1 +1,1 @@
-"""What the world does: beliefs, dynamics, sensors, spaces, and the checks on their input."""
+"""What the world does: dynamics, sensors and gates, and the model that joins them."""

@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg import Spread
-from .causes import Cause
-from .channel import AbstractPart, Affine, Channel, Linearise, Site
-from .spaces import AbstractSpace
-from .status import Code
+from .._base.causes import Cause
+from .._base.spaces import AbstractSpace
+from .._base.status import Code
+from .._linalg import LazyCovariance
+from .noisy_function import Linearization, Linearize, NoisyFunction
+from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
 from .values import Step, as_function, as_matrix, as_noise, as_vector, optional
 
 
@@ -19,36 +20,34 @@ class AbstractDynamics(AbstractPart):
 
     continuous: ClassVar[bool] = False
     """Whether the dynamics run in continuous time, and so need `times`."""
-    _one_channel: ClassVar[bool] = False
-    """Whether one `_channel` is the exact transition of every point."""
+    _one_function: ClassVar[bool] = False
     _bad_noise: ClassVar[Cause] = Cause.PROCESS_NOISE
 
     def _transition(
         self,
-        linearise: Linearise,
-        mean: Float[Array, " size"],
-        spread: Spread,
+        linearize: Linearize,
+        mean: Array,
+        cov: LazyCovariance,
         step: Step,
         space: AbstractSpace,
-    ) -> tuple[Affine, Code]:
-        """The move into this row, as the rule sees it about a mean and a covariance."""
-        channel = self._channel(dynamics_site(step, mean, space))
-        return linearise(channel, mean, spread), channel.code
-
-    def _precision(self, dtype: Any) -> float:
-        """The roughness of a transition's result, as a multiple of round-off."""
-        return 1.0
+    ) -> tuple[Linearization, Code]:
+        function = dynamics_function(self, step, mean, space)
+        return linearize(function, mean, cov), function.code
 
     def _draw(
-        self, key: PRNGKeyArray, x: Float[Array, " size"], step: Step, space: AbstractSpace
-    ) -> tuple[Float[Array, " size"], Code]:
-        """A draw of the state at this row, given the state at the row before."""
-        channel = self._channel(dynamics_site(step, x, space))
-        return channel.draw(key, x), channel.code
+        self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
+    ) -> tuple[Array, Code]:
+        function = dynamics_function(self, step, x, space)
+        return function.draw(key, x), function.code
+
+    def _roughness(self, dtype: Any) -> float:
+        return 1.0
 
 
-def dynamics_site(step: Step, state: Float[Array, " size"], space: AbstractSpace) -> Site:
-    return Site("the dynamics", step, state, space, space, len(state))
+def dynamics_point(
+    step: Step, state: Float[Array, " size"], space: AbstractSpace
+) -> EvaluationPoint:
+    return EvaluationPoint("the dynamics", step, state, space, space, len(state))
 
 
 class LinearDynamics(AbstractDynamics):
@@ -69,7 +68,7 @@ class LinearDynamics(AbstractDynamics):
     offset: Any
 
     linear: ClassVar[bool] = True
-    _one_channel: ClassVar[bool] = True
+    _one_function: ClassVar[bool] = True
 
     def __init__(
         self, F: Any, noise: Any, *, control: Any = None, offset: Any = None, noise_gain: Any = None
@@ -80,8 +79,8 @@ class LinearDynamics(AbstractDynamics):
         self.offset = optional(as_vector, offset, "offset")
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
 
-    def _channel(self, site: Site) -> Channel:
-        return self._linear_channel(site, "F", self.F, self.control, self.offset)
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        return linear_function(self, point, "F", self.F, self.control, self.offset)
 
 
 class Dynamics(AbstractDynamics):
@@ -97,7 +96,7 @@ class Dynamics(AbstractDynamics):
     f: Callable[..., Array]
     additive: bool = eqx.field(static=True)
 
-    _one_channel: ClassVar[bool] = True
+    _one_function: ClassVar[bool] = True
 
     def __init__(
         self, f: Callable[..., Any], noise: Any, *, noise_gain: Any = None, additive: bool = True
@@ -107,5 +106,40 @@ class Dynamics(AbstractDynamics):
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
         self.additive = bool(additive)
 
-    def _channel(self, site: Site) -> Channel:
-        return self._function_channel(site, "f", self.f, self.additive)
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        return user_function(self, point, "f", self.f, self.additive)
+
+
+def dynamics_function(
+    dynamics: AbstractDynamics, step: Step, x: Array, space: AbstractSpace
+) -> NoisyFunction:
+    return function_at(dynamics, dynamics_point(step, x, space))
+
+
+def is_one_function(dynamics: AbstractDynamics) -> bool:
+    """Whether one `dynamics_function` is the exact transition of every point."""
+    return dynamics._one_function
+
+
+def linearized_transition(
+    dynamics: AbstractDynamics,
+    linearize: Linearize,
+    mean: Float[Array, " size"],
+    cov: LazyCovariance,
+    step: Step,
+    space: AbstractSpace,
+) -> tuple[Linearization, Code]:
+    """The move into this row, as a rule sees it about a mean and a covariance."""
+    return dynamics._transition(linearize, mean, cov, step, space)
+
+
+def draw_transition(
+    dynamics: AbstractDynamics, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
+) -> tuple[Float[Array, " size"], Code]:
+    """A draw of the state at this row, given the state at the row before."""
+    return dynamics._draw(key, x, step, space)
+
+
+def roughness(dynamics: AbstractDynamics, dtype: Any) -> float:
+    """The error of a transition's result, as a multiple of round-off."""
+    return dynamics._roughness(dtype)

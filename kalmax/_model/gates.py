@@ -8,10 +8,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
-from .arrays import as_floats, is_traced
+from .._base.arrays import as_floats, as_fraction
+from .._base.reprs import PublicModule
+from .._jax.trees import is_traced
 
 
-class AbstractGate(eqx.Module):
+class AbstractGate(PublicModule):
     @abc.abstractmethod
     def _passes(
         self,
@@ -21,15 +23,6 @@ class AbstractGate(eqx.Module):
         present: Bool[Array, " m"],
     ) -> Bool[Array, " m"]:
         """The elements to use. NaN passes, so that a failure is reported and not rejected."""
-
-
-def as_fraction(value: float, name: str) -> float:
-    """A plain number strictly between 0 and 1."""
-    if is_traced(value) or np.ndim(value) != 0 or isinstance(value, str):
-        raise TypeError(f"{name} must be one concrete number; got {value!r}.")
-    if not 0 < value < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1; got {value}.")
-    return float(value)
 
 
 class ChiSquareGate(AbstractGate):
@@ -69,3 +62,10 @@ class SigmaGate(AbstractGate):
     def _passes(self, innovation: Array, variances: Array, nis: Array, present: Array) -> Array:
         too_far = innovation**2 > self.sigmas.astype(variances.dtype) ** 2 * variances
         return present & ~(too_far & (variances > 0))
+
+
+def passes_gate(
+    gate: AbstractGate | None, innovation: Array, variances: Array, nis: Array, present: Array
+) -> Bool[Array, " m"]:
+    """The elements to use. Without a gate, those are all that are present."""
+    return present if gate is None else gate._passes(innovation, variances, nis, present)

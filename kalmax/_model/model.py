@@ -1,30 +1,38 @@
 """A prior, dynamics and sensors, put together."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .arrays import check_type
-from .beliefs import AbstractBelief
-from .channel import AbstractPart, Channel
+from .._base.arrays import Numbers, check_type
+from .._base.reprs import PublicModule
+from .._base.spaces import AbstractSpace, as_space, is_flat, tangent_size
+from .._base.status import Code, first_failure
+from .._distributions.belief import AbstractBelief, in_space
 from .dynamics import AbstractDynamics
-from .sensors import AbstractSensor, Reading
-from .spaces import AbstractSpace, as_space, tangent_size
-from .status import Code, first_of
+from .noisy_function import NoisyFunction
+from .part import AbstractPart, prepared_part
+from .sensors import AbstractSensor, sensor_function
 from .values import Step, as_matrix, matrix_at
 
-Value = TypeVar("Value")
+Item = TypeVar("Item")
 Tree = TypeVar("Tree")
 
 ONLY = "sensor"
 """The name that stands for a model's single, unnamed sensor."""
 
 
-class Model(eqx.Module):
+Readings: TypeAlias = Numbers | Mapping[str, Any]
+"""Shape `(T, m)`, or `(T,)` when `m` is 1, with NaN for a gap; a dict of those for named sensors."""
+
+PerSensor: TypeAlias = Any
+"""One item, or for named sensors a dict of them. A type checker cannot tell which."""
+
+
+class Model(PublicModule):
     """What the world does: where the state starts, how it moves, and how it is seen.
 
     Args:
@@ -54,17 +62,17 @@ class Model(eqx.Module):
     ) -> None:
         check_type(prior, AbstractBelief, "prior", "a Gaussian, an Information or a Mixture")
         check_type(dynamics, AbstractDynamics, "dynamics", "LinearDynamics, Dynamics or an SDE")
-        self.prior = prior._fitted(as_space(space), "The prior")
+        self.prior = in_space(prior, as_space(space), "The prior")
         self.dynamics, self.space = dynamics, space
         self.sensor = dict(sensor) if isinstance(sensor, Mapping) else sensor
         if isinstance(sensor, Mapping) and not (sensor and all(isinstance(n, str) for n in sensor)):
             raise ValueError(f"A dict of sensors needs names that are strings; got {list(sensor)}.")
-        for name, each in self._sensors.items():
-            check_type(each, AbstractSensor, self._label(name), "a LinearSensor or a Sensor")
-        if cross_cov is None or not self._named:
+        for name, each in sensors_of(self).items():
+            check_type(each, AbstractSensor, sensor_label(self, name), "a LinearSensor or a Sensor")
+        if cross_cov is None or not has_named_sensors(self):
             self.cross_cov = None if cross_cov is None else as_matrix(cross_cov, "cross_cov")
         else:
-            given = self._by_name(cross_cov, "cross_cov", partial=True)
+            given = by_sensor(self, cross_cov, "cross_cov", partial=True)
             self.cross_cov = {
                 n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given.items()
             } or None
@@ -72,92 +80,10 @@ class Model(eqx.Module):
     @property
     def linear(self) -> bool:
         """Whether the dynamics and sensors are all linear, so that `KF` is exact."""
-        sensors = self._sensors.values()
-        spaces = [self._space, *(as_space(sensor.space) for sensor in sensors)]
+        sensors = sensors_of(self).values()
+        spaces = [state_space(self), *(as_space(sensor.space) for sensor in sensors)]
         parts = [self.dynamics, *sensors]
-        return all(part.linear for part in parts) and all(space._is_flat() for space in spaces)
-
-    @property
-    def _space(self) -> AbstractSpace:
-        return as_space(self.space)
-
-    @property
-    def _gated(self) -> bool:
-        return any(sensor.gate is not None for sensor in self._sensors.values())
-
-    @property
-    def _named(self) -> bool:
-        return isinstance(self.sensor, dict)
-
-    @property
-    def _sensors(self) -> dict[str, AbstractSensor]:
-        """The sensors in the order of their names, which is JAX's order for a dict."""
-        return (
-            dict(sorted(self.sensor.items()))
-            if isinstance(self.sensor, dict)
-            else {ONLY: self.sensor}
-        )
-
-    def _label(self, name: str) -> str:
-        return f"sensor {name!r}" if self._named else "the sensor"
-
-    def _entry(self, argument: str, name: str) -> str:
-        """How an error refers to one sensor's part of an argument."""
-        return f"{argument}[{name!r}]" if self._named else argument
-
-    def _by_name(self, given: Any, argument: str, partial: bool = False) -> dict[str, Any]:
-        """A per-sensor argument as a dict in the order of `_sensors`, with its names checked."""
-        if not self._named:
-            if isinstance(given, Mapping):
-                raise TypeError(f"{argument} is a dict, but the model has one unnamed sensor.")
-            return {ONLY: given}
-        names = list(self._sensors)
-        if not isinstance(given, Mapping):
-            raise TypeError(
-                f"{argument} must be a dict with the model's sensor names {names}; got "
-                f"{type(given).__name__}."
-            )
-        if unknown := [name for name in given if name not in names]:
-            raise ValueError(
-                f"{argument} has unknown sensor names {unknown}; the model has {names}."
-            )
-        if not partial and (absent := [name for name in names if name not in given]):
-            raise ValueError(
-                f"{argument} is missing the sensors {absent}. Give NaN for one that did not report."
-            )
-        return {name: given[name] for name in names if name in given}
-
-    def _as_given(self, values: dict[str, Value]) -> Value | dict[str, Value]:
-        """Per-sensor values, shaped like `sensor`."""
-        return values if self._named else values[ONLY]
-
-    def _channels(self, step: Step, state: Float[Array, " size"]) -> dict[str, Channel]:
-        """Each sensor at a row that has no reading."""
-        sensors = self._sensors.items()
-        return {n: sensor._at(self._label(n), step, state, self._space) for n, sensor in sensors}
-
-    def _readings(
-        self, ys: dict[str, Array], step: Step, state: Float[Array, " size"], gaps: bool
-    ) -> dict[str, Reading]:
-        """Each of these readings, with its sensor at this row."""
-        sensors = self._sensors
-        return {
-            name: sensors[name]._read(self._label(name), ys[name], step, state, self._space, gaps)
-            for name in sorted(ys)
-        }
-
-    def _cross_cov(
-        self, step: Step, state: Array, channels: Iterable[Channel]
-    ) -> Float[Array, "n m"]:
-        """`cross_cov` at one row, with all the sensors side by side."""
-        n, blocks = tangent_size(self._space, len(state)), []
-        given = self._by_name(self.cross_cov, "cross_cov", partial=True)
-        for name, channel in zip(self._sensors, channels, strict=True):
-            shape = n, tangent_size(channel.target, channel.size)
-            label = f"The cross_cov of {self._label(name)}"
-            zeros = jnp.zeros(shape, state.dtype)
-            blocks.append(matrix_at(given.get(name, zeros), step, state.dtype, label, shape))
-        return jnp.concatenate(blocks, axis=1)
+        return all(part.linear for part in parts) and all(is_flat(space) for space in spaces)
 
 
 def check_model(model: Any, name: str = "model") -> None:
@@ -170,9 +96,90 @@ def prepared(tree: Tree, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Tree,
 
     def prepare(node: Any) -> Any:
         if isinstance(node, AbstractPart):
-            node, code = node._prepared(dtype, dt)
+            node, code = prepared_part(node, dtype, dt)
             codes.append(code)
         return node
 
     tree = jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, AbstractPart))
-    return tree, first_of(*codes)
+    return tree, first_failure(*codes)
+
+
+def state_space(model: Model) -> AbstractSpace:
+    return as_space(model.space)
+
+
+def has_gates(model: Model) -> bool:
+    return any(sensor.gate is not None for sensor in sensors_of(model).values())
+
+
+def has_named_sensors(model: Model) -> bool:
+    return isinstance(model.sensor, dict)
+
+
+def sensors_of(model: Model) -> dict[str, AbstractSensor]:
+    """The sensors in the order of their names, which is JAX's order for a dict."""
+    return (
+        dict(sorted(model.sensor.items()))
+        if isinstance(model.sensor, dict)
+        else {ONLY: model.sensor}
+    )
+
+
+def sensor_label(model: Model, name: str) -> str:
+    return f"sensor {name!r}" if has_named_sensors(model) else "the sensor"
+
+
+def entry_label(model: Model, argument: str, name: str) -> str:
+    """How an error refers to one sensor's part of an argument."""
+    return f"{argument}[{name!r}]" if has_named_sensors(model) else argument
+
+
+def by_sensor(model: Model, given: Any, argument: str, partial: bool = False) -> dict[str, Any]:
+    """A per-sensor argument as a dict in the order of `sensors_of`, with its names checked."""
+    if not has_named_sensors(model):
+        if isinstance(given, Mapping):
+            raise TypeError(f"{argument} is a dict, but the model has one unnamed sensor.")
+        return {ONLY: given}
+    names = list(sensors_of(model))
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"{argument} must be a dict with the model's sensor names {names}; got "
+            f"{type(given).__name__}."
+        )
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"{argument} has unknown sensor names {unknown}; the model has {names}.")
+    if not partial and (absent := [name for name in names if name not in given]):
+        raise ValueError(
+            f"{argument} is missing the sensors {absent}. Give NaN for one that did not report."
+        )
+    return {name: given[name] for name in names if name in given}
+
+
+def as_given(model: Model, values: dict[str, Item]) -> Item | dict[str, Item]:
+    """Per-sensor values, shaped like `sensor`."""
+    return values if has_named_sensors(model) else values[ONLY]
+
+
+def sensor_functions(
+    model: Model, step: Step, state: Float[Array, " size"]
+) -> dict[str, NoisyFunction]:
+    """Each sensor at a row that has no reading."""
+    sensors = sensors_of(model).items()
+    return {
+        n: sensor_function(sensor, sensor_label(model, n), step, state, state_space(model))
+        for n, sensor in sensors
+    }
+
+
+def cross_cov_at(
+    model: Model, step: Step, state: Array, functions: Iterable[NoisyFunction]
+) -> Float[Array, "n m"]:
+    """`cross_cov` at one row, with all the sensors side by side."""
+    n, blocks = tangent_size(state_space(model), len(state)), []
+    given = by_sensor(model, model.cross_cov, "cross_cov", partial=True)
+    for name, function in zip(sensors_of(model), functions, strict=True):
+        shape = n, tangent_size(function.target, function.size)
+        label = f"The cross_cov of {sensor_label(model, name)}"
+        zeros = jnp.zeros(shape, state.dtype)
+        blocks.append(matrix_at(given.get(name, zeros), step, state.dtype, label, shape))
+    return jnp.concatenate(blocks, axis=1)

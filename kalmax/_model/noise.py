@@ -7,10 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._linalg import Spread, all_finite, cholesky, diagonal, is_covariance, matmul, symmetrise
-from .beliefs import AbstractBelief, draw
-from .spaces import Euclidean
-from .trees import Tree, cast, replaced
+from .._base.spaces import Euclidean
+from .._distributions.belief import AbstractBelief, draw, draw_from, in_space, is_valid, lazy_cov
+from .._jax.trees import Tree, cast, replaced
+from .._linalg import (
+    LazyCovariance,
+    all_finite,
+    cholesky,
+    diagonal,
+    is_covariance,
+    matmul,
+    symmetrise,
+)
 
 
 class Noise(eqx.Module):
@@ -27,7 +35,7 @@ class Noise(eqx.Module):
         """From a covariance or a distribution, with whether it is valid."""
         value = cast(value, dtype)
         if isinstance(value, AbstractBelief):
-            return Noise(law=value._fitted(Euclidean(), "noise")), value._is_valid()
+            return Noise(law=in_space(value, Euclidean(), "noise")), is_valid(value)
         if value.ndim < 2:
             return Noise(value), all_finite(value) & jnp.all(value >= 0)
         return Noise(symmetrise(value)), is_covariance(value, in_loop)
@@ -41,7 +49,7 @@ class Noise(eqx.Module):
         noise, valid = Noise.of(value, dtype, in_loop)
         return replaced(noise, infinite=infinite), valid
 
-    def drowned(self) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
+    def infinite_elements(self) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
         """The elements whose variance is infinite, and whether that leaves nothing to learn of them.
 
         Two that share an infinite noise still have a finite difference.
@@ -63,24 +71,24 @@ class Noise(eqx.Module):
     @property
     def mean(self) -> Float[Array, " n"] | None:
         """None stands for zero."""
-        return None if self.law is None else self._gained(self.law.mean)
+        return None if self.law is None else self.gained(self.law.mean)
 
-    def spread(self) -> Spread:
-        source = self._source_spread()
+    def covariance(self) -> LazyCovariance:
+        source = self._source_cov()
         return source if self.gain is None else source.mapped(self.gain)
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
         if self.law is not None:
-            return self._gained(self.law._draw(key, Euclidean()))
-        return self._gained(draw(key, self._source_spread()))
+            return self.gained(draw_from(self.law, key, Euclidean()))
+        return self.gained(draw(key, self._source_cov()))
 
-    def _source_spread(self) -> Spread:
+    def _source_cov(self) -> LazyCovariance:
         if self.law is not None:
-            return self.law._spread()
+            return lazy_cov(self.law)
         assert self.cov is not None
-        return Spread.of(self.cov, self.root)
+        return LazyCovariance.of(self.cov, self.root)
 
-    def _gained(self, w: Array) -> Array:
+    def gained(self, w: Array) -> Array:
         return w if self.gain is None else matmul(self.gain, w)
 
 

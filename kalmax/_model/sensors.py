@@ -8,14 +8,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .arrays import check_type
-from .causes import Cause
-from .channel import AbstractPart, Channel, Site
-from .gates import AbstractGate, as_fraction
+from .._base.arrays import as_fraction, check_type
+from .._base.causes import Cause
+from .._base.spaces import (
+    AbstractSpace,
+    as_space,
+    check_point_size,
+    is_flat,
+    lies_outside,
+    tangent_size,
+)
+from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._jax.masked_gradients import HARMLESS
+from .gates import AbstractGate
 from .noise import Noise
-from .shields import HARMLESS
-from .spaces import AbstractSpace, as_space, tangent_size
-from .status import Code, first_of, poisoned, unless
+from .noisy_function import NoisyFunction
+from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
 from .values import Step, as_function, as_matrix, as_noise, as_vector, optional
 
 
@@ -27,73 +35,36 @@ class AbstractSensor(AbstractPart):
     _bad_noise: ClassVar[Cause] = Cause.SENSOR_NOISE
     _as_noise: ClassVar[Any] = staticmethod(Noise.of_reading)
 
-    def _present(self, y: Float[Array, " size"]) -> Bool[Array, " m"]:
-        return present_in(as_space(self.space), y)
 
-    def _at(self, name: str, step: Step, state: Array, space: AbstractSpace) -> Channel:
-        """The sensor at a row that has no reading. Its noise must then be finite."""
-        return _finite(self._sent(name, step, state, space))
-
-    def _sent(self, name: str, step: Step, state: Array, space: AbstractSpace) -> Channel:
-        """The same for a caller that heeds `drowned_in`."""
-        return self._channel(Site(name, step, state, space, as_space(self.space)))
-
-    def _read(
-        self, name: str, y: Array, step: Step, state: Array, space: AbstractSpace, gaps: bool
-    ) -> "Reading":
-        """The sensor at a row, together with its reading."""
-        target = as_space(self.space)
-        target._check_size(len(y), f"Each row of ys for {name}")
-        site = Site(name, step, state, space, target, len(y))
-        usable = ~jnp.any(jnp.isinf(y)) if gaps else jnp.all(jnp.isfinite(y))
-        code = unless(usable & ~jnp.asarray(target._strays(y)), Cause.READING)
-        if not gaps:
-            channel = _finite(self._channel(site))
-            return Reading(self, channel, y, None, first_of(code, channel.code))
-        channel = self._with_gaps(site, present := self._present(y))
-        drowned, own = drowned_in(channel)
-        if drowned is not None:
-            present &= ~drowned
-            y = jnp.where(drowned, jnp.nan, y) if target._is_flat() else y
-            if not isinstance(self.noise, Noise):  # These gaps too may hide NaN in other values.
-                channel = self._with_gaps(site, present)
-        return Reading(self, channel, y, present, first_of(code, channel.code, own))
-
-    def _with_gaps(self, site: Site, present: Bool[Array, " m"]) -> Channel:
-        site = site._replace(present=present)
-        u = jax.tree.map(lambda u: site.blanked(u, False, HARMLESS), site.step.u)
-        return self._channel(site._replace(step=site.step._replace(u=u)))
-
-
-def drowned_in(channel: Channel) -> tuple[Bool[Array, " m"] | None, Code]:
+def infinite_variances(function: NoisyFunction) -> tuple[Bool[Array, " m"] | None, Code]:
     """The elements that an infinite variance makes missing, and a failure if it does more."""
-    if channel.noise is None or channel.noise.infinite is None:
+    if function.noise is None or function.noise.infinite is None:
         return None, 0
-    if channel.inner is not None:
-        return None, unless(~channel.noise.infinite.any(), Cause.SENSOR_NOISE)
-    drowned, simple = channel.noise.drowned()
-    return drowned, unless(simple, Cause.SENSOR_NOISE)
+    if function.inner is not None:
+        return None, fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
+    infinite, simple = function.noise.infinite_elements()
+    return infinite, fail_unless(simple, Cause.SENSOR_NOISE)
 
 
-def _finite(channel: Channel) -> Channel:
-    if channel.noise is None or channel.noise.infinite is None:
-        return channel
-    code = unless(~channel.noise.infinite.any(), Cause.SENSOR_NOISE)
-    added, inner = poisoned((channel.added, channel.inner), code)
-    return channel._replace(added=added, inner=inner, code=first_of(channel.code, code))
+def _finite(function: NoisyFunction) -> NoisyFunction:
+    if function.noise is None or function.noise.infinite is None:
+        return function
+    code = fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
+    added, inner = nan_if_failed((function.added, function.inner), code)
+    return function._replace(added=added, inner=inner, code=first_failure(function.code, code))
 
 
 def present_in(space: AbstractSpace, y: Float[Array, " size"]) -> Bool[Array, " m"]:
     """The tangent elements that a reading fixes. One NaN in a quaternion takes out all three."""
     y = jax.lax.stop_gradient(y)
-    return ~jnp.isnan(y if space._is_flat() else space.subtract(y, y))
+    return ~jnp.isnan(y if is_flat(space) else space.subtract(y, y))
 
 
 class Reading(NamedTuple):
     """One sensor's reading at one row."""
 
     sensor: AbstractSensor
-    channel: Channel
+    function: NoisyFunction
     y: Float[Array, " size"]
     present: Bool[Array, " m"] | None  # None where no gap is possible
     code: Code
@@ -101,16 +72,16 @@ class Reading(NamedTuple):
     @property
     def mask(self) -> Bool[Array, " m"]:
         if self.present is None:
-            return jnp.ones(tangent_size(self.channel.target, len(self.y)), bool)
+            return jnp.ones(tangent_size(self.function.target, len(self.y)), bool)
         return self.present
 
     def residual(self, predicted: Float[Array, " size"]) -> Float[Array, " m"]:
         """The reading less a prediction of it, and zero where it is missing."""
-        space = self.channel.target
+        space = self.function.target
         if self.present is None:
             return space.subtract(self.y, predicted)
         y = self.y
-        if not space._is_flat():
+        if not is_flat(space):
             y = jnp.where(jnp.isnan(y), jax.lax.stop_gradient(predicted), y)
         return jnp.where(self.present, space.subtract(y, predicted), 0)
 
@@ -165,8 +136,8 @@ class LinearSensor(AbstractSensor):
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
         self.space, self.gate, self.underweight = _options(space, gate, underweight)
 
-    def _channel(self, site: Site) -> Channel:
-        return self._linear_channel(site, "H", self.H, self.control, self.offset)
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        return linear_function(self, point, "H", self.H, self.control, self.offset)
 
 
 class Sensor(AbstractSensor):
@@ -197,5 +168,55 @@ class Sensor(AbstractSensor):
         self.additive = bool(additive)
         self.space, self.gate, self.underweight = _options(space, gate, underweight)
 
-    def _channel(self, site: Site) -> Channel:
-        return self._function_channel(site, "h", self.h, self.additive)
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        return user_function(self, point, "h", self.h, self.additive)
+
+
+def sensor_function(
+    sensor: AbstractSensor, name: str, step: Step, state: Array, space: AbstractSpace
+) -> NoisyFunction:
+    """The sensor at a row that has no reading. Its noise must then be finite."""
+    return _finite(raw_sensor_function(sensor, name, step, state, space))
+
+
+def raw_sensor_function(
+    sensor: AbstractSensor, name: str, step: Step, state: Array, space: AbstractSpace
+) -> NoisyFunction:
+    """The same for a caller that heeds `infinite_variances`."""
+    return function_at(sensor, EvaluationPoint(name, step, state, space, as_space(sensor.space)))
+
+
+def reading_at(
+    sensor: AbstractSensor,
+    name: str,
+    y: Array,
+    step: Step,
+    state: Array,
+    space: AbstractSpace,
+    gaps: bool,
+) -> "Reading":
+    """The sensor at a row, together with its reading."""
+    target = as_space(sensor.space)
+    check_point_size(target, len(y), f"Each row of ys for {name}")
+    point = EvaluationPoint(name, step, state, space, target, len(y))
+    usable = ~jnp.any(jnp.isinf(y)) if gaps else jnp.all(jnp.isfinite(y))
+    code = fail_unless(usable & ~jnp.asarray(lies_outside(target, y)), Cause.READING)
+    if not gaps:
+        function = _finite(function_at(sensor, point))
+        return Reading(sensor, function, y, None, first_failure(code, function.code))
+    function = _with_gaps(sensor, point, present := present_in(target, y))
+    infinite, own = infinite_variances(function)
+    if infinite is not None:
+        present &= ~infinite
+        y = jnp.where(infinite, jnp.nan, y) if is_flat(target) else y
+        if not isinstance(sensor.noise, Noise):  # These gaps too may hide NaN in other values.
+            function = _with_gaps(sensor, point, present)
+    return Reading(sensor, function, y, present, first_failure(code, function.code, own))
+
+
+def _with_gaps(
+    sensor: AbstractSensor, point: EvaluationPoint, present: Bool[Array, " m"]
+) -> NoisyFunction:
+    point = point._replace(present=present)
+    u = jax.tree.map(lambda u: point.masked(u, False, HARMLESS), point.step.u)
+    return function_at(sensor, point._replace(step=point.step._replace(u=u)))

@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._linalg import Spread, matmul
-from .arrays import check_type
-from .beliefs import Gaussian, gaussian
-from .channel import Affine, Channel, Linearise, Site
-from .dynamics import AbstractDynamics
-from .markers import Joined, resolve
-from .model import Model, check_model
+from .._base.arrays import check_type
+from .._base.markers import Joined, resolve
+from .._base.spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
+from .._base.status import Code, first_failure
+from .._distributions.belief import in_space, lazy_cov
+from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
+from .._jax.trees import replaced
+from .._linalg import LazyCovariance, matmul
+from .dynamics import AbstractDynamics, draw_transition, linearized_transition
+from .model import Model, as_given, by_sensor, check_model, sensors_of, state_space
+from .noisy_function import Linearization, Linearize, NoisyFunction
+from .part import EvaluationPoint, function_at, prepared_part
 from .sensors import AbstractSensor
-from .spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
-from .status import Code, first_of
-from .trees import replaced
 from .values import Step, as_matrix, matrix_at, optional
 
 
@@ -53,26 +55,26 @@ def add_shaping_filter(
         raise ValueError(
             "into_state is for discrete dynamics; give an SDE the extra states itself."
         )
-    priors: Any = model.prior, prior._fitted(Euclidean(), "prior")
+    priors: Any = model.prior, in_space(prior, Euclidean(), "prior")
     size, extra = (len(resolve(belief.mean)) for belief in priors)
-    blocks = _BlockDiagonal((size, extra), tuple(belief._layout for belief in priors))
+    blocks = _BlockDiagonal((size, extra), tuple(layout_of(belief) for belief in priors))
     joint = gaussian(
         Joined.of(jnp.append, *(belief.mean for belief in priors)),
-        Joined.of(blocks, *(belief._stored for belief in priors)),
+        Joined.of(blocks, *(stored_cov(belief) for belief in priors)),
     )
     outputs = (
-        {} if into_sensor is None else model._by_name(into_sensor, "into_sensor", partial=True)
+        {} if into_sensor is None else by_sensor(model, into_sensor, "into_sensor", partial=True)
     )
     sensors = {
         name: _ShapedSensor(
-            sensor, optional(as_matrix, outputs.get(name), "into_sensor"), model._space, size
+            sensor, optional(as_matrix, outputs.get(name), "into_sensor"), state_space(model), size
         )
-        for name, sensor in model._sensors.items()
+        for name, sensor in sensors_of(model).items()
     }
     G = optional(as_matrix, into_state, "into_state")
-    shaped = _ShapedDynamics(model.dynamics, dynamics, G, model._space, size)
+    shaped = _ShapedDynamics(model.dynamics, dynamics, G, state_space(model), size)
     space = None if model.space is None else Product((model.space, size), (None, extra))
-    return Model(joint, shaped, model._as_given(sensors), space=space)
+    return Model(joint, shaped, as_given(model, sensors), space=space)
 
 
 class _BlockDiagonal(NamedTuple):
@@ -83,7 +85,7 @@ class _BlockDiagonal(NamedTuple):
 
     def __call__(self, *stored: Any) -> Array:
         beliefs = map(gaussian, map(jnp.zeros, self.sizes), stored, self.layouts)
-        return Spread.stack([belief._spread() for belief in beliefs]).cov()
+        return LazyCovariance.stack([lazy_cov(belief) for belief in beliefs]).matrix()
 
 
 class _ShapedDynamics(AbstractDynamics):
@@ -109,11 +111,11 @@ class _ShapedDynamics(AbstractDynamics):
 
     def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
         (base, first), (shaping, second) = (
-            d._prepared(dtype, dt) for d in (self.base, self.shaping)
+            prepared_part(d, dtype, dt) for d in (self.base, self.shaping)
         )
-        return replaced(self, base=base, shaping=shaping), first_of(first, second)
+        return replaced(self, base=base, shaping=shaping), first_failure(first, second)
 
-    def _channel(self, site: Site) -> Channel:
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
         raise ValueError("This method needs a model without a shaping filter. Use EKF or UKF.")
 
     def _gain(self, step: Step, s: Array) -> Array:
@@ -122,28 +124,35 @@ class _ShapedDynamics(AbstractDynamics):
         return matrix_at(given, step, s.dtype, "into_state", shape)
 
     def _transition(
-        self, linearise: Linearise, mean: Array, spread: Spread, step: Step, space: AbstractSpace
-    ) -> tuple[Affine, Code]:
+        self,
+        linearize: Linearize,
+        mean: Array,
+        cov: LazyCovariance,
+        step: Step,
+        space: AbstractSpace,
+    ) -> tuple[Linearization, Code]:
         x, s = jnp.split(mean, [self.size])
         G = self._gain(step, s)
-        own, first = self.base._transition(
-            linearise, x, spread.rows(slice(len(G))), step, self.base_space
+        own, first = linearized_transition(
+            self.base, linearize, x, cov.rows(slice(len(G))), step, self.base_space
         )
-        extra, second = self.shaping._transition(
-            linearise, s, spread.rows(slice(len(G), None)), step, Euclidean()
+        extra, second = linearized_transition(
+            self.shaping, linearize, s, cov.rows(slice(len(G), None)), step, Euclidean()
         )
         value = jnp.concatenate([shifted(self.base_space, own.value, matmul(G, s)), extra.value])
         slope = jnp.block([[own.slope, G], [jnp.zeros_like(G.T), extra.slope]])
-        return Affine(value, slope, Spread.stack([own.noise, extra.noise])), first_of(first, second)
+        return Linearization(
+            value, slope, LazyCovariance.stack([own.noise, extra.noise])
+        ), first_failure(first, second)
 
     def _draw(
         self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
     ) -> tuple[Array, Code]:
         (x, s), keys = jnp.split(x, [self.size]), jax.random.split(key)
-        own, first = self.base._draw(keys[0], x, step, self.base_space)
-        extra, second = self.shaping._draw(keys[1], s, step, Euclidean())
+        own, first = draw_transition(self.base, keys[0], x, step, self.base_space)
+        extra, second = draw_transition(self.shaping, keys[1], s, step, Euclidean())
         own = self.base_space.add(own, matmul(self._gain(step, s), s))
-        return jnp.concatenate([own, extra]), first_of(first, second)
+        return jnp.concatenate([own, extra]), first_failure(first, second)
 
 
 class _ShapedSensor(AbstractSensor):
@@ -169,19 +178,19 @@ class _ShapedSensor(AbstractSensor):
     def additive(self) -> bool:
         return getattr(self.base, "additive", True)
 
-    def _channel(self, site: Site) -> Channel:
-        x, s = jnp.split(site.state, [self.size])
-        own = replaced(self.base, noise=self.noise)._channel(
-            site._replace(state=x, source=self.base_space)
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        x, s = jnp.split(point.state, [self.size])
+        own = function_at(
+            replaced(self.base, noise=self.noise), point._replace(state=x, source=self.base_space)
         )
         shape = tangent_size(own.target, own.size), len(s)
         given = jnp.zeros(shape, s.dtype) if self.into_sensor is None else self.into_sensor
-        C = matrix_at(given, site.step, s.dtype, f"into_sensor for {site.name}", shape)
+        C = matrix_at(given, point.step, s.dtype, f"into_sensor for {point.name}", shape)
 
         def function(state: Array, v: Array | None) -> Array:
             return shifted(
-                own.target, own.function(state[: self.size], v), matmul(C, state[self.size :])
+                own.target, own.apply(state[: self.size], v), matmul(C, state[self.size :])
             )
 
         slope = None if own.slope is None else jnp.concatenate([own.slope, C], axis=1)
-        return own._replace(function=function, source=site.source, slope=slope)
+        return own._replace(apply=function, source=point.source, slope=slope)

@@ -2,26 +2,19 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .arrays import (
-    Numbers,
-    as_floats,
-    as_numbers,
-    check_covariances,
-    check_finite,
-    is_traced,
-    noting,
-)
-from .beliefs import AbstractBelief
-from .information import Information
-from .markers import is_marker, resolve
-from .shields import Rowwise, at_row
+from .._base.arrays import Numbers, as_floats, as_numbers, check_covariances, check_finite, noting
+from .._base.markers import is_marker, resolve
+from .._base.reprs import PublicModule
+from .._distributions.belief import AbstractBelief
+from .._distributions.information import Information
+from .._jax.masked_gradients import Rowwise, at_row
+from .._jax.trees import is_traced
 
 
 class Step(NamedTuple):
@@ -40,7 +33,7 @@ class Step(NamedTuple):
     k: Any = 0
 
 
-class PerRow(eqx.Module):
+class PerRow(PublicModule):
     """A matrix, vector or covariance for each row: an array whose leading axis has length `T`.
 
     Row `k` belongs to the transition into row `k` and to the measurement at row `k`. What is never
@@ -55,6 +48,16 @@ class PerRow(eqx.Module):
             raise ValueError(
                 "PerRow needs a leading axis with one entry for each row; got a scalar."
             )
+
+
+Value: TypeAlias = Numbers | PerRow | Callable[[Step], Any]
+"""A matrix or vector of a model: a constant, a `PerRow`, or a function of the `Step`."""
+
+Covariance: TypeAlias = Value | AbstractBelief
+"""A noise: a `Value` that is a matrix, its diagonal or one variance; or a distribution."""
+
+Inputs: TypeAlias = PyTree
+"""Any pytree of arrays, each with a row for each row of the run."""
 
 
 def is_per_row(node: Any) -> bool:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.arrays import native
+from .._base.arrays import native
 
 FORMAT = 1
 FORMAT_NAME = "kalmax_format"

@@ -10,6 +10,9 @@ from typing import Any
 
 import jax
 
+from .._distributions.gaussian import layout_of
+from .._distributions.mixture import holds_logarithms
+
 Name = str | Callable[[Any], str]
 
 _LAYOUTS = {
@@ -24,7 +27,7 @@ _LAYOUTS = {
 # A class inherits the entries of its bases.
 SAVED: dict[str, dict[str, Name]] = {
     # Beliefs
-    "Gaussian": {"mean": "mean", "_stored": lambda belief: _LAYOUTS[belief._layout]},
+    "Gaussian": {"mean": "mean", "_stored": lambda belief: _LAYOUTS[layout_of(belief)]},
     "Information": {
         "vector": "vector",
         "matrix": "matrix",
@@ -33,18 +36,18 @@ SAVED: dict[str, dict[str, Name]] = {
     },
     "Mixture": {
         "components": "components",
-        "_masses": lambda belief: "log_weights" if belief._logarithmic else "weights",
+        "_masses": lambda belief: "log_weights" if holds_logarithms(belief) else "weights",
         "space": "space",
     },
     "Particles": {"points": "points", "_logs": "log_weights", "space": "space"},
-    "Spread": {"terms": "terms", "negative": "negative", "unbounded": "unbounded"},
+    "LazyCovariance": {"terms": "terms", "negative": "negative", "unbounded": "unbounded"},
     "_Term": {"outer": "outer", "core": "core", "root": "root"},
     # Markers
     "_Free": {"raw": "free"},
     "_Positive": {"raw": "log"},
     "_DiagonalMatrix": {"raw": "log_diagonal"},
     "_Scale": {"raw": "log_scale", "start": "start"},
-    "_Covariance": {"raw": "log_cholesky"},
+    "LogCholesky": {"raw": "log_cholesky"},
     "_Derived": {"raw": "derived"},
     "Joined": {"raw": "joined", "fixed": "fixed"},
     # Models
@@ -94,6 +97,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "Times": {"t": "t", "dt": "dt", "_remainder": "remainder", "status": "status"},
     "Merged": {"times": "times", "ys": "ys", "inputs": "inputs", "details": "details"},
     # Methods
+    "SigmaPointFilter": {"rule": "rule"},
     "FixedGain": {"K": "K"},
     "EnKF": {"inflation": "inflation"},
     "IMM": {
@@ -113,7 +117,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "AbstractResult": {"status": "status"},
     "AbstractTrack": {"beliefs": "beliefs"},
     "AbstractDiagnostics": {"_reports": "reports", "_extras": "extras"},
-    "Report": {"innovation": "innovation", "spread": "spread", "nis": "nis", "used": "used"},
+    "InnovationReport": {"innovation": "innovation", "cov": "spread", "nis": "nis", "used": "used"},
     "Diagnostics": {"log_likelihood": "log_likelihood"},
     "FilterResult": {
         "predicted": "predicted",

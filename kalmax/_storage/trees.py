@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._model.arrays import is_traced, native
-from .._model.information import with_terms, without_terms
-from .._model.markers import Joined
+from .._base.arrays import native
+from .._base.markers import Joined
+from .._distributions.information import with_terms, without_terms
+from .._jax.trees import is_traced
 from . import archive
 from .names import named_leaves
 

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._model import rotations
-from .._model.arrays import as_numbers, check_count, is_traced
+from .._base import quaternions
+from .._base.arrays import as_numbers, check_count
+from .._base.markers import is_marker
+from .._base.reprs import PublicModule
+from .._jax.trees import is_traced
 from .._model.dynamics import Dynamics, LinearDynamics
-from .._model.markers import is_marker
 from .._model.values import Step, optional
 from ._levels import as_level, each
 
@@ -34,7 +36,7 @@ def _integrated_noise(dt: Any, order: int) -> Float[Array, "order order"]:
     return _powers(dt, exponents, exponents * np.outer(factorials, factorials))
 
 
-class _ChainTransition(eqx.Module):
+class _ChainTransition(PublicModule):
     order: int = eqx.field(static=True)
     dims: int = eqx.field(static=True)
 
@@ -44,7 +46,7 @@ class _ChainTransition(eqx.Module):
         return jnp.kron(F, jnp.eye(self.dims, dtype=F.dtype))
 
 
-class _ChainNoise(eqx.Module):
+class _ChainNoise(PublicModule):
     density: Any
     order: int = eqx.field(static=True)
     dims: int = eqx.field(static=True)
@@ -106,7 +108,7 @@ def _turn(x: Array, step: Step) -> Array:
     return jnp.stack([*position, cos * vx - sin * vy, sin * vx + cos * vy, x[4]])
 
 
-class _TurnNoise(eqx.Module):
+class _TurnNoise(PublicModule):
     density: Any
     turn_density: Any
 
@@ -146,7 +148,7 @@ def _drive_with_slip(x: Array, w: Array, step: Step) -> Array:
     return _drive(x, step, w[3:]) + w[:3]
 
 
-class _UnicycleNoise(eqx.Module):
+class _UnicycleNoise(PublicModule):
     density: Any
     input_variance: Any
     period: float | None = eqx.field(static=True, default=None)
@@ -183,10 +185,10 @@ def unicycle(noise: Any, *, input_noise: Any = None, input_period: Any = None) -
 
 def _spin(x: Array, step: Step) -> Array:
     rate = _input(step, 3, "three gyro rates").astype(x.dtype) - x[4:]
-    return jnp.concatenate([rotations.multiply(x[:4], rotations.exp(rate * step.dt)), x[4:]])
+    return jnp.concatenate([quaternions.multiply(x[:4], quaternions.exp(rate * step.dt)), x[4:]])
 
 
-class _GyroNoise(eqx.Module):
+class _GyroNoise(PublicModule):
     gyro_density: Any
     bias_density: Any
 

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.arrays import as_floats, check_count, check_finite
-from .._model.continuous import SDE, LinearSDE
-from .._model.markers import AbstractMarker, is_marker, resolve
+from .._base.arrays import as_floats, check_count, check_finite
+from .._base.markers import AbstractMarker, is_marker, resolve
+from .._base.reprs import PublicModule
 from .._model.values import Step
+from .._sde.equations import SDE, LinearSDE
 from ._levels import as_level
 
 
@@ -79,7 +80,7 @@ def clohessy_wiltshire(mean_motion: Any, noise: Any = 0.0, *, dims: int = 2) -> 
     return LinearSDE(A, density, noise_gain=_on_last(2 * dims, dims))
 
 
-class _Gravity(eqx.Module):
+class _Gravity(PublicModule):
     mu: Any
     j2: Any
     radius: Any
@@ -125,7 +126,7 @@ def two_body(
     return SDE(drift, density, noise_gain=_on_last(2 * dims, dims), **options)
 
 
-class _Fall(eqx.Module):
+class _Fall(PublicModule):
     gravity: Any
     density: Any
     scale_height: Any
@@ -156,7 +157,7 @@ def falling_body(
     )
 
 
-class _Spring(eqx.Module):
+class _Spring(PublicModule):
     frequency: Any
     damping: Any
     force: Any

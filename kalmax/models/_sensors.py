@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model import rotations
-from .._model.arrays import check_count
+from .._base import quaternions
+from .._base.arrays import check_count
+from .._base.reprs import PublicModule
+from .._base.spaces import Angles
 from .._model.sensors import LinearSensor, Sensor
-from .._model.spaces import Angles
 from .._model.values import Step, as_vector, vector_at
 
 
@@ -30,7 +31,7 @@ def _pick(x: Array, indices: tuple[int, ...]) -> Array:
     return jnp.stack([x[i] for i in indices])
 
 
-class _Sighting(eqx.Module):
+class _Sighting(PublicModule):
     """Some measures of the line between the state's position and a point."""
 
     point: Any
@@ -139,14 +140,14 @@ def range_rate_sensor(
     return Sensor(sighting, noise, **options)
 
 
-class _Direction(eqx.Module):
+class _Direction(PublicModule):
     reference: Any
     start: int = eqx.field(static=True)
 
     def __call__(self, x: Array, step: Step) -> Array:
         q = _pick(x, tuple(range(self.start, self.start + 4)))
-        return rotations.rotate(
-            rotations.conjugate(q), vector_at(self.reference, step, x.dtype, "reference", 3)
+        return quaternions.rotate(
+            quaternions.conjugate(q), vector_at(self.reference, step, x.dtype, "reference", 3)
         )
 
 

@@ -11,18 +11,20 @@ from jaxtyping import Array
 from scipy.linalg import block_diag
 from scipy.special import cosdg, sindg
 
-from .._model.arrays import check_count, is_traced
-from .._model.beliefs import AbstractBelief
+from .._base.arrays import check_count
+from .._base.markers import is_marker, resolve
+from .._base.reprs import PublicModule
+from .._distributions.belief import AbstractBelief
+from .._distributions.information import Information
+from .._jax.trees import is_traced
 from .._model.dynamics import LinearDynamics
-from .._model.information import Information
-from .._model.markers import is_marker, resolve
 from .._model.model import Model
 from .._model.sensors import LinearSensor
 from .._model.values import Step
 from ._levels import as_level, each
 
 
-class _SeasonNoise(eqx.Module):
+class _SeasonNoise(PublicModule):
     level: Any
     slope: Any
     season: Any
@@ -79,7 +81,7 @@ def trend_and_season(
     )
 
 
-class _Decay(eqx.Module):
+class _Decay(PublicModule):
     variance: Any
     time_constant: Any
     size: int = eqx.field(static=True)

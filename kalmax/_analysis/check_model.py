@@ -1,0 +1,175 @@
+"""A check of a model's derivatives, and of how it differs from a truth."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.spaces import AbstractSpace, shifted
+from .._base.status import AbstractResult, Code, first_failure, raise_if_failed
+from .._base.tables import table
+from .._engine.compiled import compiled
+from .._engine.row import RowModel
+from .._engine.timeline import Timeline, count_rows
+from .._jax.trees import is_traced
+from .._kalman.nominal import moved_from, seen_from
+from .._linalg import matmul, round_off, safe_divide
+from .._model.model import Model, sensor_functions, sensor_label, state_space
+from .design import Design
+
+_LIMIT = {32: 3e-2, 64: 1e-4}
+
+
+class ModelCheck(AbstractResult):
+    """Discrepancies at each row of the model's path without noise, by name. It prints as a report.
+
+    Attributes:
+        derivatives: The relative difference between each Jacobian and finite differences; NaN where
+            either is not finite.
+        differences: Against `truth_model`: the relative differences in value, Jacobian and noise at
+            the same states, and `"path"`, the largest gap between the two paths, in prior deviations.
+    """
+
+    derivatives: dict[str, Float[Array, " T"]]
+    differences: dict[str, Float[Array, " T"]]
+
+    @property
+    def problems(self) -> list[str]:
+        """What is wrong with the derivatives, with the first row of each; read it outside `jit`."""
+        found = []
+        for name, errors in self.derivatives.items():
+            wrong = np.asarray(errors) > _LIMIT[jnp.finfo(errors.dtype).bits]
+            for rows, what in (
+                (np.isnan(errors), "is not finite"),
+                (wrong, "disagrees with finite differences"),
+            ):
+                if rows.any():
+                    found.append(f"The Jacobian of {name} {what} at row {rows.argmax()}.")
+        return found
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.status.code.ndim:
+            return repr(self)
+        figures = {
+            f"{name}: Jacobian against finite differences": x
+            for name, x in self.derivatives.items()
+        }
+        figures |= {f"{name} against the truth": x for name, x in self.differences.items()}
+        rows = [[name, f"{np.max(x):.2g}", str(np.argmax(x))] for name, x in figures.items()]
+        verdict = self.problems or ["The derivatives are right."]
+        return "\n".join(
+            [
+                *verdict,
+                *([] if self.ok else [str(self.status)]),
+                table(["", "largest", "row"], rows),
+            ]
+        )
+
+
+def check_model(
+    model: Model,
+    *,
+    truth_model: Model | None = None,
+    steps: int | None = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    throw: bool = True,
+) -> ModelCheck:
+    """Follow the path from the prior's mean, and check every Jacobian and transition matrix on it.
+
+    Args:
+        truth_model: A model of the same state, to compare this one with.
+        steps: The number of rows; `times` may stand in for it. Other arguments are `filter`'s.
+    """
+    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    result = _check(Design.of(model, None, timeline, None, truth_model), truth_model is not None)
+    return raise_if_failed(result, result.status, throw)
+
+
+def _parts(
+    row: RowModel, before: Array, at: Array | None = None
+) -> dict[str, tuple[Any, AbstractSpace, Array]]:
+    """Each part as a function that gives its value, Jacobian, noise and code; its space; its argument."""
+    model, step = row.model, row.step
+
+    def move(x: Array) -> tuple[Any, ...]:
+        return moved_from(model.dynamics, x, step, state_space(model), row.moved)
+
+    def read(x: Array, name: str) -> tuple[Any, ...]:
+        function = sensor_functions(model, step, x)[name]
+        value, H, noise = seen_from(function, x)
+        return value, H, noise.matrix(), function.code
+
+    x: Array = move(before)[0] if at is None else at
+    functions = sensor_functions(model, step, x).items()
+    sensors = {
+        sensor_label(model, n): (lambda x, n=n: read(x, n), c.target, x) for n, c in functions
+    }
+    return {"the dynamics": (move, state_space(model), before), **sensors}
+
+
+def _relative(a: Array, b: Array, scales: Array) -> Array:
+    """The worst row's difference between two Jacobians, for moves of these sizes."""
+    return jnp.max(
+        safe_divide(matmul(jnp.abs(a - b), scales), matmul(jnp.abs(a) + jnp.abs(b), scales) / 2)
+    )
+
+
+@compiled
+def _check(design: Design, compare: bool) -> ModelCheck:
+    (run, status), (world, _) = design.run.prepare(), design.truth_run().prepare()
+    space, std = state_space(run.model), run.model.prior.std
+    scales = jnp.where(jnp.isfinite(std) & (std > 0), std, 1)
+
+    def against_differences(function: Any, target: AbstractSpace, x: Array) -> Array:
+        J = function(x)[1]
+
+        def error(length: Array) -> Array:
+            def column(move: Array) -> Array:
+                return target.subtract(*(function(shifted(space, x, m))[0] for m in (move, -move)))
+
+            return _relative(
+                J,
+                jax.vmap(column)(jnp.diag(length * scales)).T / (2 * length * scales)[None],
+                scales,
+            )
+
+        # Curvature spoils a long difference and round-off a short one, so the best of three counts.
+        errors = jax.vmap(error)(round_off(x) ** (1 / 3) * jnp.array([100, 1, 0.01], x.dtype))
+        return jnp.where(jnp.all(jnp.isfinite(J)), jnp.nanmin(errors), jnp.nan)
+
+    def body(carry: tuple[Array, Array], row: RowModel, columns: Any) -> tuple[Any, Code, Any]:
+        parts = _parts(row, carry[0])
+        values = {name: function(at) for name, (function, _, at) in parts.items()}
+        derivatives = {name: against_differences(*part) for name, part in parts.items()}
+        x, true_x, differences = values["the dynamics"][0], carry[1], {}
+        if compare:
+            true_parts = _parts(world.at(row.index, columns), carry[0], x)
+            for name, (function, target, at) in true_parts.items():
+                (value, J, noise, _), (own, own_J, own_noise, _) = function(at), values[name]
+                reach = jnp.sqrt(matmul(J**2, scales**2) + jnp.diag(noise))
+                differences[f"{name}: value"] = jnp.max(
+                    safe_divide(jnp.abs(target.subtract(own, value)), reach)
+                )
+                differences[f"{name}: Jacobian"] = _relative(own_J, J, scales)
+                differences[f"{name}: noise"] = _relative(
+                    own_noise, noise, safe_divide(jnp.ones_like(reach), reach)
+                )
+            true_x = true_parts["the dynamics"][0](true_x)[0]
+            differences["path"] = jnp.max(jnp.abs(space.subtract(x, true_x)) / scales)
+        return (
+            (x, true_x),
+            first_failure(*(value[3] for value in values.values())),
+            (derivatives, differences),
+        )
+
+    start = (
+        run.model.prior.mean,
+        design.as_filter_state(world.model.prior.mean, run.model.prior.mean),
+    )
+    _, status, (derivatives, differences) = run.sweep(body, start, status, world.columns())
+    return ModelCheck(status, derivatives, differences)

@@ -1,0 +1,144 @@
+"""Lyapunov and algebraic Riccati equations, by doubling, which runs on any device."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .._jax.loops import fold
+from .._kalman.parallel import ScanElement, joined
+from .._linalg import (
+    diagonal,
+    diagonal_matrix,
+    exact_step,
+    gram,
+    matmul,
+    round_off,
+    sandwich,
+    symmetrise,
+    whitener,
+)
+
+# A mode that has not died away after 2 ** this many steps counts as one that does not decay.
+_DOUBLINGS = {32: 16, 64: 29}
+_NEWTON_STEPS = 100
+
+
+def lyapunov(
+    F: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool
+) -> tuple[Array, Bool[Array, ""]]:
+    """The covariance at which a system settles, and whether it does."""
+    if continuous:  # Cayley's transform, centred among the rates, gives a discrete twin.
+        rate = jnp.exp(jnp.linalg.slogdet(lax.stop_gradient(F))[1] / len(F))
+        identity = rate * jnp.eye(len(F), dtype=F.dtype)
+        M = jnp.linalg.inv(identity - F)
+        F, Q = matmul(M, identity + F), 2 * rate * sandwich(M, Q)
+
+    def double(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
+        F, Q = state
+        return (matmul(F, F), Q + sandwich(F, Q)), None
+
+    F, Q = fold(double, (F, Q), jnp.arange(_DOUBLINGS[jnp.finfo(F.dtype).bits]), unroll=False)[0]
+    return symmetrise(Q), jnp.all(jnp.abs(F) < round_off(F) ** 0.5)
+
+
+class System(NamedTuple):
+    """A constant linear model. In continuous time `F` is the system matrix, and noises are densities."""
+
+    F: Float[Array, "n n"]
+    Q: Float[Array, "n n"]
+    H: Float[Array, "m n"]
+    R: Float[Array, "m m"]
+    C: Float[Array, "n m"]
+
+
+class Steady(NamedTuple):
+    predicted: Float[Array, "n n"]
+    cov: Float[Array, "n n"]
+    gain: Float[Array, "n m"]
+    innovation_cov: Float[Array, "m m"]
+    stable: Bool[Array, ""]
+
+
+def algebraic_riccati(system: System, continuous: bool) -> Steady:
+    """The stabilising solution, by Newton's method from a gain that merely stabilises.
+
+    Only the last two steps are differentiated. Each solves a Lyapunov equation about the solution, so
+    they give the implicit derivatives, to the third order.
+    """
+    fixed = lax.stop_gradient(system)
+    first = _improved(fixed, _stabilising_gain(fixed, continuous), continuous)
+    tolerance, floor = (
+        0.1 * round_off(system.F) ** 0.5,
+        round_off(system.F) * diagonal(first.predicted),
+    )
+
+    def step(state: tuple[Steady, Array, Array]) -> tuple[Steady, Array, Array]:
+        last, _, count = state
+        new = _improved(fixed, last.gain, continuous)
+        change = jnp.abs(diagonal(new.predicted - last.predicted))
+        return new, jnp.any(change > tolerance * diagonal(new.predicted) + floor), count + 1
+
+    start = first, jnp.array(True), jnp.zeros((), jnp.int32)
+    found, _, _ = lax.while_loop(lambda s: s[1] & s[0].stable & (s[2] < _NEWTON_STEPS), step, start)
+    polished = fold(
+        lambda s, _: (_improved(system, s.gain, continuous), None), found, jnp.arange(2), False
+    )[0]
+    stable = found.stable & polished.stable
+    if continuous:  # A mode that neither decays nor is driven has its rate halved by every step.
+        rates = (
+            jnp.linalg.slogdet(fixed.F - matmul(lax.stop_gradient(s.gain), fixed.H))[1]
+            for s in (found, polished)
+        )
+        stable &= jnp.abs(jnp.subtract(*rates)) < 0.1
+    return polished._replace(stable=stable)
+
+
+def _improved(system: System, K: Array, continuous: bool) -> Steady:
+    """The error that the gain `K` settles at, and the best gain for that error."""
+    F, Q, H, R, C = system
+    if continuous:
+        kept, loop = jnp.eye(len(F), dtype=F.dtype), F - matmul(K, H)
+    else:
+        kept = jnp.eye(len(F), dtype=F.dtype) - matmul(K, H)
+        loop = matmul(kept, F)
+    shared = matmul(matmul(kept, C), K.T)
+    P, stable = lyapunov(loop, sandwich(kept, Q) + sandwich(K, R) - shared - shared.T, continuous)
+    predicted = P if continuous else symmetrise(sandwich(F, P) + Q)
+    S = R if continuous else sandwich(H, predicted) + R + matmul(H, C) + matmul(H, C).T
+    W = whitener(S)
+    return Steady(predicted, P, matmul(matmul(matmul(predicted, H.T) + C, W.T), W), S, stable)
+
+
+def _widened(M: Array) -> Array:
+    """A definite matrix of about the same sizes."""
+    sizes = diagonal(M)
+    usual = jnp.where(jnp.max(sizes) > 0, jnp.max(sizes), 1)
+    return M + diagonal_matrix(jnp.where(sizes > 0, sizes, usual))
+
+
+def _stabilising_gain(system: System, continuous: bool) -> Array:
+    """The steady gain with both noises made definite, which stabilises any detectable system."""
+    F, H, Q, R = system.F, system.H, _widened(system.Q), _widened(system.R)
+    n, W = len(F), whitener(R)
+    J = gram(matmul(W, H).T)
+    if continuous:  # A short step of the differential equation has the shape of a discrete step.
+        hamiltonian = jnp.block([[-F.T, J], [Q, F]])
+        rate = jnp.sum(jnp.abs(F)) + jnp.sqrt(jnp.sum(jnp.abs(matmul(J, Q))))
+        E = exact_step(hamiltonian, 0 * hamiltonian, 0.5 / rate)[0]
+        M = jnp.linalg.inv(E[:n, :n])
+        F, Q, J = M.T, matmul(E[n:, :n], M), matmul(M, E[:n, n:])
+
+    def double(state: tuple[ScanElement, Array]) -> tuple[ScanElement, Array]:
+        return joined(state[0], state[0]), state[1] + 1
+
+    def going(state: tuple[ScanElement, Array]) -> Array:
+        return jnp.any(jnp.abs(state[0].A) > round_off(F)) & (state[1] < 64)
+
+    zero = jnp.zeros_like(F[0])
+    P = lax.while_loop(going, double, (ScanElement(F, zero, Q, zero, J), jnp.zeros((), jnp.int32)))[
+        0
+    ].C
+    W = W if continuous else whitener(sandwich(H, P) + R)
+    return matmul(matmul(matmul(P, H.T), W.T), W)

@@ -1,0 +1,200 @@
+"""Where a constant linear model settles: its filter, and its state."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arrays import check_type, float_dtype
+from .._base.causes import Cause
+from .._base.markers import resolve
+from .._base.spaces import Euclidean, tangent_size
+from .._base.status import (
+    AbstractResult,
+    Code,
+    Status,
+    fail_unless,
+    first_failure,
+    nan_if_failed,
+    raise_if_failed,
+    status_of,
+)
+from .._distributions.gaussian import Gaussian, gaussian
+from .._engine.compiled import compiled
+from .._engine.run import belief_dtype
+from .._inference.online import as_step, settled_step
+from .._jax.dependence import with_dependence
+from .._kalman.filters import FixedGain
+from .._kalman.nominal import are_compatible
+from .._linalg import cholesky, diagonal, matmul
+from .._model.dynamics import AbstractDynamics
+from .._model.model import Model, check_model, has_named_sensors, sensor_functions, sensors_of
+from .._model.values import Step
+from .riccati import algebraic_riccati, lyapunov
+from .transition_matrix import dynamics_at, is_continuous, refuse_per_row, system_at, without_inputs
+
+
+class LinearSystem(NamedTuple):
+    """`s' = A s + B y` and `estimate = C s + D y`, in the order that `scipy.signal` takes."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n m"]
+    C: Float[Array, "n n"]
+    D: Float[Array, "n m"]
+
+
+class SteadyState(AbstractResult):
+    """The filter that a constant linear model settles to. Named sensors are stacked in name order.
+
+    Attributes:
+        predicted_cov: The covariance before a reading; for a continuous signal, the same as `cov`.
+        cov: The covariance after it.
+        gain: The gain.
+        innovation_cov: The covariance of the innovation, or its spectral density.
+        system: The Wiener filter, from the readings to the filtered estimate, leaving out inputs and
+            offsets. In discrete time its state is the prediction.
+    """
+
+    predicted_cov: Float[Array, "*batch n n"]
+    cov: Float[Array, "*batch n n"]
+    gain: Float[Array, "*batch n m"]
+    innovation_cov: Float[Array, "*batch m m"]
+    system: LinearSystem
+    _sizes: tuple[tuple[str, int], ...] | None = eqx.field(static=True)
+    _continuous: bool = eqx.field(static=True)
+
+    @property
+    def method(self) -> FixedGain:
+        """The steady filter as a method, for discrete readings."""
+        if self._continuous:
+            raise ValueError(
+                "This gain is for a continuous signal. For readings, call steady_state with dt=."
+            )
+        if self._sizes is None:
+            return FixedGain(self.gain)
+        gains = jnp.split(self.gain, np.cumsum([size for _, size in self._sizes])[:-1], axis=-1)
+        return FixedGain({name: gain for (name, _), gain in zip(self._sizes, gains, strict=True)})
+
+
+def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyState:
+    """The stabilising solution of a constant linear model's algebraic Riccati equation.
+
+    Gradients are implicit. Having no such solution is a failure, and so is a matrix or noise that
+    reads `step.t` or `step.k`. Gates are taken to pass every reading.
+
+    Args:
+        dt: The time between readings. Without it, a `LinearSDE` is taken to have a continuous signal,
+            whose `noise` is a spectral density, and discrete dynamics take `step.dt` as 1.
+    """
+    check_model(model)
+    if not model.linear:
+        raise ValueError(
+            "steady_state needs a linear model. For any other, use covariance_analysis."
+        )
+    refuse_per_row(model, "steady_state")
+    if any(sensor.underweight is not None for sensor in sensors_of(model).values()):
+        raise ValueError("steady_state cannot allow for underweight. Use covariance_analysis.")
+    model = without_inputs(model, offsets=True)
+    result = _steady(model, _constant_step(dt), is_continuous(model.dynamics, dt))
+    return raise_if_failed(result, result.status, throw)
+
+
+def _constant_step(dt: Any) -> Step:
+    return as_step(Step(dt=1.0 if dt is None else dt))
+
+
+class _Inputless(Step):
+    """A step that refuses to give its inputs."""
+
+    @property
+    def u(self) -> NoReturn:  # pyright: ignore
+        raise ValueError(
+            "The model reads step.u, so it changes with its inputs and has no steady state. Use "
+            "covariance_analysis."
+        )
+
+
+def _constant(function: Callable[[Step], tuple[Any, ...]], step: Step) -> tuple[Any, Code]:
+    """A function of the step that gives arrays and a code, checked not to depend on the row."""
+    try:
+        (*values, code), (*varying, _) = with_dependence(
+            lambda row: function(step._replace(t=row[0], k=row[1])), (step.t, step.k)
+        )
+    except (TypeError, ValueError, AttributeError):
+        jax.eval_shape(lambda: function(_Inputless(*step)))  # To name the cause, if it is that.
+        raise
+    return values, first_failure(
+        code, fail_unless(not any(jax.tree.leaves(varying)), Cause.NOT_CONSTANT)
+    )
+
+
+@compiled
+def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
+    model = resolve(model)
+    x = jnp.zeros_like(model.prior.mean, belief_dtype(model.prior))
+    step = settled_step(step, x.dtype)
+    (system,), code = _constant(lambda step: system_at(model, x, step, continuous), step)
+    F, Q, H, R, C = system
+    predicted, cov, K, S, stable = algebraic_riccati(system, continuous)
+    code = first_failure(
+        code,
+        fail_unless(are_compatible(Q, C, R), Cause.CROSS_COV),
+        fail_unless(
+            ~jnp.any(diagonal(cholesky(S)) == 0),
+            Cause.EXACT_READING if continuous else Cause.SINGULAR,
+        ),
+        fail_unless(stable, Cause.NO_STEADY_STATE),
+    )
+    identity = jnp.eye(len(F), dtype=F.dtype)
+    if continuous:
+        wiener = LinearSystem(F - matmul(K, H), K, identity, jnp.zeros_like(K))
+    else:
+        kept = identity - matmul(K, H)
+        wiener = LinearSystem(matmul(F, kept), matmul(F, K), kept, K)
+    sizes = tuple(
+        (name, tangent_size(c.target, c.size))
+        for name, c in sensor_functions(model, step, x).items()
+    )
+    parts = nan_if_failed((predicted, cov, K, S, wiener), code)
+    return SteadyState(
+        status_of(code), *parts, sizes if has_named_sensors(model) else None, continuous
+    )
+
+
+def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool = True) -> Gaussian:
+    """The distribution that stable, constant linear dynamics settle to, with no inputs.
+
+    Args:
+        dt: The step, for discrete dynamics that read it; by default 1.
+    """
+    dynamics = dynamics.dynamics if isinstance(dynamics, Model) else dynamics
+    check_type(dynamics, AbstractDynamics, "dynamics", "LinearDynamics or LinearSDE")
+    if not hasattr(dynamics, "F") and not hasattr(dynamics, "A"):
+        raise ValueError(
+            f"stationary_prior needs LinearDynamics or LinearSDE; got {type(dynamics).__name__}."
+        )
+    refuse_per_row(dynamics, "stationary_prior")
+    belief, status = _stationary(without_inputs(dynamics), _constant_step(dt))
+    return raise_if_failed(belief, status, throw)
+
+
+@compiled
+def _stationary(dynamics: Any, step: Step) -> tuple[Gaussian, Status]:
+    dynamics, continuous = resolve(dynamics), dynamics.continuous
+    given = dynamics.A if continuous else dynamics.F
+    (matrix,), _ = _constant(
+        lambda s: (jnp.asarray(given(s) if callable(given) else given), 0), step
+    )
+    matrix = jnp.atleast_2d(matrix)
+    x = jnp.zeros(len(matrix), float_dtype(matrix))
+    (shift, F, Q), code = _constant(
+        lambda s: dynamics_at(dynamics, x, s, Euclidean(), continuous), settled_step(step, x.dtype)
+    )
+    P, stable = lyapunov(F, Q, continuous)
+    mean = jnp.linalg.solve(-F if continuous else jnp.eye(len(F), dtype=F.dtype) - F, shift)
+    code = first_failure(code, fail_unless(stable, Cause.UNSTABLE))
+    return nan_if_failed(gaussian(mean, P), code), status_of(code)

@@ -1,0 +1,1 @@
+"""What every layer uses: statuses, checks on input, markers and spaces."""

@@ -1,0 +1,242 @@
+"""Markers that say which values to learn, and hold them free of constraints."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .._jax.trees import is_traced
+from .._linalg import diagonal as diagonal_of
+from .._linalg import diagonal_matrix, gram, sandwich, whitener
+from .arrays import Numbers, as_floats, check_covariances, check_finite
+from .reprs import PublicModule
+
+
+class AbstractMarker(PublicModule):
+    """A learnable value. Any real numbers in `raw` give a valid `value`."""
+
+    raw: PyTree
+
+    _shown: ClassVar[tuple[str, ...]] = ("value",)
+    _hidden: ClassVar[tuple[str, ...]] = ("raw", "start", "fixed", "join")
+
+    @property
+    @abc.abstractmethod
+    def value(self) -> PyTree:
+        """The value in the user's units."""
+
+    def nearest(self, target: Array) -> "AbstractMarker":
+        """This kind of marker at `target`; for a covariance, at the likeliest that it can hold."""
+        raise ValueError("em cannot learn a value made from other markers. Use kalmax.fit.")
+
+    def logarithms(self) -> Array | None:
+        """Which elements of `raw` are logarithms; None if it is a tree of values or markers."""
+        return jnp.ones(self.raw.shape, bool) if eqx.is_array(self.raw) else None
+
+
+class _Free(AbstractMarker):
+    @property
+    def value(self) -> PyTree:
+        return resolve(self.raw)
+
+    def nearest(self, target: Array) -> AbstractMarker:
+        return _Free(target)
+
+    def logarithms(self) -> None:
+        return None
+
+
+class _Positive(AbstractMarker):
+    @property
+    def value(self) -> Array:
+        return _exp(self.raw)
+
+    def nearest(self, target: Array) -> AbstractMarker:
+        variances = jnp.diag(target)
+        return _Positive(
+            jnp.log(variances if self.raw.ndim else variances.mean()).reshape(self.raw.shape)
+        )
+
+
+class _DiagonalMatrix(AbstractMarker):
+    @property
+    def value(self) -> Array:
+        return diagonal_matrix(_exp(self.raw))
+
+    def nearest(self, target: Array) -> AbstractMarker:
+        return _DiagonalMatrix(jnp.log(jnp.diag(target)))
+
+
+class _Scale(AbstractMarker):
+    start: Array
+
+    @property
+    def value(self) -> Array:
+        return jax.lax.stop_gradient(self.start) * _exp(self.raw).astype(self.start.dtype)
+
+    def nearest(self, target: Array) -> AbstractMarker:
+        pattern = self.start
+        if pattern.ndim < 2:
+            pattern = diagonal_matrix(jnp.broadcast_to(pattern, (len(target),)))
+        W = whitener(pattern)
+        return _Scale(
+            jnp.log(jnp.trace(sandwich(W, target)) / jnp.sum(jnp.diag(W) > 0)), self.start
+        )
+
+
+class LogCholesky(AbstractMarker):
+    """The logarithms of the Cholesky pivots, and each row of the factor over its diagonal element.
+
+    Neither depends on the units of the other elements.
+    """
+
+    @staticmethod
+    def of(L: Array) -> "LogCholesky":
+        pivots = jnp.diag(L)
+        return LogCholesky(jnp.tril(L / pivots[:, None], -1) + jnp.diag(2 * jnp.log(pivots)))
+
+    @property
+    def value(self) -> Array:
+        unit = jnp.tril(self.raw, -1) + jnp.eye(len(self.raw), dtype=self.raw.dtype)
+        return gram(jnp.sqrt(_exp(diagonal_of(self.raw)))[:, None] * unit)
+
+    def nearest(self, target: Array) -> AbstractMarker:
+        return LogCholesky.of(jnp.linalg.cholesky(target))
+
+    def logarithms(self) -> Array:
+        return jnp.eye(len(self.raw), dtype=bool)
+
+
+class Joined(AbstractMarker):
+    """An array made from several parts. Each is a marker in `raw`, or else an array in `fixed`."""
+
+    fixed: tuple[PyTree, ...]
+    join: Any = eqx.field(static=True)
+
+    @staticmethod
+    def of(join: Any, *parts: Any) -> Any:
+        """`join(*parts)`, which stays learnable if any part is. `join` is compared by value."""
+        marked = tuple(part if is_marker(part) else None for part in parts)
+        fixed = tuple(None if is_marker(part) else part for part in parts)
+        return Joined(marked, fixed, join) if any(map(is_marker, parts)) else join(*parts)
+
+    @property
+    def value(self) -> Array:
+        pairs = zip(resolve(self.raw), self.fixed, strict=True)
+        return self.join(*(fixed if marked is None else marked for marked, fixed in pairs))
+
+
+def _exp(x: Array) -> Array:
+    """An exponential that neither overflows nor reaches zero."""
+    bound = 0.8 * float(np.log(jnp.finfo(x.dtype).max))
+    return jnp.exp(jnp.clip(x, -bound, bound))
+
+
+def _start(value: Any, name: str) -> Array:
+    array = as_floats(value, name)
+    check_finite(array, name)
+    return array
+
+
+def _refuse_singular(amounts: Any, name: str) -> None:
+    if not is_traced(amounts) and not np.all(np.asarray(amounts) > 0):
+        raise ValueError(
+            f"{name} needs a positive definite start: gradients cannot leave a value that is zero, "
+            "negative or singular. Start above zero, or keep the zeros fixed with learn.scale."
+        )
+
+
+def covariance(start: Numbers) -> Any:
+    """Learn a full covariance, from a positive definite matrix, its diagonal, or one variance."""
+    name = "learn.covariance"
+    P = _start(start, name)
+    if P.ndim > 2:
+        raise ValueError(f"{name} takes one matrix; got shape {P.shape}.")
+    check_covariances(P, name)
+    if P.ndim < 2:
+        _refuse_singular(P, name)
+        return LogCholesky(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P))
+    L = jnp.linalg.cholesky(P)
+    _refuse_singular(jnp.diag(L) ** 2 - 4 * jnp.finfo(P.dtype).eps * jnp.diag(P), name)
+    return LogCholesky.of(L)
+
+
+def diagonal(start: Numbers) -> Any:
+    """Learn independent variances, from a vector, a diagonal matrix, or one variance for all."""
+    name = "learn.diagonal"
+    d = _start(start, name)
+    if d.ndim < 2:
+        _refuse_singular(d, name)
+        return _Positive(jnp.log(d))
+    square = d.ndim == 2 and d.shape[0] == d.shape[1]
+    if not square or (not is_traced(d) and np.any(np.asarray(d)[~np.eye(len(d), dtype=bool)])):
+        raise ValueError(
+            f"{name} takes a vector or a diagonal matrix; for one with correlations, use "
+            "learn.covariance or learn.scale."
+        )
+    _refuse_singular(jnp.diag(d), name)
+    return _DiagonalMatrix(jnp.log(jnp.diag(d)))
+
+
+def scale(start: Numbers) -> Any:
+    """Learn one positive multiple of `start`, which keeps its pattern and may be singular."""
+    pattern = _start(start, "learn.scale")
+    if not is_traced(pattern) and not np.any(np.asarray(pattern)):
+        raise ValueError("learn.scale needs a start that is not all zero: no multiple leaves it.")
+    return _Scale(jnp.zeros((), pattern.dtype), pattern)
+
+
+def positive(start: Numbers) -> Any:
+    """Learn positive numbers of any shape, such as a rate or a mass."""
+    values = _start(start, "learn.positive")
+    _refuse_singular(values, "learn.positive")
+    return _Positive(jnp.log(values))
+
+
+def free(start: PyTree) -> Any:
+    """Learn an array, or every float array of a pytree such as a network, without constraint."""
+    leaves = jax.tree.leaves(start)
+    numbers = all(eqx.is_array_like(leaf) for leaf in leaves)
+    if eqx.is_array_like(start) or (isinstance(start, list) and numbers):
+        return _Free(_start(start, "learn.free"))
+    if numbers and isinstance(start, dict | tuple):
+        return _Free(jax.tree.map(lambda leaf: _start(leaf, "learn.free"), start))
+    if not any(map(eqx.is_inexact_array, leaves)):
+        raise ValueError(f"learn.free found no float array to learn in {type(start).__name__}.")
+    return _Free(start)
+
+
+def is_marker(node: Any) -> bool:
+    return isinstance(node, AbstractMarker)
+
+
+def is_free(node: Any) -> bool:
+    return isinstance(node, _Free)
+
+
+def resolve(tree: PyTree) -> PyTree:
+    """The same tree, with each marker replaced by its plain value."""
+    return jax.tree.map(lambda x: x.value if is_marker(x) else x, tree, is_leaf=is_marker)
+
+
+def partition(tree: PyTree) -> tuple[PyTree, PyTree]:
+    """Split a tree into what is marked and the rest; `equinox.combine` joins them again.
+
+    The first part holds only the unconstrained arrays, so any optimiser may update it.
+    """
+
+    def learned(node: Any) -> Any:
+        if not is_marker(node):
+            return False
+        inside = jax.tree.map(
+            lambda x: learned(x) if is_marker(x) else eqx.is_inexact_array(x),
+            node.raw,
+            is_leaf=is_marker,
+        )
+        return eqx.tree_at(lambda marker: marker.raw, jax.tree.map(lambda _: False, node), inside)
+
+    return eqx.partition(tree, jax.tree.map(learned, tree, is_leaf=is_marker))

@@ -1,0 +1,32 @@
+"""Reprs that show public names and shapes."""
+
+import contextlib
+import dataclasses
+import operator
+from typing import Any, ClassVar
+
+import equinox as eqx
+import wadler_lindig as wl
+
+
+class PublicModule(eqx.Module):
+    """A module that users see. Its repr has the public fields that are set, after any `_shown` names."""
+
+    _shown: ClassVar[tuple[str, ...]] = ()
+    _hidden: ClassVar[tuple[str, ...]] = ()
+
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(self, struct_as_array=True)
+
+    def __pdoc__(self, **options: Any) -> wl.AbstractDoc:
+        fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        values = {}
+        for name in dict.fromkeys([*self._shown, *fields]):
+            # A property is never computed, and may have no meaning for a tree of other leaves.
+            with contextlib.suppress(Exception):
+                get = operator.attrgetter(name)
+                values[name] = get(self) if name in fields else eqx.filter_eval_shape(get, self)
+        shown = [(k, v) for k, v in values.items() if v is not None and k not in self._hidden]
+        docs = wl.named_objs(shown, **options)
+        begin = wl.TextDoc(type(self).__name__.lstrip("_") + "(")
+        return wl.bracketed(begin, docs, wl.comma, wl.TextDoc(")"), options["indent"])

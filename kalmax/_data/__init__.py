@@ -1,0 +1,1 @@
+"""Times and streams, read on the host."""

@@ -1,0 +1,171 @@
+"""Streams on their own clocks, merged onto one timeline on the host."""
+
+import datetime
+import sys
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.arrays import as_numbers, check_type, is_pandas
+from .._base.durations import in_one_unit
+from .stamps import Stamps, check_same_kind, read_stamps
+from .times import check_resolved
+
+
+class Merged(NamedTuple):
+    """One timeline, ready for the verbs' `ys`, `times=` and `inputs=`.
+
+    Attributes:
+        times: Each row's stamp: numbers, or dates as they were given (zoned ones in UTC).
+        ys: Each sensor's readings, with NaN at the rows where it did not report.
+        inputs: Row `k` holds the last input stamped at or before row `k - 1`; a dict for named ones.
+        details: For each stream that has details, those of each row's reading. Other rows hold a
+            filler that no filter reads.
+    """
+
+    times: Any
+    ys: dict[str, np.ndarray]
+    inputs: Any
+    details: dict[str, np.ndarray]
+
+
+class _Stream(NamedTuple):
+    stamps: Stamps
+    values: np.ndarray
+    details: np.ndarray | None
+
+
+def merge(
+    readings: Mapping[str, Any],
+    inputs: Any = None,
+    *,
+    initial: Any = None,
+    t0: Any = None,
+    share_rows: bool = True,
+) -> Merged:
+    """Put timestamped readings and held inputs on one timeline. Stamps may repeat and be unsorted.
+
+    A stream is a pair `(stamps, values)`, or a pandas frame or series indexed by its stamps. A
+    sensor's may be `(stamps, values, details)`, where `details` has a row for each reading, such as
+    the landmark that was seen.
+
+    Args:
+        readings: A stream for each sensor's name.
+        inputs: A stream that holds its value from each stamp to the next, or a dict of them.
+        initial: The input before its first stamp; a dict for named inputs.
+        t0: The time of the prior, if the verb will be given one, so that row 0 gets its input.
+        share_rows: Whether different streams with equal stamps share a row. If not, each record has
+            its own. One sensor's repeated stamps always take a row each, in the order given.
+    """
+    check_type(readings, Mapping, "readings", "a dict from each sensor's name to its stream")
+    named = isinstance(inputs, Mapping)
+    held = inputs if named else {} if inputs is None else {"": inputs}
+    labels = [f"inputs[{n!r}]" if named else "inputs" for n in held] + [
+        f"readings[{n!r}]" for n in readings
+    ]
+    streams = list(map(_read, [*held.values(), *readings.values()], labels))
+    live = [(label, s.stamps) for label, s in zip(labels, streams, strict=True) if len(s.values)]
+    if not live:
+        raise ValueError("readings and inputs hold no record.")
+    for label, stamps in live:
+        check_same_kind(live[0][1], live[0][0], stamps, f"The stamps of {label}")
+    clock = live[0][1]
+    stamps = [s.stamps.values if len(s.values) else clock.values[:0] for s in streams]
+    lead = clock.values[:0] if t0 is None else _as_stamp(t0, clock)
+    *stamps, lead = in_one_unit([*stamps, lead], "The streams' stamps")
+    times, rows = _rows(stamps, len(held), share_rows)
+
+    ys, details = {}, {}
+    for name, stream, own in zip(readings, streams[len(held) :], rows[len(held) :], strict=True):
+        values = stream.values.astype(
+            stream.values.dtype if stream.values.dtype.kind == "f" else float
+        )
+        ys[name] = np.full((len(times), *values.shape[1:]), np.nan, values.dtype)
+        ys[name][own] = values
+        if stream.details is not None:
+            details[name] = np.zeros((len(times), *stream.details.shape[1:]), stream.details.dtype)
+            details[name][:] = stream.details[0] if len(own) else 0
+            details[name][own] = stream.details
+
+    before = np.concatenate([times[:1] if t0 is None else lead, times[:-1]])
+    starts = initial if isinstance(initial, Mapping) else dict.fromkeys(held, initial)
+    if unknown := [name for name in starts if name not in held]:
+        raise ValueError(f"initial has unknown input names {unknown}; inputs has {list(held)}.")
+    inputs = {
+        name: _hold(stamps[i], streams[i].values, before, starts.get(name), labels[i])
+        for i, name in enumerate(held)
+    }
+    return Merged(_as_given(times, clock), ys, inputs if named else inputs.get(""), details)
+
+
+def _read(stream: Any, name: str) -> _Stream:
+    if is_pandas(stream):
+        stream = stream.index, stream
+    records = isinstance(stream, list) and all(isinstance(item, tuple) for item in stream)
+    if records or not isinstance(stream, tuple | list) or len(stream) not in (2, 3):
+        raise TypeError(
+            f"{name} must be (stamps, values), or a pandas frame indexed by its stamps."
+        )
+    stamps = read_stamps(stream[0], f"The stamps of {name}")
+    arrays = [np.asarray(as_numbers(part, name)) for part in stream[1:]]
+    for array in arrays:
+        if stamps.values.ndim != 1 or array.shape[:1] != stamps.values.shape:
+            raise ValueError(
+                f"{name} must have one record for each stamp, but their lengths are unequal: got "
+                f"shape {array.shape} for stamps of shape {stamps.values.shape}."
+            )
+    check_resolved(np.sort(stamps.values), f"The stamps of {name}")
+    return _Stream(stamps, arrays[0], arrays[1] if len(arrays) > 1 else None)
+
+
+def _rows(stamps: list[np.ndarray], held: int, share: bool) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The rows' times, and the row of each stream's records. The first `held` streams are inputs."""
+    times = np.concatenate(stamps)
+    turns = np.arange(len(times))
+    if share:  # A record's turn counts its own sensor's earlier records with the same stamp.
+        turns = np.concatenate([_repeats(own) * (i >= held) for i, own in enumerate(stamps)])
+    order = np.lexsort((turns, times))
+    new = np.concatenate(
+        [[True], (times[order][1:] != times[order][:-1]) | (np.diff(turns[order]) != 0)]
+    )
+    rows = np.empty(len(times), int)
+    rows[order] = np.cumsum(new) - 1
+    return times[order][new], np.split(rows, np.cumsum([len(own) for own in stamps])[:-1])
+
+
+def _repeats(stamps: np.ndarray) -> np.ndarray:
+    order, counts = np.argsort(stamps, kind="stable"), np.empty(len(stamps), int)
+    counts[order] = np.arange(len(stamps)) - np.searchsorted(stamps[order], stamps[order])
+    return counts
+
+
+def _hold(
+    stamps: np.ndarray, values: np.ndarray, at: np.ndarray, initial: Any, name: str
+) -> np.ndarray:
+    order = np.argsort(stamps, kind="stable")
+    latest = np.searchsorted(stamps[order], at, side="right")
+    if initial is None:
+        if latest[0] == 0:
+            raise ValueError(
+                f"{name} has no value yet at {at[0]}, where the timeline starts. Give initial=, the "
+                "input before its first stamp."
+            )
+        return values[order][latest - 1]
+    first = np.broadcast_to(as_numbers(initial, "initial"), (1, *values.shape[1:]))
+    return np.concatenate([first, values[order]])[latest]
+
+
+def _as_stamp(t0: Any, clock: Stamps) -> np.ndarray:
+    stamp = read_stamps(t0, "t0")
+    check_same_kind(clock, "the streams' stamps", stamp, "t0")
+    return stamp.values.reshape(1)
+
+
+def _as_given(times: np.ndarray, clock: Stamps) -> Any:
+    if not clock.zoned:
+        return times
+    moments = times.astype("datetime64[us]").astype(object)
+    if (pandas := sys.modules.get("pandas")) is not None:
+        return pandas.DatetimeIndex(times, tz="UTC")
+    return [moment.replace(tzinfo=datetime.UTC) for moment in moments]

@@ -1,0 +1,101 @@
+"""Time stamps as people hold them, read on the host without losing precision."""
+
+import datetime
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._base.arrays import Numbers, as_numbers, is_pandas, native
+from .._base.durations import in_one_unit
+
+_MOMENTS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+
+
+Time: TypeAlias = Numbers | datetime.date
+"""One time: a number, a duration or a date."""
+
+
+class Stamps(NamedTuple):
+    """Numbers, durations or dates. Zoned dates are held in UTC."""
+
+    values: np.ndarray
+    zoned: bool = False
+
+    @property
+    def kind(self) -> str:
+        """Stamps can be compared only with others of their kind."""
+        kinds = {"M": "zoned dates" if self.zoned else "dates without a zone", "m": "durations"}
+        return kinds.get(self.values.dtype.kind, "numbers")
+
+
+def read_stamps(value: Any, name: str) -> Stamps:
+    """Concrete stamps of any shape, all of which must be there."""
+    stamps = _read(value, name)
+    values = stamps.values
+    if values.dtype.kind == "M" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        values = values.astype("datetime64[D]")
+    elif values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        raise TypeError(f"{name} counts months or years, which have no fixed length. Give dates.")
+    elif values.dtype.kind in "ub":
+        values = values.astype(np.int64)
+    if (absent := ~np.isfinite(values)).any():
+        where = f" at row {np.flatnonzero(absent)[0]}" if values.ndim else ""
+        raise ValueError(f"{name} must be finite; it holds {values[absent].flat[0]}{where}.")
+    return stamps._replace(values=values)
+
+
+def check_same_kind(first: Stamps, first_name: str, second: Stamps, second_name: str) -> None:
+    if first.kind != second.kind:
+        raise TypeError(
+            f"{second_name} must be {first.kind}, like {first_name}; got {second.kind}."
+        )
+
+
+def _read(value: Any, name: str) -> Stamps:
+    if is_pandas(value) and value.ndim == 1:
+        array = getattr(value, "array", value)
+        if hasattr(array, "to_timestamp"):
+            array = array.to_timestamp()
+        if getattr(array, "tz", None) is not None:
+            return Stamps(np.asarray(array.tz_convert("UTC").tz_localize(None)), True)
+        if array.dtype.kind in "mMOUS":
+            value = np.asarray(array)
+    if not is_pandas(value) and not np.ma.isMaskedArray(value):
+        if (
+            isinstance(value, list | tuple)
+            and value
+            and all(isinstance(x, _MOMENTS) for x in value)
+        ):
+            return _read_objects(np.array(value, object), name)  # Their units may differ.
+        array = native(np.asarray(value))
+        if array.dtype.kind in "mM":
+            return Stamps(array)
+        objects = array.ravel() if array.dtype == object else []
+        if array.dtype.kind in "US" or any(isinstance(item, str | bytes) for item in objects):
+            raise TypeError(
+                f'{name} must be numbers or dates; got text, and "20240131" could be either. Parse '
+                "it first, as by pandas.to_datetime or astype(float)."
+            )
+        if len(objects) and isinstance(objects[0], _MOMENTS):
+            return _read_objects(array, name)
+    return Stamps(np.asarray(as_numbers(value, name)))
+
+
+def _read_objects(array: np.ndarray, name: str) -> Stamps:
+    zoned = {getattr(item, "tzinfo", None) is not None for item in array.flat}
+    if len(zoned) > 1:
+        raise TypeError(f"{name} mixes dates that have a time zone with dates that have none.")
+
+    def convert(item: Any) -> Any:
+        if hasattr(item, "to_numpy"):  # pandas keeps nanoseconds, and gives UTC.
+            return item.to_numpy()
+        if isinstance(item, datetime.timedelta | np.timedelta64):
+            return np.timedelta64(item)
+        if getattr(item, "tzinfo", None) is not None:
+            item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+        return np.datetime64(item)
+
+    items = [convert(item) for item in array.flat]
+    if len({item.dtype.kind for item in items}) > 1:
+        raise TypeError(f"{name} mixes dates with durations.")
+    return Stamps(np.array(in_one_unit(items, name)).reshape(array.shape), zoned.pop())

@@ -1,0 +1,1 @@
+"""Beliefs about a state: Gaussian, Information, Mixture and Particles."""

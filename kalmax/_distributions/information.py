@@ -1,0 +1,220 @@
+"""A belief by its information, which may be none."""
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._base.arrays import Numbers, check_count, check_covariances
+from .._base.markers import is_marker, resolve
+from .._base.spaces import AbstractSpace
+from .._jax.trees import assembled, over_batch, replaced
+from .._linalg import (
+    LazyCovariance,
+    SquareRootInformation,
+    all_finite,
+    cholesky,
+    diagonal_matrix,
+    flushed_product,
+    invert_lower,
+    is_covariance,
+    matmul,
+    total,
+)
+from .belief import AbstractBelief, as_moments, lazy_cov, with_mean
+from .gaussian import Gaussian, gaussian
+
+
+class DiffusePart(NamedTuple):
+    """The part `regressors d` of a state, for constants `d` that have a flat prior."""
+
+    regressors: Float[Array, "rows n"]
+    evidence: SquareRootInformation
+    live: Bool[Array, ""]  # False once `d` has been folded into the rest for good
+    age: Float[Array, ""]  # readings since the evidence last gained rank, as they count for folding
+    margin: Float[Array, ""]  # the evidence's best since then
+    reached: Bool[Array, " n"]  # the elements of the state that unknown directions can still reach
+
+    @staticmethod
+    def of(
+        regressors: Float[Array, "rows n"], evidence: SquareRootInformation | None = None
+    ) -> "DiffusePart":
+        evidence = evidence or SquareRootInformation.blank(regressors.shape[1], regressors.dtype)
+        age = jnp.zeros((), regressors.dtype)
+        reached = jnp.ones(regressors.shape[1], bool)
+        return DiffusePart(
+            regressors, evidence, jnp.any(regressors != 0), age, evidence.margin, reached
+        )
+
+    def offset(self) -> Float[Array, " rows"]:
+        return matmul(self.regressors, self.evidence.estimate)
+
+    def covariance(self) -> LazyCovariance:
+        known = LazyCovariance.of_columns(matmul(self.regressors, self.evidence.factor))
+        unbounded = flushed_product(self.regressors, self.evidence.null)
+        return known.with_unbounded(within(self.reached, unbounded))
+
+
+def within(reached: Bool[Array, " n"], unbounded: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
+    """Without the round-off in rows that are not reached. The derivative is untouched."""
+    reached = jnp.pad(reached, (0, len(unbounded) - len(reached)), constant_values=True)
+    return unbounded - jax.lax.stop_gradient(jnp.where(reached[:, None], 0, unbounded))
+
+
+class AugmentedState(NamedTuple):
+    """`anchor + factor u + regressors d`, for a standard normal `u` (de Jong, 1991)."""
+
+    anchor: Float[Array, " rows"]
+    factor: Float[Array, "rows k"]
+    unknown: DiffusePart | None
+
+
+class Information(AbstractBelief):
+    """A belief by its information matrix `Y = P^-1` and vector `Y @ mean`; `Y` may be singular.
+
+    Directions without information are the limit of an ever wider Gaussian about zero: `mean` is that
+    limit's, and `cov` and `std` are infinite wherever those directions reach. Where a filter
+    knows some direction exactly, `vector` and `matrix` are infinite.
+
+    Args:
+        vector: The information vector.
+        matrix: The information matrix, its diagonal, or one value for every element.
+    """
+
+    vector: Float[Array, "*batch n"]
+    matrix: Float[Array, "*batch n n"]
+    # A filter's beliefs also carry the moments of what is known, and columns that span what is not.
+    # While it runs, it keeps beside them the terms that they were worked out from.
+    _known: Gaussian | None
+    _unknown: Float[Array, "*batch n n"] | None
+    _augmented: AugmentedState | None
+
+    def __init__(self, vector: Numbers, matrix: Numbers) -> None:
+        self.vector, given = as_moments(vector, matrix, ("vector", "matrix"))
+        check_covariances(resolve(given), "The information matrix")
+        n, shape = len(resolve(self.vector)), resolve(given).shape
+        if shape not in ((), (n,), (n, n)):
+            raise ValueError(f"matrix must be {n} by {n}, to match vector; got shape {shape}.")
+        if isinstance(given, jax.Array) and len(shape) < 2:
+            given = jnp.diag(jnp.broadcast_to(given, (n,)))
+        self.matrix, self._known, self._unknown, self._augmented = given, None, None, None
+
+    @classmethod
+    def flat(cls, n: int, dtype: Any = None) -> "Information":
+        """No knowledge of a state of `n` elements."""
+        zeros = np.zeros(check_count(n, "n"), dtype)
+        return cls(zeros, zeros)
+
+    @property
+    def mean(self) -> Float[Array, "*batch size"]:
+        """The mean, with zero along any direction that no reading has touched."""
+        if self._known is not None:
+            return self._known.mean
+        plain = resolve(self)
+        return over_batch(lambda one: _solve(one)[0].mean, plain.vector.ndim - 1)(plain)
+
+    def _may_be_flat(self) -> bool:
+        return self._known is None or self._unknown is not None
+
+    def _lazy_cov(self) -> LazyCovariance:
+        known, unknown = _solve(self) if self._known is None else (self._known, self._unknown)
+        return lazy_cov(known).with_unbounded(unknown)
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        if self._known is not None:
+            return all_finite(*jax.tree.leaves((self._known, self._unknown)))
+        return all_finite(self.vector) & is_covariance(information_matrix(self))
+
+    def _draw(self, key: PRNGKeyArray, space: AbstractSpace) -> Float[Array, " size"]:
+        proper = jnp.isfinite(self._lazy_cov().limit_variances())
+        return jnp.where(jnp.all(proper), super()._draw(key, space), jnp.nan)
+
+    def _moved(self, mean: Float[Array, " size"]) -> Self:
+        assert self._known is not None
+        # In a curved space the vector is taken in the tangent space at the mean, where it is zero.
+        flat = mean.shape == self.vector.shape
+        vector = jnp.zeros_like(self.vector)
+        if flat:
+            exact = jnp.isinf(self.matrix[0, 0])
+            vector = jnp.where(exact, jnp.inf, matmul(jnp.where(exact, 0, self.matrix), mean))
+        terms = self._augmented
+        if terms is not None:
+            terms = terms._replace(anchor=terms.anchor + (mean - self.mean))
+        return replaced(self, vector=vector, _known=with_mean(self._known, mean), _augmented=terms)
+
+
+def without_terms(tree: Any) -> Any:
+    """With each belief as its moments alone, which is how results and files hold them."""
+
+    def bare(node: Any) -> Any:
+        return replaced(node, _augmented=None) if _has_terms(node) else node
+
+    return jax.tree.map(bare, tree, is_leaf=_has_terms)
+
+
+def with_terms(tree: Any, like: Any) -> Any:
+    """The inverse: terms are worked out from the moments, wherever `like` has them."""
+
+    def restored(given: Any, node: Any) -> Any:
+        if not _has_terms(given):
+            return node
+        terms = over_batch(augmented_state, node.vector.ndim - 1)(node)
+        return replaced(node, _augmented=terms)
+
+    return jax.tree.map(restored, like, tree, is_leaf=lambda x: _has_terms(x) or is_marker(x))
+
+
+def _has_terms(node: Any) -> bool:
+    return isinstance(node, Information) and node._augmented is not None
+
+
+def may_be_flat(belief: AbstractBelief) -> bool:
+    return isinstance(belief, Information) and belief._may_be_flat()
+
+
+@jax.jit
+def _solve(belief: Information) -> tuple[Gaussian, Array | None]:
+    """The pseudo-inverse's moments, and an orthonormal basis of the directions with no information."""
+    unknown = augmented_state(belief).unknown
+    assert unknown is not None
+    cov = unknown.covariance()
+    return gaussian(unknown.offset(), cov.matrix()), cov.unbounded
+
+
+def augmented_state(belief: Information) -> AugmentedState:
+    """A belief that was constructed is its own evidence on an unknown state."""
+    if belief._augmented is not None:
+        return belief._augmented
+    if belief._known is not None:
+        unknown = None if belief._unknown is None else DiffusePart.of(belief._unknown)
+        return AugmentedState(belief._known.mean, lazy_cov(belief._known).lower(), unknown)
+    L, zeros = cholesky(information_matrix(belief), in_loop=False), jnp.zeros_like(belief.vector)
+    z = jnp.concatenate([-matmul(invert_lower(L), belief.vector), jnp.ones(1, L.dtype)])
+    root = jnp.concatenate([jnp.pad(L, ((0, 0), (0, 1))), z[None]])
+    evidence = SquareRootInformation.of(root, jnp.sqrt(total(jax.lax.stop_gradient(L) ** 2)))
+    unknown = DiffusePart.of(jnp.eye(len(L), dtype=L.dtype), evidence)
+    return AugmentedState(zeros, jnp.zeros_like(L), unknown)
+
+
+def information_matrix(belief: Information) -> Array:
+    if belief.matrix.ndim == 2:
+        return belief.matrix
+    return diagonal_matrix(jnp.broadcast_to(belief.matrix, belief.vector.shape))
+
+
+def running_state(belief: Information) -> AugmentedState | None:
+    """What a filter that is under way has worked the belief out from."""
+    return belief._augmented
+
+
+def with_running_state(belief: Information, state: AugmentedState | None) -> Information:
+    return replaced(belief, _augmented=state)
+
+
+def information(known: Gaussian, unknown: Array | None, matrix: Array) -> Information:
+    """A filter's belief, from arrays that need no checks."""
+    fields = {"_known": known, "_unknown": unknown, "_augmented": None}
+    blank = assembled(Information, vector=jnp.zeros_like(matrix[0]), matrix=matrix, **fields)
+    return with_mean(blank, known.mean)

@@ -1,1 +1,0 @@
-"""The verbs that run a method over rows: the only owners of loops over time."""

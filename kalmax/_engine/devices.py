@@ -1,0 +1,51 @@
+"""Work split over the devices of a mesh, on one host or many."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Int, PyTree
+
+from .._base.arrays import check_type
+from .._jax.trees import is_traced
+
+_AXIS = "kalmax"
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """All of a mesh's devices along one axis."""
+    check_type(mesh, Mesh | None, "mesh", "a jax.sharding.Mesh or None")
+    return None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
+
+
+def device_count(mesh: Mesh | None) -> int:
+    return 1 if mesh is None else mesh.size
+
+
+def on_each_device(
+    work: Callable[[Int[Array, ""], PyTree], PyTree], shared: PyTree, mesh: Mesh | None
+) -> PyTree:
+    """`work(device_index, shared)` on every device. Every device gets all the results, stacked."""
+    if mesh is None:
+        return jax.tree.map(lambda x: x[None], work(jnp.zeros((), jnp.int32), shared))
+    arrays, static = eqx.partition(shared, eqx.is_array)
+
+    def local(arrays: PyTree) -> PyTree:
+        result = work(jax.lax.axis_index(_AXIS), eqx.combine(arrays, static))
+        return jax.lax.all_gather(result, _AXIS)
+
+    everywhere = PartitionSpec()
+    mapped = jax.shard_map(
+        local, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
+    return mapped(arrays)
+
+
+def local_copy(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Results that every device holds, as plain arrays that this host can use on its own."""
+    if mesh is None or is_traced(tree):
+        return tree
+    return jax.tree.map(lambda x: jnp.asarray(jax.device_get(x.addressable_data(0))), tree)

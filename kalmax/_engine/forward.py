@@ -1,0 +1,121 @@
+"""The forward pass, row by row."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.causes import Cause
+from .._base.status import Code, Status, fail_unless, nan_if_failed, with_failure
+from .._distributions.belief import lazy_cov
+from .._jax.batches import in_chunks, with_derivative_of
+from .._jax.trees import closure_convert
+from .._linalg import all_finite
+from .._model.model import has_named_sensors
+from .compiled import compiled
+from .method import AbstractAlgorithm, Stepper
+from .results import FilterResult
+from .row import InnovationReport, RowModel, UpdateResult
+from .run import Run
+
+Result = TypeVar("Result")
+
+
+class Record(NamedTuple):
+    """What a `FilterResult` keeps of one row."""
+
+    predicted: Any
+    belief: Any
+    reports: dict[str, InnovationReport]
+    extras: dict[str, Array] | None
+    log_likelihood: Float[Array, ""]
+
+    @staticmethod
+    def of(algorithm: AbstractAlgorithm, predicted: Any, result: UpdateResult) -> "Record":
+        beliefs = algorithm.record(predicted), algorithm.record(result.belief)
+        return Record(*beliefs, result.reports, result.extras, result.log_likelihood)
+
+
+@compiled
+def run_filter(run: Run) -> FilterResult:
+    return _fastest(_filter, run)
+
+
+def _filter(run: Run, stepper: Stepper) -> FilterResult:
+    def body(state: Any, row: RowModel, _: None) -> tuple[Any, Code, Record]:
+        state, predicted, result = stepper.step(state, row)
+        return state, result.code, Record.of(row.algorithm, predicted, result)
+
+    run, status = run.prepare()
+    belief, status = run.start(status)
+    state, status, records = run.sweep(body, stepper.start(run, belief), status)
+    return gathered(run, stepper.belief(state), status, records)
+
+
+def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterResult:
+    status = _closed(run, final, status)
+    reports = records.reports, records.extras, has_named_sensors(run.model)
+    final, total = nan_if_failed((final, jnp.sum(records.log_likelihood)), status.code)
+    return FilterResult(
+        status, *reports, records.belief, records.predicted, final, total, records.log_likelihood
+    )
+
+
+def _fastest(forward: Callable[[Run, Stepper], Result], run: Run) -> Result:
+    """`forward(run, stepper)`, in the way that suits the run. Derivatives take the plain way."""
+
+    def plain(run: Run) -> Result:
+        return forward(run, run.algorithm.stepper())
+
+    if (shortcut := run.algorithm.shortcut(run)) is not None:
+        return with_derivative_of(plain, lambda run: forward(run, shortcut))(run)
+    if run.model.linear and not run.gaps:
+        return plain(run)  # A batch shares its covariances, which chunks would undo.
+    pure, constants, _ = closure_convert(lambda: plain(run))
+    return with_derivative_of(pure, in_chunks(pure))(constants)
+
+
+@compiled
+def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
+    return _fastest(_log_likelihood, run)
+
+
+def _log_likelihood(run: Run, stepper: Stepper) -> tuple[Float[Array, ""], Status]:
+    def body(carry: Any, row: RowModel, _: None) -> tuple[Any, Code, None]:
+        state, _, result = stepper.step(carry[0], row)
+        return (state, carry[1].plus(result.log_likelihood)), result.code, None
+
+    run, status = run.prepare()
+    belief, status = run.start(status)
+    (state, total), status = run.reduce(
+        body, (stepper.start(run, belief), RunningSum.zero(run.dtype)), status
+    )
+    status = _closed(run, stepper.belief(state), status)
+    return nan_if_failed(total.value, status.code), status
+
+
+class RunningSum(NamedTuple):
+    """A sum with Kahan's compensation in float32, where a long series would outgrow its terms."""
+
+    value: Array
+    lost: Array | None
+
+    @staticmethod
+    def zero(dtype: Any) -> "RunningSum":
+        zero = jnp.zeros((), dtype)
+        return RunningSum(zero, zero if dtype == jnp.float32 else None)
+
+    def plus(self, term: Array) -> "RunningSum":
+        if self.lost is None:
+            return RunningSum(self.value + term, None)
+        term = term + self.lost
+        value = self.value + term
+        return RunningSum(value, jax.lax.stop_gradient(term - (value - self.value)))
+
+
+def _closed(run: Run, final: Any, status: Status) -> Status:
+    """Each prediction checks the row before it, which leaves the last row."""
+    finite = all_finite(final.mean, lazy_cov(final).variances())
+    return with_failure(status, fail_unless(finite, Cause.OVERFLOW), run.timeline.length - 1)

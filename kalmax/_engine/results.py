@@ -1,0 +1,165 @@
+"""What filtering gives back."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool, Float
+
+from .._base.status import AbstractResult
+from .._distributions.belief import AbstractBelief
+from .._jax.trees import over_batch
+from .._model.model import ONLY
+from .row import InnovationReport
+
+
+class AbstractTrack(AbstractResult):
+    """A result with a belief for each row."""
+
+    beliefs: AbstractBelief
+
+    _shown: ClassVar[tuple[str, ...]] = ("status", "mean", "cov")
+    _hidden: ClassVar[tuple[str, ...]] = ("beliefs",)
+
+    @property
+    def mean(self) -> Float[Array, "*batch T size"]:
+        """The mean of each row's state."""
+        return self.beliefs.mean
+
+    @property
+    def cov(self) -> Float[Array, "*batch T n n"]:
+        """The covariance of each row's state."""
+        return self.beliefs.cov
+
+    @property
+    def std(self) -> Float[Array, "*batch T n"]:
+        """The standard deviation of each element."""
+        return self.beliefs.std
+
+
+class AbstractDiagnostics(AbstractResult):
+    """How readings compared with their predictions. With named sensors, each is a dict."""
+
+    _reports: dict[str, InnovationReport]
+    _extras: dict[str, Array] | None
+    _named: bool = eqx.field(static=True)
+
+    @property
+    def innovation(self) -> Float[Array, "*batch m"] | dict[str, Array]:
+        """The reading less its prediction; NaN where it is missing."""
+        return self._each(lambda report: report.innovation)
+
+    @property
+    def innovation_cov(self) -> Float[Array, "*batch m m"] | dict[str, Array]:
+        """The predicted covariance of the innovation. It may be NaN where no element reported."""
+        return self._each(_innovation_cov)
+
+    @property
+    def nis(self) -> Float[Array, "*batch"] | dict[str, Array]:
+        """The normalised innovation squared, before gating, over the elements present."""
+        return self._each(lambda report: report.nis)
+
+    @property
+    def used(self) -> Bool[Array, "*batch m"] | dict[str, Array]:
+        """The elements that were present and passed the gate."""
+        return self._each(lambda report: report.used)
+
+    @property
+    def mode_probabilities(self) -> Float[Array, "*batch modes"]:
+        """For `IMM`: the probability of each mode, after the update."""
+        return self._extra("mode_probabilities", "IMM")
+
+    @property
+    def effective_size(self) -> Float[Array, "*batch"]:
+        """For `ParticleFilter`: the effective number of particles, after the update."""
+        return self._extra("effective_size", "ParticleFilter")
+
+    def _each(self, pick: Callable[[InnovationReport], Array]) -> Any:
+        values = {name: pick(report) for name, report in self._reports.items()}
+        return values if self._named else values[ONLY]
+
+    def _extra(self, name: str, owner: str) -> Array:
+        if self._extras is None or name not in self._extras:
+            raise AttributeError(f"Only the results of {owner} have {name}.")
+        return self._extras[name]
+
+
+@jax.jit
+def _innovation_cov(report: InnovationReport) -> Array:
+    return over_batch(lambda cov: cov.limit(), report.nis.ndim)(report.cov)
+
+
+class Diagnostics(AbstractDiagnostics):
+    """What `update` says of one row.
+
+    Attributes:
+        log_likelihood: The log density of the elements used, given the belief before them.
+    """
+
+    log_likelihood: Float[Array, "*batch"]
+
+    _shown: ClassVar[tuple[str, ...]] = ("status", "innovation", "nis", "used")
+
+
+class FilterResult(AbstractTrack, AbstractDiagnostics):
+    """Each row's belief given the readings up to it.
+
+    Attributes:
+        beliefs: The stack of all rows' beliefs, in the method's own form.
+        predicted: The same, before each row's readings.
+        final: The last belief. As the next call's prior, with `t0=` and `k0=`, it continues the run.
+        log_likelihood: The log density of all the elements used.
+        row_log_likelihood: Each row's share of it.
+    """
+
+    predicted: AbstractBelief
+    final: AbstractBelief
+    log_likelihood: Float[Array, "*batch"]
+    row_log_likelihood: Float[Array, "*batch T"]
+
+    _shown: ClassVar[tuple[str, ...]] = ("status", "mean", "cov", "innovation", "nis", "used")
+    _hidden: ClassVar[tuple[str, ...]] = ("beliefs", "predicted")
+
+    @property
+    def predicted_mean(self) -> Float[Array, "*batch T size"]:
+        """Each row's mean before its readings."""
+        return self.predicted.mean
+
+    @property
+    def predicted_cov(self) -> Float[Array, "*batch T n n"]:
+        """Each row's covariance before its readings."""
+        return self.predicted.cov
+
+
+class SmoothResult(AbstractTrack):
+    """Each row's belief given later readings too.
+
+    Attributes:
+        beliefs: The stack of all rows' beliefs.
+        lag_one_cov: The covariance of row `k + 1` with row `k`, for `T - 1` rows.
+        filtered: The forward pass; the last one, if the smoother iterated.
+    """
+
+    lag_one_cov: Float[Array, "*batch T-1 n n"]
+    filtered: FilterResult
+
+
+class Paths(AbstractResult):
+    """Draws from the posterior over whole paths.
+
+    Attributes:
+        states: One path along each entry of the first axis.
+        filtered: The forward pass that they were drawn from.
+    """
+
+    states: Float[Array, "*batch paths T size"]
+    filtered: FilterResult
+
+
+def reports_of(result: AbstractDiagnostics) -> dict[str, InnovationReport]:
+    return result._reports
+
+
+def has_named_reports(result: AbstractDiagnostics) -> bool:
+    return result._named

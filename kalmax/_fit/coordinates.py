@@ -1,0 +1,168 @@
+"""The unconstrained values as one vector: which are logarithms, and the units of the free ones.
+
+A `learn.free` value is in the user's units, which may be anything, and its size says nothing of them:
+it may start at zero. So its unit is measured, as the distance over which the loss bends by about 1.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._base.markers import is_marker, partition
+from .._engine.progress import repeat_while
+from .._jax.trees import tree_where
+from .._linalg import round_off
+from .lbfgs import Point
+
+# Up to this many free values are measured one by one, for about two gradients each.
+FEW = 100
+# A measurement steps this fraction of a unit.
+PROBE = 1e-2
+_TRIES, _LEAP = 10, 1e4
+# More values are measured all at once, in this many passes of this many gradients.
+_PASSES, _DRAWS = 8, 4
+
+
+class Coordinates(NamedTuple):
+    """In the order of `ravel_pytree`."""
+
+    logarithms: Bool[Array, " p"]
+    free: Int[np.ndarray, " f"]  # the places of the values that are in the user's units
+
+    @staticmethod
+    def of(tree: PyTree) -> "Coordinates":
+        def pieces(node: PyTree) -> list[tuple[Array, bool]]:
+            if not is_marker(node):
+                return [(jnp.zeros(node.size, bool), True)]
+            if (own := node.logarithms()) is not None:
+                return [(own.ravel(), False)]
+            return [p for x in jax.tree.leaves(node.raw, is_leaf=is_marker) for p in pieces(x)]
+
+        markers = jax.tree.leaves(partition(tree)[0], is_leaf=is_marker)
+        found = [piece for marker in markers for piece in pieces(marker)]
+        free = np.concatenate([np.full(len(flags), is_free) for flags, is_free in found])
+        return Coordinates(jnp.concatenate([flags for flags, _ in found]), np.flatnonzero(free))
+
+
+def measure_units(
+    at: Callable[[Array], Point],
+    point: Point,
+    free: Int[np.ndarray, " f"],
+    noise: Float[Array, ""],
+    wanted: Bool[Array, ""] | bool,
+    traced: bool,
+) -> Float[Array, " p"]:
+    """Each free value's unit near `point`; 1 for the others, and for all unless `wanted`.
+
+    `at` evaluates a loss of order 1, in which a change of `noise` means nothing.
+    """
+    ones = jnp.ones_like(point.x)
+    if not len(free):
+        return ones
+    places = jnp.asarray(free)
+    guess = ones.at[places].set(jnp.where(point.x == 0, 1, jnp.abs(point.x))[places])
+    if len(free) <= FEW:
+        gauge = repeat_while(
+            lambda gauge: (gauge.number < len(free)) & wanted,
+            lambda gauge: _read(gauge, point, at(_probed(gauge, point, places)), places, noise),
+            _gauge_for(jnp.zeros((), jnp.int32), guess, places),
+            traced,
+        )
+        return jnp.where(wanted, gauge.units, ones)
+    moving = jnp.zeros_like(ones).at[places].set(1)
+    survey = repeat_while(
+        lambda survey: (survey.number < _PASSES * _DRAWS) & wanted,
+        lambda survey: _tallied(survey, point, at(_shaken(survey, point, moving)), moving),
+        _Survey(jnp.zeros((), jnp.int32), guess, jnp.zeros_like(ones)),
+        traced,
+    )
+    return jnp.where(wanted, survey.units, ones)
+
+
+class _Gauge(NamedTuple):
+    """The search for one value's unit, which lies between `short` and `long`."""
+
+    number: Int[Array, ""]
+    units: Float[Array, " p"]
+    trial: Float[Array, ""]
+    short: Float[Array, ""]
+    long: Float[Array, ""]
+    tries: Int[Array, ""]
+
+
+def _gauge_for(number: Array, units: Array, places: Array) -> _Gauge:
+    trial, zero = units[places[jnp.minimum(number, len(places) - 1)]], jnp.zeros((), units.dtype)
+    return _Gauge(number, units, trial, zero, zero + jnp.inf, jnp.zeros_like(number))
+
+
+def _finest(x: Array) -> Array:
+    """The least unit whose probe is not lost in the round-off of `x`."""
+    return round_off(x) * jnp.abs(x) / PROBE
+
+
+@jax.jit
+def _probed(gauge: _Gauge, point: Point, places: Array) -> Float[Array, " p"]:
+    """Uphill, which is away from any edge that the descent has run into."""
+    place = places[gauge.number]
+    return point.x.at[place].add(jnp.where(point.gradient[place] < 0, -PROBE, PROBE) * gauge.trial)
+
+
+@jax.jit
+def _read(gauge: _Gauge, point: Point, probed: Point, places: Array, noise: Array) -> _Gauge:
+    """Take the unit that the probe shows if it is near the one tried, or else try again."""
+    place, trial = places[gauge.number], gauge.trial
+    step = probed.x[place] - point.x[place]
+    before, after = point.gradient[place] * step, probed.gradient[place] * step
+    # The loss must bear the gradient out: that of a value with no effect is only round-off.
+    error = jnp.abs(probed.loss - point.loss - (before + after) / 2)
+    sound = jnp.isfinite(after) & (error <= 0.3 * jnp.maximum(abs(before), abs(after)) + noise)
+    shown = jnp.abs(step) / jnp.sqrt(jnp.abs(after - before))
+    shown = jnp.maximum(jnp.where(sound, shown, trial / 100), _finest(point.x[place]))
+    found = sound & (shown < 10 * trial) & (trial < 10 * shown)
+    short = jnp.where(shown > trial, trial, gauge.short)
+    long = jnp.where(shown > trial, gauge.long, trial)
+    onward = jnp.where(
+        (short > 0) & jnp.isfinite(long),
+        jnp.sqrt(short) * jnp.sqrt(long),
+        jnp.clip(shown, trial / _LEAP, trial * _LEAP),
+    )
+    units = jnp.where(found, gauge.units.at[place].set(shown), gauge.units)
+    return tree_where(
+        found | (gauge.tries + 1 >= _TRIES),
+        _gauge_for(gauge.number + 1, units, places),
+        _Gauge(gauge.number, units, onward, short, long, gauge.tries + 1),
+    )
+
+
+class _Survey(NamedTuple):
+    """Equilibration: each pass rescales every value by the size of its row of the curvature."""
+
+    number: Int[Array, ""]
+    units: Float[Array, " p"]
+    squares: Float[Array, " p"]  # of the gradient's responses in this pass
+
+
+@jax.jit
+def _shaken(survey: _Survey, point: Point, moving: Array) -> Float[Array, " p"]:
+    key = jax.random.fold_in(jax.random.key(0), survey.number)
+    signs = jax.random.rademacher(key, point.x.shape, point.x.dtype)
+    return point.x + PROBE * survey.units * signs * moving
+
+
+@jax.jit
+def _tallied(survey: _Survey, point: Point, shaken: Point, moving: Array) -> _Survey:
+    response = survey.units * (shaken.gradient - point.gradient) / PROBE
+    number, squares = survey.number + 1, survey.squares + response**2
+    factor = jnp.clip((squares / _DRAWS) ** -0.25, 1 / _LEAP, _LEAP)
+    factor = jnp.where(jnp.isnan(factor), 0.1, factor)
+    idle = (moving == 0) | ((squares == 0) & (point.gradient == 0))
+    units = jnp.where(idle, survey.units, jnp.maximum(survey.units * factor, _finest(point.x)))
+    return tree_where(
+        number % _DRAWS == 0,
+        _Survey(number, units, jnp.zeros_like(squares)),
+        _Survey(number, survey.units, squares),
+    )

@@ -1,0 +1,288 @@
+"""The loops that minimise an objective: the default L-BFGS, and any optax optimiser."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+
+from .._base.arrays import check_count, noting
+from .._engine.compiled import compiled
+from .._engine.progress import repeat_while
+from .._jax.trees import tree_where
+from .._linalg import round_off
+from . import lbfgs
+from .coordinates import FEW, Coordinates, measure_units
+from .objective import Evaluation, Objective
+
+# Every step's loss is kept.
+MAX_STEPS = 10_000_000
+# An optax optimiser stops when this many moves in a row leave the loss unchanged,
+_CALM_STEPS = 10
+# and the slope of the scaled loss is below this.
+_LEVEL = 1e-2
+# It gives up after halving one failed step this many times.
+_HALVINGS = 30
+# It has not converged if L-BFGS can lower the scaled loss by more than this.
+_SHORTFALL = 1e-4
+# The steps that L-BFGS may take to check where another optimiser stopped.
+_CHECKING_STEPS = 50
+# L-BFGS starts afresh if the unit of a free value has changed by more than this factor.
+_STALE = 4.0
+
+
+class Log(NamedTuple):
+    """The losses so far."""
+
+    history: Float[Array, " room"]
+    steps: Int[Array, ""]
+
+    @staticmethod
+    def empty(max_steps: int, dtype: Any) -> "Log":
+        room = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS) + 1
+        return Log(jnp.full(room, jnp.nan, dtype), jnp.zeros((), jnp.int32))
+
+    @property
+    def has_room(self) -> Bool[Array, ""]:
+        return self.steps < len(self.history) - 1
+
+    @jax.jit
+    def noting(self, loss: Array, stepped: Array | bool) -> "Log":
+        """With a new step, or else with the present step's loss replaced."""
+        steps = self.steps + jnp.asarray(stepped, jnp.int32)
+        return Log(self.history.at[steps].set(loss.astype(self.history.dtype)), steps)
+
+
+class Settings(NamedTuple):
+    """What both loops need."""
+
+    objective: Objective
+    coordinates: Coordinates
+    scale: Float[Array, ""]  # the loss is divided by this, to be of order 1
+    tolerance: float
+    traced: bool
+    watch: Callable[[Log], None] = lambda log: None
+
+    def point(self, x: Float[Array, " p"], evaluation: Evaluation) -> lbfgs.Point:
+        """An evaluation at `x`, flattened and scaled."""
+        return _point(x, evaluation, self.scale)
+
+    def at(self, unravel: Callable[[Array], PyTree], x: Float[Array, " p"]) -> lbfgs.Point:
+        return self.point(x, self.objective.evaluate(unravel(x)))
+
+
+@jax.jit
+def _point(x: Array, evaluation: Evaluation, scale: Array) -> lbfgs.Point:
+    parts = evaluation.loss, ravel_pytree(evaluation.gradient)[0]
+    return lbfgs.Point(x, *((part / scale).astype(x.dtype) for part in parts))
+
+
+class Reached(NamedTuple):
+    raw: PyTree
+    loss: Float[Array, ""]
+    converged: Bool[Array, ""]
+    log: Log
+
+
+class _Round(NamedTuple):
+    """Where one L-BFGS search, in one set of units, has ended."""
+
+    point: lbfgs.Point
+    units: Float[Array, " p"]
+    first: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    log: Log
+
+
+def by_lbfgs(
+    settings: Settings, raw: PyTree, start: Evaluation, log: Log, wanted: Array | bool = True
+) -> Reached:
+    """Search in the measured units of the free values, until those at the end are no different."""
+    x, unravel = ravel_pytree(raw)
+    (logarithms, free), traced = settings.coordinates, settings.traced
+    at = functools.partial(settings.at, unravel)
+
+    def search_from(last: _Round) -> _Round:
+        # A network begins in the units that it has, and costs nothing more unless it stalls.
+        measured = ~last.first | (len(free) <= FEW)
+        noise = _least_change(settings, last.point.loss)
+        units = measure_units(at, last.point, free, noise, measured, traced)
+        search, units, needed = _begun(last, units, logarithms)
+
+        def tick(state: tuple[lbfgs.Search, Log]) -> tuple[lbfgs.Search, Log]:
+            search, log = state
+            _, loss, gradient = at(search.trial * units)
+            tolerance = _least_change(settings, search.origin.loss)
+            search, stepped = lbfgs.advance(search, loss, gradient * units, logarithms, tolerance)
+            log = log.noting(search.origin.loss * settings.scale, stepped)
+            settings.watch(log)
+            return search, log
+
+        search, log = repeat_while(
+            lambda state: ~state[0].done & state[1].has_room & needed,
+            tick,
+            (search, last.log),
+            traced,
+        )
+        settled = not len(free) or measured & (last.point.loss - search.origin.loss <= noise)
+        converged = ~needed | (search.done & settled)
+        return _Round(_in_units(search.origin, 1 / units), units, jnp.array(False), converged, log)
+
+    end = repeat_while(
+        lambda last: ~last.converged & last.log.has_room & start.status.ok & wanted,
+        search_from,
+        _Round(settings.point(x, start), jnp.ones_like(x), jnp.array(True), jnp.array(False), log),
+        traced,
+    )
+    return Reached(unravel(end.point.x), end.point.loss * settings.scale, end.converged, end.log)
+
+
+@jax.jit
+def _begun(last: _Round, units: Array, logarithms: Array) -> tuple[lbfgs.Search, Array, Array]:
+    """The next search, its units, and whether it is needed."""
+    needed = last.first | jnp.any((units > _STALE * last.units) | (last.units > _STALE * units))
+    # Powers of two, so that changing units moves no value.
+    units = units / (2 * jnp.frexp(units)[0])
+    return lbfgs.begin(_in_units(last.point, units), logarithms), units, needed
+
+
+def _in_units(point: lbfgs.Point, units: Array) -> lbfgs.Point:
+    return lbfgs.Point(point.x / units, point.loss, point.gradient * units)
+
+
+def shortfall(
+    settings: Settings, raw: PyTree, here: Evaluation, wanted: Array | bool
+) -> Float[Array, ""]:
+    """How much lower L-BFGS soon takes the scaled loss; 0 unless `wanted`.
+
+    A small gradient proves nothing where a value is in large units or a variance is far too small.
+    """
+    quiet = settings._replace(watch=lambda log: None)
+    reached = by_lbfgs(quiet, raw, here, Log.empty(_CHECKING_STEPS, here.loss.dtype), wanted)
+    return (here.loss - reached.loss) / settings.scale
+
+
+def loss_noise(dtype: Any, loss: Array) -> Float[Array, ""]:
+    """What round-off does to a scaled loss."""
+    return round_off(jnp.zeros((), dtype)) * (1 + jnp.abs(loss))
+
+
+def _least_change(settings: Settings, loss: Array) -> Array:
+    """The tolerance, or the round-off if that is more."""
+    noise = loss_noise(settings.objective.dtype, loss)
+    return jnp.maximum(settings.tolerance, noise).astype(loss.dtype)
+
+
+class _Walk(NamedTuple):
+    raw: PyTree  # the last values at which the filter worked
+    loss: Array
+    update: PyTree
+    state: Any
+    calm: Int[Array, ""]  # steps in a row that left the loss unchanged
+    settled: Int[Array, ""]  # those of them that show it can fall no further
+    halvings: Int[Array, ""]
+    log: Log
+
+
+def by_optax(
+    settings: Settings,
+    raw: PyTree,
+    start: Evaluation,
+    log: Log,
+    optimizer: optax.GradientTransformation,
+    batch: int | None,
+    key: PRNGKeyArray,
+) -> Reached:
+    """`batch` is the size of a minibatch, or None for all the data at every step."""
+    objective = settings.objective
+
+    def tick(walk: _Walk) -> _Walk:
+        chosen = (
+            None if batch is None else _minibatch(key, walk.log.steps, objective.data.count, batch)
+        )
+        evaluation = objective.evaluate(optax.apply_updates(walk.raw, walk.update), chosen)
+        walk = _step(optimizer, objective, settings.scale, walk, evaluation, chosen, tolerance)
+        settings.watch(walk.log)
+        return walk
+
+    def going(walk: _Walk) -> Array:
+        return (
+            (walk.settled < _CALM_STEPS)
+            & (walk.halvings < _HALVINGS)
+            & walk.log.has_room
+            & start.status.ok
+        )
+
+    tolerance = _least_change(settings, start.loss / settings.scale)
+    still, zero = jax.tree.map(jnp.zeros_like, raw), jnp.zeros((), jnp.int32)
+    walk = _Walk(raw, start.loss, still, optimizer.init(raw), zero, zero, zero, log)
+    walk = _step(optimizer, objective, settings.scale, walk, start, None, tolerance)._replace(
+        log=log
+    )
+    walk = repeat_while(going, tick, walk, settings.traced)
+    end = objective.evaluate(walk.raw)
+    # A rate that has decayed to nothing is calm too, so the gradient must agree.
+    slope = jnp.max(jnp.abs(ravel_pytree(end.gradient)[0])) / settings.scale
+    flat = (slope <= jnp.where(walk.calm >= _CALM_STEPS, _LEVEL, 1e-4)) & end.status.ok
+    lowest = shortfall(settings, walk.raw, end, flat) <= jnp.maximum(_SHORTFALL, tolerance)
+    return Reached(walk.raw, end.loss, flat & lowest, walk.log)
+
+
+def holds(tree: PyTree, kind: type) -> bool:
+    """Whether an optimiser's state has a part of this kind."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
+
+
+@eqx.filter_jit
+def _minibatch(key: PRNGKeyArray, step: Array, count: Any, size: int) -> Int[Array, " size"]:
+    """Each epoch takes the sequences in a new order."""
+    epoch, place = jnp.divmod(step, count // size)
+    order = jax.random.permutation(jax.random.fold_in(key, epoch), count)
+    return jax.lax.dynamic_slice_in_dim(order, place * size, size)
+
+
+@compiled
+def _step(
+    optimizer: Any,
+    objective: Objective,
+    scale: Array,
+    walk: _Walk,
+    evaluation: Evaluation,
+    chosen: Array | None,
+    tolerance: Array,
+) -> _Walk:
+    """Accept the pending update and find the next; or, if the filter failed there, halve it."""
+    raw, loss = optax.apply_updates(walk.raw, walk.update), evaluation.loss
+    gradient = jax.tree.map(lambda g: (g / scale).astype(g.dtype), evaluation.gradient)
+
+    def value_fn(raw: PyTree) -> Array:
+        return jnp.nan_to_num(objective.whole(raw, chosen) / scale, nan=jnp.inf)
+
+    extras = {"value": loss / scale, "grad": gradient, "value_fn": value_fn}
+    if holds(walk.state, optax.contrib.HutchinsonState):
+        extras["obj_fn"] = value_fn
+    with noting(
+        f"fit calls optimizer.update(gradient, state, params) with the keywords {list(extras)}. For "
+        "an optimiser that needs more, write your own loop with kalmax.learn.partition."
+    ):
+        update, state = optax.with_extra_args_support(optimizer).update(
+            gradient, walk.state, raw, **extras
+        )
+    calm = jnp.abs(loss - walk.loss) <= tolerance * scale
+    # An optimiser that is gathering gradients, or warming up, is calm wherever it stands.
+    moved = jnp.any(ravel_pytree(raw)[0] != ravel_pytree(walk.raw)[0])
+    level = jnp.max(jnp.abs(ravel_pytree(gradient)[0])) <= jnp.where(moved, _LEVEL, tolerance**0.5)
+    counts = jnp.where(calm, walk.calm + 1, 0), jnp.where(calm, walk.settled + level, 0)
+    accepted = _Walk(
+        raw, loss, update, state, *counts, 0 * walk.halvings, walk.log.noting(loss, True)
+    )
+    halved = walk._replace(
+        update=jax.tree.map(lambda u: u / 2, walk.update), halvings=walk.halvings + 1
+    )
+    return tree_where(evaluation.status.ok, accepted, halved)

@@ -1,0 +1,58 @@
+"""Gate decisions, taken between rounds of a fit and held fixed within them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from .._base.spaces import as_space, is_flat
+from .._engine.compiled import compiled
+from .._engine.forward import run_filter
+from .._engine.results import reports_of
+from .._jax.trees import replaced
+from .._model.gates import ChiSquareGate, SigmaGate
+from .._model.model import sensors_of
+from .._model.sensors import present_in
+from .objective import Objective, with_gates
+from .sequences import Sequences
+
+# A tighter gate would trim enough good readings to shrink the noise, and then trim more each round.
+_TIGHTEST = 0.999
+_TIGHTEST_SIGMAS = 3.29
+
+
+def _widened(gate: Any) -> Any:
+    if isinstance(gate, ChiSquareGate):
+        return ChiSquareGate(max(gate.probability, _TIGHTEST))
+    if isinstance(gate, SigmaGate):
+        return replaced(gate, sigmas=jnp.maximum(gate.sigmas, _TIGHTEST_SIGMAS))
+    return gate
+
+
+@compiled
+def gated_readings(objective: Objective, raw: PyTree) -> dict[str, Array]:
+    """The readings, with NaN for those that the gates reject at these values.
+
+    A gate that rejects most of its sensor's readings shows that the values are wrong, and not the
+    readings, so none of those is taken out.
+    """
+    _, model, method = objective.parts(raw)
+    model = with_gates(model, _widened)
+
+    def decide(data: Sequences) -> dict[str, Array]:
+        result, edited = run_filter(data.run(model, method)), {}
+        for name, ys in data.ys.items():
+            space = as_space(sensors_of(model)[name].space)
+            present = jax.vmap(
+                functools.partial(present_in, as_space(sensors_of(model)[name].space))
+            )(ys)
+            rejected = present & ~reports_of(result)[name].used
+            credible = result.ok & (2 * jnp.sum(rejected) <= jnp.sum(present))
+            if not is_flat(space):
+                rejected = jnp.any(rejected, axis=1, keepdims=True)
+            edited[name] = jnp.where(credible & rejected, jnp.nan, ys)
+        return edited
+
+    return objective.each_sequence(decide)

@@ -1,0 +1,79 @@
+"""What `fit` can minimise, for one sequence."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.spaces import AbstractSpace
+from .._base.status import Status, nan_if_failed
+from .._distributions.belief import lazy_cov
+from .._engine.forward import run_filter, run_log_likelihood
+from .._engine.run import Run
+from .._linalg import invert_lower, log_diagonal, matmul
+from .._model.model import state_space
+from .._model.sensors import present_in
+
+
+def _error(space: AbstractSpace, x: Array, mean: Array) -> tuple[Array, Array]:
+    """The error, zero where the truth has a gap, and the elements that it has."""
+    present = present_in(space, x)
+    x = jnp.where(jnp.isnan(x), jax.lax.stop_gradient(mean), x)
+    return jnp.where(present, space.subtract(x, mean), 0), present
+
+
+def _squared_error(space: AbstractSpace, x: Array, belief: Any) -> Array:
+    return jnp.sum(_error(space, x, belief.mean)[0] ** 2)
+
+
+def _truth_density(space: AbstractSpace, x: Array, belief: Any) -> Array:
+    error, present = _error(space, x, belief.mean)
+    cov = lazy_cov(belief)
+    present &= jnp.isfinite(cov.limit_variances())
+    L = cov.with_unbounded(None).masked(present).lower()
+    whitened = matmul(invert_lower(L), jnp.where(present, error, 0))
+    constant = math.log(2 * math.pi) * jnp.sum(present, dtype=L.dtype)
+    return (matmul(whitened, whitened) + constant) / 2 + log_diagonal(L)
+
+
+AGAINST_TRUTH = {"squared_error": _squared_error, "truth_density": _truth_density}
+NAMES = ("likelihood", *AGAINST_TRUTH)
+
+
+def check_loss(loss: Any, truth: Any) -> None:
+    if not callable(loss) and loss not in NAMES:
+        raise ValueError(
+            f"loss must be one of {NAMES} or a function (result, truth); got {loss!r}."
+        )
+    if truth is None and not callable(loss) and loss in AGAINST_TRUTH:
+        raise ValueError(f"loss={loss!r} needs truth=, the true states.")
+    if truth is not None and loss == "likelihood":
+        raise ValueError(
+            f"The likelihood does not use truth. Choose a loss from {tuple(AGAINST_TRUTH)}."
+        )
+
+
+def sequence_loss(
+    loss: str | Callable[..., Array], run: Run, truth: Array | None
+) -> tuple[Float[Array, ""], Status]:
+    """The loss, summed over rows; NaN after a failure."""
+    if loss == "likelihood":
+        log_likelihood, status = run_log_likelihood(run)
+        return -log_likelihood, status
+    result = run_filter(run)
+    if callable(loss):
+        value = jnp.asarray(loss(result, truth))
+        if value.ndim:
+            raise ValueError(f"loss must return a scalar; it returned shape {value.shape}.")
+    else:
+        assert truth is not None
+        if truth.shape != result.mean.shape:
+            raise ValueError(
+                f"truth must have shape {result.mean.shape}, like the means; got {truth.shape}."
+            )
+        row_loss = jax.vmap(AGAINST_TRUTH[loss], in_axes=(None, 0, 0))
+        value = jnp.sum(row_loss(state_space(run.model), truth.astype(run.dtype), result.beliefs))
+    return nan_if_failed(value, result.status.code), result.status

@@ -1,0 +1,50 @@
+"""From a verb's arguments to a run, with the default method where none is given."""
+
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from .._base.arrays import as_key, check_type
+from .._distributions.belief import AbstractBelief
+from .._distributions.information import may_be_flat
+from .._engine.method import AbstractMethod, algorithm_of
+from .._engine.run import Run, belief_dtype
+from .._engine.timeline import Timeline, as_readings
+from .._kalman.filters import EKF, KF
+from .._model.model import Model, by_sensor, check_model
+
+
+def run_over(
+    model: Model,
+    ys: Any,
+    method: Any,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    key: Any = None,
+    missing: bool = True,
+) -> Run:
+    """The run of a method over readings."""
+    check_model(model)
+    readings = as_readings(model, ys, missing)
+    timeline = Timeline(len(next(iter(readings.values()))), times, inputs, t0, k0, ys)
+    given = [y for y in by_sensor(model, ys, "ys").values() if not isinstance(y, list | tuple)]
+    dtype = belief_dtype(model.prior, *(readings.values() if given else ()))
+    method, key = choose_method(model, model.prior, method, key)
+    return Run(model, method, readings, timeline, key, bool(missing), dtype)
+
+
+def choose_method(
+    model: Model, belief: AbstractBelief, method: Any, key: Any
+) -> tuple[AbstractMethod, PRNGKeyArray | None]:
+    """The method to run, and its key if it needs one."""
+    if method is None:
+        form = "information" if may_be_flat(belief) else "covariance"
+        method = KF(form=form) if model.linear else EKF(form=form)
+    check_type(method, AbstractMethod, "method", "a method such as kalmax.EKF(), or None")
+    algorithm = algorithm_of(method)
+    algorithm.check(model, belief)
+    if algorithm.random and key is None:
+        raise ValueError(f"{type(method).__name__} is random, so it needs key=jax.random.key(...).")
+    return method, as_key(key) if algorithm.random else None

@@ -1,0 +1,127 @@
+"""Prediction over rows that have no readings."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.arrays import as_numbers
+from .._base.causes import Cause
+from .._base.status import Code, first_failure, nan_if_failed, raise_if_failed, with_failure
+from .._data.stamps import read_stamps
+from .._data.times import Times
+from .._distributions.belief import AbstractBelief
+from .._engine.compiled import compiled
+from .._engine.method import AbstractMethod, predict_into
+from .._engine.results import AbstractTrack
+from .._engine.row import RowModel
+from .._engine.run import Run, belief_dtype
+from .._engine.timeline import Timeline, count_rows
+from .._jax.dependence import with_dependence
+from .._jax.trees import is_traced, replaced
+from .._model.model import Model, as_given, check_model
+from .arguments import choose_method
+from .online import check_belief
+
+
+class Forecast(AbstractTrack):
+    """The states and readings to expect. Row 0 is one step after the belief.
+
+    Attributes:
+        beliefs: The stack of all rows' beliefs.
+        measurement_mean: The mean of each row's reading; a dict for named sensors.
+        measurement_cov: Its covariance, sensor noise included.
+    """
+
+    measurement_mean: Float[Array, "*batch T size"] | dict[str, Array]
+    measurement_cov: Float[Array, "*batch T m m"] | dict[str, Array]
+
+
+def forecast(
+    model: Model,
+    belief: AbstractBelief,
+    method: AbstractMethod | None = None,
+    *,
+    steps: int | None = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Forecast:
+    """Move a belief on through rows without readings. Other arguments are `filter`'s.
+
+    Args:
+        belief: Where to start, such as a filter's `final`.
+        steps: The number of rows; `times` may stand in for it.
+        times: As in `filter`. If the model reads `step.t`, give dates as a `Times` with `start`.
+        t0: The time of the belief. It is needed with `times`, and is `k0 - 1` without.
+        k0: The number of the first row. By default 0; or, without `times`, the next after `t0`.
+    """
+    check_model(model)
+    check_belief(belief)
+    if k0 is None and t0 is not None and times is None:
+        t0 = _as_row(t0)
+        k0 = (t0 + 1).astype(int)
+    numbered, k0 = k0 is not None, 0 if k0 is None else k0
+    lead = k0 - 1 if t0 is None and times is None else t0
+    timeline = Timeline(count_rows(steps, times), times, inputs, lead, k0)
+    if not timeline.leads:
+        raise ValueError("With times, forecast needs t0: the time at which the belief holds.")
+    method, key = choose_method(model, belief, method, key)
+    if key is not None and not numbered:
+        # Else it would repeat the draws of the filter's first rows.
+        key = jax.random.fold_in(key, 2)
+    run = Run(replaced(model, prior=belief), method, {}, timeline, key, False, belief_dtype(belief))
+    result = _from_any_start(run) if _are_dates(times) else _forecast(run)
+    return raise_if_failed(result, result.status, throw)
+
+
+def _are_dates(times: Any) -> bool:
+    if times is None or isinstance(times, Times) or is_traced(times):
+        return False
+    return read_stamps(times, "times").values.dtype.kind == "M"
+
+
+@compiled
+def _from_any_start(run: Run) -> Forecast:
+    """Dates count `step.t` from their own first, so a forecast that depends on it would be wrong."""
+    assert run.timeline.times is not None
+    result, dependent = with_dependence(
+        lambda t: _ahead(eqx.tree_at(lambda run: run.timeline.times.t, run, t)),
+        run.timeline.times.t,
+    )
+    if not any(jax.tree.leaves(dependent)):
+        return result
+    return replaced(
+        nan_if_failed(result, Cause.START), status=with_failure(result.status, Cause.START)
+    )
+
+
+def _as_row(t0: Any) -> Any:
+    """Without times, time is the row's number, so a fraction would cut the first step short."""
+    t0 = as_numbers(t0, "t0")
+    if is_traced(t0):
+        return jnp.where(t0 % 1 == 0, t0, jnp.nan)
+    if np.any(np.asarray(t0) % 1):
+        raise ValueError(f"Without times, t0 must be a row's number; got {t0}. Give times= too.")
+    return t0
+
+
+def _ahead(run: Run) -> Forecast:
+    def body(belief: Any, row: RowModel, _: None) -> tuple[Any, Code, Any]:
+        belief, code = predict_into(row, belief)
+        moments, sensor_code = row.algorithm.expect(belief, row)
+        return belief, first_failure(code, sensor_code), (row.algorithm.record(belief), moments)
+
+    run, status = run.prepare()
+    _, status, (beliefs, moments) = run.sweep(body, *run.start(status))
+    mean, cov = (as_given(run.model, {n: m[i] for n, m in moments.items()}) for i in (0, 1))
+    return Forecast(status, beliefs, mean, cov)
+
+
+_forecast = compiled(_ahead)

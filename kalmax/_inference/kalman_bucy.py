@@ -1,0 +1,235 @@
+"""The Kalman-Bucy filter for a continuous signal, and its Riccati equation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.causes import Cause
+from .._base.markers import resolve
+from .._base.spaces import Euclidean, is_flat, normalised
+from .._base.status import Code, fail_unless, first_failure, nan_if_failed, raise_if_failed
+from .._distributions.belief import lazy_cov
+from .._distributions.gaussian import gaussian
+from .._distributions.information import may_be_flat
+from .._engine.compiled import compiled
+from .._engine.results import AbstractTrack
+from .._engine.row import RowModel
+from .._engine.run import Run, belief_dtype
+from .._engine.timeline import Timeline, as_stream, check_length, count_rows
+from .._jax.trees import run_if, tree_full
+from .._kalman.forms.base import LinearizedMeasurement
+from .._kalman.nominal import all_sensors, are_compatible, seen_from
+from .._linalg import LazyCovariance, diagonal, diagonal_matrix, matmul, safe_sqrt, whitener
+from .._model.dynamics import dynamics_function
+from .._model.model import (
+    Model,
+    by_sensor,
+    check_model,
+    entry_label,
+    sensor_functions,
+    sensors_of,
+    state_space,
+)
+from .._model.noisy_function import Linearization, output_of
+from .._model.values import Step, as_function
+from .._sde.equations import AbstractContinuous, tangent_at_mean
+from .._sde.integrator import Integrator, Resolution, State
+
+
+class Track(AbstractTrack):
+    """A belief for each row.
+
+    Attributes:
+        beliefs: The stack of them.
+    """
+
+
+def kalman_bucy(
+    model: Model,
+    signal: Any,
+    *,
+    times: Any,
+    inputs: Any = None,
+    solver: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 4096,
+    adjoint: Any = None,
+    throw: bool = True,
+) -> Track:
+    """Filter a continuous signal, and give the belief at each of `times`. The prior holds at the first.
+
+    The sensor's noise and the model's `cross_cov` are then spectral densities. A nonlinear model gets
+    the extended filter. The solver's settings are as in `SDE`.
+
+    Args:
+        signal: A function of time; or samples at `times`, joined by straight lines, where NaN takes an
+            element out of the intervals on both sides. For named sensors, a dict of either kind.
+    """
+    integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
+    run = _continuous_run(model, times, inputs)
+    functions, samples = {}, {}
+    for name, given in by_sensor(model, signal, "signal").items():
+        label = entry_label(model, "signal", name)
+        if callable(resolve(given)):
+            functions[name] = as_function(given, label, "t")
+        else:
+            samples[name] = as_stream(given, sensors_of(model)[name].space, label, True)
+            check_length(samples[name], run.timeline.length, label)
+    result = _integrate(run, functions, samples, integrator)
+    return raise_if_failed(result, result.status, throw)
+
+
+def riccati(
+    model: Model,
+    *,
+    times: Any,
+    inputs: Any = None,
+    solver: Any = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_steps: int = 4096,
+    adjoint: Any = None,
+    throw: bool = True,
+) -> Track:
+    """Solve the Riccati differential equation: `kalman_bucy` along the path without noise.
+
+    For readings at discrete times, use `covariance_analysis`.
+    """
+    integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
+    result = _integrate(_continuous_run(model, times, inputs), {}, {}, integrator)
+    return raise_if_failed(result, result.status, throw)
+
+
+def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
+    check_model(model)
+    if not isinstance(model.dynamics, AbstractContinuous):
+        raise ValueError(
+            "A continuous signal needs LinearSDE or SDE dynamics. Use filter or covariance_analysis."
+        )
+    sensors = sensors_of(model).values()
+    if not all(is_flat(space) for space in (model.space, *(s.space for s in sensors))):
+        raise ValueError("A continuous signal needs states and readings of vectors and angles.")
+    if may_be_flat(model.prior) or any(s.gate is not None or s.underweight for s in sensors):
+        raise ValueError(
+            "A continuous signal needs a Gaussian prior, and takes no gate or underweight."
+        )
+    timeline = Timeline(count_rows(None, times), times, inputs, None, 0)
+    if timeline.leads:
+        raise ValueError("times must not have a t0: the prior holds at the first of them.")
+    return Run(model, None, {}, timeline, None, False, belief_dtype(model.prior))
+
+
+def _drift(model: Model, step: Step, m: Array, P: Array) -> tuple[Linearization, Code]:
+    drift = dynamics_function(model.dynamics, step, m, state_space(model))
+    return tangent_at_mean(drift._replace(target=Euclidean()), m, LazyCovariance.of(P)), drift.code
+
+
+def _rates(
+    model: Model, step: Step, m: Array, P: Array, y: Array | None
+) -> tuple[Array, Array, Code]:
+    (f, A, W), drift_code = _drift(model, step, m, P)
+    function, C = all_sensors(model, m, step)
+    value, H, noise = seen_from(function, m)
+    present = jnp.ones(len(value), bool) if y is None else ~jnp.isnan(y)
+    residual = jnp.zeros_like(value) if y is None else function.target.subtract(y, value)
+    H, noise, residual, _ = LinearizedMeasurement(H, noise, residual).masked(present)
+    root = whitener(noise.matrix())
+    shared = matmul(P, H.T) if C is None else matmul(P, H.T) + jnp.where(present[None, :], C, 0)
+    B, AP = matmul(shared, root.T), matmul(A, P)
+    code = first_failure(
+        drift_code, function.code, fail_unless(jnp.all(diagonal(root) > 0), Cause.EXACT_READING)
+    )
+    if C is not None:
+        C = jnp.where(present[None, :], C, 0)
+        code = first_failure(
+            code, fail_unless(are_compatible(W.matrix(), C, noise.matrix()), Cause.CROSS_COV)
+        )
+    return f + matmul(B, matmul(root, residual)), AP + AP.T + W.matrix() - matmul(B, B.T), code
+
+
+def _scales(
+    model: Model, step: Step, m: Array, P: Array, prior: Array
+) -> tuple[Float[Array, " n"], Resolution]:
+    """Units for the variances over one row, and how finely the solver is to resolve them."""
+    _, A, W = _drift(model, step, m, P)[0]
+    A, added, start, prior = jax.lax.stop_gradient(
+        (step.dt * jnp.abs(A), step.dt * diagonal(W.matrix()), diagonal(P), diagonal(prior))
+    )
+    limits, decay = jnp.finfo(P.dtype), diagonal(A)
+    sizes = jnp.maximum(start + added, limits.tiny**0.5)
+    # A variance that grows from 0 as a high power of time cannot be followed, so it borrows a unit.
+    own = (prior > 0) | (added > 0)
+    least = jnp.where(own, limits.eps**2 * sizes, jnp.min(jnp.where(own, sizes, 1)))
+
+    def resolution(variances: Array, share: Any) -> Array:
+        # What flows in from other elements may cancel, and leave only its round-off.
+        inflow = (
+            share * matmul(A - diagonal_matrix(decay), safe_sqrt(variances)) / (1 + share * decay)
+        )
+        inflow = jnp.fmin(inflow**2, jnp.where(prior > 0, prior, 1))
+        return jnp.minimum(jnp.maximum(jnp.maximum(variances, inflow), least), 1)
+
+    return resolution(sizes, 1), resolution
+
+
+@compiled
+def _integrate(
+    run: Run,
+    functions: dict[str, Callable[[Array], Any]],
+    samples: dict[str, Any],
+    integrator: Integrator,
+) -> Track:
+    (run, status), functions = run.prepare(), resolve(functions)
+    samples = {name: y.astype(run.dtype) for name, y in samples.items()}
+    ends = {name: (jnp.concatenate([y[:1], y[:-1]]), y) for name, y in samples.items()}
+    prior = run.model.prior.mean, lazy_cov(run.model.prior).matrix()
+
+    def body(state: tuple[Array, Array], row: RowModel, ends: Any) -> tuple[Any, Code, Any]:
+        model, step = row.model, row.step
+
+        def signal(now: Step, left: Any) -> Array | None:
+            """Samples are joined by the share of the row that is `left`, since `now.t` is rounded."""
+            if not functions and not ends:
+                return None
+            parts = []
+            for name, function in sensor_functions(model, now, state[0]).items():
+                label = entry_label(model, "signal", name)
+                y = ends[name][1] if name in ends else functions[name](now.t)
+                y = output_of(y, run.dtype, label)
+                if len(y) != function.size:
+                    raise ValueError(
+                        f"{label} has {len(y)} elements, but its sensor gives {function.size}."
+                    )
+                if name in ends:
+                    # NaN stays out of the product, where it would spoil gradients.
+                    absent = jnp.isnan(y) | jnp.isnan(ends[name][0])
+                    first, last = (jnp.where(absent, 0, end) for end in ends[name])
+                    y = jnp.where(
+                        absent, jnp.nan, last - left * function.target.subtract(last, first)
+                    )
+                parts.append(y)
+            return jnp.concatenate(parts)
+
+        def rates(now: Step, left: Array, state: State) -> State:
+            return _rates(model, now, state[0], state[1], signal(now, left))[:2]
+
+        def advance() -> tuple[tuple[Array, Array], Code]:
+            code = _rates(model, step, *state, signal(step, 0))[2]
+            (m, P), solved = integrator.across(
+                rates,
+                nan_if_failed(state, code),
+                step,
+                step.dt,
+                *_scales(model, step, *state, prior[1]),
+            )
+            return (normalised(state_space(model), m), P), first_failure(code, solved)
+
+        state, code = run_if(row.moved, advance, lambda shapes: (state, tree_full(shapes[1], 0)))
+        return state, code, gaussian(*state)
+
+    _, status, beliefs = run.sweep(body, nan_if_failed(prior, status.code), status, ends)
+    return Track(status, beliefs)

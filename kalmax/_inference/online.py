@@ -1,0 +1,197 @@
+"""One row at a time, for a live loop."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._base.arrays import as_numbers, check_type
+from .._base.causes import Cause
+from .._base.markers import resolve
+from .._base.status import (
+    Code,
+    Status,
+    fail_unless,
+    first_failure,
+    nan_if_failed,
+    raise_if_failed,
+    status_of,
+)
+from .._distributions.belief import AbstractBelief
+from .._engine.compiled import compiled
+from .._engine.method import AbstractMethod, algorithm_of
+from .._engine.results import Diagnostics
+from .._engine.row import RowModel
+from .._engine.run import belief_dtype, checked_belief, row_key, start_key
+from .._engine.timeline import as_inputs, check_readings
+from .._jax.trees import is_traced, replaced
+from .._model.model import (
+    Model,
+    by_sensor,
+    check_model,
+    entry_label,
+    has_named_sensors,
+    prepared,
+    sensors_of,
+)
+from .._model.values import Step, per_row_values
+from .arguments import choose_method
+
+
+def predict(
+    model: Model,
+    belief: AbstractBelief,
+    method: AbstractMethod | None = None,
+    *,
+    step: Step | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> AbstractBelief:
+    """Move a belief one row on. With `throw=False`, a failure gives a belief of NaN.
+
+    Args:
+        step: The row being moved into; by default `Step(t=0, dt=1, u=None, k=0)`.
+        key: For a random method, which folds `step.k` into it. Change one of them at each row, or every
+            row draws the same noise.
+    """
+    _check(model, belief)
+    if step is None and model.dynamics.continuous:
+        raise ValueError(
+            f"{type(model.dynamics).__name__} runs in continuous time, so predict needs "
+            "step=kalmax.Step(t, dt)."
+        )
+    # A loop's first belief is converted apart, so that its step compiles once.
+    if isinstance(method, AbstractMethod) and not algorithm_of(method).holds(belief):
+        belief, status = _start(replaced(model, prior=belief), method, key)
+        belief = raise_if_failed(belief, status, throw)
+    moved, status = _predict(replaced(model, prior=belief), method, as_step(step), key)
+    return raise_if_failed(moved, status, throw)
+
+
+def update(
+    model: Model,
+    belief: AbstractBelief,
+    y: Any,
+    method: AbstractMethod | None = None,
+    *,
+    step: Step | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> tuple[AbstractBelief, Diagnostics]:
+    """Condition a belief on one row's reading. Other arguments are `predict`'s.
+
+    A model's `cross_cov` applies, so the belief should then come from `predict`.
+
+    Args:
+        y: The reading, with NaN for missing elements, or None if all are; a dict for named sensors.
+    """
+    _check(model, belief)
+    ys, votes = {}, []
+    for name, given in by_sensor(model, y, "y").items():
+        if given is None:
+            ys[name] = None
+            continue
+        label = entry_label(model, "y", name)
+        reading = as_numbers(given, label)
+        if reading.ndim > 1:
+            raise ValueError(f"{label} must be one reading, a vector; got shape {reading.shape}.")
+        ys[name] = reading if reading.ndim else reading.reshape(1)
+        check_readings(ys[name], sensors_of(model)[name].space, label, True)
+        votes.append(given)
+    dtype = belief_dtype(belief, *votes)
+    result = _update(replaced(model, prior=belief), method, as_step(step), key, ys, dtype)
+    return raise_if_failed(result, result[1].status, throw)
+
+
+def check_belief(belief: Any) -> None:
+    check_type(belief, AbstractBelief, "belief", "a belief such as a Gaussian or a filter's final")
+
+
+def _check(model: Model, belief: Any) -> None:
+    """Equinox takes long to bind a method, so all other checks wait for the one trace."""
+    check_model(model)
+    check_belief(belief)
+
+
+def as_step(step: Step | None) -> Step:
+    """A step whose numbers are arrays of fixed dtypes, so that new values compile nothing."""
+    check_type(step, Step | None, "step", "a kalmax.Step")
+    t, dt, u, k = step or Step()
+    t, dt = _as_seconds(t, "step.t"), _as_seconds(dt, "step.dt")
+    if not is_traced(dt) and not 0 <= dt < np.inf:
+        raise ValueError(f"step.dt must be finite and not negative; got {dt}.")
+    return Step(
+        t, dt, None if u is None else as_inputs(u), k if isinstance(k, jax.Array) else np.int32(k)
+    )
+
+
+def _as_seconds(value: Any, name: str) -> Any:
+    if isinstance(value, jax.Array):
+        return value
+    return np.float64(value if type(value) in (float, int) else as_numbers(value, name))
+
+
+def settled_step(step: Step, dtype: Any) -> Step:
+    """A step from `as_step`, in the dtypes that a run in this precision gives it."""
+    t = step.t if jnp.issubdtype(step.t.dtype, jnp.floating) else step.t.astype(dtype)
+    return Step(t, step.dt.astype(dtype), step.u, step.k.astype(jnp.int32))
+
+
+def _begin(
+    model: Model, method: Any, step: Step, key: Any, dtype: Any
+) -> tuple[Any, RowModel, Code]:
+    """The belief and the row as an algorithm takes them, and any fault in them."""
+    method, key = choose_method(model, model.prior, method, key)
+    if found := per_row_values((model, method)):
+        raise ValueError(
+            f"predict and update see one row, so they cannot use the PerRow at "
+            f"model{next(iter(found))[3:]}. Use a function of the step instead."
+        )
+    model, method = resolve((model, method))
+    belief, belief_code = checked_belief(model, model.prior, dtype)
+    (model, method), noise_code = prepared((model, method), dtype, None)
+    belief, start_code = algorithm_of(method).start(model, belief, start_key(key))
+    step = settled_step(step, dtype)
+    clock_code = fail_unless(jnp.isfinite(step.dt) & (step.dt >= 0), Cause.TIMES)
+    code = first_failure(belief_code, noise_code, start_code, clock_code)
+    algorithm, key = algorithm_of(method), row_key(key, step.k)
+    return belief, RowModel(step.k, model, algorithm, {}, step, key, True, True), code
+
+
+@compiled
+def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
+    method, key = choose_method(model, model.prior, method, key)
+    model, method = resolve((model, method))
+    belief, code = checked_belief(model, model.prior, belief_dtype(model.prior))
+    belief, own_code = algorithm_of(method).start(model, belief, start_key(key))
+    status = status_of(first_failure(code, own_code))
+    return nan_if_failed(belief, status.code), status
+
+
+@compiled
+def _predict(model: Model, method: Any, step: Step, key: Any) -> tuple[Any, Status]:
+    belief, row, code = _begin(model, method, step, key, belief_dtype(model.prior))
+    belief, own_code = row.algorithm.predict(belief, row)
+    status = status_of(first_failure(code, own_code), step.k)
+    return nan_if_failed(belief, status.code), status
+
+
+@compiled
+def _update(
+    model: Model, method: Any, step: Step, key: Any, ys: Any, dtype: Any
+) -> tuple[Any, Diagnostics]:
+    belief, row, code = _begin(model, method, step, key, dtype)
+
+    def reading(name: str) -> Any:
+        if ys[name] is not None:
+            return ys[name].astype(dtype)
+        return jnp.full(row.sensors(belief.mean)[name].size, jnp.nan, dtype)
+
+    result = row.algorithm.update(belief, row._replace(ys={name: reading(name) for name in ys}))
+    status = status_of(first_failure(code, result.code), step.k)
+    belief, log_likelihood = nan_if_failed((result.belief, result.log_likelihood), status.code)
+    return belief, Diagnostics(
+        status, result.reports, result.extras, has_named_sensors(model), log_likelihood
+    )

@@ -1,0 +1,159 @@
+"""Draws of states and readings from a model."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.arrays import as_key
+from .._base.causes import Cause
+from .._base.spaces import is_flat
+from .._base.status import (
+    AbstractResult,
+    Code,
+    Status,
+    fail_unless,
+    first_failure,
+    nan_if_failed,
+    raise_if_failed,
+    with_failure,
+)
+from .._distributions.belief import draw, draw_from
+from .._engine.compiled import compiled
+from .._engine.row import RowModel
+from .._engine.run import Run, belief_dtype, start_key
+from .._engine.timeline import Timeline, count_rows
+from .._jax.trees import run_if, tree_full
+from .._kalman.nominal import are_compatible, moved_from
+from .._linalg import LazyCovariance, all_finite, matmul, whitener
+from .._model.dynamics import draw_transition
+from .._model.model import (
+    Model,
+    as_given,
+    check_model,
+    cross_cov_at,
+    sensor_label,
+    sensors_of,
+    state_space,
+)
+from .._model.noisy_function import NoisyFunction
+from .._model.sensors import infinite_variances, raw_sensor_function
+
+
+class Simulation(AbstractResult):
+    """One draw from a model.
+
+    Attributes:
+        states: The true state at each row.
+        measurements: Each row's reading; a dict for named sensors. NaN where a variance is infinite.
+    """
+
+    states: Float[Array, "*batch T size"]
+    measurements: Float[Array, "*batch T size_y"] | dict[str, Array]
+
+
+def simulate(
+    key: PRNGKeyArray,
+    model: Model,
+    *,
+    steps: int | None = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    throw: bool = True,
+) -> Simulation:
+    """Draw a path from the prior and the dynamics, and every sensor's reading at every row.
+
+    Args:
+        steps: The number of rows; `times` may stand in for it. Other arguments are `filter`'s.
+    """
+    check_model(model)
+    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    result = run_simulation(simulation_run(model, timeline, as_key(key)))
+    return raise_if_failed(result, result.status, throw)
+
+
+def simulation_run(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:
+    """A run whose draws are independent of those of a random method that has the same key."""
+    return Run(
+        model, None, {}, timeline, jax.random.fold_in(key, 2), False, belief_dtype(model.prior)
+    )
+
+
+@compiled
+def run_simulation(run: Run) -> Simulation:
+    def body(x: Array, row: RowModel, _: None) -> tuple[Array, Code, Any]:
+        x, ys, code = simulate_row(x, row)
+        return x, code, (x, ys)
+
+    run, status = run.prepare()
+    _, status, (states, ys) = run.sweep(body, *first_state(run, status))
+    return Simulation(status, states, as_given(run.model, ys))
+
+
+def first_state(run: Run, status: Status) -> tuple[Array, Status]:
+    """A draw from the prior of a prepared run."""
+    key: Any = start_key(run.key)
+    x = draw_from(run.model.prior, key, state_space(run.model))
+    status = with_failure(status, fail_unless(all_finite(x), Cause.UNDETERMINED))
+    return nan_if_failed(x, status.code), status
+
+
+def simulate_row(before: Array, row: RowModel) -> tuple[Array, dict[str, Array], Code]:
+    """The state at this row, and its readings."""
+    model, step = row.model, row.step
+    assert row.key is not None
+    move_key, *keys = jax.random.split(row.key, 1 + len(sensors_of(model)))
+
+    def move() -> tuple[Array, Array]:
+        x, code = draw_transition(model.dynamics, move_key, before, step, state_space(model))
+        return x, jnp.asarray(first_failure(code, fail_unless(all_finite(x), Cause.PREDICTION)))
+
+    x, code = run_if(row.moved, move, lambda shapes: (before, tree_full(shapes[1], 0)))
+    functions = {
+        name: raw_sensor_function(sensor, sensor_label(model, name), step, x, state_space(model))
+        for name, sensor in sensors_of(model).items()
+    }
+    code = first_failure(code, *(function.code for function in functions.values()))
+    if model.cross_cov is None:
+        ys = {name: c.draw(key, x) for key, (name, c) in zip(keys, functions.items(), strict=True)}
+    else:
+        noises = _correlated_noise(keys[0], before, x, functions, row)
+        pairs = zip(noises, functions.items(), strict=True)
+        ys = {name: c.target.add(c.noiseless(x), v) for v, (name, c) in pairs}
+        code = first_failure(code, fail_unless(all_finite(*noises), Cause.CROSS_COV))
+    code = first_failure(code, fail_unless(all_finite(*ys.values()), Cause.SENSOR))
+    for name, function in functions.items():
+        infinite, own = infinite_variances(function)
+        code = first_failure(code, own)
+        if infinite is not None:
+            gaps = infinite if is_flat(function.target) else infinite.any()
+            ys[name] = jnp.where(gaps, jnp.nan, ys[name])
+    return x, ys, code
+
+
+def _correlated_noise(
+    key: PRNGKeyArray, before: Array, x: Array, functions: dict[str, NoisyFunction], row: RowModel
+) -> list[Array]:
+    """Each sensor's noise, given the process noise that has just entered the state."""
+    model, space, step = row.model, row.space, row.step
+    added = [function.added for function in functions.values() if function.added is not None]
+    if len(added) < len(functions) or any(c.noise and c.noise.law for c in functions.values()):
+        raise ValueError(
+            "To simulate with cross_cov, every sensor's noise must be additive and Gaussian."
+        )
+
+    def explained() -> tuple[Array, Array]:
+        expected, _, Q, _ = moved_from(model.dynamics, before, step, space)
+        W, C = whitener(Q), cross_cov_at(model, step, x, functions.values())
+        shared = matmul(W, C).T
+        w = space.subtract(x, expected)
+        possible = are_compatible(Q, C, LazyCovariance.stack(added).matrix())
+        return jnp.where(possible, matmul(shared, matmul(W, w)), jnp.nan), shared
+
+    mean, shared = run_if(row.moved, explained, lambda shapes: tree_full(shapes, 0))
+    noise = mean + draw(key, LazyCovariance.stack(added).minus(shared))
+    return jnp.split(noise, np.cumsum([cov.size for cov in added])[:-1])

@@ -1,0 +1,106 @@
+"""A rule on its own: the moments of any function of a Gaussian."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.arrays import as_key, check_type
+from .._base.causes import Cause
+from .._base.markers import resolve
+from .._base.spaces import (
+    AbstractSpace,
+    as_space,
+    check_point_size,
+    is_flat,
+    normalised,
+    tangent_size,
+)
+from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_failed, status_of
+from .._distributions.belief import AbstractBelief, in_space, is_valid, lazy_cov, space_of
+from .._engine.compiled import compiled
+from .._jax.traces import output_size
+from .._kalman.filters import EKF
+from .._kalman.method import AbstractGaussianMethod, kalman_of
+from .._linalg import LazyCovariance, all_finite, is_covariance, matmul, symmetrise
+from .._model.noisy_function import NoisyFunction, output_of
+from .._model.values import as_function
+
+
+class Moments(AbstractResult):
+    """The moments of `y = f(x)`, and its statistical linear regression `slope x + offset + residual`.
+
+    Attributes:
+        mean: The mean of `y`.
+        cov: The covariance of `y`.
+        cross_cov: The covariance of `x` with `y`.
+        slope: The regression's matrix. It is zero along directions in which `x` does not vary,
+            unless the rule takes derivatives.
+        offset: The regression's constant; None where a space is not made of vectors and angles.
+        residual_cov: The covariance of what the regression leaves out.
+    """
+
+    mean: Float[Array, " size"]
+    cov: Float[Array, "m m"]
+    cross_cov: Float[Array, "n m"]
+    slope: Float[Array, "m n"]
+    offset: Float[Array, " m"] | None
+    residual_cov: Float[Array, "m m"]
+
+
+def transform(
+    f: Callable[[Array], Any],
+    belief: AbstractBelief,
+    method: AbstractGaussianMethod | None = None,
+    *,
+    space: AbstractSpace | None = None,
+    output_space: AbstractSpace | None = None,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Moments:
+    """Pass a belief through `f(x)` by the rule of a Gaussian method, `EKF()` by default.
+
+    Args:
+        space: The space of `x`.
+        output_space: The space of `f(x)`.
+        key: For `MCKF`.
+    """
+    method = EKF() if method is None else method
+    check_type(method, AbstractGaussianMethod, "method", "a Gaussian method such as UKF()")
+    check_type(belief, AbstractBelief, "belief", "a Gaussian or a Mixture")
+    if kalman_of(method).random and key is None:
+        raise ValueError(f"{type(method).__name__} is random, so it needs key=jax.random.key(...).")
+    source, target = space_of(belief, space), as_space(output_space, "output_space")
+    arguments = as_function(f, "f", "x"), in_space(belief, source, "belief"), method, source, target
+    moments = _transform(*arguments, None if key is None else as_key(key))
+    return raise_if_failed(moments, moments.status, throw)
+
+
+@compiled
+def _transform(
+    f: Any, belief: Any, method: Any, source: AbstractSpace, target: AbstractSpace, key: Any
+) -> Moments:
+    (f, belief), rule = resolve((f, belief)), kalman_of(method).rule
+    x, lazy = belief.mean, lazy_cov(belief)
+
+    def function(x: Array, _: Array | None) -> Array:
+        return output_of(f(x), x.dtype, "f")
+
+    size = output_size(function, "f", x, None)
+    check_point_size(target, size, "The result of f")
+    silence = LazyCovariance.of(jnp.zeros(tangent_size(target, size), x.dtype))
+    noisy = NoisyFunction(function, None, silence, size, source, target)
+    value, slope, residual = rule.linearize(noisy, x, lazy, key)
+    cov = symmetrise((lazy.mapped(slope) + residual).matrix())
+    code = first_failure(
+        fail_unless(is_valid(belief) & all_finite(lazy.limit_variances()), Cause.PRIOR),
+        fail_unless(all_finite(value, cov), Cause.NOT_FINITE),
+        rule.fault(x, lazy),
+        0 if residual.negative is None else fail_unless(is_covariance(cov), Cause.INDEFINITE),
+    )
+    offset = value - matmul(slope, x) if is_flat(source) and is_flat(target) else None
+    mean, cross_cov = normalised(target, value), lazy.times(slope.T)
+    return Moments(
+        status_of(code), mean, cov, cross_cov, slope, offset, symmetrise(residual.matrix())
+    )

@@ -1,0 +1,1 @@
+"""Tools for tracing, batching and differentiating, which know nothing of filters."""

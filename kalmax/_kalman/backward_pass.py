@@ -1,0 +1,124 @@
+"""What the Gaussian smoothers share: a forward pass that keeps a step back from each row."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._base.spaces import AbstractSpace
+from .._base.status import Code, Status
+from .._engine.forward import Record, gathered
+from .._engine.results import FilterResult
+from .._engine.row import RowModel
+from .._engine.run import Run
+from .._jax.trees import take
+from .._model.model import state_space
+from .settings import KalmanSettings
+
+
+class Smoothed(NamedTuple):
+    """The result of both passes."""
+
+    first: Any  # the belief at the prior's time
+    beliefs: Any
+    lag_one_cov: Float[Array, "T n n"]  # of each row with the one before it
+    filtered: FilterResult
+
+    def linearization_points(self) -> tuple[Any, Any]:
+        """For each row, the smoothed beliefs before its transition and at its reading."""
+        return prepended(self.first, take(self.beliefs, slice(-1))), self.beliefs
+
+
+def prepended(first: Any, rest: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
+
+
+class AbstractSmoother(abc.ABC):
+    """Each row keeps a step back to the row before; row 0's leads to the prior.
+
+    The steps act on what is *carried*: beliefs and points, in whatever coordinates suit them.
+    """
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.space = run, state_space(run.model)
+        self.kalman: KalmanSettings = run.algorithm.with_optimal_gain()
+
+    @abc.abstractmethod
+    def start(self, belief: Any) -> Any:
+        """What the forward pass carries. The belief comes first."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def filter_row(carry: Any, row: RowModel, about: Any) -> tuple[Any, Code, tuple[Record, Any]]:
+        """Filter one row, and give its step."""
+
+    @abc.abstractmethod
+    def is_safe(self, result: Smoothed, steps: Any) -> Bool[Array, ""] | bool:
+        """Whether the steps can be trusted, or the run has failed anyway."""
+
+    def status(self, result: Smoothed, steps: Any) -> Status:
+        """The filter's, or else a failure of the steps back."""
+        return result.filtered.status
+
+    @abc.abstractmethod
+    def carried(self, filtered: FilterResult, steps: Any) -> Any:
+        """Each row's filtered belief, as it is carried back."""
+
+    @abc.abstractmethod
+    def back(self, step: Any, later: Any) -> tuple[Any, Array]:
+        """What is carried to the row before, and the covariance of this row with that one."""
+
+    @abc.abstractmethod
+    def belief(self, step: Any, carried: Any, earlier: bool = False) -> Any:
+        """A carried belief in the method's form, at the step's own row or the one before."""
+
+    @abc.abstractmethod
+    def path(
+        self, keys: PRNGKeyArray, filtered: FilterResult, steps: Any
+    ) -> Float[Array, "T size"]:
+        """One draw of all the states, with a key for each row."""
+
+    def forward(self, status: Status, about: Any = None) -> tuple[FilterResult, Any]:
+        """`about` holds the beliefs to linearise under, if those are not the filter's own."""
+        belief, status = self.run.start(status)
+        end, status, (records, steps) = self.run.sweep(
+            self.filter_row, self.start(belief), status, about
+        )
+        return gathered(self.run, end[0], status, records), steps
+
+    def backward(self, filtered: FilterResult, steps: Any) -> Smoothed:
+        def body(later: Any, step: Any) -> tuple[Any, tuple[Any, Array]]:
+            earlier, cross = self.back(step, later)
+            return earlier, (self.belief(step, later), cross)
+
+        last = take(self.carried(filtered, steps), -1)
+        body = jax.checkpoint(body, prevent_cse=False)
+        first, (beliefs, cross) = lax.scan(body, last, steps, reverse=True)
+        return Smoothed(self.belief(take(steps, 0), first, True), beliefs, cross, filtered)
+
+    def lagged(self, filtered: FilterResult, steps: Any, lag: int) -> Smoothed:
+        """Each row given `lag` more rows: that many steps back, taken by all rows at once."""
+        own = self.carried(filtered, steps)
+        last = take(own, slice(-1, None))
+
+        def once(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+            earlier, cross = jax.vmap(self.back)(steps, carry[1])
+            carried = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b]), earlier, last)
+            return (take(earlier, 0), carried, cross), None
+
+        start = jax.tree.map(jnp.zeros_like, take(own, 0)), own, jnp.zeros_like(filtered.cov)
+        first, carried, cross = lax.scan(once, start, length=max(lag, 1))[0]
+        beliefs = jax.vmap(self.belief)(steps, carried) if lag else filtered.beliefs
+        return Smoothed(self.belief(take(steps, 0), first, True), beliefs, cross, filtered)
+
+
+def drawn_backward(space: AbstractSpace, last: Array, keys: PRNGKeyArray, steps: Any) -> Array:
+    def body(later: Array, item: tuple[Any, PRNGKeyArray]) -> tuple[Array, Array]:
+        earlier = item[0].draw(item[1], space, later)
+        return earlier, earlier
+
+    earlier = lax.scan(body, last, take((steps, keys), slice(1, None)), reverse=True)[1]
+    return jnp.concatenate([earlier, last[None]])

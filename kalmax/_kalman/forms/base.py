@@ -1,0 +1,173 @@
+"""What every form offers."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from ..._base.spaces import AbstractSpace
+from ..._distributions.belief import lazy_cov
+from ..._distributions.gaussian import Gaussian, layout_of
+from ..._linalg import LazyCovariance, diagonal, gram, invert_lower, matmul, round_off, total
+
+
+class LinearizedMeasurement(NamedTuple):
+    """A reading as a form sees it: `residual = H (x - mean) + noise`."""
+
+    H: Float[Array, "m n"]
+    noise: LazyCovariance
+    residual: Float[Array, " m"]
+    cross_cov: Float[Array, "n m"] | None = None  # of the state with the noise
+
+    def rows(self, span: slice) -> "LinearizedMeasurement":
+        C = None if self.cross_cov is None else self.cross_cov[:, span]
+        return LinearizedMeasurement(self.H[span], self.noise.rows(span), self.residual[span], C)
+
+    def masked(self, keep: Bool[Array, " m"] | None) -> "LinearizedMeasurement":
+        """With the elements not kept saying nothing, and adding nothing to the likelihood."""
+        if keep is None:
+            return self
+        H, residual = jnp.where(keep[:, None], self.H, 0), jnp.where(keep, self.residual, 0)
+        C = None if self.cross_cov is None else jnp.where(keep[None, :], self.cross_cov, 0)
+        return LinearizedMeasurement(H, self.noise.masked(keep), residual, C)
+
+    def independent(self, cov: LazyCovariance) -> "LinearizedMeasurement":
+        """The same reading, with the part of its noise that the state explains moved into `H`."""
+        return self if self.cross_cov is None else self.split(cov).reading(self)
+
+    def split(self, source: LazyCovariance) -> "SplitNoise":
+        """The noise, given a part of the state that holds all that it is correlated with."""
+        assert self.cross_cov is not None
+        L = source.lower()
+        W = invert_lower(L)
+        # A nearly singular direction that explains nothing is left to the leak, which inverts no L.
+        eps, shares = float(jnp.finfo(L.dtype).eps), matmul(W, self.cross_cov) ** 2
+        idle = jnp.all(shares <= eps * self.noise.variances()[None, :], axis=1)
+        idle &= diagonal(L) ** 2 < eps**0.5 * total(L * L)
+        W = jnp.where(idle[:, None], 0, W)
+        explained = matmul(W, self.cross_cov).T
+        rest, missed = self.noise.minus(explained), self.cross_cov - matmul(L, explained.T)
+        W_rest = invert_lower(lax.stop_gradient(rest).lower())
+        leak = matmul(missed - lax.stop_gradient(missed), gram(W_rest.T))
+        rest = rest.mapped(jnp.eye(len(self.H), dtype=L.dtype) + matmul(self.H, leak))
+        return SplitNoise(explained, W, rest, leak)
+
+    def innovation(self, cov: LazyCovariance) -> LazyCovariance:
+        """The covariance of the residual."""
+        own = self.independent(cov)
+        unbounded = cov.mapped(self.H).unbounded
+        return (cov.with_unbounded(None).mapped(own.H) + own.noise).with_unbounded(unbounded)
+
+
+class SplitNoise(NamedTuple):
+    """A reading's noise as `explained u + rest`, where the state moves by `L u + leak rest`.
+
+    The leak is zero, but its derivative is not where a change to the model would raise the rank of `L`.
+    """
+
+    explained: Float[Array, "m n"]
+    whitener: Float[Array, "n n"]  # the inverse of `L`
+    rest: LazyCovariance  # as the reading sees it, through the leak too
+    leak: Float[Array, "n m"]
+
+    def reading(self, linear: LinearizedMeasurement) -> LinearizedMeasurement:
+        return LinearizedMeasurement(
+            linear.H + matmul(self.explained, self.whitener), self.rest, linear.residual
+        )
+
+
+class Correction(NamedTuple):
+    """A belief given a reading. All three are NaN if the innovation covariance was singular."""
+
+    belief: Any
+    nis: Float[Array, ""]
+    log_det: Float[Array, ""]  # of the innovation covariance
+
+
+class AbstractForm(abc.ABC):
+    """A form has only to say how it stores a covariance, and how it takes in a reading."""
+
+    layout: ClassVar[str]
+    """The `layout` of the Gaussians that it makes."""
+    factored: ClassVar[bool] = False
+    """Whether it works on factors, and never forms a covariance."""
+    serial: ClassVar[bool] = False
+    """Whether it stores, and so rounds, the covariance after each element of a reading."""
+    subtracts: ClassVar[bool] = False
+    """Whether round-off in a variance stays behind when a reading of that element shrinks it."""
+
+    @abc.abstractmethod
+    def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Any:
+        """The belief with these moments."""
+
+    @abc.abstractmethod
+    def update(self, belief: Any, linear: LinearizedMeasurement) -> Correction:
+        """Condition a belief whose mean is a plain vector, on a reading without `cross_cov`."""
+
+    def holds(self, belief: Any) -> bool:
+        """Whether a belief is already in this form."""
+        return isinstance(belief, Gaussian) and layout_of(belief) == self.layout
+
+    def adopt(self, belief: Any) -> Any:
+        """Any belief in this form."""
+        if self.holds(belief):
+            return belief
+        cov = lazy_cov(belief)
+        return self.pack(belief.mean, cov.rooted() if self.factored else cov)
+
+    def predict(
+        self, belief: Any, mean: Array, F: Float[Array, "n n"], noise: LazyCovariance
+    ) -> Any:
+        """The belief in `mean + F (x - belief.mean) + noise`."""
+        return self.pack(mean, lazy_cov(belief).mapped(F) + noise)
+
+    def condition(self, belief: Any, linear: LinearizedMeasurement) -> Correction:
+        """`update`, for any reading."""
+        if linear.cross_cov is None:
+            return self.update(belief, linear)
+        noise = linear.split(lazy_cov(belief))
+        H, _, residual, _ = own = noise.reading(linear)
+        after, nis, log_det = self.update(belief, own)
+        mean = after.mean + matmul(noise.leak, residual - matmul(H, after.mean - belief.mean))
+        kept = jnp.eye(len(mean), dtype=mean.dtype) - matmul(noise.leak, H)
+        return Correction(self.pack(mean, lazy_cov(after).mapped(kept)), nis, log_det)
+
+    # Under a flat prior, the other methods take and give a belief whose `mean` is an anchor.
+
+    def has_unknowns(self, belief: Any) -> Bool[Array, ""] | bool:
+        """Whether what a flat prior left unknown is still carried beside the covariance."""
+        return False
+
+    def anchored(self, belief: Any, recentre: bool) -> Any:
+        """The belief about its anchor. With `recentre`, the anchor first moves to the mean."""
+        return belief
+
+    def offset(self, belief: Any) -> Float[Array, " n"] | None:
+        """The way from the anchor to the mean."""
+        return None
+
+    def centred(self, belief: Any, space: AbstractSpace) -> Any:
+        """The belief about its mean again."""
+        return belief
+
+
+def joseph(
+    cov: LazyCovariance, K: Float[Array, "n m"], H: Float[Array, "m n"], noise: LazyCovariance
+) -> LazyCovariance:
+    """The covariance after an update by any gain."""
+    return cov.mapped(jnp.eye(len(K), dtype=K.dtype) - matmul(K, H)) + noise.mapped(K)
+
+
+def singular_floor(
+    H: Float[Array, "m n"], variances: Float[Array, " n"], noise: Float[Array, " m"]
+) -> Float[Array, " m"]:
+    """The innovation variances that a factored update cannot tell from zero.
+
+    Where a sensor is exact, the residue of an earlier exact reading must not pass for uncertainty.
+    That residue scales with the variances before that reading, so it gets a wide margin.
+    """
+    scale = matmul(H * H, variances) + noise
+    floor = round_off(H) ** 2 * scale
+    return jnp.where(noise > floor, floor, round_off(H) ** 1.25 * scale)

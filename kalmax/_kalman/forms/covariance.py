@@ -1,0 +1,101 @@
+"""The covariance matrix, with Joseph's update."""
+
+import functools
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._base.status import nan_unless
+from ..._distributions.gaussian import Gaussian, gaussian
+from ..._jax.fusion import materialize
+from ..._linalg import (
+    LazyCovariance,
+    diagonal,
+    difference,
+    log_diagonal,
+    matmul,
+    symmetrise,
+    total,
+    whitener,
+)
+from .base import AbstractForm, Correction, LinearizedMeasurement
+
+# A pivot of the innovation covariance must stand this far clear of round-off to give a true gain.
+_MARGIN = 50
+# The move of the mean, the new covariance, the NIS, and the log-determinant of the innovation's.
+_Update = tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, ""], Float[Array, ""]]
+
+
+class CovarianceForm(AbstractForm):
+    layout: ClassVar[str] = "matrix"
+
+    def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Gaussian:
+        return gaussian(mean, symmetrise(cov.matrix()))
+
+    def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
+        H, R = materialize(linear.H), materialize(linear.noise.matrix())
+        shift, P, nis, log_det = _update(belief.cov, H, R, linear.residual)
+        return Correction(gaussian(belief.mean + shift, P), nis, log_det)
+
+
+@functools.partial(jax.jit, inline=True)
+def kalman_gain(
+    P: Float[Array, "n n"], H: Float[Array, "m n"], R: Float[Array, "m m"]
+) -> tuple[Float[Array, "n m"], Float[Array, "m m"], Float[Array, "m n"]]:
+    """The Kalman gain `K = P H' S^-1`, the `W` with `W' W = S^-1`, and `H P`; NaN if `S` is singular."""
+    HP = matmul(H, P)
+    W = whitener(matmul(HP, H.T) + R, _MARGIN * (matmul(H * H, diagonal(P)) + diagonal(R)))
+    W = materialize(nan_unless(jnp.all(diagonal(W) > 0), W))
+    return matmul(matmul(W, HP).T, W), W, HP
+
+
+def _joseph(
+    P: Array, H: Array, R: Array, residual: Array, K: Array, W: Array, HP: Array
+) -> _Update:
+    # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. An exact
+    # reading must leave exact zeros, or the next row would take the residue for a variance.
+    P = from_both_sides(difference(P, matmul(K, HP), _may_be_exact(R)), H, R, K)
+    whitened = matmul(W, residual)
+    return matmul(K, residual), P, matmul(whitened, whitened), -2 * log_diagonal(W)
+
+
+def _may_be_exact(R: Float[Array, "m m"]) -> Bool[Array, ""]:
+    """Whether `R` may be singular, as it cannot be if it is a positive diagonal."""
+    return jnp.any((R == 0) == jnp.eye(len(R), dtype=bool))
+
+
+def from_both_sides(
+    reduced: Float[Array, "n n"],
+    H: Float[Array, "m n"],
+    R: Float[Array, "m m"],
+    K: Float[Array, "n m"],
+) -> Float[Array, "n n"]:
+    """`reduced (I - K H)' + K R K'`."""
+    # This cancels the round-off in `reduced` only if both uses see the same rounding.
+    reduced = materialize(reduced)
+    return symmetrise(reduced - matmul(materialize(matmul(reduced, H.T) - matmul(K, R)), K.T))
+
+
+@jax.custom_jvp
+def _update(P: Array, H: Array, R: Array, residual: Array) -> _Update:
+    return _joseph(P, H, R, residual, *kalman_gain(P, H, R))
+
+
+@_update.defjvp
+def _update_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[_Update, _Update]:
+    """The covariance is stationary in the gain, so neither the gain nor a factor is differentiated."""
+    (P, H, R, residual), (dP, dH, dR, d_residual) = primals, tangents
+    K, W, HP = kalman_gain(P, H, R)
+    weighted, tilt = matmul(matmul(W, residual), W), matmul(dH, P)
+    dHP = matmul(H, dP) + tilt
+    both = materialize(dHP + tilt)
+    dS = symmetrise(matmul(both, H.T) + dR)
+    surprise = d_residual - matmul(dS, weighted)
+    return _joseph(P, H, R, residual, K, W, HP), (
+        matmul(weighted, dHP) + matmul(K, surprise),
+        from_both_sides(dP - matmul(K, both), H, dR, K),
+        matmul(weighted, d_residual + surprise),
+        total((matmul(W.T, W) * dS).reshape(-1)),
+    )

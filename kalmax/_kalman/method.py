@@ -1,0 +1,66 @@
+"""What every Gaussian method takes."""
+
+import abc
+from collections.abc import Iterable
+
+import equinox as eqx
+
+from .._base.arrays import as_count, as_setting, check_count
+from .._engine.method import AbstractMethod
+from .algorithm import KalmanAlgorithm
+from .rules.base import AbstractRule
+from .settings import FORMS
+
+
+def check_damping(damping: float) -> None:
+    if not 0 <= damping < 1:
+        raise ValueError(f"damping must be at least 0 and less than 1; got {damping}.")
+
+
+def _as_indices(indices: Iterable[int] | int) -> tuple[int, ...]:
+    listed = indices if isinstance(indices, Iterable) else (indices,)
+    return tuple(check_count(index, "An index in consider", least=0) for index in listed)
+
+
+class AbstractGaussianMethod(AbstractMethod):
+    """Keyword arguments of every Gaussian method. They are compiled in: a new value compiles anew.
+
+    Attributes:
+        form: How uncertainty is stored: `"covariance"`, `"sequential"`, `"sqrt"`, `"potter"`,
+            `"ud"` or `"information"`.
+        iterations: Passes of each update, up to 100,000. Each pass after the first linearises about
+            the newest posterior and conditions the same prediction again.
+        damping: The fraction of each move of that linearisation point to hold back, from 0 up to 1.
+        fading: A factor of 1 or more that forgets old data: `P' = fading^2 F P F' + Q`.
+        consider: Indices of the state's covariance whose uncertainty counts, but which readings
+            never change (Schmidt's filter).
+    """
+
+    form: str = eqx.field(default="covariance", static=True, kw_only=True)
+    iterations: int = eqx.field(
+        default=1, static=True, kw_only=True, converter=as_count("iterations", most=100_000)
+    )
+    damping: float = eqx.field(default=0.0, static=True, kw_only=True, converter=as_setting)
+    fading: float = eqx.field(default=1.0, static=True, kw_only=True, converter=as_setting)
+    consider: tuple[int, ...] = eqx.field(
+        default=(), static=True, kw_only=True, converter=_as_indices
+    )
+
+    def __check_init__(self) -> None:
+        if self.form not in FORMS:
+            raise ValueError(f"form must be one of {list(FORMS)}; got {self.form!r}.")
+        check_damping(self.damping)
+        if self.fading < 1:
+            raise ValueError(f"fading must be at least 1; got {self.fading}.")
+
+    @property
+    @abc.abstractmethod
+    def _rule(self) -> AbstractRule: ...
+
+    def _algorithm(self) -> KalmanAlgorithm:
+        options = self.iterations, self.damping, self.fading, self.consider
+        return KalmanAlgorithm(type(self).__name__, self._rule, FORMS[self.form], *options)
+
+
+def kalman_of(method: AbstractGaussianMethod) -> KalmanAlgorithm:
+    return method._algorithm()

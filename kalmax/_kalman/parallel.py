@@ -1,0 +1,191 @@
+"""Filtering and smoothing by associative scans (Sarkka and Garcia-Fernandez, 2021).
+
+A scan finds each row's filtered moments. Everything else that a result holds then follows from the
+usual row function, applied to all rows at once.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base.causes import Cause
+from .._base.spaces import AbstractSpace, is_flat
+from .._base.status import Status, fail_unless, first_failure, with_failure
+from .._distributions.belief import with_mean
+from .._distributions.gaussian import gaussian
+from .._engine.compiled import compiled
+from .._engine.forward import Record, gathered
+from .._engine.method import NEEDS_COVARIANCE_FORM
+from .._engine.results import FilterResult
+from .._engine.run import Run
+from .._jax.trees import take, tree_where
+from .._linalg import LazyCovariance, gram, matmul, round_off, sandwich, symmetrise
+from .._model.model import sensors_of, state_space
+from .backward_pass import Smoothed, prepended
+from .forms.base import joseph
+from .forms.covariance import kalman_gain
+from .measurement import ReadingStack, linearize_readings
+from .round_off import RoundOff
+from .rts import BackwardTransition, RTSSmoother
+from .settings import is_plain_linear
+from .step import predict_if_moved
+
+# How far the scan and a row's own step may differ, as a share of a deviation or of a variance.
+_AGREEMENT = 0.02
+
+
+class ScanElement(NamedTuple):
+    """Over some rows: the last state is `N(A x + b, C)` given the state `x` before them and their
+    readings, which give `x` the information `(vector, J)`."""
+
+    A: Float[Array, "n n"]
+    b: Float[Array, " n"]
+    C: Float[Array, "n n"]
+    vector: Float[Array, " n"]
+    J: Float[Array, "n n"]
+
+
+def check_parallel(run: Run, iterated: bool) -> None:
+    """Refuse whatever makes one row's step depend on the belief before it."""
+    model, kalman = run.model, run.algorithm
+    if not kalman.in_covariance_form:
+        raise ValueError(NEEDS_COVARIANCE_FORM)
+    if not iterated and not is_plain_linear(model):
+        raise ValueError(
+            "parallel=True needs a linear model without angles, or smooth with iterations above 1."
+        )
+    edited = any(s.gate is not None or s.underweight for s in sensors_of(model).values())
+    if edited or model.cross_cov is not None or kalman.fading != 1 or not kalman.optimal:
+        raise ValueError(
+            "parallel=True supports no gate, underweight, cross_cov, fading, consider or FixedGain. "
+            "Use parallel=False."
+        )
+
+
+@compiled
+def run_parallel_filter(run: Run) -> FilterResult:
+    check_parallel(run, False)
+    return forward_at_once(*run.prepare())[0]
+
+
+def forward_at_once(
+    run: Run, status: Status, about: Any = None
+) -> tuple[FilterResult, BackwardTransition]:
+    """The result of `RTS.forward`."""
+    prior, status = run.start(status)
+    space, indices = state_space(run.model), jnp.arange(run.timeline.length, dtype=jnp.int32)
+
+    def scanned(before: Any, at: Any) -> tuple[Any, Array]:
+        span = functools.partial(_row_span, run, prior)
+        spans = jax.vmap(span)(indices, run.columns(), before, at)
+        regular = jnp.isfinite(spans.J).all(axis=(1, 2))
+        spans = lax.associative_scan(jax.vmap(joined), spans)
+        return gaussian(jax.vmap(space.add)(at.mean, spans.b), spans.C), regular
+
+    def recentred(last: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], None]:
+        at = jax.vmap(with_mean, (None, 0))(
+            prior, jnp.nan_to_num(lax.stop_gradient(last[0].mean), posinf=0, neginf=0)
+        )
+        return scanned(prepended(prior, take(at, slice(-1))), at), None
+
+    if about is None:
+        # Round-off grows with the distance from the centre, so a second scan centres on the first.
+        means = jnp.broadcast_to(prior.mean, (len(indices), len(prior.mean)))
+        start = gaussian(means, jax.vmap(lambda _: prior.cov)(indices)), indices < 0
+        beliefs, regular = lax.scan(recentred, start, length=2)[0]
+    else:
+        beliefs, regular = scanned(*about)
+
+    def one_row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
+        _, code, kept = RTSSmoother.filter_row(
+            (belief, RoundOff.of(belief)), run.at(index, columns), about
+        )
+        return first_failure(code, fail_unless(regular, Cause.PARALLEL)), kept
+
+    earlier = prepended(prior, take(beliefs, slice(-1)))
+    codes, (records, steps) = jax.vmap(one_row)(indices, run.columns(), earlier, about, regular)
+    codes = jnp.asarray(
+        first_failure(codes, fail_unless(_agree(space, beliefs, records), Cause.SCAN))
+    )
+    first = jnp.argmax(codes != 0)
+    return gathered(
+        run, take(records.belief, -1), with_failure(status, codes[first], first), records
+    ), steps
+
+
+def _agree(space: AbstractSpace, scanned: Any, records: Record) -> Bool[Array, " T"]:
+    """Whether each row's own step, from the scan's belief before it, leads to the scan's belief."""
+    ours, theirs, widest = (
+        jnp.abs(jnp.diagonal(each.cov, axis1=1, axis2=2))
+        for each in (scanned, records.belief, records.predicted)
+    )
+    mean, widest, slack = records.belief.mean, jnp.nanmax(widest, axis=0), 16 * round_off(ours)
+    size = jnp.nanmax(jnp.abs(mean), axis=0 if is_flat(space) else None) + jnp.sqrt(widest)
+    apart = jnp.abs(jax.vmap(space.subtract)(scanned.mean, mean))
+    means = apart <= _AGREEMENT * jnp.sqrt(theirs) + slack * size
+    return jnp.all(means & (jnp.abs(ours - theirs) <= _AGREEMENT * theirs + slack * widest), axis=1)
+
+
+def _row_span(
+    run: Run, prior: Any, index: Array, columns: PyTree, before: Any, at: Any
+) -> ScanElement:
+    """One row, in tangent coordinates at the points that it is linearised about."""
+    row, space = run.at(index, columns), state_space(run.model)
+    value, F, noise = predict_if_moved(row.algorithm, before, row, before)[1]
+    Q = noise.matrix()
+    b = space.subtract(value, at.mean)
+    from_prior = (
+        0 * F,
+        b + matmul(F, space.subtract(prior.mean, before.mean)),
+        sandwich(F, prior.cov) + Q,
+    )
+    F, b, Q = tree_where(index == 0, from_prior, (F, b, Q))
+    readings = ReadingStack(row.readings(at.mean))
+    linear = linearize_readings(row.algorithm.rule, readings, at, at, row)
+    H, R, residual, _ = linear.masked(readings.present)
+    (K, W, _), residual = kalman_gain(Q, H, R.matrix()), residual - matmul(H, b)
+    seen, C = matmul(W, matmul(H, F)).T, joseph(LazyCovariance.of(Q), K, H, R).matrix()
+    A = F - matmul(K, matmul(H, F))
+    return ScanElement(
+        A, b + matmul(K, residual), symmetrise(C), matmul(seen, matmul(W, residual)), gram(seen)
+    )
+
+
+def joined(first: ScanElement, second: ScanElement) -> ScanElement:
+    M = jnp.linalg.inv(jnp.eye(len(first.b), dtype=first.b.dtype) + matmul(first.C, second.J))
+    onward, back = matmul(second.A, M), matmul(M, first.A).T
+    return ScanElement(
+        matmul(onward, first.A),
+        matmul(onward, first.b + matmul(first.C, second.vector)) + second.b,
+        symmetrise(matmul(matmul(onward, first.C), second.A.T)) + second.C,
+        matmul(back, second.vector - matmul(second.J, first.b)) + first.vector,
+        symmetrise(matmul(matmul(back, second.J), first.A)) + first.J,
+    )
+
+
+def backward_at_once(run: Run, filtered: FilterResult, steps: BackwardTransition) -> Smoothed:
+    """The result of `RTS.backward`, in tangent coordinates at the filtered means."""
+    space, last = state_space(run.model), filtered.final
+
+    def link(back: BackwardTransition, mean: Array) -> tuple[Array, Array, Array]:
+        return back.gain, back.shift(space, mean), back.noise.matrix()
+
+    def composed(later: tuple[Array, ...], earlier: tuple[Array, ...]) -> tuple[Array, ...]:
+        G, shift, P = earlier
+        return (
+            matmul(G, later[0]),
+            matmul(G, later[1]) + shift,
+            symmetrise(sandwich(G, later[2])) + P,
+        )
+
+    end = jnp.zeros_like(last.cov), jnp.zeros_like(last.cov[0]), last.cov
+    links = jax.vmap(link)(steps, filtered.mean)
+    links = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), links, end)
+    _, shifts, covs = lax.associative_scan(jax.vmap(composed), links, reverse=True)
+    means = jax.vmap(space.add)(jnp.concatenate([steps.mean, last.mean[None]]), shifts)
+    beliefs, cross = gaussian(means, covs), jax.vmap(matmul)(covs[1:], steps.gain.mT)
+    return Smoothed(take(beliefs, 0), take(beliefs, slice(1, None)), cross, filtered)

@@ -1,0 +1,32 @@
+"""The Monte Carlo rule: see Kotecha and Djuric (2003)."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from ..._distributions.belief import normals
+from ..._jax.fusion import materialize
+from ..._linalg import gram, matmul, whitener
+from .quadrature import AbstractQuadrature
+
+
+@dataclasses.dataclass
+class MonteCarlo(AbstractQuadrature):
+    """Random points, shifted and whitened to match the first two moments exactly."""
+
+    samples: int
+
+    random: ClassVar[bool] = True
+
+    def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Array]:
+        if self.samples <= n:
+            raise ValueError(
+                f"MCKF needs more samples than its {n} dimensions; got {self.samples}."
+            )
+        assert key is not None
+        weights = jnp.full(self.samples, 1 / self.samples, dtype)
+        points = normals(key, (n, self.samples), dtype)
+        points = materialize(points - matmul(points, weights)[:, None])
+        return matmul(whitener(gram(points) / self.samples), points).T, weights

@@ -1,0 +1,257 @@
+"""A backward step that inverts nothing, so that a singular prediction does it no harm.
+
+Each filtered state is `anchor + factor u + regressors d`, in a standard normal `u` and the unknowns `d`
+of a flat prior. The square-root filter only ever mixes the columns of these. Followed as further rows,
+one row's `(u, d)` therefore come out in terms of the next row's, and the backward pass stays in those
+coordinates. See Park and Kailath (1995), and Gibbs (2011).
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._base.causes import Cause
+from .._base.spaces import AbstractSpace, curved_elements, is_flat
+from .._base.status import Code, Status, fail_unless, with_failure
+from .._distributions.belief import lazy_cov, normals
+from .._distributions.information import AugmentedState, Information, augmented_state, within
+from .._engine.forward import Record
+from .._engine.results import FilterResult
+from .._engine.row import RowModel
+from .._jax.trees import take
+from .._linalg import (
+    LazyCovariance,
+    flushed_product,
+    invert_lower,
+    matmul,
+    split_off,
+    triangularise,
+    with_infinities,
+)
+from .._model.noisy_function import Linearization
+from . import diffuse
+from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
+from .forms.base import LinearizedMeasurement
+from .forms.scalars import decorrelate
+from .round_off import LOST, RoundOff, negligible
+from .step import kalman_step
+
+
+class Coordinates(NamedTuple):
+    """A belief about `(u, d)`."""
+
+    mean: Float[Array, " k"]
+    factor: Float[Array, "k k"]
+    unknown: Float[Array, "k n"] | None
+
+
+class Frame(NamedTuple):
+    """One row's state, as `anchor + axes (u, d)`."""
+
+    anchor: Float[Array, " size"]
+    axes: Float[Array, "n k"]
+    reached: Bool[Array, " n"] | None  # by unknown directions
+
+    @staticmethod
+    def of(terms: AugmentedState) -> "Frame":
+        reached = None if terms.unknown is None else terms.unknown.reached
+        return Frame(terms.anchor, _side_by_side(terms), reached)
+
+    def point(self, space: AbstractSpace, at: Float[Array, " k"]) -> Float[Array, " size"]:
+        return space.add(self.anchor, matmul(self.axes, at))
+
+    def covariance(self, belief: Coordinates) -> LazyCovariance:
+        cov = (
+            LazyCovariance.of_columns(belief.factor)
+            .with_unbounded(belief.unknown)
+            .mapped(self.axes)
+        )
+        if self.reached is None or cov.unbounded is None:
+            return cov
+        return cov.with_unbounded(within(self.reached, cov.unbounded))
+
+
+class SquareRootStep(NamedTuple):
+    """`(u, d) = offset + gain (u', d') + noise e`, given the next row's and the data up to that row."""
+
+    before: Frame
+    after: Frame
+    offset: Float[Array, " k"]
+    gain: Float[Array, "k k"]
+    noise: Float[Array, "k _"]
+    filtered: Coordinates  # the next row's
+    floor: Float[Array, " n"]  # see `round_off.negligible`
+    predicted: Float[Array, " size"] | None  # where the space is curved
+
+    def mean(self, space: AbstractSpace, later: Float[Array, " k"]) -> Float[Array, " k"]:
+        """The mean at the row before, given a point at this one."""
+        if self.predicted is not None:
+            # The transition was linearised at the prediction, and two moves from there do not add up.
+            (anchor, axes, _), n = self.after, len(self.floor)
+            added = space.subtract(anchor, self.predicted) + matmul(axes, later)
+            true = space.subtract(self.after.point(space, later), self.predicted)
+            missed = matmul(
+                invert_lower(axes[:, :n]), jnp.where(curved_elements(space, n), true - added, 0)
+            )
+            later += jnp.pad(missed, (0, len(later) - n))
+        return self.offset + matmul(self.gain, later)
+
+    def smooth(
+        self, space: AbstractSpace, later: Coordinates
+    ) -> tuple[Coordinates, Float[Array, "n n"]]:
+        """The belief at the row before, and the covariance of this row's state with that one's."""
+        carried = matmul(self.gain, later.factor)
+        unknown = None if later.unknown is None else flushed_product(self.gain, later.unknown)
+        factor = triangularise(jnp.concatenate([carried, self.noise], axis=1))
+        earlier = Coordinates(self.mean(space, later.mean), factor, unknown)
+        cross = matmul(matmul(self.after.axes, later.factor), matmul(self.before.axes, carried).T)
+        left, right = (
+            self.after.covariance(later).unbounded,
+            self.before.covariance(earlier).unbounded,
+        )
+        if left is not None and right is not None:
+            cross = with_infinities(cross, left, right)
+        return earlier, cross
+
+    def draw(self, key: PRNGKeyArray, space: AbstractSpace, later: Float[Array, " k"]) -> Array:
+        noise = matmul(self.noise, normals(key, self.noise.shape[1:], later.dtype))
+        return self.mean(space, later) + noise
+
+
+def as_terms(belief: Any) -> AugmentedState:
+    if isinstance(belief, Information):
+        return augmented_state(belief)
+    return AugmentedState(belief.mean, lazy_cov(belief).rooted().lower(), None)
+
+
+def square_root_step(
+    space: AbstractSpace,
+    before: AugmentedState,
+    points: tuple[Array, Array],
+    move: Linearization,
+    reading: LinearizedMeasurement,
+    recentre: bool,
+) -> tuple[AugmentedState, SquareRootStep]:
+    """Filter one row again, on the linear model that the method made of it.
+
+    That is `x' = move.value + F (x - points[0]) + noise`, and a residual measured from `points[1]`.
+    With `recentre`, the anchor is kept at the mean, as the method keeps its own.
+    """
+    start = before._replace(anchor=space.subtract(before.anchor, points[0]))
+    move = move._replace(value=space.subtract(move.value, points[1]))
+    after, (offset, gain, noise), floor = _with_coordinates(start, move, reading, recentre)
+    after = after._replace(anchor=space.add(points[1], after.anchor))
+    frames, predicted = (Frame.of(before), Frame.of(after)), None if is_flat(space) else points[1]
+    return after, SquareRootStep(*frames, offset, gain, noise, _filtered(after), floor, predicted)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _with_coordinates(
+    terms: AugmentedState, move: Linearization, reading: LinearizedMeasurement, recentre: bool
+) -> tuple[AugmentedState, tuple[Array, Array, Array], Float[Array, " n"]]:
+    """The next row's terms; the offset, gain and noise of the step back; and its floor."""
+    n, dtype = len(terms.factor), terms.factor.dtype
+    identity, zeros = jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
+    terms = diffuse.with_rows(terms, identity)
+    if terms.unknown is not None:
+        terms = diffuse.with_rows(terms, zeros, identity)
+    terms = diffuse.moved(diffuse.folded(terms, n), move.slope)
+    k = len(terms.anchor) - n
+    noise = move.noise.columns() if reading.cross_cov is None else move.noise.lower()
+    terms = terms._replace(
+        anchor=terms.anchor + jnp.pad(move.value, (0, k)),
+        factor=jnp.concatenate([terms.factor, jnp.pad(noise, ((0, k), (0, 0)))], axis=1),
+    )
+    terms = diffuse.conditioned(terms, reading, move.noise)[0]
+    if recentre and (unknown := terms.unknown) is not None:
+        centred = unknown._replace(evidence=unknown.evidence.recentred())
+        terms = AugmentedState(terms.anchor + unknown.offset(), terms.factor, centred)
+    factor, gain, rest = split_off(terms.factor[:n], terms.factor[n:])
+    terms = terms._replace(factor=jnp.concatenate([factor, gain]))
+    H, _, noises, _ = decorrelate(reading)
+    back = terms.anchor[n:], _side_by_side(terms)[n:], rest
+    return diffuse.first_rows(terms, n), back, negligible(H, noises, move.noise.variances())
+
+
+def _side_by_side(terms: AugmentedState) -> Float[Array, "rows k"]:
+    if terms.unknown is None:
+        return terms.factor
+    return jnp.concatenate([terms.factor, terms.unknown.regressors], axis=1)
+
+
+def _filtered(terms: AugmentedState) -> Coordinates:
+    n = len(terms.factor)
+    identity = jnp.eye(n, dtype=terms.factor.dtype)
+    if terms.unknown is None:
+        return Coordinates(jnp.zeros_like(identity[0]), identity, None)
+    evidence, zeros = terms.unknown.evidence, jnp.zeros_like(identity)
+    factor = jnp.block([[identity, zeros], [zeros, evidence.factor]])
+    unknown = jnp.concatenate([zeros, evidence.null])
+    return Coordinates(jnp.pad(evidence.estimate, (n, 0)), factor, unknown)
+
+
+class SquareRootSmoother(AbstractSmoother):
+    """The square-root smoother, which runs beside the method's own filter in any form."""
+
+    def start(self, belief: Any) -> Any:
+        return belief, RoundOff.of(belief), as_terms(self.kalman.anchored(self.run.model, belief))
+
+    @staticmethod
+    def filter_row(
+        carry: Any, row: RowModel, about: Any
+    ) -> tuple[Any, Code, tuple[Record, SquareRootStep]]:
+        (belief, round_off, terms), kalman = carry, row.algorithm.with_optimal_gain()
+        predicted, move, readings, result, round_off = kalman_step(
+            kalman, belief, round_off, row, about
+        )
+        points = tuple(kalman.anchored(row.model, each).mean for each in (belief, predicted))
+        linear = points, move, _stacked(readings), kalman.recentres(row.model)
+        terms, step = square_root_step(row.space, terms, *linear)
+        kept = Record.of(kalman, predicted, result), step
+        return (result.belief, round_off, terms), result.code, kept
+
+    def is_safe(self, result: Smoothed, steps: SquareRootStep) -> bool:
+        return True
+
+    def status(self, result: Smoothed, steps: SquareRootStep) -> Status:
+        """Coordinates are rounded in proportion to the filtered deviations that scale them."""
+        n = steps.floor.shape[1]
+        wide = jnp.sum(steps.after.axes[:, :, :n] ** 2, axis=2)
+        narrow = jnp.diagonal(result.beliefs.cov, axis1=1, axis2=2)
+        floor = jnp.max(steps.floor[min(1, len(wide) - 1) :], axis=0)  # Row 0 may add no noise.
+        errors = (2 * float(jnp.finfo(wide.dtype).eps) / LOST) ** 2 * wide
+        lost = jnp.any(errors > narrow + narrow[-1] + floor, axis=1)
+        return with_failure(
+            result.filtered.status, fail_unless(~lost.any(), Cause.ROUND_OFF), jnp.argmax(lost)
+        )
+
+    def carried(self, filtered: FilterResult, steps: SquareRootStep) -> Coordinates:
+        return steps.filtered
+
+    def back(self, step: SquareRootStep, later: Coordinates) -> tuple[Coordinates, Array]:
+        return step.smooth(self.space, later)
+
+    def belief(self, step: SquareRootStep, carried: Coordinates, earlier: bool = False) -> Any:
+        frame = step.before if earlier else step.after
+        return self.kalman.form.pack(
+            frame.point(self.space, carried.mean), frame.covariance(carried)
+        )
+
+    def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: SquareRootStep) -> Array:
+        mean, factor, _ = take(steps.filtered, -1)
+        last = mean + matmul(factor, normals(keys[0], mean.shape, mean.dtype))
+        points = drawn_backward(self.space, last, keys, steps)
+        return jax.vmap(lambda frame, at: frame.point(self.space, at))(steps.after, points)
+
+
+def _stacked(readings: list[LinearizedMeasurement]) -> LinearizedMeasurement:
+    if len(readings) == 1:
+        return readings[0]
+    H, noises, residuals, _ = zip(*readings, strict=True)
+    stack = LinearizedMeasurement(
+        jnp.concatenate(H), LazyCovariance.stack(noises), jnp.concatenate(residuals)
+    )
+    return stack.masked(jnp.any(stack.H != 0, axis=1) | (stack.noise.variances() > 0))  # the silent

@@ -1,0 +1,208 @@
+"""Linear least squares, in one batch and row by row."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._base.arrays import as_numbers, float_dtype
+from .._base.causes import Cause
+from .._base.markers import resolve
+from .._base.status import (
+    Status,
+    fail_unless,
+    first_failure,
+    nan_if_failed,
+    status_of,
+    with_failure,
+)
+from .._distributions.gaussian import Gaussian, gaussian
+from .._distributions.information import Information
+from .._engine.compiled import compiled
+from .._engine.results import AbstractTrack
+from .._engine.timeline import check_length
+from .._jax.trees import is_traced, take
+from .._linalg import all_finite, invert_lower, matmul, triangularise
+from .._model.values import PerRow, as_noise
+from .problem import (
+    AbstractSolved,
+    LeastSquares,
+    Reduced,
+    Unknowns,
+    Weighting,
+    as_observations,
+    as_weighting,
+    check_prior,
+    has_full_rank,
+    masked_noise,
+    reported,
+    residual_variance,
+    with_gaps,
+)
+
+
+def least_squares(
+    H: Any,
+    y: Any,
+    noise: Any = None,
+    *,
+    weights: Any = None,
+    prior: Gaussian | Information | None = None,
+    throw: bool = True,
+) -> LeastSquares:
+    """Estimate `x` from `y = H x + noise`, by orthogonal factorisation.
+
+    With `noise` alone this is the minimum-variance estimate. With `weights` too, they decide the
+    estimate, and its covariance is the sandwich form. Without `noise`, the covariance is scaled by the
+    residuals; but with a `prior`, the weights, which default to 1, are taken as inverse variances.
+
+    Args:
+        H: Shape `(m, n)`.
+        y: Shape `(m,)`, with NaN for missing readings.
+        noise: Their covariance: a matrix, its diagonal or one variance.
+        weights: A matrix, its diagonal or one weight.
+        prior: What is known of `x`; it may be singular, or partial.
+    """
+    H, y = _as_system(H, y, (1,))
+    check_prior(prior)
+    noise, weights = as_weighting(noise, "noise", y), as_weighting(weights, "weights", y)
+    return reported(_solve(H, y, noise, weights, prior), throw)
+
+
+def _as_system(H: Any, y: Any, ndims: tuple[int, ...]) -> tuple[Any, Any]:
+    H, y = as_numbers(resolve(H), "H"), as_observations(y, ndims)
+    if H.shape[:-1] != y.shape or not H.size:
+        raise ValueError(
+            f"H must have shape {(*y.shape, 'n')}, with a row for each reading; got {H.shape}."
+        )
+    if not is_traced((H, y)) and (bad := ~np.isfinite(H).all(axis=-1) & ~np.isnan(y)).any():
+        raise ValueError(
+            f"H must be finite where y is present, but is not at row {np.argwhere(bad)[0][0]}."
+        )
+    dtype = float_dtype(H, y)
+    return H.astype(dtype), y.astype(dtype)
+
+
+@compiled
+def _solve(H: Array, y: Array, noise: Any, weights: Any, prior: Any) -> LeastSquares:
+    y = with_gaps(y, noise)
+    (m, n), present, dtype = H.shape, ~jnp.isnan(y), y.dtype
+    H = jnp.where(present[:, None], H, 0)
+    weigh, code = Weighting.of(noise, weights, present, dtype)
+    unknowns, prior_code = Unknowns.of(prior, n, dtype)
+    A, b = unknowns.stack(jnp.zeros(n, dtype), weigh(H), weigh(y - matmul(H, unknowns.origin)))
+    reduced = Reduced.of(A)
+    z = reduced.solve(b)
+    z += reduced.solve(b - matmul(A, z))
+    mean, cost = unknowns.origin + unknowns.shift(z), jnp.sum((b - matmul(A, z)) ** 2)
+    factor, count = invert_lower(reduced.L).T, weigh.readings(dtype)
+    cov = unknowns.cov(factor)
+    if noise is not None and weights is not None:
+        lazy, noise_code = masked_noise(noise, present, dtype)
+        gain, code = unknowns.shift(matmul(factor, reduced.Q)), first_failure(code, noise_code)
+        through = weigh._replace(root=weigh.root.T)(gain[:, :m].T).T
+        cov = lazy.mapped(through).matrix() + matmul(gain[:, m:], gain[:, m:].T)
+    elif noise is None and prior is None:
+        cov = cov * residual_variance(cost, count, n)
+    finite = fail_unless(all_finite(A, b), Cause.NOT_FINITE)
+    code = first_failure(
+        prior_code, code, finite, fail_unless(has_full_rank(reduced.L, count), Cause.RANK)
+    )
+    estimate = nan_if_failed((mean, cov, y - matmul(H, mean), cost), code)
+    return LeastSquares(status_of(code), reduced.L, count, *estimate)
+
+
+class RecursiveLeastSquares(AbstractTrack, AbstractSolved):
+    """The estimate after each row. Until the rows determine it, its mean is NaN and its variance infinite.
+
+    Attributes:
+        beliefs: The stack of all rows' estimates.
+        final: The last one.
+    """
+
+    final: Gaussian
+
+
+def recursive_least_squares(
+    H: Any,
+    y: Any,
+    noise: Any = None,
+    *,
+    prior: Gaussian | Information | None = None,
+    forgetting: Any = 1.0,
+    throw: bool = True,
+) -> RecursiveLeastSquares:
+    """`least_squares` on the rows so far, at every row, by updating a triangular factor.
+
+    Args:
+        H: Shape `(T, n)`, or `(T, m, n)` for `m` readings a row.
+        y: Shape `(T,)` or `(T, m)`, with NaN for missing readings.
+        noise: The covariance of a row's readings, or a `PerRow` of them.
+        forgetting: The factor, up to 1, by which the weight of the past shrinks at each row.
+    """
+    H, y = _as_system(H, y, (1, 2))
+    check_prior(prior)
+    y, forgetting = y.reshape(len(y), -1), as_numbers(resolve(forgetting), "forgetting")
+    if forgetting.ndim or not (is_traced(forgetting) or 0 < forgetting <= 1):
+        raise ValueError(f"forgetting must be one number above 0 and at most 1; got {forgetting}.")
+    given = resolve(as_noise(1.0 if noise is None else noise, "noise", infinite=True))
+    if isinstance(given, PerRow):
+        check_length(given.values, len(y), "The PerRow of noise")
+    elif not eqx.is_array(given):
+        raise TypeError(f"noise must be a covariance or a PerRow; got {type(given).__name__}.")
+    elif given.shape not in ((), y.shape[1:], y.shape[1:] * 2):
+        raise ValueError(
+            f"noise must be the covariance of one row's {y.shape[1]} readings; got shape {given.shape}. "
+            "For one at each row, wrap it in kalmax.PerRow."
+        )
+    scaled = noise is None and prior is None
+    return reported(_recurse(H.reshape(*y.shape, -1), y, given, prior, forgetting, scaled), throw)
+
+
+@compiled
+def _recurse(
+    H: Float[Array, "T m n"], y: Array, noise: Any, prior: Any, forgetting: Array, scaled: bool
+) -> RecursiveLeastSquares:
+    n, dtype, forgetting = H.shape[-1], y.dtype, forgetting.astype(y.dtype)
+    unknowns, code = Unknowns.of(prior, n, dtype)
+
+    def columns(A: Array, b: Array) -> Array:
+        return jnp.concatenate([A.T, b[None]])
+
+    def body(carry: tuple[Array, Array, Status], row: Any) -> tuple[Any, Gaussian]:
+        (joint, count, status), (k, H, y, own_noise) = carry, row
+        own_noise = noise if own_noise is None else own_noise
+        y = with_gaps(y, own_noise)
+        weigh, code = Weighting.of(own_noise, None, ~jnp.isnan(y), dtype)
+        H = jnp.where(weigh.present[:, None], H, 0)
+        A, b = unknowns.stack(jnp.zeros(n, dtype), weigh(H), weigh(y - matmul(H, unknowns.origin)))
+        kept = jnp.where(k > 0, forgetting, 1)
+        new = columns(A[: len(y)], b[: len(y)])
+        joint = triangularise(jnp.concatenate([jnp.sqrt(kept) * joint, new], axis=1))
+        count, W = kept * count + weigh.readings(dtype), invert_lower(joint[:n, :n])
+        cov = unknowns.cov(W.T)
+        if scaled:  # An early row's NaN must stay out of a later row's gradient.
+            variance = residual_variance(joint[n, n] ** 2, count, n)
+            cov = jnp.where(count > n, cov * jnp.where(count > n, variance, 1), jnp.nan)
+        known = has_full_rank(joint[:n, :n], count)
+        mean = jnp.where(known, unknowns.origin + unknowns.shift(matmul(joint[n, :n], W)), jnp.nan)
+        status = with_failure(
+            status, first_failure(code, fail_unless(all_finite(new), Cause.NOT_FINITE)), k
+        )
+        return (joint, count, status), gaussian(mean, jnp.where(known, cov, jnp.inf))
+
+    start = jnp.pad(
+        columns(unknowns.rows, unknowns.target), ((0, 0), (0, n + 1 - len(unknowns.target)))
+    )
+    valid = fail_unless((forgetting > 0) & (forgetting <= 1), Cause.NOT_FINITE)
+    carry = start, jnp.zeros((), dtype), status_of(first_failure(code, valid))
+    rows = jnp.arange(len(y)), H, y, noise.values if isinstance(noise, PerRow) else None
+    (joint, count, status), beliefs = lax.scan(body, carry, rows)
+    status = with_failure(status, fail_unless(has_full_rank(joint[:n, :n], count), Cause.RANK))
+    final = nan_if_failed(take(beliefs, -1), status.code)
+    return RecursiveLeastSquares(
+        status=status, _factor=joint[:n, :n], _rows=count, beliefs=beliefs, final=final
+    )

@@ -1,0 +1,257 @@
+"""A covariance held as an unevaluated sum, so that each consumer takes it in the shape it needs."""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .basic import diagonal, diagonal_matrix, flushed_product, safe_divide, safe_sqrt, total
+from .cholesky import cholesky
+from .product import gram, matmul
+from .triangular import downdate, triangularise
+
+
+class _Term(NamedTuple):
+    """`outer core outer'`. None is the identity, and a vector core is a diagonal."""
+
+    outer: Array | None
+    core: Array | None
+    root: Array | None = None  # a factor of a matrix core, if one is at hand
+
+    def weighted(self) -> tuple[Array, Array | None]:
+        """Columns `C` and weights `w`, None for ones, such that the term is `C diag(w) C'`."""
+        if self.core is not None and self.core.ndim == 2:
+            root = cholesky(self.core) if self.root is None else self.root
+            return (root if self.outer is None else matmul(self.outer, root)), None
+        if self.outer is not None:
+            return self.outer, self.core
+        assert self.core is not None
+        return jnp.eye(len(self.core), dtype=self.core.dtype), self.core
+
+    def columns(self) -> Array:
+        columns, weights = self.weighted()
+        return columns if weights is None else columns * safe_sqrt(weights)[None, :]
+
+    def left(self) -> Array:
+        """`outer core`, for a term that has an outer."""
+        assert self.outer is not None
+        if self.core is None:
+            return self.outer
+        if self.core.ndim == 1:
+            return self.outer * self.core[None, :]
+        return matmul(self.outer, self.core)
+
+    def matrix(self) -> Array:
+        if self.outer is not None:
+            return matmul(self.left(), self.outer.T)
+        assert self.core is not None
+        return diagonal_matrix(self.core) if self.core.ndim == 1 else self.core
+
+    def variances(self) -> Array:
+        if self.outer is not None:
+            return total(self.left() * self.outer)
+        assert self.core is not None
+        return self.core if self.core.ndim == 1 else diagonal(self.core)
+
+    def times(self, M: Array) -> Array:
+        if self.outer is not None:
+            return matmul(self.left(), matmul(self.outer.T, M))
+        assert self.core is not None
+        return self.core[:, None] * M if self.core.ndim == 1 else matmul(self.core, M)
+
+    def with_rows(self, edit: Callable[[Array], Array]) -> "_Term":
+        """The term after an edit that picks, zeroes or pads rows."""
+        if self.outer is not None:
+            return self._replace(outer=edit(self.outer))
+        assert self.core is not None
+        if self.core.ndim == 1:
+            return _Term(None, edit(self.core[:, None])[:, 0])
+        return _Term(None, edit(edit(self.core).T).T)
+
+
+class LazyCovariance(eqx.Module):
+    """The covariance `sum(terms) - negative negative' + infinity * unbounded unbounded'`.
+
+    Rules and models build one; a form then asks for the matrix or for a factor, and only that is
+    computed. The unbounded part is what a flat prior has yet to learn, and only `limit` shows it.
+    """
+
+    terms: tuple[_Term, ...]
+    negative: Float[Array, "n _"] | None = None
+    unbounded: Float[Array, "n _"] | None = None
+    triangular: bool = eqx.field(static=True, default=False)
+
+    @staticmethod
+    def of(cov: Float[Array, "..."], root: Float[Array, "n n"] | None = None) -> "LazyCovariance":
+        """From a matrix, with its Cholesky factor if that is at hand, or from a diagonal."""
+        return LazyCovariance((_Term(None, cov, root),))
+
+    @staticmethod
+    def of_columns(
+        columns: Float[Array, "n k"],
+        weights: Float[Array, " k"] | None = None,
+        triangular: bool = False,
+    ) -> "LazyCovariance":
+        """From `C diag(weights) C'`, with weights that are not negative."""
+        return LazyCovariance((_Term(columns, weights),), triangular=triangular)
+
+    @staticmethod
+    def stack(blocks: Sequence["LazyCovariance"]) -> "LazyCovariance":
+        """The joint covariance of independent blocks."""
+        size, start, padded = sum(block.size for block in blocks), 0, []
+        for block in blocks:
+            widths = ((start, size - start - block.size), (0, 0))
+            padded.append(block._with_rows(functools.partial(jnp.pad, pad_width=widths)))
+            start += block.size
+        return functools.reduce(operator.add, padded)
+
+    @property
+    def size(self) -> int:
+        return next(part.shape[0] for part in self.terms[0] if part is not None)
+
+    @property
+    def dtype(self) -> Any:
+        return next(part.dtype for part in self.terms[0] if part is not None)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the structure alone shows that the elements are independent."""
+        plain = all(t.outer is None and t.core is not None and t.core.ndim == 1 for t in self.terms)
+        return plain and self.negative is None
+
+    def __add__(self, other: "LazyCovariance | None") -> "LazyCovariance":
+        if other is None:
+            return self
+        negative = _join(self.negative, other.negative)
+        return LazyCovariance(
+            self.terms + other.terms, negative, _join(self.unbounded, other.unbounded)
+        )
+
+    def minus(self, columns: Float[Array, "n k"]) -> "LazyCovariance":
+        return LazyCovariance(self.terms, _join(self.negative, columns), self.unbounded)
+
+    def with_unbounded(self, columns: Float[Array, "n k"] | None) -> "LazyCovariance":
+        return LazyCovariance(self.terms, self.negative, columns, self.triangular)
+
+    def rooted(self) -> "LazyCovariance":
+        """With the factors of its matrices taken now, ahead of any loop."""
+        terms = [
+            t._replace(root=cholesky(t.core, in_loop=False))
+            if t.root is None and t.core is not None and t.core.ndim == 2
+            else t
+            for t in self.terms
+        ]
+        return LazyCovariance(tuple(terms), self.negative, self.unbounded, self.triangular)
+
+    def finite(self) -> "LazyCovariance":
+        """With unit width along the directions that are not yet known, for placing points."""
+        if self.unbounded is None:
+            return self
+        return self.with_unbounded(None) + LazyCovariance.of_columns(self.unbounded)
+
+    def mapped(self, G: Float[Array, "m n"]) -> "LazyCovariance":
+        """The covariance of `G x`."""
+        terms = [t._replace(outer=G if t.outer is None else matmul(G, t.outer)) for t in self.terms]
+        negative = None if self.negative is None else matmul(G, self.negative)
+        unbounded = None if self.unbounded is None else flushed_product(G, self.unbounded)
+        return LazyCovariance(tuple(terms), negative, unbounded)
+
+    def rows(self, span: slice) -> "LazyCovariance":
+        """The covariance of `x[span]`."""
+        start, stop, _ = span.indices(self.size)
+        if (start, stop) == (0, self.size):
+            return self
+        if start == 0 and self.triangular and self.unbounded is None:
+            return LazyCovariance.of_columns(self.lower()[span, span], triangular=True)
+        return self._with_rows(lambda A: A[span])
+
+    def masked(self, keep: Bool[Array, " n"]) -> "LazyCovariance":
+        """With the elements not kept replaced by independent ones of unit variance."""
+        kept = self._with_rows(lambda A: jnp.where(keep[:, None], A, 0))
+        first, fill = kept.terms[0], (~keep).astype(self.dtype)
+        if first.outer is not None or first.core is None:
+            return kept + LazyCovariance.of(fill)
+        core = first.core + (fill if first.core.ndim == 1 else diagonal_matrix(fill))
+        return LazyCovariance((_Term(None, core), *kept.terms[1:]), kept.negative, kept.unbounded)
+
+    def matrix(self) -> Float[Array, "n n"]:
+        cov = functools.reduce(operator.add, (term.matrix() for term in self.terms))
+        return cov if self.negative is None else cov - gram(self.negative)
+
+    def variances(self) -> Float[Array, " n"]:
+        variances = functools.reduce(operator.add, (term.variances() for term in self.terms))
+        return variances if self.negative is None else variances - total(self.negative**2)
+
+    def times(self, M: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """`matrix() @ M`."""
+        result = functools.reduce(operator.add, (term.times(M) for term in self.terms))
+        if self.negative is None:
+            return result
+        return result - matmul(self.negative, matmul(self.negative.T, M))
+
+    def columns(self) -> Float[Array, "n _"]:
+        """A factor of any shape."""
+        if self.negative is not None:
+            return self.lower()
+        return jnp.concatenate([term.columns() for term in self.terms], axis=1)
+
+    def weighted(self) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
+        """Columns `C` and weights `w` with `matrix() = C diag(w) C'`."""
+        pairs = (
+            [t.weighted() for t in self.terms] if self.negative is None else [(self.lower(), None)]
+        )
+        weights = [jnp.ones_like(C[0]) if w is None else w for C, w in pairs]
+        return jnp.concatenate([C for C, _ in pairs], axis=1), jnp.concatenate(weights)
+
+    def lower(self) -> Float[Array, "n n"]:
+        """The lower triangular factor; NaN if the negative part leaves no covariance."""
+        if self.negative is not None:
+            return downdate(LazyCovariance(self.terms).lower(), self.negative)
+        if self.is_diagonal:
+            return diagonal_matrix(safe_sqrt(self.variances()))
+        if self.triangular or (len(self.terms) == 1 and self.terms[0].outer is None):
+            return self.terms[0].columns()
+        return triangularise(self.columns())
+
+    def limit(self) -> Float[Array, "n n"]:
+        """The matrix, infinite wherever the unbounded part reaches."""
+        if self.unbounded is None:
+            return self.matrix()
+        return with_infinities(self.matrix(), self.unbounded, self.unbounded)
+
+    def limit_variances(self) -> Float[Array, " n"]:
+        """The diagonal of `limit()`."""
+        if self.unbounded is None:
+            return self.variances()
+        return jnp.where(jnp.any(self.unbounded != 0, axis=1), jnp.inf, self.variances())
+
+    def _with_rows(self, edit: Callable[[Array], Array]) -> "LazyCovariance":
+        negative, unbounded = (
+            None if part is None else edit(part) for part in (self.negative, self.unbounded)
+        )
+        return LazyCovariance(
+            tuple(term.with_rows(edit) for term in self.terms), negative, unbounded
+        )
+
+
+def with_infinities(
+    cov: Float[Array, "m n"], left: Float[Array, "m k"], right: Float[Array, "n k"]
+) -> Float[Array, "m n"]:
+    """`cov + infinity * left right'`."""
+    left, right = (
+        safe_divide(A, jnp.max(jnp.abs(A), axis=1, keepdims=True))
+        for A in lax.stop_gradient((left, right))
+    )
+    reach = flushed_product(left, right.T)
+    return jnp.where(reach == 0, cov, jnp.where(reach > 0, jnp.inf, -jnp.inf))
+
+
+def _join(a: Array | None, b: Array | None) -> Array | None:
+    if a is None or b is None:
+        return b if a is None else a
+    return jnp.concatenate([a, b], axis=1)

@@ -1,0 +1,95 @@
+"""What readings have said about unknown constants: a least-squares problem that may lack rank.
+
+The equations are kept whole, whatever their rank. Rank is decided only in solving them, against the
+round-off that each unknown's own column has gathered, so no decision depends on units or loses anything.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .basic import cancellation, diagonal, difference, flushed, outer, safe_divide, total
+from .product import matmul
+from .triangular import orthogonalise
+
+# A column may be the pivot if it stands at least this share as clear of round-off as the clearest.
+_PIVOTING = 0.01
+
+
+class SquareRootInformation(NamedTuple):
+    """The cost `|root' (d, 1)|^2` of the unknowns `d`, and what minimises it.
+
+    That is the limit of a prior on `d` that widens about zero: `d = estimate + factor u + null d'`, for
+    a standard normal `u` and a `d'` that is still unknown.
+    """
+
+    root: Float[Array, "n+1 n+1"]
+    sizes: Float[Array, " n"]  # the root of the sum of squares of the terms behind each row of it
+    estimate: Float[Array, " n"]
+    factor: Float[Array, "n n"]
+    null: Float[Array, "n n"]  # its columns are orthonormal, or zero
+    cost: Float[Array, ""]  # the least
+    log_det: Float[Array, ""]  # of the information, on the directions that it reaches
+    rank: Int[Array, ""]
+    margin: Float[Array, ""]  # the least share of a column that the other columns do not explain
+
+    @staticmethod
+    def blank(n: int, dtype: Any) -> "SquareRootInformation":
+        """No readings. The cost starts at 1, since a zero pivot would lose second derivatives."""
+        zeros, one = jnp.zeros((n, n), dtype), jnp.ones((), dtype)
+        root = jnp.asarray(np.diag(np.arange(n + 1) == n), dtype)
+        null = jnp.eye(n, dtype=dtype)
+        return SquareRootInformation(
+            root, zeros[0], zeros[0], zeros, null, one, 0 * one, jnp.int32(0), one
+        )
+
+    @staticmethod
+    def of(root: Float[Array, "n+1 n+1"], sizes: Float[Array, " n"]) -> "SquareRootInformation":
+        """Solve by Gram-Schmidt with pivoting, on columns that are each in their own units."""
+        n, tolerance = len(sizes), cancellation(root)
+        sizes = lax.stop_gradient(sizes)
+        units = jnp.concatenate([jnp.where(sizes > 0, sizes, 1), jnp.ones(1, root.dtype)])
+        unknown, places = np.arange(n + 1) < n, jnp.arange(n + 1)
+
+        def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Any]:
+            """`V` is what is left of each column, and `T` the combination of columns that gives it."""
+            V, T = carry
+            lengths, errors = (lax.stop_gradient(jnp.sqrt(total(A * A))) for A in (V, T[:, :n]))
+            margins = jnp.where(unknown, safe_divide(lengths, errors), 0)
+            clear = (margins > tolerance) & (margins >= _PIVOTING * jnp.max(margins))
+            # The longest keeps the null vectors well apart.
+            pivot = clear & (places == jnp.argmax(jnp.where(clear, lengths * units, -1)))
+            v, t, unit, margin = (matmul(pivot.astype(V.dtype), A) for A in (V, T, units, margins))
+            square, unit, margin = (
+                jnp.where(pivot.any(), x, 1) for x in (total(v * v), unit, margin)
+            )
+            overlaps = flushed(matmul(V, v), jnp.where(unknown, errors, 0) * jnp.sqrt(square))
+            shares = jnp.where(pivot, 1, overlaps / square)
+            found = (
+                t[:n] / jnp.sqrt(square),
+                jnp.log(square) + 2 * jnp.log(unit),
+                pivot.any(),
+                margin,
+            )
+            return (V - outer(shares, v), difference(T, outer(shares, t))), found
+
+        start = root / units[:, None], jnp.eye(n + 1, dtype=root.dtype)
+        (V, T), (rows, logs, found, margins) = lax.scan(eliminate, start, length=n)
+        T, rows = T[:, :n] / units[None, :n], rows / units[None, :n]
+        lengths, basis = orthogonalise(T[:n] * units[:n, None], 0.0)
+        lengths = diagonal(lengths)
+        log_det = total(logs + 2 * jnp.log(jnp.where(lengths > 0, lengths, 1)))
+        estimate, factor = (x - matmul(basis.T, matmul(basis, x)) for x in (T[n], rows.T))
+        rank, cost = jnp.sum(found, dtype=jnp.int32), total(V[n] ** 2)
+        return SquareRootInformation(
+            root, sizes, estimate, factor, basis.T, cost, log_det, rank, margins.min()
+        )
+
+    def recentred(self) -> "SquareRootInformation":
+        """The same evidence, on `d - estimate`."""
+        last = self.root[-1] + matmul(self.estimate, self.root[:-1])
+        root = jnp.concatenate([self.root[:-1], last[None]])
+        return self._replace(root=root, estimate=jnp.zeros_like(self.estimate))

@@ -1,0 +1,1 @@
+"""Banks of Gaussian filters: the Gaussian sum filter, and interacting multiple models."""

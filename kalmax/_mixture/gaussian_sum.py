@@ -1,0 +1,165 @@
+"""The Gaussian sum filter of Alspach and Sorenson (1972)."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from .._base.arrays import as_setting, check_count
+from .._base.spaces import is_flat
+from .._base.status import Code, nan_if_failed
+from .._distributions.belief import AbstractBelief
+from .._distributions.mixture import MAX_COMPONENTS, Mixture, as_mixture, mixture
+from .._engine.method import AbstractAlgorithm, AbstractMethod
+from .._engine.row import RowModel, UpdateResult
+from .._jax.trees import replaced, tree_where
+from .._kalman.algorithm import KalmanAlgorithm
+from .._kalman.method import AbstractGaussianMethod, kalman_of
+from .._model.dynamics import is_one_function
+from .._model.mixture_noise import laws_within, mixture_of, with_branch
+from .._model.model import Model, sensors_of, state_space
+from .adaptive_splitting import ROOM, dynamics_probe, refined, sensor_probe
+from .bank import Bank, as_component, check_proper, flattened, worst
+from .runnalls import pruned, resized
+
+_USUAL_COMPONENTS = 16
+_USUAL_TOLERANCE = 0.1
+
+
+class MixtureFilter(AbstractMethod):
+    """A weighted bank of Gaussian filters, for a `Mixture` prior, process noise or sensor noise.
+
+    Each component of a noise multiplies the belief's components. On a linear model the filter is
+    exact while they fit in `max_components`. Past that it merges the cheapest pairs by Runnalls'
+    measure, which keeps the mean and covariance. A gate rejects only what no component explains.
+
+    Args:
+        component: The Gaussian method that each component runs; by default `EKF()`.
+        max_components: The places in the belief, which are all computed whether used or not. The
+            default is 16, or the prior's count if that is more. One step may make up to a million
+            components, but merging takes time as the square of their number.
+        prune: After each step, drop the components lighter than this fraction of the heaviest.
+        split: Split a component where the error of linearising across it exceeds this many
+            deviations: of the noise for a sensor, and of the prediction for the dynamics. True
+            stands for 0.1.
+    """
+
+    component: AbstractGaussianMethod
+    max_components: int | None = eqx.field(static=True)
+    prune: float = eqx.field(static=True)
+    split: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        component: AbstractGaussianMethod | None = None,
+        *,
+        max_components: int | None = None,
+        prune: float = 0.0,
+        split: float | bool = False,
+    ) -> None:
+        self.component = as_component(component)
+        if max_components is not None:
+            max_components = check_count(max_components, "max_components", most=MAX_COMPONENTS)
+        self.max_components, self.prune = max_components, as_setting(prune)
+        self.split = _USUAL_TOLERANCE if split is True else as_setting(split)
+        if not 0 <= self.prune <= 1:
+            raise ValueError(f"prune must be a fraction from 0 to 1; got {prune}.")
+        if split is not False and self.split <= 0:
+            raise ValueError(f"split must be True, False or a positive tolerance; got {split}.")
+
+    def _algorithm(self) -> "_GaussianSum":
+        return _GaussianSum(self)
+
+
+@dataclasses.dataclass
+class _GaussianSum(AbstractAlgorithm):
+    method: MixtureFilter
+
+    @property
+    def component(self) -> KalmanAlgorithm:
+        return kalman_of(self.method.component)
+
+    @property
+    def random(self) -> bool:
+        return self.component.random
+
+    def _size(self, belief: AbstractBelief) -> int:
+        return self.method.max_components or max(_count(belief), _USUAL_COMPONENTS)
+
+    def check(self, model: Model, belief: AbstractBelief) -> None:
+        check_proper(belief, "MixtureFilter")
+        self.component.check(model, belief)
+        moves = _count(mixture_of(model.dynamics))
+        reads = math.prod(_count(mixture_of(sensor)) for sensor in sensors_of(model).values())
+        if model.cross_cov is not None and (moves * reads > 1 or self.method.split):
+            raise ValueError(
+                "MixtureFilter cannot share cross_cov out among the components of a mixture noise "
+                "or of a split. Use Gaussian noises without split=, or a Gaussian method."
+            )
+        if not is_one_function(model.dynamics) and laws_within(model.dynamics):
+            raise ValueError(
+                "MixtureFilter cannot branch on a process noise inside a shaping filter's model. "
+                "Write the extra states into the dynamics, or use ParticleFilter."
+            )
+        growth = max(moves, reads) * (ROOM if self.method.split else 1)
+        if (made := self._size(belief) * growth) > MAX_COMPONENTS:
+            raise ValueError(
+                f"One step would turn {self._size(belief):,} components into {made:,}, past the "
+                f"limit of {MAX_COMPONENTS:,}. Lower max_components, or use ParticleFilter."
+            )
+
+    def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Mixture, Code]:
+        whole = as_mixture(belief, state_space(model))
+        packed, codes = jax.vmap(lambda one: self.component.start(model, one, key))(
+            whole.components
+        )
+        whole = replaced(whole, components=packed)
+        if len(whole.means) > self._size(belief):
+            whole = pruned(whole, self.method.prune)
+        started = resized(self.component.form, whole, self._size(belief))
+        return started, worst(codes, whole.log_weights)
+
+    def predict(self, belief: Mixture, row: RowModel) -> tuple[Mixture, Code]:
+        model = row.model
+        size, law = len(belief.means), mixture_of(model.dynamics)
+        if self.method.split and not (model.dynamics.linear and is_flat(state_space(model))):
+            belief = refined(self.component.form, belief, dynamics_probe(row), self.method.split)
+
+        def move(one: Any, branch: Array | None = None) -> tuple[Any, Code]:
+            dynamics = model.dynamics if branch is None else with_branch(model.dynamics, branch)
+            return self.component.predict(one, row.with_model(dynamics=dynamics))
+
+        logs = belief.log_weights
+        if law is None:
+            moved, codes = jax.vmap(move)(belief.components)
+        else:
+            pairs = jax.vmap(jax.vmap(move, (None, 0)), (0, None))
+            moved, codes = flattened(pairs(belief.components, jnp.arange(len(law.means))))
+            logs = flattened(logs[:, None] + law.log_weights[None, :])
+        code = worst(codes, logs)
+        return self._reduced(mixture(logs, moved, belief.space), size, code), code
+
+    def update(self, belief: Mixture, row: RowModel) -> UpdateResult:
+        fine = belief
+        if self.method.split and not row.model.linear:
+            fine = refined(self.component.form, belief, sensor_probe(row), self.method.split)
+        result = Bank.branching(self.component, row, fine).update()
+        posterior = self._reduced(result.belief, len(belief.means), result.code)
+        heard = jnp.concatenate([report.used for report in result.reports.values()]).any()
+        return result._replace(belief=tree_where(heard, posterior, belief))
+
+    def expect(self, belief: Mixture, row: RowModel) -> tuple[dict[str, Any], Code]:
+        return Bank.branching(self.component, row, belief).expect()
+
+    def _reduced(self, belief: Mixture, size: int, code: Code) -> Mixture:
+        return nan_if_failed(
+            resized(self.component.form, pruned(belief, self.method.prune), size), code
+        )
+
+
+def _count(belief: AbstractBelief | None) -> int:
+    return belief.means.shape[-2] if isinstance(belief, Mixture) else 1

@@ -1,0 +1,222 @@
+"""What dynamics and sensors share: from their values and noises to a noisy function at one row."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._base.arrays import noting
+from .._base.causes import Cause
+from .._base.reprs import PublicModule
+from .._base.spaces import AbstractSpace, check_point_size, is_flat, tangent_size
+from .._base.status import Code, fail_unless, nan_if_failed
+from .._distributions.belief import AbstractBelief
+from .._jax.masked_gradients import HARMLESS, at_row
+from .._jax.traces import output_size
+from .._jax.trees import replaced
+from .._linalg import matmul
+from .noise import Noise
+from .noisy_function import NoisyFunction, output_of
+from .values import Step, covariance_at, matrix_at, vector_at
+
+Part = TypeVar("Part", bound="AbstractPart")
+
+
+class EvaluationPoint(NamedTuple):
+    """Where dynamics or a sensor are evaluated."""
+
+    name: str  # for error messages
+    step: Step
+    state: Float[Array, " size"]  # the mean or the point that is being moved or read
+    source: AbstractSpace
+    target: AbstractSpace
+    size: int | None = None  # of the output, if that is known
+    present: Bool[Array, " m"] | None = None  # the elements of a reading that will be used
+
+    def masked(self, value: Array, by_row: bool = True, fill: float = 0) -> Array:
+        """`value` without the NaN that only missing elements read, which would spoil gradients."""
+        if self.present is None or not eqx.is_inexact_array(value):
+            return value
+        if by_row and value.shape[:1] == self.present.shape:
+            unread = ~self.present.reshape(-1, *[1] * (value.ndim - 1))
+        else:
+            unread = ~jnp.any(self.present)
+        return jnp.where(unread & jnp.isnan(value), fill, value)
+
+
+class AbstractPart(PublicModule):
+    """What dynamics and sensors share: a noise, and how it enters."""
+
+    noise: Any
+    noise_gain: Any
+
+    linear: ClassVar[bool] = False
+    """Whether the part is affine in the state, with additive noise."""
+    _bad_noise: ClassVar[Cause]
+
+    _as_noise: ClassVar[Any] = staticmethod(Noise.of)
+
+    @abc.abstractmethod
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        """The part at one row."""
+
+    def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
+        """The part with constant work done and checked ahead of the loop; `dt` is a usual step."""
+        if not eqx.is_array_like(self.noise) and not isinstance(self.noise, AbstractBelief):
+            return self, 0
+        value = (
+            self.noise if isinstance(self.noise, AbstractBelief) else jnp.asarray(self.noise, dtype)
+        )
+        noise, valid = self._as_noise(value, dtype, in_loop=False)
+        return replaced(self, noise=noise), fail_unless(valid, self._bad_noise)
+
+
+def function_at(part: AbstractPart, point: EvaluationPoint) -> NoisyFunction:
+    return part._function_at(point)
+
+
+def prepared_part(part: Part, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Part, Code]:
+    return part._prepared(dtype, dt)
+
+
+def linear_function(
+    part: AbstractPart, point: EvaluationPoint, symbol: str, M: Any, control: Any, offset: Any
+) -> NoisyFunction:
+    """The channel of `M x + control u + offset`."""
+    name = f"{symbol} of {point.name}"
+    M = matrix_at(M, point.step, point.state.dtype, name, (None, len(point.state)))
+    _check_output(point, len(M), f"{name} has {len(M)} rows")
+    M, shift = point.masked(M), known_shift(point, control, offset, len(M))
+
+    def function(x: Array, _: Array | None) -> Array:
+        return matmul(M, x) if shift is None else matmul(M, x) + shift
+
+    flat = is_flat(point.source) and is_flat(point.target)
+    return _with_additive_noise(part, point, function, len(M), M if flat else None)
+
+
+def user_function(
+    part: AbstractPart, point: EvaluationPoint, symbol: str, f: Any, additive: bool
+) -> NoisyFunction:
+    """The channel of the user's `f(x, step)` or `f(x, w, step)`."""
+    dtype, name = point.state.dtype, f"{symbol} of {point.name}"
+    step = point.step
+    noise, code = (None, 0) if additive else _noise_at(part, point, None)
+
+    def function(x: Array, w: Array | None) -> Array:
+        def evaluate(f: Any, step: Step) -> Array:
+            if noise is None:
+                return output_of(f(x, step), dtype, name)
+            assert w is not None
+            return output_of(f(x, w if noise.mean is None else w + noise.mean, step), dtype, name)
+
+        if point.present is None:
+            return evaluate(f, step)
+        y = at_row(evaluate, f, step)
+        return point.masked(y, fill=HARMLESS)
+
+    inner = None if noise is None else noise.covariance()
+    w = None if inner is None else jnp.zeros(inner.size, dtype)
+    inputs = "None, without inputs=" if step.u is None else jax.tree.map(jnp.shape, step.u)
+    with noting(
+        f"{name} was given a state of {len(point.state)} elements, and a kalmax.Step(t, dt, u, k) "
+        f"whose u is {'' if step.u is None else 'shaped '}{inputs}."
+    ):
+        size = output_size(function, name, point.state, w)
+    _check_output(point, size, f"{name} returns {size} elements")
+    if additive:
+        return _with_additive_noise(part, point, function, size, None)
+    return NoisyFunction(function, inner, None, size, point.source, point.target, None, noise, code)
+
+
+def _with_additive_noise(
+    part: AbstractPart,
+    point: EvaluationPoint,
+    function: Callable[..., Array],
+    size: int,
+    slope: Array | None,
+) -> NoisyFunction:
+    noise, code = _noise_at(part, point, tangent_size(point.target, size))
+    mean = noise.mean
+
+    def biased(x: Array, _: Array | None) -> Array:
+        y = function(x, None)
+        return y if mean is None else point.target.add(y, mean)
+
+    spaces = point.source, point.target
+    return NoisyFunction(biased, None, noise.covariance(), size, *spaces, slope, noise, code)
+
+
+def _noise_at(part: AbstractPart, point: EvaluationPoint, size: int | None) -> tuple[Noise, Code]:
+    """The noise as it enters; `size` is None where it is an argument of the function."""
+    dtype, name = point.state.dtype, f"The noise of {point.name}"
+    gain = None
+    if part.noise_gain is not None:
+        gain_name = f"The noise_gain of {point.name}"
+        gain = matrix_at(part.noise_gain, point.step, dtype, gain_name, (size, None))
+        gain = point.masked(gain, by_row=size is not None)
+    noise, code = part.noise, 0
+    if not isinstance(noise, Noise):
+        if not isinstance(noise, AbstractBelief):
+            noise, own = covariance_at(noise, point.step, dtype, name), point
+            if gain is not None and size is not None and point.present is not None:
+                own = point._replace(present=jnp.any((gain != 0) & point.present[:, None], axis=0))
+            noise = own.masked(own.masked(noise, size is not None).T, size is not None)
+        noise, valid = part._as_noise(noise, dtype)
+        code = fail_unless(valid, part._bad_noise)
+        noise = nan_if_failed(noise, code)
+    size = size if gain is None else gain.shape[1]
+    if noise.source_size is None:
+        if size is None:
+            raise ValueError(f"{name} is not additive, so it needs a vector or matrix, which "
+                             "fixes its size; got a scalar.")  # fmt: skip
+        assert noise.cov is not None
+        noise = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), noise)
+    elif size not in (None, noise.source_size):
+        why = "" if gain is None else ", one for each column of noise_gain"
+        raise ValueError(f"{name} must have size {size}{why}; got {noise.source_size}.")
+    return replaced(noise, gain=gain), code
+
+
+def known_shift(
+    point: EvaluationPoint, control: Any, offset: Any, size: int
+) -> Float[Array, " n"] | None:
+    """`control u + offset`; None if there is neither."""
+    dtype, shift = point.state.dtype, None
+    if offset is not None:
+        shift = point.masked(
+            vector_at(offset, point.step, dtype, f"The offset of {point.name}", size)
+        )
+    if control is None:
+        return shift
+    u = point.step.u
+    if not eqx.is_array(u) or u.ndim > 1:
+        given = "none" if u is None else f"rows like {jax.tree.map(jnp.shape, u)}"
+        raise ValueError(
+            f"{point.name} has a control matrix, so inputs must be an array with one vector for "
+            f"each row (step.u, in predict and update); got {given}."
+        )
+    u = jnp.asarray(u, dtype).reshape(-1)
+    name = f"The control of {point.name}, for inputs of size {len(u)},"
+    control = point.masked(matrix_at(control, point.step, dtype, name, (size, len(u))))
+    if point.present is not None:
+        # A NaN input spoils only the elements that are present and have a gain on it.
+        absent = ~jnp.isfinite(u)
+        read = (control != 0) & (point.present[:, None] if size == len(point.present) else True)
+        u = jnp.where(absent & ~read.any(axis=0), 0, u)
+    pushed = matmul(control, u)
+    return pushed if shift is None else pushed + shift
+
+
+def _check_output(point: EvaluationPoint, size: int, fact: str) -> None:
+    if point.size not in (None, size):
+        if point.name == "the dynamics":
+            raise ValueError(f"{fact}, but the state has {point.size}.")
+        raise ValueError(
+            f"{fact}, but each row of its ys has {point.size}. Is ys transposed, or a batch?"
+        )
+    check_point_size(point.target, size, f"The output of {point.name}")

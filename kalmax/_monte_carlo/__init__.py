@@ -1,0 +1,1 @@
+"""Monte Carlo studies of whether a filter can be trusted."""

@@ -1,0 +1,203 @@
+"""Monte Carlo studies: many simulated trials, run in chunks and tallied."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from .._analysis.design import Design
+from .._base.arrays import as_key, check_count, check_type
+from .._base.markers import resolve
+from .._base.status import NumericalError, Status, raise_if_failed
+from .._engine.compiled import compiled
+from .._engine.devices import as_mesh, device_count, local_copy, on_each_device
+from .._engine.method import AbstractMethod
+from .._engine.progress import accumulate, is_tracing, progress_bar
+from .._engine.run import Run
+from .._engine.timeline import Timeline, count_rows
+from .._jax.trees import take, tree_full
+from .._model.model import Model, has_named_sensors
+from .study import Comparison, Study
+from .tally import merged
+from .trial import Outcome, Scores, run_trial
+
+MAX_TRIALS = 100_000_000
+_MAX_CHUNK = 1_000_000
+# A chunk holds about this many bytes of covariances, and at most this many trials.
+_CHUNK_BYTES = 2**23
+_CHUNK_TRIALS = 256
+# Devices wait for one another after each round, so each runs this many chunks in one.
+_SHARDED_CHUNKS = 16
+
+
+def monte_carlo(
+    key: PRNGKeyArray,
+    model: Model,
+    method: AbstractMethod | None = None,
+    *,
+    trials: int,
+    steps: int | None = None,
+    truth_model: Model | None = None,
+    truth_map: Callable[[Array], Array] | None = None,
+    present: Any = None,
+    times: Any = None,
+    inputs: Any = None,
+    t0: Any = None,
+    k0: Any = 0,
+    chunk: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    throw: bool = True,
+) -> Study:
+    """Simulate and filter many trials, to learn whether the filter's covariance can be trusted.
+
+    Trial `i` is `simulate(k, truth_model)` followed by `filter(model, ..., key=k)`, with
+    `k = jax.random.fold_in(key, i)`, whatever the chunks or devices.
+
+    Args:
+        trials: The number of trials, up to 100 million.
+        steps: The number of rows; `times` may stand in for it.
+        truth_model: What to simulate, if it is not `model`.
+        truth_map: A function from a true state to the filter's state, where the two differ.
+        present: Which readings the filter gets: booleans of shape `(T,)` or `(T, m)`, or a dict of
+            them for named sensors. By default, all.
+        chunk: The number of trials that one device runs at a time, which bounds the memory; up
+            to a million.
+        mesh: Devices to share the trials among, on one host or many.
+        progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
+        throw: Whether a failed trial raises. If not, the study counts it and reports on the rest.
+    """
+    trials, key, mesh = check_count(trials, "trials", most=MAX_TRIALS), as_key(key), as_mesh(mesh)
+    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    design = Design.of(model, method, timeline, key, truth_model, truth_map, present)
+    experiment = _Experiment(design, key, np.int32(trials))
+
+    devices = device_count(mesh)
+    limit = _usual_chunk(design.run) if chunk is None else check_count(chunk, "chunk")
+    check_count(min(limit, trials), "chunk", most=_MAX_CHUNK)
+    rounds = math.ceil(trials / (limit * devices * (1 if mesh is None else _SHARDED_CHUNKS)))
+    count = math.ceil(trials / (rounds * devices * limit))
+    size = math.ceil(trials / (rounds * devices * count))
+    traced = is_tracing(experiment)
+    with progress_bar(False if traced else progress, trials, "Monte Carlo", "trial") as bar:
+
+        def body(scores: Scores, index: Array) -> tuple[Scores, Outcome]:
+            result = _round(experiment, scores, index, count, size, mesh)
+            bar.update(min(count * size * devices, trials - bar.n))
+            return local_copy(result, mesh)
+
+        shapes = eqx.filter_eval_shape(_chunk, experiment, np.int32(0), size)[0]
+        scores, outcomes = accumulate(body, tree_full(shapes, 0), rounds, traced)
+
+    study = _study(scores, outcomes, trials, has_named_sensors(model))
+    if throw and not traced and not study.ok:
+        raise NumericalError(
+            f"{study.trial_status.message} With throw=False, the study counts failed trials and "
+            "reports on the rest."
+        )
+    return raise_if_failed(study, study.status, throw)
+
+
+def compare(
+    key: PRNGKeyArray, model: Model, methods: Mapping[str, AbstractMethod], **options: Any
+) -> Comparison:
+    """Study several named methods on the same draws. `options` are those of `monte_carlo`.
+
+    Failed trials are counted, and raise only if you pass `throw=True`.
+    """
+    check_type(methods, Mapping, "methods", 'a dict such as {"EKF": kalmax.EKF()}')
+    options = {"throw": False, **options}
+    return Comparison(
+        {n: monte_carlo(key, model, method, **options) for n, method in methods.items()}
+    )
+
+
+def sweep(
+    key: PRNGKeyArray,
+    build: Callable[[Any], Model],
+    values: Iterable[Any],
+    method: AbstractMethod | None = None,
+    **options: Any,
+) -> Comparison:
+    """Study the model `build(value)` for each value, on the same draws.
+
+    With a `truth_model`, every filter sees the very same data; without, each model is its own truth.
+    `options` are as in `compare`. Models that differ only in their arrays compile once.
+    """
+    options = {"throw": False, **options}
+    values = np.asarray(values).tolist() if eqx.is_array(values) else values
+    labelled = {_label(value): value for value in values}
+    return Comparison(
+        {n: monte_carlo(key, build(v), method, **options) for n, v in labelled.items()}
+    )
+
+
+def _label(value: Any) -> Hashable:
+    """A value as a dict's key: arrays and lists become tuples, and dicts tuples of their items."""
+    if isinstance(value, np.ndarray | jax.Array):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        value = list(value.items())
+    return tuple(map(_label, value)) if type(value) in (list, tuple) else value
+
+
+class _Experiment(NamedTuple):
+    design: Design
+    key: PRNGKeyArray
+    trials: Any
+
+
+def _usual_chunk(run: Run) -> int:
+    size = eqx.filter_eval_shape(lambda prior: resolve(prior).mean, run.model.prior).shape[0]
+    return int(np.clip(_CHUNK_BYTES // (8 * run.timeline.length * size**2), 1, _CHUNK_TRIALS))
+
+
+@compiled
+def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[Scores, Outcome]:
+    indices = first + jnp.arange(size, dtype=jnp.int32)
+    design, key, trials = experiment
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, jnp.minimum(indices, trials - 1))
+    scores, outcomes = jax.vmap(lambda key: run_trial(design, key))(keys)
+    return scores.tallied(outcomes.status.ok & (indices < trials)), outcomes
+
+
+@compiled
+def _round(
+    experiment: _Experiment,
+    scores: Scores,
+    index: Array,
+    count: int,
+    size: int,
+    mesh: Mesh | None,
+) -> tuple[Scores, Outcome]:
+    """`count` chunks on each device, merged into the scores so far."""
+    devices = device_count(mesh)
+
+    def work(device: Array, shared: tuple[_Experiment, Array, Scores]) -> tuple[Scores, Outcome]:
+        experiment, index, blank = shared
+
+        def add(scores: Scores, place: Array) -> tuple[Scores, Outcome]:
+            own, outcomes = _chunk(experiment, place * size, size)
+            return merged(scores, own), outcomes
+
+        first = (index * devices + device) * count
+        if count == 1:
+            return _chunk(experiment, first * size, size)
+        return accumulate(lambda scores, i: add(scores, first + i), blank, count, traced=True)
+
+    chunks, outcomes = on_each_device(work, (experiment, index, tree_full(scores, 0)), mesh)
+    return functools.reduce(merged, (take(chunks, i) for i in range(devices)), scores), outcomes
+
+
+@eqx.filter_jit
+def _study(scores: Scores, outcomes: Outcome, trials: int, named: bool) -> Study:
+    outcomes = jax.tree.map(lambda x: x.reshape(-1)[:trials], outcomes)
+    first: Status = take(outcomes.status, jnp.argmax(~outcomes.status.ok))
+    return Study(first, scores, outcomes, named)

@@ -1,0 +1,217 @@
+"""What a Monte Carlo study found."""
+
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.special import chdtri
+
+from .._base.status import AbstractResult, Status
+from .._base.tables import table
+from .._jax.trees import is_traced, over_batch
+from .._model.model import ONLY
+from . import verdict as tests
+from .trial import DIVERGED, Outcome, Score, Scores
+
+_MEANINGS = {
+    "consistent": "errors match the filter's covariance",
+    "overconfident": "errors are larger than the filter's covariance says",
+    "conservative": "errors are smaller than the filter's covariance says",
+    "mixed": "the covariance is too small in some ways and too large in others",
+    "inconclusive": "nothing is wrong, but trials failed or were too few to be sure",
+}
+_COMPARED_STATES = 4
+
+
+class Study(AbstractResult):
+    """Statistics over the trials that did not fail, for each row. It prints as a report.
+
+    The bounds, `verdict` and `biased` are worked out on the host, so read them outside `jit`.
+    """
+
+    _scores: Scores
+    _outcomes: Outcome
+    _named: bool = eqx.field(static=True)
+
+    @property
+    def trials(self) -> int:
+        """The number of trials run."""
+        return self._outcomes.nees.shape[-1]
+
+    @property
+    def nees(self) -> Float[Array, "*batch T"]:
+        """The mean normalised estimation error squared, which should be `n`, the covariance's rank."""
+        return self._read(lambda scores: scores.nees.rows.average())
+
+    @property
+    def nis(self) -> Float[Array, "*batch T"] | dict[str, Array]:
+        """The mean normalised innovation squared, which should be `m`; a dict for named sensors."""
+        return self._as_given(self._read(lambda s: {n: v.rows.average() for n, v in s.nis.items()}))
+
+    @property
+    def nees_bounds(self) -> Float[np.ndarray, "*batch T 2"]:
+        """The interval in which a consistent filter's `nees` lies 95% of the time, at each row."""
+        return _bounds(self._scores.nees)
+
+    @property
+    def nis_bounds(self) -> Float[np.ndarray, "*batch T 2"] | dict[str, np.ndarray]:
+        """The same for `nis`."""
+        return self._as_given({name: _bounds(score) for name, score in self._scores.nis.items()})
+
+    @property
+    def bias(self) -> Float[Array, "*batch T n"]:
+        """The mean of the estimate less the truth."""
+        return self._read(lambda scores: scores.error.average())
+
+    @property
+    def rmse(self) -> Float[Array, "*batch T n"]:
+        """The root mean square error of each element."""
+
+        def root_mean_square(scores: Scores) -> Array:
+            scatter = jnp.diagonal(scores.error.scatter, axis1=-2, axis2=-1)
+            return jnp.sqrt(scores.error.average() ** 2 + scatter / scores.error.trials)
+
+        return self._read(root_mean_square)
+
+    @property
+    def error_cov(self) -> Float[Array, "*batch T n n"]:
+        """The sample covariance of the errors, about `bias`."""
+        return self._read(lambda scores: scores.error.variance())
+
+    @property
+    def filter_cov(self) -> Float[Array, "*batch T n n"]:
+        """The mean of the covariances that the filter gave."""
+        return self._read(lambda scores: scores.cov.average())
+
+    @property
+    def failed(self) -> Int[Array, "*batch"]:
+        """The number of trials with a numerical failure, which the statistics leave out."""
+        return jnp.sum(~self.trial_status.ok, axis=-1)
+
+    @property
+    def diverged(self) -> Int[Array, "*batch"]:
+        """The number of trials that ended with a NEES past `100 n`. They stay in the statistics."""
+        return jnp.sum(self.trial_diverged, axis=-1)
+
+    @property
+    def trial_status(self) -> Status:
+        """Each trial's status."""
+        return self._outcomes.status
+
+    @property
+    def trial_diverged(self) -> Bool[Array, "*batch trials"]:
+        """Whether each trial diverged."""
+        return self._outcomes.diverged
+
+    @property
+    def trial_nees(self) -> Float[Array, "*batch trials"]:
+        """Each trial's NEES, averaged over its rows; NaN if it failed."""
+        return self._outcomes.nees
+
+    @property
+    def verdict(self) -> str:
+        """`"consistent"`, `"overconfident"`, `"conservative"`, `"mixed"` or `"inconclusive"`."""
+        nees, nis = self._findings()
+        return tests.verdict(nees, list(nis.values()), int(self.failed))
+
+    @property
+    def biased(self) -> bool:
+        """Whether some element's mean error is too far from zero to be chance."""
+        scores = self._on_host()
+        variances = np.diagonal(scores.cov.mean, axis1=-2, axis2=-1)
+        return tests.is_biased(scores.error, scores.drift, variances)
+
+    def __str__(self) -> str:
+        if is_traced(self) or self.status.code.ndim:
+            return repr(self)
+        nees, nis = self._findings()
+        rows, verdict = self._scores.nees.rows.mean.shape[-1], self.verdict
+        lines = [
+            f"Monte Carlo study: {self.trials:,} trials of {rows:,} rows",
+            f"Verdict: {verdict} ({_MEANINGS[verdict]})",
+            f"Bias: {'significant' if self.biased else 'none found'}",
+            f"Failed: {int(self.failed):,}. Diverged (last NEES past {DIVERGED} n): {int(self.diverged):,}.",
+        ]
+        if self.failed:
+            lines.append(textwrap.fill(self.trial_status.message, 96))
+        scores = [_score_line("NEES", nees, self._scores.nees)]
+        for name, finding in nis.items():
+            scores.append(
+                _score_line(
+                    f"NIS {name}" if self._named else "NIS",
+                    finding,
+                    self._scores.nis[name],
+                )
+            )
+        header = ["", "mean", "expected", "accepted", "rows high", "rows low"]
+        return "\n".join([*lines, "", table(header, scores), "", self._last_row()])
+
+    def _last_row(self) -> str:
+        filter_std = np.sqrt(np.abs(np.diagonal(self.filter_cov[-1])))
+        columns = np.stack([self.bias[-1], self.rmse[-1], filter_std], axis=1)
+        rows = [[f"state {i}", *(f"{x:.4g}" for x in row)] for i, row in enumerate(columns)]
+        return table(["Last row", "bias", "RMSE", "filter std"], rows)
+
+    def _findings(self) -> tuple[tests.Finding, dict[str, tests.Finding]]:
+        scores, level = self._on_host(), tests.FALSE_ALARM / 2
+        nis = {
+            n: tests.judge(score, True, level / len(scores.nis)) for n, score in scores.nis.items()
+        }
+        return tests.judge(scores.nees, False, level), nis
+
+    def _on_host(self) -> Scores:
+        if is_traced(self) or self.status.code.ndim:
+            raise ValueError(
+                "A verdict is for one study, outside jit. Return the study from jit, and pick one "
+                "from a batch with jax.tree.map(lambda x: x[i], study)."
+            )
+        return jax.device_get(self._scores)
+
+    def _read(self, function: Callable[[Scores], Any]) -> Any:
+        return over_batch(function, self.status.code.ndim)(self._scores)
+
+    def _as_given(self, values: dict[str, Any]) -> Any:
+        return values if self._named else values[ONLY]
+
+
+def _bounds(score: Score) -> np.ndarray:
+    trials = np.maximum(np.asarray(score.rows.trials, float), 1)[..., None, None]
+    degrees = np.asarray(score.degrees.mean, float)[..., None] * trials
+    return np.where(degrees > 0, chdtri(degrees, [0.975, 0.025]), 0) / trials
+
+
+def _score_line(label: str, finding: tests.Finding, score: Score) -> list[str]:
+    degrees = np.asarray(score.degrees.mean)
+    expected = degrees.sum() / max(np.count_nonzero(degrees), 1)
+    accepted = f"{finding.low * expected:.3g} to {finding.high * expected:.3g}" if expected else "-"
+    counts = map(str, (finding.rows_above, finding.rows_below))
+    return [label, f"{finding.ratio * expected:.4g}", f"{expected:.3g}", accepted, *counts]
+
+
+class Comparison(dict):
+    """Studies that share their random draws, by name or by parameter value. It prints as a table."""
+
+    def __str__(self) -> str:
+        rows = []
+        for name, study in self.items():
+            nees, nis = study._findings()
+            ratios = " ".join(f"{finding.ratio:.3g}" for finding in nis.values())
+            errors = np.sqrt(np.mean(np.asarray(study.rmse) ** 2, axis=0))
+            rmse = " ".join(f"{x:.3g}" for x in errors[:_COMPARED_STATES])
+            if len(errors) > _COMPARED_STATES:
+                rmse += f" and {len(errors) - _COMPARED_STATES} more"
+            counts = f"{int(study.failed)}", f"{int(study.diverged)}"
+            rows.append([str(name), study.verdict, f"{nees.ratio:.3g}", ratios, *counts, rmse])
+        return table(["", "verdict", "NEES / n", "NIS / m", "failed", "diverged", "RMSE"], rows)
+
+
+jax.tree_util.register_pytree_node(
+    Comparison,
+    lambda studies: (tuple(studies.values()), tuple(studies)),
+    lambda names, studies: Comparison(zip(names, studies, strict=True)),
+)

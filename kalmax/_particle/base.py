@@ -1,0 +1,46 @@
+"""What the particle and ensemble filters share."""
+
+from typing import Any
+
+from .._base.causes import Cause
+from .._base.status import Code, fail_unless, first_failure
+from .._distributions.belief import AbstractBelief
+from .._distributions.particles import Particles
+from .._engine.method import AbstractAlgorithm
+from .._engine.row import RowModel
+from .._linalg import all_finite
+from .._model.model import Model, sensor_label, sensors_of
+from .innovations import PredictedReadings
+from .propagation import SEEING, key_for
+
+
+class AbstractParticleAlgorithm(AbstractAlgorithm):
+    """An algorithm whose belief is `Particles`."""
+
+    method: Any
+
+    @property
+    def random(self) -> bool:
+        return True
+
+    def check(self, model: Model, belief: AbstractBelief) -> None:
+        name = type(self.method).__name__
+        if model.cross_cov is not None:
+            raise ValueError(
+                f"{name} draws process and sensor noise apart, so it cannot honour cross_cov. Use "
+                "a Gaussian method, or add the shared noise to the state."
+            )
+        for key, sensor in sensors_of(model).items():
+            if sensor.underweight is not None:
+                raise ValueError(
+                    f"{name} cannot honour the underweight of {sensor_label(model, key)}. Remove it, or "
+                    "use a Gaussian method."
+                )
+
+    def expect(self, belief: Particles, row: RowModel) -> tuple[dict[str, Any], Code]:
+        moments, codes = {}, []
+        for index, (name, function) in enumerate(row.sensors(belief.mean).items()):
+            image = PredictedReadings.of(function, belief, key_for(row, SEEING, index))
+            moments[name] = image.mean, image.covariance().matrix()
+            codes += [function.code, fail_unless(all_finite(*moments[name]), Cause.SENSOR)]
+        return moments, first_failure(*codes)

@@ -1,0 +1,128 @@
+"""The ensemble Kalman filter of Evensen (1994), with the perturbed readings of Burgers and others (1998)."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.arrays import as_floats, check_count, check_size
+from .._base.causes import Cause
+from .._base.markers import is_marker, resolve
+from .._base.spaces import is_flat
+from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._distributions.particles import (
+    Particles,
+    centred_points,
+    cov_weights,
+    is_ensemble,
+    particles,
+)
+from .._engine.method import AbstractMethod
+from .._engine.row import RowModel, UpdateResult
+from .._jax.trees import is_traced
+from .._linalg import LazyCovariance
+from .._model.model import Model, state_space
+from .base import AbstractParticleAlgorithm
+from .innovations import EnsembleCovariance, assessed
+from .propagation import PERTURBING, SEEING, draw_noises, draw_points, key_for, propagate
+
+_MAX_MEMBERS = 1_000_000
+
+
+class EnKF(AbstractMethod):
+    """The stochastic ensemble Kalman filter, which perturbs the reading for each member.
+
+    Its beliefs are `Particles`. With a diagonal prior and noise, and fewer members than states, it
+    forms no `n`-by-`n` matrix until a `cov` is read. It takes `key=` from the verb.
+
+    Args:
+        members: The size of the ensemble, from 2 to a million, with up to a billion numbers in all
+            their states. If a row's readings have more elements than there are members, their
+            noise must be additive and not singular.
+        inflation: A positive factor on each member's offset from the mean, after each transition.
+            It may be a `learn.positive` marker.
+    """
+
+    members: int = eqx.field(static=True)
+    inflation: Any
+
+    def __init__(self, members: int, *, inflation: Any = None) -> None:
+        self.members = check_count(members, "members", least=2, most=_MAX_MEMBERS)
+        if inflation is not None:
+            inflation = inflation if is_marker(inflation) else as_floats(inflation, "inflation")
+            factor = resolve(inflation)
+            if factor.ndim or not (is_traced(factor) or 0 < np.asarray(factor) < np.inf):
+                raise ValueError(f"inflation must be one positive number; got {factor}.")
+        self.inflation = inflation
+
+    def _algorithm(self) -> "_EnsembleKalman":
+        return _EnsembleKalman(self)
+
+
+@dataclasses.dataclass
+class _EnsembleKalman(AbstractParticleAlgorithm):
+    method: EnKF
+
+    def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Particles, Code]:
+        if is_ensemble(belief) and len(belief.points) == self.method.members:
+            return belief, 0
+        check_size(members=self.method.members, states=belief.mean.size)
+        points, _, code = draw_points(key, belief, state_space(model), self.method.members)
+        return particles(points, None, state_space(model)), code
+
+    def predict(self, belief: Particles, row: RowModel) -> tuple[Particles, Code]:
+        points, _, code = propagate(belief.points, row)
+        cloud = particles(points, None, belief.space)
+        if self.method.inflation is None:
+            return cloud, code
+        factor = self.method.inflation.astype(points.dtype)
+        code = first_failure(
+            code, fail_unless((factor > 0) & jnp.isfinite(factor), Cause.PREDICTION)
+        )
+        return _shifted(cloud, (factor - 1) * centred_points(cloud)[1]), code
+
+    def update(self, belief: Particles, row: RowModel) -> UpdateResult:
+        readings = row.readings(belief.points[0])
+        reports, images, errors, codes = {}, [], [], []
+        for index, (name, reading) in enumerate(readings.items()):
+            image, reports[name], code = assessed(reading, belief, key_for(row, SEEING, index))
+            error, function = image.offsets, reading.function
+            if function.inner is None:
+                draws = draw_noises(
+                    key_for(row, PERTURBING, index), function.noise, self.method.members
+                )
+                error = error + draws - jnp.mean(draws, axis=0, keepdims=True)
+            images.append(image)
+            errors.append(error)
+            codes.append(code)
+        used = jnp.concatenate([report.used for report in reports.values()])
+        residual = jnp.where(used, jnp.concatenate([r.innovation for r in reports.values()]), 0)
+        own = residual[None, :] - jnp.where(used[None, :], jnp.concatenate(errors, axis=1), 0)
+        offsets = jnp.concatenate([image.offsets for image in images], axis=1)
+        noise = LazyCovariance.stack([image.noise for image in images])
+        S = EnsembleCovariance.of(offsets, cov_weights(belief), noise, used)
+        shifts = S.shifts(own, centred_points(belief)[1] / math.sqrt(self.method.members - 1))
+        unused = jnp.sum(~used, dtype=residual.dtype) * math.log(2 * math.pi) / 2
+        log_likelihood = jnp.where(used.any(), S.log_peak + unused - S.nis(residual) / 2, 0)
+        code = first_failure(
+            *codes,
+            fail_unless(~jnp.isnan(S.log_peak), Cause.SINGULAR),
+            fail_unless(jnp.isfinite(log_likelihood), Cause.OVERFLOW),
+        )
+        return UpdateResult(
+            nan_if_failed(_shifted(belief, shifts), code), reports, log_likelihood, code
+        )
+
+
+def _shifted(cloud: Particles, shifts: Float[Array, "count n"]) -> Particles:
+    """Each member moved by a vector of the tangent space at the mean."""
+    space = cloud.space
+    if is_flat(space):
+        return particles(jax.vmap(space.add)(cloud.points, shifts), None, space)
+    mean, offsets = centred_points(cloud)
+    return particles(jax.vmap(space.add, (None, 0))(mean, offsets + shifts), None, space)

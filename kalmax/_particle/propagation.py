@@ -1,0 +1,99 @@
+"""Points drawn from a belief, and sent through dynamics or a sensor with noise of their own."""
+
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.causes import Cause
+from .._base.spaces import AbstractSpace, normalised
+from .._base.status import Code, fail_unless, first_failure
+from .._distributions.belief import AbstractBelief, draw_from, normals
+from .._distributions.mixture import Mixture
+from .._distributions.particles import Particles
+from .._distributions.weighted import pick, score
+from .._engine.row import RowModel
+from .._jax.trees import take
+from .._linalg import all_finite, matmul, safe_sqrt
+from .._model.dynamics import draw_transition, is_one_function
+from .._model.mixture_noise import mixture_of, with_branch
+from .._model.noisy_function import NoisyFunction
+from .resampling import resample
+
+# What each of a row's keys is for.
+RESAMPLING, MOVING, SEEING, PERTURBING = range(4)
+# `simulate` splits the same keys in a study. Counting from here keeps a filter's draws apart.
+_OWN_KEYS = 2**16
+
+
+def key_for(row: RowModel, purpose: int, sensor: int = 0) -> PRNGKeyArray:
+    return cast(PRNGKeyArray, row.subkey(_OWN_KEYS + purpose + 4 * sensor))
+
+
+def draw_points(
+    key: Any, belief: AbstractBelief, space: AbstractSpace, count: int
+) -> tuple[Float[Array, "count size"], Float[Array, " count"], Code]:
+    """Equally likely points of any belief, and the scores of the choices made on the way."""
+    which, key = jax.random.split(jax.random.fold_in(key, _OWN_KEYS))
+    if isinstance(belief, Particles):
+        indices = resample(which, belief.weights, count, "systematic")
+        return belief.points[indices], score(belief.log_weights[indices]), 0
+    keys = jax.random.split(key, count)
+    if isinstance(belief, Mixture):
+        indices = pick(which, belief.weights, (count,))
+        points = jax.vmap(lambda i, key: draw_from(take(belief.components, i), key, space))(
+            indices, keys
+        )
+        scores = score(belief.log_weights[indices])
+    else:
+        points = jax.vmap(lambda key: draw_from(belief, key, space))(keys)
+        scores = jnp.zeros(count, points.dtype)
+    return points, scores, fail_unless(all_finite(points), Cause.UNDETERMINED)
+
+
+def propagate(
+    points: Float[Array, "count size"], row: RowModel
+) -> tuple[Float[Array, "count size"], Float[Array, " count"] | None, Code]:
+    """Each point moved by the dynamics, and the scores of any choices of a noise component."""
+    dynamics, space, key = row.model.dynamics, row.space, key_for(row, MOVING)
+    law, branches = mixture_of(dynamics), None
+
+    def move(key: PRNGKeyArray, x: Array, branch: Array | None) -> tuple[Array, Code]:
+        chosen = dynamics if branch is None else with_branch(dynamics, branch)
+        return draw_transition(chosen, key, x, row.step, space)
+
+    if law is None and is_one_function(dynamics):
+        function = row.dynamics(points[0])
+        points, code = apply_with_noise(key, function, points), function.code
+    else:
+        if law is not None:
+            which, key = jax.random.split(key)
+            branches = pick(which, law.weights, (len(points),))
+        points, codes = jax.vmap(move)(jax.random.split(key, len(points)), points, branches)
+        code = jnp.max(codes).astype(jnp.int32)
+    code = first_failure(code, fail_unless(all_finite(points), Cause.PREDICTION))
+    return points, None if law is None else score(law.log_weights[branches]), code
+
+
+def draw_noises(key: PRNGKeyArray, noise: Any, count: int) -> Float[Array, "count n"]:
+    """Draws of a `Noise` less its mean. A Gaussian's are made in one piece, which is far faster."""
+    if noise.law is not None:
+        return jax.vmap(lambda key: noise.draw(key) - noise.mean)(jax.random.split(key, count))
+    cov = noise.covariance()
+    factor = safe_sqrt(cov.variances()) if cov.is_diagonal else cov.columns().T
+    draws = normals(key, (count, len(factor)), factor.dtype)
+    return draws * factor[None, :] if factor.ndim == 1 else matmul(draws, factor)
+
+
+def apply_with_noise(
+    key: PRNGKeyArray, function: NoisyFunction, points: Float[Array, "count size"]
+) -> Array:
+    """Each point through a channel, with noise of its own."""
+
+    def send(x: Array, w: Array) -> Array:
+        if function.inner is None:
+            return function.target.add(function.apply(x, None), w)
+        return normalised(function.target, function.apply(x, w))
+
+    return jax.vmap(send)(points, draw_noises(key, function.noise, len(points)))

@@ -1,0 +1,1 @@
+"""Dynamics in continuous time, through diffrax."""

@@ -1,0 +1,229 @@
+"""diffrax over one row's interval, with failure as a code."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, get_origin
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._base.arrays import check_count, check_type
+from .._base.causes import Cause
+from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._jax.fusion import materialize
+from .._jax.reverse_only import reverse_only
+from .._jax.trees import closure_convert, is_traced, take
+from .._linalg import all_finite, diagonal, outer, symmetrise
+from .._model.values import Step
+
+State = tuple[Array, ...]
+Resolution = Callable[[Float[Array, " n"], Any], Float[Array, " n"]]
+"""The variances that `atol` is a share of, from those reached and the step's share of the interval."""
+
+_RTOL = {32: 1e-5, 64: 1e-8}
+_ATOL = {32: 1e-7, 64: 1e-10}
+_SHARE = 1e-3  # of a deviation, which `atol` never passes
+_MAX_STEPS = 2**31 - 1  # diffrax may count them in 32 bits
+
+
+def _largest(errors: State) -> Array:
+    """The worst element, so that a long covariance does not dilute the control of the mean."""
+    worst = functools.reduce(jnp.maximum, [jnp.max(jnp.abs(x)) for x in jax.tree.leaves(errors)])
+    # A trial that overflows gives inf / inf, and NaN would become the length of every later step.
+    return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+
+
+def _shielded(
+    slope: Callable[[Array, State], State], s: Array, state: State, guard: Callable[[Any], Any]
+) -> Callable[..., State]:
+    """`slope` as a vector field that has no derivative where it is not finite.
+
+    The solver rejects such a step, but reverse mode would still multiply its infinities by zero.
+    Only derivatives read the first evaluation, so the compiler drops it from a plain run.
+    """
+    pure, constants, _ = closure_convert(slope, s, state)
+    constants, dtype = guard(constants), s.dtype
+
+    def field(s: Any, state: State, _: Any) -> State:
+        arguments = constants, jnp.asarray(s, dtype), state
+
+        def each(change: Callable[[Array], Array]) -> Any:
+            return jax.tree.map(
+                lambda x: change(x) if is_traced(x) and eqx.is_inexact_array(x) else x, arguments
+            )
+
+        finite = all_finite(*pure(*each(jax.lax.stop_gradient)))
+        return pure(*each(lambda x: jax.lax.select(finite, x, jax.lax.stop_gradient(x))))
+
+    return field
+
+
+class _Controller(diffrax.PIDController):
+    """It tries the whole interval first.
+
+    Given as `dt0`, that step would be checked by a callback, which can be neither exported nor cached.
+    """
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # pyright: ignore
+        return super().init(terms, t0, t1, y0, t1 - t0, *rest)
+
+
+class _Following(diffrax.AbstractAdaptiveStepSizeController):
+    """Step control whose `atol` on the covariance follows the variances as they change."""
+
+    inner: Any
+    resolution: Resolution
+    units: Float[Array, " n"]  # in which the solver holds the variances
+
+    @property
+    def rtol(self) -> Any:  # pyright: ignore
+        return self.inner.rtol
+
+    @property
+    def atol(self) -> Any:  # pyright: ignore
+        return self.inner.atol
+
+    @property
+    def norm(self) -> Any:  # pyright: ignore
+        return self.inner.norm
+
+    def wrap(self, direction: Any) -> "_Following":
+        return self
+
+    def init(self, *arguments: Any) -> Any:  # pyright: ignore
+        return self.inner.init(*arguments)
+
+    def adapt_step_size(  # pyright: ignore
+        self, t0: Any, t1: Any, before: State, after: State, args: Any, error: State, *rest: Any
+    ) -> Any:
+        before, after, error = jax.lax.stop_gradient((before, after, error))
+        variances = jnp.fmax(diagonal(before[-1]), diagonal(after[-1]))
+        unit = jnp.sqrt(self.resolution(variances * self.units, t1 - t0) / self.units)
+        before, after, error = (
+            (*x[:-1], x[-1] / outer(unit, unit)) for x in (before, after, error)
+        )
+        return self.inner.adapt_step_size(t0, t1, before, after, args, error, *rest)
+
+
+class Integrator(eqx.Module):
+    """A solver and its settings; None stands for the default."""
+
+    solver: Any = eqx.field(static=True, default=None)
+    rtol: float | None = eqx.field(static=True, default=None)
+    atol: float | None = eqx.field(static=True, default=None)
+    max_steps: int = eqx.field(
+        static=True, default=4096, converter=lambda n: check_count(n, "max_steps", most=_MAX_STEPS)
+    )
+    adjoint: Any = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        adaptive = diffrax.AbstractAdaptiveSolver | None
+        check_type(self.solver, adaptive, "solver", "an adaptive diffrax solver such as Tsit5()")
+        terms = None if self.solver is None else self.solver.term_structure
+        if isinstance(terms, tuple) or (get_origin(terms) or terms) is diffrax.MultiTerm:
+            raise ValueError(
+                f"solver must take one ordinary equation, since the moments are integrated as one; "
+                f"{type(self.solver).__name__} takes several terms. Use diffrax.Tsit5(), or "
+                "diffrax.Kvaerno5() for a stiff drift."
+            )
+        check_type(self.adjoint, diffrax.AbstractAdjoint | None, "adjoint", "a diffrax adjoint")
+        if isinstance(self.adjoint, diffrax.BacksolveAdjoint | diffrax.ImplicitAdjoint):
+            raise ValueError(
+                "adjoint must be RecursiveCheckpointAdjoint, ForwardMode or DirectAdjoint."
+            )
+        for name, tolerance in (("rtol", self.rtol), ("atol", self.atol)):
+            if tolerance is not None and (is_traced(tolerance) or not tolerance > 0):
+                raise ValueError(f"{name} must be a positive, concrete number; got {tolerance}.")
+
+    def tolerances(self, dtype: Any) -> tuple[float, float]:
+        bits = jnp.finfo(dtype).bits
+        return self.rtol or _RTOL[bits], self.atol or _ATOL[bits]
+
+    def across(
+        self,
+        rates: Callable[[Step, Array, State], State],
+        start: State,
+        step: Step,
+        length: Float[Array, ""],
+        variances: Float[Array, " n"],
+        resolution: Resolution | None = None,
+    ) -> tuple[State, Code]:
+        """Integrate from `step.t - length` to `step.t`.
+
+        `rates` is given the step with the solver's time as its `t`, the share of the interval still to
+        go, and the state. The solver runs from 0 to 1, which suits epoch times and empty intervals, and
+        gradients in `length`. The state ends with a covariance. That is integrated in units no larger
+        than `variances`, so `atol` cannot hide all of it. A covariance that may fall far below them
+        needs a `resolution` too. The mean and the transition matrix are scaled so that `atol` is a
+        small share of a deviation.
+        """
+        sizes = jax.lax.stop_gradient(variances)
+        unit = jnp.sqrt(jnp.where((sizes > 0) & (sizes < 1), sizes, 1))
+        units, per_unit = materialize(outer(unit, unit)), materialize(1 / outer(unit, unit))
+        scales = _scales(start[:-1], jnp.sqrt(sizes), self.tolerances(sizes.dtype)[1])
+        # A start that is not finite would use up every step, on this row and on all that follow it.
+        sound = all_finite(*start, length)
+
+        def inward(state: State, factor: Any = 1) -> State:
+            scaled = *map(operator.truediv, state, scales), state[-1] * per_unit
+            return tuple(materialize(jnp.where(sound, factor * x, 0)) for x in scaled)
+
+        def outward(state: State) -> State:
+            return *map(operator.mul, state, scales), materialize(state[-1] * units)
+
+        def slope(s: Array, state: State) -> State:
+            now = step._replace(t=step.t - ((1 - s) * length).astype(step.t.dtype))
+            return inward(rates(now, 1 - s, outward(state)), length)
+
+        zero, one, first = jnp.zeros((), units.dtype), jnp.ones((), units.dtype), inward(start)
+        controller = _Controller(*self.tolerances(one.dtype), norm=_largest)
+        if resolution is not None:
+            controller = _Following(controller, resolution, diagonal(units))  # pyright: ignore
+        adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=16)
+        reverse = isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint)
+        guard = reverse_only if reverse else lambda tree: tree
+        solution: Any = diffrax.diffeqsolve(
+            diffrax.ODETerm(_shielded(slope, zero, first, guard)),
+            self.solver or diffrax.Tsit5(),
+            zero,
+            one,  # Were this not a constant, diffrax would spend 100 calls of nextafter on it.
+            None,
+            guard(first),
+            stepsize_controller=controller,
+            max_steps=self.max_steps,
+            adjoint=adjoint,
+            throw=False,
+        )
+        moved = solution.stats["num_accepted_steps"] > 0
+        finished = solution.result == diffrax.RESULTS.successful
+        exhausted = solution.result == diffrax.RESULTS.max_steps_reached
+        # So many ever shorter tries without one success mean that the rates are not finite.
+        hopeless = ~moved & (solution.stats["num_steps"] > 100)
+        code = first_failure(
+            fail_unless(sound, Cause.PREDICTION),
+            fail_unless(~exhausted | hopeless, Cause.SOLVER_STEPS),
+            fail_unless(finished, Cause.SOLVER),
+        )
+        *others, cov = outward(nan_if_failed(take(solution.ys, 0), code))
+        return (*others, symmetrise(cov)), code
+
+
+def _scales(parts: State, deviations: Float[Array, " n"], atol: float) -> list[Array | float]:
+    """Units of at most 1, for a mean and for a transition matrix."""
+    ratios = deviations[:, None] / deviations[None, :]
+    sizes = {size.shape: _SHARE / atol * size for size in (deviations, ratios)}
+    units = {shape: jnp.where((x > 0) & (x < 1), x, 1) for shape, x in sizes.items()}
+    return [units.get(part.shape, 1.0) for part in parts]
+
+
+def is_forward_only(tree: Any) -> bool:
+    """Whether the tree holds an equation that reverse mode cannot differentiate."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Integrator))
+    return any(
+        isinstance(node, Integrator) and isinstance(node.adjoint, diffrax.ForwardMode)
+        for node in nodes
+    )
