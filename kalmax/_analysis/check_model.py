@@ -9,20 +9,20 @@ from jaxtyping import Array, Float
 
 from .._base.spaces import AbstractSpace, shifted
 from .._base.status import AbstractResult, Code, first_failure, raise_if_failed
-from .._base.tables import table
+from .._base.tables import Report, Table
 from .._engine.compiled import compiled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
-from .._jax.trees import is_traced
 from .._kalman.nominal import moved_from, seen_from
 from .._linalg import matmul, round_off, safe_divide
 from .._model.model import Model, sensor_functions, sensor_label, state_space
 from .design import Design
+from .innovations import is_one_run
 
 _LIMIT = {32: 3e-2, 64: 1e-4}
 
 
-class ModelCheck(AbstractResult):
+class ModelCheck(Report, AbstractResult):
     """Discrepancies at each row of the model's path without noise, by name. It prints as a report.
 
     Attributes:
@@ -49,23 +49,16 @@ class ModelCheck(AbstractResult):
                     found.append(f"The Jacobian of {name} {what} at row {rows.argmax()}.")
         return found
 
-    def __str__(self) -> str:
-        if is_traced(self) or self.status.code.ndim:
-            return repr(self)
-        figures = {
-            f"{name}: Jacobian against finite differences": x
-            for name, x in self.derivatives.items()
-        }
+    def _parts(self) -> list[str | Table] | None:
+        if not is_one_run(self):
+            return None
+        against = "Jacobian against finite differences"
+        figures = {f"{name}: {against}": x for name, x in self.derivatives.items()}
         figures |= {f"{name} against the truth": x for name, x in self.differences.items()}
         rows = [[name, f"{np.max(x):.2g}", str(np.argmax(x))] for name, x in figures.items()]
         verdict = self.problems or ["The derivatives are right."]
-        return "\n".join(
-            [
-                *verdict,
-                *([] if self.ok else [str(self.status)]),
-                table(["", "largest", "row"], rows),
-            ]
-        )
+        failure = [] if self.ok else [str(self.status)]
+        return [*verdict, *failure, Table(["", "largest", "row"], rows)]
 
 
 def check_model(

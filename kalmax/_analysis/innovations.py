@@ -7,14 +7,15 @@ import numpy as np
 from scipy.special import chdtr, chdtrc
 
 from .._base.arrays import as_fraction, check_count, check_type
-from .._base.tables import table
+from .._base.status import AbstractResult
+from .._base.tables import Report, Table
 from .._engine.results import FilterResult, SmoothResult, has_named_reports, reports_of
 from .._jax.trees import is_traced
 from .._model.model import ONLY
 
 
 @dataclasses.dataclass(frozen=True)
-class Rejections:
+class Rejections(Report):
     """What one sensor's gate did.
 
     Attributes:
@@ -32,8 +33,8 @@ class Rejections:
     final_run: int
     by_element: tuple[int, ...]
 
-    def __str__(self) -> str:
-        return str(_Summary({ONLY: self}))
+    def _parts(self) -> list[Table]:
+        return _Summary({ONLY: self})._parts()
 
     def _cells(self) -> dict[str, str]:
         return {
@@ -45,7 +46,7 @@ class Rejections:
 
 
 @dataclasses.dataclass(frozen=True)
-class InnovationTests:
+class InnovationTests(Report):
     """Whether one sensor's innovations are as large as predicted, and unpredictable.
 
     Attributes:
@@ -66,8 +67,8 @@ class InnovationTests:
     consistent: bool
     white: bool
 
-    def __str__(self) -> str:
-        return str(_Summary({ONLY: self}))
+    def _parts(self) -> list[Table]:
+        return _Summary({ONLY: self})._parts()
 
     def _cells(self) -> dict[str, str]:
         size = (
@@ -83,20 +84,25 @@ class InnovationTests:
         }
 
 
-class _Summary(dict):
+class _Summary(Report, dict):
     """Per-sensor figures that print as one table."""
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Table]:
         cells = {name: figures._cells() for name, figures in self.items()}
         header = ["", *next(iter(cells.values()))]
-        return table(header, [[name, *row.values()] for name, row in cells.items()])
+        return [Table(header, [[name, *row.values()] for name, row in cells.items()])]
+
+
+def is_one_run(result: AbstractResult) -> bool:
+    """Whether a result is neither traced nor a batch, so that the host can read it."""
+    return not is_traced(result) and not result.status.code.ndim
 
 
 def one_run(result: Any) -> FilterResult:
     """The forward pass of one concrete, successful run."""
     result = result.filtered if isinstance(result, SmoothResult) else result
     check_type(result, FilterResult, "result", "the result of filter or smooth")
-    if is_traced(result) or result.status.code.ndim:
+    if not is_one_run(result):
         raise ValueError("result must be one run, outside jit and vmap.")
     if not result.ok:
         raise ValueError(f"result is of a run that failed. {result.status}")

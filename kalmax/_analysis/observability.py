@@ -12,17 +12,18 @@ from .._base.arrays import as_floats
 from .._base.causes import Cause
 from .._base.markers import resolve
 from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_failed, status_of
+from .._base.tables import Report
 from .._engine.compiled import compiled
 from .._inference.online import as_step, settled_step
 from .._jax.loops import fold
-from .._jax.trees import is_traced
 from .._linalg import all_finite, gram, matmul
 from .._model.model import Model, check_model
 from .._model.values import Step
+from .innovations import is_one_run
 from .transition_matrix import is_continuous, refuse_per_row, system_at, without_inputs
 
 
-class Observability(AbstractResult):
+class Observability(Report, AbstractResult):
     """A model's observability at one state. It prints as a report.
 
     The properties make decisions about rank on the host, so read them outside `jit`.
@@ -39,12 +40,12 @@ class Observability(AbstractResult):
     @property
     def unobservable(self) -> Float[np.ndarray, "count n"]:
         """Unit vectors, one a row, that span the directions which no reading ever reveals."""
-        return self._hidden()[0]
+        return self._unseen()[0]
 
     @property
     def undetectable(self) -> Float[np.ndarray, "count n"]:
         """The same for those of them that do not decay, so that no filter's error settles."""
-        return self._hidden()[1]
+        return self._unseen()[1]
 
     @property
     def rank(self) -> int:
@@ -61,18 +62,17 @@ class Observability(AbstractResult):
         """Whether every direction that cannot be seen decays."""
         return not len(self.undetectable)
 
-    def __str__(self) -> str:
-        if is_traced(self) or self._F.ndim > 2 or not self.ok:
-            return repr(self)
+    def _parts(self) -> list[str] | None:
+        if not is_one_run(self) or not self.ok:
+            return None
         lines = [f"{self.rank} of {len(self._F)} directions can be seen."]
-        for label, directions in zip(
-            ("Not seen", "Not seen, and not decaying"), self._hidden(), strict=True
-        ):
+        hidden = {"Not seen": self.unobservable, "Not seen, and not decaying": self.undetectable}
+        for label, directions in hidden.items():
             if len(directions):
                 lines.append(f"{label}: {'; '.join(map(_in_words, directions))}")
-        return "\n".join(lines)
+        return lines
 
-    def _hidden(self) -> tuple[np.ndarray, np.ndarray]:
+    def _unseen(self) -> tuple[np.ndarray, np.ndarray]:
         tolerance = float(jnp.finfo(self._F.dtype).eps) ** 0.625
         F, H = np.asarray(self._F, float), np.asarray(self._H, float)
         # Only the change matters, and a short step would otherwise hide it beside the identity.

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
 
+from .._analysis.innovations import is_one_run
 from .._base.status import AbstractResult, Status
-from .._base.tables import table
-from .._jax.trees import is_traced, over_batch
+from .._base.tables import Report, Table
+from .._jax.trees import over_batch
 from .._model.model import ONLY
 from . import verdict as tests
 from .trial import DIVERGED, Outcome, Score, Scores
@@ -28,7 +29,7 @@ _MEANINGS = {
 _COMPARED_STATES = 4
 
 
-class Study(AbstractResult):
+class Study(Report, AbstractResult):
     """Statistics over the trials that did not fail, for each row. It prints as a report.
 
     The bounds, `verdict` and `biased` are worked out on the host, so read them outside `jit`.
@@ -126,9 +127,9 @@ class Study(AbstractResult):
         variances = np.diagonal(scores.cov.mean, axis1=-2, axis2=-1)
         return tests.is_biased(scores.error, scores.drift, variances)
 
-    def __str__(self) -> str:
-        if is_traced(self) or self.status.code.ndim:
-            return repr(self)
+    def _parts(self) -> list[str | Table] | None:
+        if not is_one_run(self):
+            return None
         nees, nis = self._findings()
         rows, verdict = self._scores.nees.rows.mean.shape[-1], self.verdict
         lines = [
@@ -140,22 +141,16 @@ class Study(AbstractResult):
         if self.failed:
             lines.append(textwrap.fill(self.trial_status.message, 96))
         scores = [_score_line("NEES", nees, self._scores.nees)]
-        for name, finding in nis.items():
-            scores.append(
-                _score_line(
-                    f"NIS {name}" if self._named else "NIS",
-                    finding,
-                    self._scores.nis[name],
-                )
-            )
+        for name, score in self._scores.nis.items():
+            scores.append(_score_line(f"NIS {name}" if self._named else "NIS", nis[name], score))
         header = ["", "mean", "expected", "accepted", "rows high", "rows low"]
-        return "\n".join([*lines, "", table(header, scores), "", self._last_row()])
+        return [*lines, "", Table(header, scores), "", self._last_row()]
 
-    def _last_row(self) -> str:
+    def _last_row(self) -> Table:
         filter_std = np.sqrt(np.abs(np.diagonal(self.filter_cov[-1])))
         columns = np.stack([self.bias[-1], self.rmse[-1], filter_std], axis=1)
         rows = [[f"state {i}", *(f"{x:.4g}" for x in row)] for i, row in enumerate(columns)]
-        return table(["Last row", "bias", "RMSE", "filter std"], rows)
+        return Table(["Last row", "bias", "RMSE", "filter std"], rows)
 
     def _findings(self) -> tuple[tests.Finding, dict[str, tests.Finding]]:
         scores, level = self._on_host(), tests.FALSE_ALARM / 2
@@ -165,7 +160,7 @@ class Study(AbstractResult):
         return tests.judge(scores.nees, False, level), nis
 
     def _on_host(self) -> Scores:
-        if is_traced(self) or self.status.code.ndim:
+        if not is_one_run(self):
             raise ValueError(
                 "A verdict is for one study, outside jit. Return the study from jit, and pick one "
                 "from a batch with jax.tree.map(lambda x: x[i], study)."
@@ -193,10 +188,12 @@ def _score_line(label: str, finding: tests.Finding, score: Score) -> list[str]:
     return [label, f"{finding.ratio * expected:.4g}", f"{expected:.3g}", accepted, *counts]
 
 
-class Comparison(dict):
+class Comparison(Report, dict[Any, Study]):
     """Studies that share their random draws, by name or by parameter value. It prints as a table."""
 
-    def __str__(self) -> str:
+    def _parts(self) -> list[Table] | None:
+        if not all(map(is_one_run, self.values())):
+            return None
         rows = []
         for name, study in self.items():
             nees, nis = study._findings()
@@ -207,7 +204,7 @@ class Comparison(dict):
                 rmse += f" and {len(errors) - _COMPARED_STATES} more"
             counts = f"{int(study.failed)}", f"{int(study.diverged)}"
             rows.append([str(name), study.verdict, f"{nees.ratio:.3g}", ratios, *counts, rmse])
-        return table(["", "verdict", "NEES / n", "NIS / m", "failed", "diverged", "RMSE"], rows)
+        return [Table(["", "verdict", "NEES / n", "NIS / m", "failed", "diverged", "RMSE"], rows)]
 
 
 jax.tree_util.register_pytree_node(
