@@ -60,7 +60,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     """`jit` for a function whose arguments may hold a user's functions.
 
     Those are read anew at each call. Within, they are stand-ins that close over traced numbers, so
-    code that a derivative rule runs later must be `closure_convert`.
+    code that a derivative rule runs later must go through `closure_convert`.
     """
     core = _Core(function)
 

@@ -58,9 +58,8 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
     status = _closed(run, final, status)
     reports = records.reports, records.extras, has_named_sensors(run.model)
     final, total = nan_if_failed((final, jnp.sum(records.log_likelihood)), status.code)
-    return FilterResult(
-        status, *reports, records.belief, records.predicted, final, total, records.log_likelihood
-    )
+    beliefs = records.belief, records.predicted, final
+    return FilterResult(status, *reports, *beliefs, total, records.log_likelihood)
 
 
 def _fastest(forward: Callable[[Run, Stepper], Result], run: Run) -> Result:
@@ -84,35 +83,24 @@ def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
 
 def _log_likelihood(run: Run, stepper: Stepper) -> tuple[Float[Array, ""], Status]:
     def body(carry: Any, row: RowModel, _: None) -> tuple[Any, Code, None]:
-        state, _, result = stepper.step(carry[0], row)
-        return (state, carry[1].plus(result.log_likelihood)), result.code, None
+        state, total, lost = carry
+        state, _, result = stepper.step(state, row)
+        return (state, *_added(total, lost, result.log_likelihood)), result.code, None
 
     run, status = run.prepare()
-    belief, status = run.start(status)
-    (state, total), status = run.reduce(
-        body, (stepper.start(run, belief), RunningSum.zero(run.dtype)), status
-    )
+    (belief, status), zero = run.start(status), jnp.zeros((), run.dtype)
+    start = stepper.start(run, belief), zero, zero if run.dtype == jnp.float32 else None
+    (state, total, _), status = run.reduce(body, start, status)
     status = _closed(run, stepper.belief(state), status)
-    return nan_if_failed(total.value, status.code), status
+    return nan_if_failed(total, status.code), status
 
 
-class RunningSum(NamedTuple):
-    """A sum with Kahan's compensation in float32, where a long series would outgrow its terms."""
-
-    value: Array
-    lost: Array | None
-
-    @staticmethod
-    def zero(dtype: Any) -> "RunningSum":
-        zero = jnp.zeros((), dtype)
-        return RunningSum(zero, zero if dtype == jnp.float32 else None)
-
-    def plus(self, term: Array) -> "RunningSum":
-        if self.lost is None:
-            return RunningSum(self.value + term, None)
-        term = term + self.lost
-        value = self.value + term
-        return RunningSum(value, jax.lax.stop_gradient(term - (value - self.value)))
+def _added(total: Array, lost: Array | None, term: Array) -> tuple[Array, Array | None]:
+    """A sum, with Kahan's compensation in float32, where a long series would outgrow its terms."""
+    if lost is None:
+        return total + term, None
+    value = total + (term := term + lost)
+    return value, jax.lax.stop_gradient(term - (value - total))
 
 
 def _closed(run: Run, final: Any, status: Status) -> Status:

@@ -14,12 +14,13 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 from .._base.arrays import float_dtype
 from .._base.causes import Cause
 from .._base.markers import resolve
-from .._base.spaces import lies_outside
+from .._base.spaces import AbstractSpace, lies_outside
 from .._base.status import (
     Code,
     Status,
     fail_unless,
     first_failure,
+    followed_by,
     nan_if_failed,
     status_of,
     with_failure,
@@ -37,6 +38,7 @@ from .row import RowModel
 from .timeline import Timeline, check_length
 
 Carry = TypeVar("Carry")
+Body = Callable[[Carry, RowModel, Any], tuple[Carry, Code, Any]]
 
 # A gradient keeps one carry a row. Past this many bytes it keeps one a block, and runs blocks twice.
 _CARRY_BYTES = 2**27
@@ -85,18 +87,19 @@ class Run(eqx.Module):
     def algorithm(self) -> Any:
         return None if self.method is None else algorithm_of(self.method)
 
+    @property
+    def space(self) -> AbstractSpace:
+        return state_space(self.model)
+
     def prepare(self) -> tuple["Run", Status]:
         """Resolve markers, settle the precision, and check what was traced."""
         model, method = resolve((self.model, self.method))
         prior, code = checked_belief(model, model.prior, self.dtype)
-        parts = replaced(model, prior=prior), method
-        (model, method), noise_code = prepared(
-            parts, self.dtype, self.timeline.usual_dt(self.dtype)
-        )
+        parts, dt = (replaced(model, prior=prior), method), self.timeline.usual_dt(self.dtype)
+        (model, method), noise_code = prepared(parts, self.dtype, dt)
         if method is None or algorithm_of(method).factors_noise:
             model, method = with_roots((model, method))
-        clock = self.timeline.status
-        status = with_failure(status_of(first_failure(code, noise_code)), clock.code, clock.row)
+        status = followed_by(status_of(first_failure(code, noise_code)), self.timeline.status)
         ys = {name: lax.convert_element_type(y, self.dtype) for name, y in self.ys.items()}
         return replaced(self, model=model, method=method, ys=ys), status
 
@@ -123,27 +126,15 @@ class Run(eqx.Module):
         return self.at(jnp.int32(0), take(self.columns(), 0))
 
     def sweep(
-        self,
-        body: Callable[[Carry, RowModel, Any], tuple[Carry, Code, Any]],
-        carry: Carry,
-        status: Status,
-        extra: PyTree = None,
+        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None
     ) -> tuple[Carry, Status, Any]:
         """Scan `body(carry, row, row_of_extra) -> (carry, code, output)` over the rows."""
-        end, outputs = lax.scan(
-            self._counted(body),
-            _Loop.of(carry),
-            (self.columns(), extra),
-            length=self.timeline.length,
-        )
+        rows, length = (self.columns(), extra), self.timeline.length
+        end, outputs = lax.scan(self._counted(body), _Loop.of(carry), rows, length)
         return end.carry, with_failure(status, end.code, end.row), outputs
 
     def reduce(
-        self,
-        body: Callable[[Carry, RowModel, Any], tuple[Carry, Code, None]],
-        carry: Carry,
-        status: Status,
-        extra: PyTree = None,
+        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None
     ) -> tuple[Carry, Status]:
         """`sweep` without outputs. On a long series, its gradient's memory grows as `sqrt(T)`."""
         length = self.timeline.length
@@ -158,9 +149,8 @@ class Run(eqx.Module):
             rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, size), columns)
 
             def once(state: Any, item: Any) -> tuple[Any, None]:
-                return lax.cond(
-                    item[0] == state.number, lambda: counted(state, item[1])[0], lambda: state
-                ), None
+                fresh = item[0] == state.number
+                return lax.cond(fresh, lambda: counted(state, item[1])[0], lambda: state), None
 
             return lax.scan(once, state, (first + jnp.arange(size, dtype=jnp.int32), rows))[0], None
 
@@ -197,8 +187,7 @@ def _check_rows_read(values: np.ndarray, leads: bool, name: str) -> None:
 
 def belief_dtype(belief: AbstractBelief, *others: Any) -> np.dtype:
     """The precision of a run: the wider of the belief's and the readings'."""
-    leaves = jax.tree.leaves(belief)
-    return float_dtype(leaves[0], *others)
+    return float_dtype(jax.tree.leaves(belief)[0], *others)
 
 
 def checked_belief(model: Model, belief: Any, dtype: Any) -> tuple[Any, Code]:

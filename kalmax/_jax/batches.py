@@ -83,18 +83,16 @@ def _(size: int, batched: Any, arrays: list[Any]) -> tuple[list[Any], list[bool]
 
 
 def _chunk_by_chunk(each: Callable[[PyTree], Result], own: PyTree, size: int) -> Result:
-    def chunk(
-        first: Any,
-    ) -> Result:  # Slices are clamped, so the last chunk overlaps the one before.
+    def chunk(first: Any) -> Result:
+        # Slices are clamped, so the last chunk overlaps the one before.
         return each(jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, _CHUNK), own))
 
     def fill(index: Array, result: Result) -> Result:
         put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=index * _CHUNK, axis=0)
         return jax.tree.map(put, result, chunk(index * _CHUNK))
 
-    blank = jax.tree.map(
-        lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), jax.eval_shape(chunk, 0)
-    )
+    shapes = jax.eval_shape(chunk, 0)
+    blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
     return lax.fori_loop(0, math.ceil(size / _CHUNK), fill, blank)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 def materialize(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`x`, computed once. XLA would compute it again for every term of a product that reads it."""
-    return _stored.bind(x)
+    return _materialize.bind(x)
 
 
 def slope_at_zero(
@@ -40,12 +40,12 @@ def _divided_by_one(x: Array) -> Array:
     return lax.div(x, lax.select(never, lax.full_like(x, 2), lax.full_like(x, 1)))
 
 
-_stored = Primitive("stored")
-_stored.def_impl(lambda x: x)
-_stored.def_abstract_eval(lambda x: x)
-mlir.register_lowering(_stored, lambda context, x: [x])
+_materialize = Primitive("materialize")
+_materialize.def_impl(lambda x: x)
+_materialize.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_materialize, lambda context, x: [x])
 mlir.register_lowering(
-    _stored, mlir.lower_fun(_divided_by_one, multiple_results=False), platform="cpu"
+    _materialize, mlir.lower_fun(_divided_by_one, multiple_results=False), platform="cpu"
 )
-ad.deflinear2(_stored, lambda cotangent, _: [materialize(cotangent)])
-batching.defvectorized(_stored)
+ad.deflinear2(_materialize, lambda cotangent, _: [materialize(cotangent)])
+batching.defvectorized(_materialize)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PyTree
 
+from .trees import take, tree_where
+
 # Loops this short are unrolled. Longer ones would cost more in compiling than they save.
 UNROLLED = 7
 
@@ -28,7 +30,7 @@ def fold(
         return lax.scan(body, carry, items)
     outputs = []
     for j in range(length):
-        carry, output = body(carry, jax.tree.map(lambda x, j=j: x[j], items))
+        carry, output = body(carry, take(items, j))
         outputs.append(output)
     return carry, jax.tree.map(lambda *rows: jnp.stack(rows), *outputs)
 
@@ -55,7 +57,7 @@ def bounded_while(
 ) -> Carry:
     """A while loop of at most `prod(levels)` turns, whose gradient keeps `sum(levels)` states."""
     if not levels:
-        return jax.tree.map(lambda new, old: jnp.where(going(state), new, old), body(state), state)
+        return tree_where(going(state), body(state), state)
 
     def turn(state: Carry, _: None) -> tuple[Carry, None]:
         inner = functools.partial(bounded_while, going, body, levels=levels[1:])

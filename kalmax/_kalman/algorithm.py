@@ -86,7 +86,7 @@ class KalmanAlgorithm(KalmanSettings, AbstractAlgorithm):
         return run_parallel_filter(run)
 
     def smooth(self, run: Run, options: SmoothingOptions) -> SmoothResult:
-        return run_smoother(run, *options)
+        return run_smoother(run, options)
 
     def sample_paths(self, run: Run, key: PRNGKeyArray, paths: int) -> Paths:
         return run_path_sampler(run, key, paths)

@@ -15,8 +15,9 @@ from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._jax.trees import take
-from .._model.model import state_space
+from .round_off import RoundOff
 from .settings import KalmanSettings
+from .step import KalmanStep, kalman_step
 
 
 class Smoothed(NamedTuple):
@@ -39,21 +40,21 @@ def prepended(first: Any, rest: Any) -> Any:
 class AbstractSmoother(abc.ABC):
     """Each row keeps a step back to the row before; row 0's leads to the prior.
 
-    The steps act on what is *carried*: beliefs and points, in whatever coordinates suit them.
+    The steps act on what is *carried*: beliefs and points, in whatever coordinates suit them. A step
+    has `smooth` for a belief, and `draw` for a point.
     """
 
     def __init__(self, run: Run) -> None:
-        self.run, self.space = run, state_space(run.model)
+        self.run, self.space = run, run.space
         self.kalman: KalmanSettings = run.algorithm.with_optimal_gain()
 
-    @abc.abstractmethod
     def start(self, belief: Any) -> Any:
-        """What the forward pass carries. The belief comes first."""
+        """What the forward pass carries for the smoother, beside the filter's own state."""
+        return None
 
-    @staticmethod
     @abc.abstractmethod
-    def filter_row(carry: Any, row: RowModel, about: Any) -> tuple[Any, Code, tuple[Record, Any]]:
-        """Filter one row, and give its step."""
+    def step_back(self, own: Any, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
+        """That, one row on; and the step back, from the belief `before` and the filter's `step`."""
 
     @abc.abstractmethod
     def is_safe(self, result: Smoothed, steps: Any) -> Bool[Array, ""] | bool:
@@ -68,30 +69,30 @@ class AbstractSmoother(abc.ABC):
         """Each row's filtered belief, as it is carried back."""
 
     @abc.abstractmethod
-    def back(self, step: Any, later: Any) -> tuple[Any, Array]:
-        """What is carried to the row before, and the covariance of this row with that one."""
-
-    @abc.abstractmethod
     def belief(self, step: Any, carried: Any, earlier: bool = False) -> Any:
         """A carried belief in the method's form, at the step's own row or the one before."""
 
     @abc.abstractmethod
-    def path(
-        self, keys: PRNGKeyArray, filtered: FilterResult, steps: Any
-    ) -> Float[Array, "T size"]:
+    def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: Any) -> Array:
         """One draw of all the states, with a key for each row."""
 
     def forward(self, status: Status, about: Any = None) -> tuple[FilterResult, Any]:
         """`about` holds the beliefs to linearise under, if those are not the filter's own."""
         belief, status = self.run.start(status)
-        end, status, (records, steps) = self.run.sweep(
-            self.filter_row, self.start(belief), status, about
-        )
+        start = belief, RoundOff.of(belief), self.start(belief)
+        end, status, (records, steps) = self.run.sweep(self.filter_row, start, status, about)
         return gathered(self.run, end[0], status, records), steps
+
+    def filter_row(self, carry: Any, row: RowModel, about: Any) -> tuple[Any, Code, Any]:
+        (before, round_off, own), kalman = carry, row.algorithm.with_optimal_gain()
+        step = kalman_step(kalman, before, round_off, row, about)
+        own, back = self.step_back(own, before, step, row)
+        kept = Record.of(kalman, step.predicted, step.result), back
+        return (step.result.belief, step.round_off, own), step.result.code, kept
 
     def backward(self, filtered: FilterResult, steps: Any) -> Smoothed:
         def body(later: Any, step: Any) -> tuple[Any, tuple[Any, Array]]:
-            earlier, cross = self.back(step, later)
+            earlier, cross = step.smooth(self.space, later)
             return earlier, (self.belief(step, later), cross)
 
         last = take(self.carried(filtered, steps), -1)
@@ -105,7 +106,7 @@ class AbstractSmoother(abc.ABC):
         last = take(own, slice(-1, None))
 
         def once(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
-            earlier, cross = jax.vmap(self.back)(steps, carry[1])
+            earlier, cross = jax.vmap(lambda step, x: step.smooth(self.space, x))(steps, carry[1])
             carried = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b]), earlier, last)
             return (take(earlier, 0), carried, cross), None
 

@@ -49,7 +49,7 @@ from .._linalg import (
 )
 from .forms.base import AbstractForm, Correction, LinearizedMeasurement, singular_floor
 from .forms.potter import potter_step
-from .forms.scalars import SequentialUpdate, decorrelate, one_by_one, strictly
+from .forms.scalars import SequentialUpdate, decorrelate, nan_if_singular, one_by_one
 
 # A reading that adds more than 1 to the evidence's log-determinant counts this much towards its age.
 _STRONG = 0.125
@@ -61,42 +61,35 @@ class InformationForm(AbstractForm):
     factored: ClassVar[bool] = True
     serial: ClassVar[bool] = True
     subtracts: ClassVar[bool] = True
+    takes_cross_cov: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Information:
         L, A = cov.lower(), cov.unbounded
         return information(gaussian(mean, L, "lower"), A, _information(L, A))
 
     def holds(self, belief: Any) -> bool:
-        return isinstance(belief, Information) and (
-            not may_be_flat(belief) or running_state(belief) is not None
-        )
+        fresh = may_be_flat(belief) and running_state(belief) is None
+        return isinstance(belief, Information) and not fresh
 
     def adopt(self, belief: Any) -> Information:
         if self.holds(belief) or not isinstance(belief, Information):
             return super().adopt(belief)
         return self.centred(self._of(augmented_state(belief)), Euclidean())
 
-    def predict(
-        self, belief: Information, mean: Array, F: Array, noise: LazyCovariance
-    ) -> Information:
+    def predict(self, belief: Information, mean: Array, F: Array, Q: LazyCovariance) -> Information:
         if (terms := running_state(belief)) is None:
-            return super().predict(belief, mean, F, noise)
+            return super().predict(belief, mean, F, Q)
         terms = folded(terms._replace(anchor=jnp.zeros_like(F[0])), len(F))
         terms = moved(terms, F)
-        factor = (LazyCovariance.of_columns(terms.factor) + noise).lower()
+        factor = (LazyCovariance.of_columns(terms.factor) + Q).lower()
         return self._of(AugmentedState(mean + terms.anchor, factor, terms.unknown))
 
     def update(self, belief: Information, linear: LinearizedMeasurement) -> Correction:
         before = augmented_state(belief)._replace(anchor=jnp.zeros_like(belief.mean))
         source = LazyCovariance.of_columns(before.factor, triangular=True)
-        terms, result = strictly(*conditioned(before, linear, source))
-        terms = AugmentedState(
-            belief.mean + terms.anchor, triangularise(terms.factor), terms.unknown
-        )
-        return Correction(self._of(terms), result.nis, result.log_det)
-
-    def condition(self, belief: Information, linear: LinearizedMeasurement) -> Correction:
-        return self.update(belief, linear)
+        (anchor, factor, unknown), result = nan_if_singular(*conditioned(before, linear, source))
+        after = AugmentedState(belief.mean + anchor, triangularise(factor), unknown)
+        return Correction(self._of(after), result.nis, result.log_det)
 
     def has_unknowns(self, belief: Information) -> Bool[Array, ""] | bool:
         terms = running_state(belief)
@@ -134,10 +127,8 @@ class InformationForm(AbstractForm):
 
         none = jnp.zeros_like(unknown.regressors)
         L, A = lax.cond(in_any_member(unknown.live), together, lambda: (terms.factor, none))
-        belief = self.pack(
-            terms.anchor, LazyCovariance.of_columns(L, triangular=True).with_unbounded(A)
-        )
-        return with_running_state(belief, terms)
+        cov = LazyCovariance.of_columns(L, triangular=True).with_unbounded(A)
+        return with_running_state(self.pack(terms.anchor, cov), terms)
 
 
 def _information(L: Float[Array, "n n"], A: Float[Array, "n n"] | None) -> Float[Array, "n n"]:
@@ -307,7 +298,8 @@ def _regressed(state: _State, h: Array, b: Array, v: Array, r: Array) -> tuple[_
     equation = jnp.concatenate([b, -v[None]]) / jnp.sqrt(s)
     root = triangularise(jnp.concatenate([root, equation[:, None]], axis=1))
     sizes = jnp.hypot(*lax.stop_gradient((sizes, matmul(jnp.abs(h), jnp.abs(A)) / jnp.sqrt(s))))
-    return (shift + gain * v, L, _less(A, outer(gain, b)), root, sizes), jnp.log(s)
+    A = flushed(A - outer(gain, b), jnp.abs(A))
+    return (shift + gain * v, L, A, root, sizes), jnp.log(s)
 
 
 def _constrained(state: _State, f: Array, b: Array, v: Array) -> tuple[_State, Array]:
@@ -332,11 +324,8 @@ def _constrained(state: _State, f: Array, b: Array, v: Array) -> tuple[_State, A
     s, strength, Lf, pull = total(f * f), total(c * c), matmul(L, f), matmul(root, c)
     w = 1 + s * strength
     shift = shift + along * v - Lf * pull[-1] / w
-    A = _less(flushed_product(A, turn), outer(Lf, pull[:-1] / w))
+    A = flushed_product(A, turn)
+    A = flushed(A - outer(Lf, pull[:-1] / w), jnp.abs(A))
     L = L - outer(Lf, f) * strength / (w + jnp.sqrt(w))
     root = root - outer(pull, c) * s / (w + jnp.sqrt(w))
     return (shift, L, A, root, sizes), 2 * jnp.log(largest * length) + jnp.log(w)
-
-
-def _less(A: Array, B: Array) -> Array:
-    return flushed(A - B, jnp.abs(A))

@@ -34,11 +34,9 @@ def moved_from(
     exact = _exact(space, x)
 
     def move() -> tuple[Array, Array, Array, Code]:
-        (value, F, noise), code = linearized_transition(
-            dynamics, first_order, x, exact, step, space
-        )
+        (value, F, Q), code = linearized_transition(dynamics, first_order, x, exact, step, space)
         code = first_failure(code, fail_unless(all_finite(value), Cause.PREDICTION))
-        return normalised(space, value), F, noise.matrix(), code
+        return normalised(space, value), F, Q.matrix(), code
 
     identity = jnp.eye(exact.size, dtype=x.dtype)
     return run_if(moved, move, lambda _: (x, identity, 0 * identity, jnp.zeros((), jnp.int32)))
@@ -54,9 +52,8 @@ def all_sensors(
 ) -> tuple[NoisyFunction, Array | None]:
     """Every sensor as one, and its `cross_cov`."""
     functions = list(sensor_functions(model, step, x).values())
-    return stacked(functions, x.dtype), None if model.cross_cov is None else cross_cov_at(
-        model, step, x, functions
-    )
+    C = None if model.cross_cov is None else cross_cov_at(model, step, x, functions)
+    return stacked(functions, x.dtype), C
 
 
 def are_compatible(

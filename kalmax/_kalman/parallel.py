@@ -23,8 +23,8 @@ from .._engine.method import NEEDS_COVARIANCE_FORM
 from .._engine.results import FilterResult
 from .._engine.run import Run
 from .._jax.trees import take, tree_where
-from .._linalg import LazyCovariance, gram, matmul, round_off, sandwich, symmetrise
-from .._model.model import sensors_of, state_space
+from .._linalg import LazyCovariance, diagonal, gram, matmul, round_off, sandwich, symmetrise
+from .._model.model import sensors_of
 from .backward_pass import Smoothed, prepended
 from .forms.base import joseph
 from .forms.covariance import kalman_gain
@@ -75,21 +75,20 @@ def run_parallel_filter(run: Run) -> FilterResult:
 def forward_at_once(
     run: Run, status: Status, about: Any = None
 ) -> tuple[FilterResult, BackwardTransition]:
-    """The result of `RTS.forward`."""
+    """The result of `RTSSmoother.forward`."""
     prior, status = run.start(status)
-    space, indices = state_space(run.model), jnp.arange(run.timeline.length, dtype=jnp.int32)
+    space, indices = run.space, jnp.arange(run.timeline.length, dtype=jnp.int32)
 
     def scanned(before: Any, at: Any) -> tuple[Any, Array]:
-        span = functools.partial(_row_span, run, prior)
-        spans = jax.vmap(span)(indices, run.columns(), before, at)
-        regular = jnp.isfinite(spans.J).all(axis=(1, 2))
-        spans = lax.associative_scan(jax.vmap(joined), spans)
-        return gaussian(jax.vmap(space.add)(at.mean, spans.b), spans.C), regular
+        element = functools.partial(_element, run, prior)
+        elements = jax.vmap(element)(indices, run.columns(), before, at)
+        regular = jnp.isfinite(elements.J).all(axis=(1, 2))
+        elements = lax.associative_scan(jax.vmap(joined), elements)
+        return gaussian(jax.vmap(space.add)(at.mean, elements.b), elements.C), regular
 
     def recentred(last: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], None]:
-        at = jax.vmap(with_mean, (None, 0))(
-            prior, jnp.nan_to_num(lax.stop_gradient(last[0].mean), posinf=0, neginf=0)
-        )
+        means = jnp.nan_to_num(lax.stop_gradient(last[0].mean), posinf=0, neginf=0)
+        at = jax.vmap(with_mean, (None, 0))(prior, means)
         return scanned(prepended(prior, take(at, slice(-1))), at), None
 
     if about is None:
@@ -101,28 +100,22 @@ def forward_at_once(
         beliefs, regular = scanned(*about)
 
     def one_row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
-        _, code, kept = RTSSmoother.filter_row(
-            (belief, RoundOff.of(belief)), run.at(index, columns), about
-        )
+        carry = belief, RoundOff.of(belief), None
+        _, code, kept = RTSSmoother(run).filter_row(carry, run.at(index, columns), about)
         return first_failure(code, fail_unless(regular, Cause.PARALLEL)), kept
 
     earlier = prepended(prior, take(beliefs, slice(-1)))
     codes, (records, steps) = jax.vmap(one_row)(indices, run.columns(), earlier, about, regular)
-    codes = jnp.asarray(
-        first_failure(codes, fail_unless(_agree(space, beliefs, records), Cause.SCAN))
-    )
-    first = jnp.argmax(codes != 0)
-    return gathered(
-        run, take(records.belief, -1), with_failure(status, codes[first], first), records
-    ), steps
+    agreed = fail_unless(_agree(space, beliefs, records), Cause.SCAN)
+    first = jnp.argmax((codes := jnp.asarray(first_failure(codes, agreed))) != 0)
+    status = with_failure(status, codes[first], first)
+    return gathered(run, take(records.belief, -1), status, records), steps
 
 
 def _agree(space: AbstractSpace, scanned: Any, records: Record) -> Bool[Array, " T"]:
     """Whether each row's own step, from the scan's belief before it, leads to the scan's belief."""
-    ours, theirs, widest = (
-        jnp.abs(jnp.diagonal(each.cov, axis1=1, axis2=2))
-        for each in (scanned, records.belief, records.predicted)
-    )
+    stacks = scanned, records.belief, records.predicted
+    ours, theirs, widest = (jnp.abs(jax.vmap(diagonal)(each.cov)) for each in stacks)
     mean, widest, slack = records.belief.mean, jnp.nanmax(widest, axis=0), 16 * round_off(ours)
     size = jnp.nanmax(jnp.abs(mean), axis=0 if is_flat(space) else None) + jnp.sqrt(widest)
     apart = jnp.abs(jax.vmap(space.subtract)(scanned.mean, mean))
@@ -130,29 +123,22 @@ def _agree(space: AbstractSpace, scanned: Any, records: Record) -> Bool[Array, "
     return jnp.all(means & (jnp.abs(ours - theirs) <= _AGREEMENT * theirs + slack * widest), axis=1)
 
 
-def _row_span(
+def _element(
     run: Run, prior: Any, index: Array, columns: PyTree, before: Any, at: Any
 ) -> ScanElement:
     """One row, in tangent coordinates at the points that it is linearised about."""
-    row, space = run.at(index, columns), state_space(run.model)
+    row, space = run.at(index, columns), run.space
     value, F, noise = predict_if_moved(row.algorithm, before, row, before)[1]
-    Q = noise.matrix()
-    b = space.subtract(value, at.mean)
-    from_prior = (
-        0 * F,
-        b + matmul(F, space.subtract(prior.mean, before.mean)),
-        sandwich(F, prior.cov) + Q,
-    )
-    F, b, Q = tree_where(index == 0, from_prior, (F, b, Q))
+    b, Q = space.subtract(value, at.mean), noise.matrix()
+    first = b + matmul(F, space.subtract(prior.mean, before.mean)), sandwich(F, prior.cov) + Q
+    F, b, Q = tree_where(index == 0, (0 * F, *first), (F, b, Q))
     readings = ReadingStack(row.readings(at.mean))
     linear = linearize_readings(row.algorithm.rule, readings, at, at, row)
     H, R, residual, _ = linear.masked(readings.present)
     (K, W, _), residual = kalman_gain(Q, H, R.matrix()), residual - matmul(H, b)
     seen, C = matmul(W, matmul(H, F)).T, joseph(LazyCovariance.of(Q), K, H, R).matrix()
-    A = F - matmul(K, matmul(H, F))
-    return ScanElement(
-        A, b + matmul(K, residual), symmetrise(C), matmul(seen, matmul(W, residual)), gram(seen)
-    )
+    A, b = F - matmul(K, matmul(H, F)), b + matmul(K, residual)
+    return ScanElement(A, b, symmetrise(C), matmul(seen, matmul(W, residual)), gram(seen))
 
 
 def joined(first: ScanElement, second: ScanElement) -> ScanElement:
@@ -168,19 +154,15 @@ def joined(first: ScanElement, second: ScanElement) -> ScanElement:
 
 
 def backward_at_once(run: Run, filtered: FilterResult, steps: BackwardTransition) -> Smoothed:
-    """The result of `RTS.backward`, in tangent coordinates at the filtered means."""
-    space, last = state_space(run.model), filtered.final
+    """The result of `RTSSmoother.backward`, in tangent coordinates at the filtered means."""
+    space, last = run.space, filtered.final
 
     def link(back: BackwardTransition, mean: Array) -> tuple[Array, Array, Array]:
         return back.gain, back.shift(space, mean), back.noise.matrix()
 
     def composed(later: tuple[Array, ...], earlier: tuple[Array, ...]) -> tuple[Array, ...]:
-        G, shift, P = earlier
-        return (
-            matmul(G, later[0]),
-            matmul(G, later[1]) + shift,
-            symmetrise(sandwich(G, later[2])) + P,
-        )
+        (G, shift, P), (G2, shift2, P2) = earlier, later
+        return matmul(G, G2), matmul(G, shift2) + shift, symmetrise(sandwich(G, P2)) + P
 
     end = jnp.zeros_like(last.cov), jnp.zeros_like(last.cov[0]), last.cov
     links = jax.vmap(link)(steps, filtered.mean)

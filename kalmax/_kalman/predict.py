@@ -63,9 +63,8 @@ def predict(
     if Q.negative is not None:  # A sigma point has a negative weight.
         whole = P_direct or P.mapped(F) + Q
         definite = all_finite(whole.lower()) if form.factored else is_covariance(whole.matrix())
-        code = first_failure(
-            code, fail_unless(definite | ~all_finite(Q.negative), Cause.INDEFINITE)
-        )
+        definite |= ~all_finite(Q.negative)
+        code = first_failure(code, fail_unless(definite, Cause.INDEFINITE))
         mean = nan_if_failed(mean, code)
     if P_direct is None:
         predicted = form.centred(form.predict(belief, mean, F, Q), space)
@@ -75,11 +74,8 @@ def predict(
     if direct:
         F, Q = cast(Array, None), LazyCovariance.of(Q.variances())
     finite = all_finite(predicted.mean, lazy_cov(predicted).variances())
-    return (
-        predicted,
-        Linearization(mean, F, Q),
-        first_failure(code, fail_unless(finite, Cause.PREDICTION)),
-    )
+    code = first_failure(code, fail_unless(finite, Cause.PREDICTION))
+    return predicted, Linearization(mean, F, Q), code
 
 
 def can_skip_slope(kalman: KalmanSettings, belief: Any, row: RowModel) -> bool:

@@ -10,23 +10,21 @@ takes the steps of `sqrt_smoother.py` instead.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.spaces import AbstractSpace
-from .._base.status import Code
 from .._distributions.belief import draw, draw_from, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
-from .._engine.forward import Record
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._linalg import LazyCovariance, diagonal, invert_lower, matmul, symmetrise, total, whitener
 from .._model.noisy_function import Linearization
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms.base import LinearizedMeasurement, joseph
-from .round_off import RoundOff
-from .step import kalman_step
+from .step import KalmanStep
 
 
 class BackwardTransition(NamedTuple):
@@ -45,9 +43,9 @@ class BackwardTransition(NamedTuple):
 
     def smooth(self, space: AbstractSpace, after: Gaussian) -> tuple[Gaussian, Array]:
         """The belief at the row before, and the covariance of this row with that one."""
-        lazy, mean = lazy_cov(after), space.add(self.mean, self.shift(space, after.mean))
-        cov = symmetrise((lazy.mapped(self.gain) + self.noise).matrix())
-        return gaussian(mean, cov), lazy.times(self.gain.T)
+        P, mean = lazy_cov(after), space.add(self.mean, self.shift(space, after.mean))
+        smoothed = symmetrise((P.mapped(self.gain) + self.noise).matrix())
+        return gaussian(mean, smoothed), P.times(self.gain.T)
 
     def draw(self, key: PRNGKeyArray, space: AbstractSpace, after: Float[Array, " size"]) -> Array:
         return space.add(self.mean, self.shift(space, after) + draw(key, self.noise))
@@ -61,26 +59,26 @@ def backward_transition(
     The covariance comes out in Joseph's form, a sum of semidefinite terms, so a huge prior does not
     cancel away what the data say.
     """
-    cov, F, Q = lazy_cov(before), move.slope, move.noise
+    P, F, Q = lazy_cov(before), move.slope, move.noise
     if reading.cross_cov is not None:
         # Given the next state, the reading reveals its own noise, and so part of the process noise.
         W_reading = invert_lower(reading.noise.lower())
         revealed = matmul(reading.cross_cov, W_reading.T)
         Q = Q.minus(revealed)
-    W = whitener((cov.mapped(F) + Q).matrix())
-    safe = _is_safe(cov, move, W)
+    W = whitener((P.mapped(F) + Q).matrix())
+    safe = _is_safe(P, move, W)
     W = jnp.where(safe, W, 0)  # A step that will be thrown away must not overflow its gradient.
-    gain = matmul(cov.times(matmul(W, F).T), W)
-    noise, offset = LazyCovariance.of(symmetrise(joseph(cov, gain, F, Q).matrix())), None
+    gain = matmul(P.times(matmul(W, F).T), W)
+    noise, offset = LazyCovariance.of(symmetrise(joseph(P, gain, F, Q).matrix())), None
     if reading.cross_cov is not None:
         through = matmul(gain, matmul(revealed, W_reading))  # pyright: ignore
         gain, offset = gain + matmul(through, reading.H), -matmul(through, reading.residual)
     return BackwardTransition(before.mean, predicted.mean, gain, noise, offset, safe)
 
 
-def _is_safe(cov: LazyCovariance, move: Linearization, W: Float[Array, "n n"]) -> Bool[Array, ""]:
+def _is_safe(P: LazyCovariance, move: Linearization, W: Float[Array, "n n"]) -> Bool[Array, ""]:
     """Whether the inverse keeps half of the digits, of the covariance and of the mean."""
-    (value, F, Q), variances, W = lax.stop_gradient((move, cov.variances(), W))
+    (value, F, Q), variances, W = lax.stop_gradient((move, P.variances(), W))
     half = float(jnp.finfo(W.dtype).eps) ** 0.5
     terms = matmul(F * F, variances) + Q.variances()
     terms += half * value**2 if len(value) == len(W) else 0
@@ -90,35 +88,18 @@ def _is_safe(cov: LazyCovariance, move: Linearization, W: Float[Array, "n n"]) -
 class RTSSmoother(AbstractSmoother):
     """Rauch, Tung and Striebel's smoother, which carries the beliefs themselves."""
 
-    def start(self, belief: Any) -> Any:
-        return belief, RoundOff.of(belief)
-
-    @staticmethod
-    def filter_row(
-        carry: Any, row: RowModel, about: Any
-    ) -> tuple[Any, Code, tuple[Record, BackwardTransition]]:
-        (belief, round_off), kalman = carry, row.algorithm.with_optimal_gain()
-        predicted, move, readings, result, round_off = kalman_step(
-            kalman, belief, round_off, row, about
-        )
-        step = backward_transition(belief, predicted, move, readings[0])
-        kept = Record.of(kalman, predicted, result), step
-        return (result.belief, round_off), result.code, kept
+    def step_back(self, own: None, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
+        return None, backward_transition(before, step.predicted, step.move, step.readings[0])
 
     def is_safe(self, result: Smoothed, steps: BackwardTransition) -> Bool[Array, ""]:
         """A filtered variance holds nothing that is so much smaller than itself, either."""
-        wide, narrow = (
-            jnp.diagonal(x.cov, axis1=1, axis2=2) for x in (result.filtered, result.beliefs)
-        )
+        wide, narrow = (jax.vmap(diagonal)(x.cov) for x in (result.filtered, result.beliefs))
         resolved = narrow >= float(jnp.finfo(wide.dtype).eps) ** 0.5 * wide
         first = 0 if self.run.timeline.leads else 1
         return (steps.safe[first:].all() & resolved.all()) | ~result.filtered.ok
 
     def carried(self, filtered: FilterResult, steps: BackwardTransition) -> Any:
         return filtered.beliefs
-
-    def back(self, step: BackwardTransition, later: Any) -> tuple[Any, Array]:
-        return step.smooth(self.space, later)
 
     def belief(self, step: BackwardTransition, carried: Any, earlier: bool = False) -> Any:
         return carried

@@ -16,13 +16,13 @@ from .._distributions.gaussian import gaussian
 from .._distributions.information import may_be_flat
 from .._engine.compiled import compiled
 from .._engine.forward import run_filter
+from .._engine.method import SmoothingOptions
 from .._engine.results import FilterResult, Paths, SmoothResult
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._jax.loops import in_any_member
 from .._jax.trees import is_traced, replaced
 from .._linalg import all_finite
-from .._model.model import state_space
 from .backward_pass import AbstractSmoother, Smoothed
 from .parallel import backward_at_once, check_parallel, forward_at_once
 from .rts import RTSSmoother
@@ -44,8 +44,8 @@ def with_safe_smoother(
     """
 
     @compiled
-    def attempt(orthogonal: bool, *arguments: Any) -> tuple[Result, Any]:
-        return work(SquareRootSmoother if orthogonal else RTSSmoother, *arguments)
+    def attempt(square_root: bool, *arguments: Any) -> tuple[Result, Any]:
+        return work(SquareRootSmoother if square_root else RTSSmoother, *arguments)
 
     @compiled
     def either(result: Result, safe: Array, *arguments: Any) -> Result:
@@ -67,13 +67,9 @@ def with_safe_smoother(
 
 @with_safe_smoother
 def run_smoother(
-    kind: type[AbstractSmoother],
-    run: Run,
-    iterations: int,
-    lag: int | None,
-    damping: float,
-    parallel: bool,
+    kind: type[AbstractSmoother], run: Run, options: SmoothingOptions
 ) -> tuple[SmoothResult, Array | bool]:
+    iterations, lag, damping, parallel = options
     if parallel:
         check_parallel(run, iterations > 1)
     ready, status = run.prepare()
@@ -112,12 +108,11 @@ def _iterated(
     first, safe = both_passes(None)
     if iterations == 1:
         return first, safe
-    space = state_space(run.model)
+    space = run.space
 
     def toward(old: Any, new: Any) -> Any:
-        return with_mean(
-            new, space.add(old.mean, (1 - damping) * space.subtract(new.mean, old.mean))
-        )
+        move = (1 - damping) * space.subtract(new.mean, old.mean)
+        return with_mean(new, space.add(old.mean, move))
 
     def again(carry: tuple[Smoothed, Any], _: None) -> tuple[tuple[Smoothed, Any], Any]:
         last, about = carry
@@ -141,15 +136,13 @@ def _with_consider_states(
     consider states' own block of each covariance changes.
     """
     ready, status = run.prepare()
-    kalman, space = ready.algorithm, state_space(ready.model)
+    kalman, space = ready.algorithm, ready.space
     kept = considered(kalman, cross.shape[-1])
     block = kept[:, None] & kept[None, :]
 
-    def merge(optimal: Any, schmidt: Any) -> Any:
-        mean = space.add(
-            optimal.mean, jnp.where(kept, space.subtract(schmidt.mean, optimal.mean), 0)
-        )
-        return gaussian(mean, jnp.where(block, schmidt.cov, optimal.cov))
+    def merge(optimal: Any, own: Any) -> Any:
+        mean = space.add(optimal.mean, jnp.where(kept, space.subtract(own.mean, optimal.mean), 0))
+        return gaussian(mean, jnp.where(block, own.cov, optimal.cov))
 
     def carried(belief: Any, row: RowModel, after: Any) -> tuple[Any, int, Array]:
         F = predict_if_moved(row.algorithm, kalman.form.adopt(belief), row)[1].slope
@@ -168,16 +161,15 @@ def run_path_sampler(
     smoother = kind(run)
     filtered, steps = smoother.forward(status)
 
-    keys = jax.vmap(lambda key: jax.random.split(key, run.timeline.length))(
-        jax.random.split(key, paths)
-    )
-    states = jax.vmap(lambda keys: smoother.path(keys, filtered, steps))(keys)
+    def path(key: PRNGKeyArray) -> Array:
+        return smoother.path(jax.random.split(key, run.timeline.length), filtered, steps)
+
+    states = jax.vmap(path)(jax.random.split(key, paths))
     smoothed = smoother.backward(filtered, steps)
     status = smoother.status(smoothed, steps)
     if may_be_flat(filtered.final):
-        status = with_failure(
-            status, fail_unless(all_finite(smoothed.beliefs.std), Cause.UNDETERMINED)
-        )
+        determined = all_finite(smoothed.beliefs.std)
+        status = with_failure(status, fail_unless(determined, Cause.UNDETERMINED))
     status = with_failure(status, fail_unless(all_finite(states), Cause.INDEFINITE))
     result = Paths(status, nan_if_failed(states, status.code), filtered)
     return result, smoother.is_safe(smoothed, steps)

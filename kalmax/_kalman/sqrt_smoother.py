@@ -1,4 +1,4 @@
-"""A backward step that inverts nothing, so that a singular prediction does it no harm.
+"""A square-root smoother. It inverts nothing, so that a singular prediction does it no harm.
 
 Each filtered state is `anchor + factor u + regressors d`, in a standard normal `u` and the unknowns `d`
 of a flat prior. The square-root filter only ever mixes the columns of these. Followed as further rows,
@@ -15,10 +15,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.causes import Cause
 from .._base.spaces import AbstractSpace, curved_elements, is_flat
-from .._base.status import Code, Status, fail_unless, with_failure
+from .._base.status import Status, fail_unless, with_failure
 from .._distributions.belief import lazy_cov, normals
 from .._distributions.information import AugmentedState, Information, augmented_state, within
-from .._engine.forward import Record
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._jax.trees import take
@@ -36,8 +35,8 @@ from . import diffuse
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms.base import LinearizedMeasurement
 from .forms.scalars import decorrelate
-from .round_off import LOST, RoundOff, negligible
-from .step import kalman_step
+from .round_off import LOST, negligible
+from .step import KalmanStep
 
 
 class Coordinates(NamedTuple):
@@ -121,38 +120,14 @@ class SquareRootStep(NamedTuple):
         return self.mean(space, later) + noise
 
 
-def as_terms(belief: Any) -> AugmentedState:
-    if isinstance(belief, Information):
-        return augmented_state(belief)
-    return AugmentedState(belief.mean, lazy_cov(belief).rooted().lower(), None)
-
-
-def square_root_step(
-    space: AbstractSpace,
-    before: AugmentedState,
-    points: tuple[Array, Array],
-    move: Linearization,
-    reading: LinearizedMeasurement,
-    recentre: bool,
-) -> tuple[AugmentedState, SquareRootStep]:
-    """Filter one row again, on the linear model that the method made of it.
-
-    That is `x' = move.value + F (x - points[0]) + noise`, and a residual measured from `points[1]`.
-    With `recentre`, the anchor is kept at the mean, as the method keeps its own.
-    """
-    start = before._replace(anchor=space.subtract(before.anchor, points[0]))
-    move = move._replace(value=space.subtract(move.value, points[1]))
-    after, (offset, gain, noise), floor = _with_coordinates(start, move, reading, recentre)
-    after = after._replace(anchor=space.add(points[1], after.anchor))
-    frames, predicted = (Frame.of(before), Frame.of(after)), None if is_flat(space) else points[1]
-    return after, SquareRootStep(*frames, offset, gain, noise, _filtered(after), floor, predicted)
-
-
 @functools.partial(jax.jit, static_argnums=3)
 def _with_coordinates(
     terms: AugmentedState, move: Linearization, reading: LinearizedMeasurement, recentre: bool
 ) -> tuple[AugmentedState, tuple[Array, Array, Array], Float[Array, " n"]]:
-    """The next row's terms; the offset, gain and noise of the step back; and its floor."""
+    """The next row's terms; the offset, gain and noise of the step back; and its floor.
+
+    With `recentre`, the anchor is kept at the mean, as the method keeps its own.
+    """
     n, dtype = len(terms.factor), terms.factor.dtype
     identity, zeros = jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
     terms = diffuse.with_rows(terms, identity)
@@ -196,22 +171,25 @@ def _filtered(terms: AugmentedState) -> Coordinates:
 class SquareRootSmoother(AbstractSmoother):
     """The square-root smoother, which runs beside the method's own filter in any form."""
 
-    def start(self, belief: Any) -> Any:
-        return belief, RoundOff.of(belief), as_terms(self.kalman.anchored(self.run.model, belief))
+    def start(self, belief: Any) -> AugmentedState:
+        if isinstance(belief := self.kalman.anchored(self.run.model, belief), Information):
+            return augmented_state(belief)
+        return AugmentedState(belief.mean, lazy_cov(belief).rooted().lower(), None)
 
-    @staticmethod
-    def filter_row(
-        carry: Any, row: RowModel, about: Any
-    ) -> tuple[Any, Code, tuple[Record, SquareRootStep]]:
-        (belief, round_off, terms), kalman = carry, row.algorithm.with_optimal_gain()
-        predicted, move, readings, result, round_off = kalman_step(
-            kalman, belief, round_off, row, about
-        )
-        points = tuple(kalman.anchored(row.model, each).mean for each in (belief, predicted))
-        linear = points, move, _stacked(readings), kalman.recentres(row.model)
-        terms, step = square_root_step(row.space, terms, *linear)
-        kept = Record.of(kalman, predicted, result), step
-        return (result.belief, round_off, terms), result.code, kept
+    def step_back(self, own: Any, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
+        """Filter the row again, on the linear model that the method made of it.
+
+        That is `x' = move.value + F (x - start) + noise`, and a residual measured from `predicted`.
+        """
+        space, model = self.space, row.model
+        start, predicted = (self.kalman.anchored(model, x).mean for x in (before, step.predicted))
+        terms = own._replace(anchor=space.subtract(own.anchor, start))
+        move = step.move._replace(value=space.subtract(step.move.value, predicted))
+        linear = move, _stacked(step.readings), self.kalman.recentres(model)
+        after, (offset, gain, noise), floor = _with_coordinates(terms, *linear)
+        after = after._replace(anchor=space.add(predicted, after.anchor))
+        rest = _filtered(after), floor, None if is_flat(space) else predicted
+        return after, SquareRootStep(Frame.of(own), Frame.of(after), offset, gain, noise, *rest)
 
     def is_safe(self, result: Smoothed, steps: SquareRootStep) -> bool:
         return True
@@ -230,9 +208,6 @@ class SquareRootSmoother(AbstractSmoother):
 
     def carried(self, filtered: FilterResult, steps: SquareRootStep) -> Coordinates:
         return steps.filtered
-
-    def back(self, step: SquareRootStep, later: Coordinates) -> tuple[Coordinates, Array]:
-        return step.smooth(self.space, later)
 
     def belief(self, step: SquareRootStep, carried: Coordinates, earlier: bool = False) -> Any:
         frame = step.before if earlier else step.after

@@ -7,15 +7,14 @@
     m = m- + K r
     P = (I - K H) P- (I - K H)' + K R K'           Joseph's form
 
-The last four lines belong to the form: `forms/covariance.py` computes them as they are written here, and
-the other forms reach the same belief through factors.
+The last four lines belong to the form: `forms/covariance.py` computes them from the matrix, and the
+other forms reach the same belief through factors.
 """
 
 import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -31,7 +30,7 @@ from .._model.model import has_named_sensors
 from .._model.sensors import Reading
 from .editing import gate, underweighted
 from .failures import resolution_failure, update_failure
-from .forms.base import AbstractForm, Correction, LinearizedMeasurement, joseph
+from .forms.base import Correction, LinearizedMeasurement, joseph
 from .measurement import ReadingStack, linearize_readings
 from .settings import KalmanSettings
 from .suboptimal_gain import suboptimal_gain, unknown_consider
@@ -48,73 +47,75 @@ def update(
     # Forms work on plain vectors, so the update is found in the tangent space at the prediction.
     origin = with_mean(predicted, jnp.zeros(lazy_cov(predicted).size, predicted.mean.dtype))
 
-    def linearized(readings: ReadingStack, about: Any) -> LinearizedMeasurement:
-        # 1. Linearise, and 2. underweight.
-        linear = linearize_readings(kalman.rule, readings, predicted, about, row)
-        return underweighted(linear, readings, lazy_cov(predicted))
-
-    def take_in(readings: ReadingStack, current: Any) -> tuple[UpdateResult, LinearizedMeasurement]:
-        first = last = linearized(readings, predicted if about is None else about)
-
-        # 3. Gate. A missing or rejected element then has zeros in H and r.
-        keep, used, reports = readings.present, readings.mask, None
-        if any(reading.sensor.gate is not None for reading in readings.values()):
-            reports = gate(kalman.form, origin, first, readings)
-            keep = used = jnp.concatenate([report.used for report in reports.values()])
-
-        # 4. Condition. `current` is the origin, after any sensors that came before.
-        linear = first.masked(keep)
-        if current is not origin:
-            linear = linear._replace(residual=linear.residual - matmul(linear.H, current.mean))
-        correction = condition(kalman, current, linear, used, row)
-        nis = correction.nis if current is origin and len(readings) == 1 else None
-        reports = reports or gate(kalman.form, origin, first, readings, nis)
-
-        # 5. Iterate: linearise about the posterior, and condition the same prediction again.
-        def again(carry: tuple[Correction, Any, Array], _: Any) -> tuple[Any, None]:
-            posterior, shift = kalman.form.centred(carry[0].belief, Euclidean()), carry[2]
-            shift = shift + (1 - kalman.damping) * (posterior.mean - shift)
-            point = with_mean(posterior, row.space.add(predicted.mean, shift))
-            linear = linearized(readings, point)
-            return (condition(kalman, origin, linear.masked(keep), used, row), linear, shift), None
-
-        if kalman.iterations > 1 and about is None:
-            start, passes = (correction, first, origin.mean), np.arange(kalman.iterations - 1)
-            correction, last, _ = fold(again, start, passes, unroll=False)[0]
-
-        # 6. The log-likelihood, log N(r; 0, S), and any failure.
-        belief, nis, log_det = correction
-        log_likelihood = (
-            -(nis + log_det + math.log(2 * math.pi) * jnp.sum(used, dtype=nis.dtype)) / 2
-        )
-        code = first_failure(
-            update_failure(readings, last, predicted, correction),
-            resolution_failure(kalman.rule, readings, last, predicted, reports),
-        )
-        return UpdateResult(belief, reports, log_likelihood, jnp.asarray(code)), last.masked(keep)
-
     belief, reports, taken = origin, {}, []
     log_likelihood, code = jnp.zeros((), origin.mean.dtype), unknown_consider(kalman, predicted)
     for readings in _groups(kalman, row.readings(predicted.mean), row):
+        work = partial(take_in, kalman, readings, (predicted, origin, belief), row, about)
         skippable = has_named_sensors(row.model) and row.gaps
         heard = in_any_member(readings.mask.any()) if skippable else True
-        result, linear = run_if(heard, partial(take_in, readings, belief), partial(_silent, belief))
+        result, linear = run_if(heard, work, partial(_silent, belief))
         belief, reports, taken = result.belief, reports | result.reports, [*taken, linear]
-        log_likelihood, code = (
-            log_likelihood + result.log_likelihood,
-            first_failure(code, result.code),
-        )
+        log_likelihood += result.log_likelihood
+        code = first_failure(code, result.code)
     posterior = with_mean(belief, row.space.add(predicted.mean, belief.mean))
-    return UpdateResult(
-        kalman.form.centred(posterior, row.space), reports, log_likelihood, code
-    ), taken
+    posterior = kalman.form.centred(posterior, row.space)
+    return UpdateResult(posterior, reports, log_likelihood, code), taken
+
+
+def take_in(
+    kalman: KalmanSettings, readings: ReadingStack, beliefs: Any, row: RowModel, about: Any
+) -> tuple[UpdateResult, LinearizedMeasurement]:
+    """One group of readings. `current` is the origin, after any groups that came before."""
+    predicted, origin, current = beliefs
+
+    # 1. Linearise, and 2. underweight.
+    def linearized(point: Any) -> LinearizedMeasurement:
+        linear = linearize_readings(kalman.rule, readings, predicted, point, row)
+        return underweighted(linear, readings, lazy_cov(predicted))
+
+    first = last = linearized(predicted if about is None else about)
+
+    # 3. Gate. A missing or rejected element then has zeros in H and r.
+    keep, used, reports = readings.present, readings.mask, None
+    if any(reading.sensor.gate is not None for reading in readings.values()):
+        reports = gate(kalman.form, origin, first, readings)
+        keep = used = jnp.concatenate([report.used for report in reports.values()])
+
+    # 4. Condition.
+    linear = first.masked(keep)
+    if current is not origin:
+        linear = linear._replace(residual=linear.residual - matmul(linear.H, current.mean))
+    correction = condition(kalman, current, linear, used, row)
+    if reports is None:  # With no gate to wait for it, a lone reading's NIS comes from the update.
+        nis = correction.nis if current is origin and len(readings) == 1 else None
+        reports = gate(kalman.form, origin, first, readings, nis)
+
+    # 5. Iterate: linearise about the posterior, and condition the same prediction again.
+    def again(carry: tuple[Correction, Any, Array], _: Any) -> tuple[Any, None]:
+        posterior, shift = kalman.form.centred(carry[0].belief, Euclidean()), carry[2]
+        shift = shift + (1 - kalman.damping) * (posterior.mean - shift)
+        linear = linearized(with_mean(posterior, row.space.add(predicted.mean, shift)))
+        return (condition(kalman, origin, linear.masked(keep), used, row), linear, shift), None
+
+    if kalman.iterations > 1 and about is None:
+        start, passes = (correction, first, origin.mean), np.arange(kalman.iterations - 1)
+        correction, last, _ = fold(again, start, passes, unroll=False)[0]
+
+    # 6. The log-likelihood, log N(r; 0, S), and any failure.
+    belief, nis, log_det = correction
+    cost = nis + log_det + math.log(2 * math.pi) * jnp.sum(used, dtype=nis.dtype)
+    code = first_failure(
+        update_failure(readings, last, predicted, correction),
+        resolution_failure(kalman.rule, readings, last, predicted, reports),
+    )
+    return UpdateResult(belief, reports, -0.5 * cost, jnp.asarray(code)), last.masked(keep)
 
 
 def condition(
     kalman: KalmanSettings, belief: Any, linear: LinearizedMeasurement, used: Array, row: RowModel
 ) -> Correction:
     """The form's update by the Kalman gain; or else Joseph's, which holds for any gain."""
-    correction = _condition(kalman.form, belief, linear)
+    correction = kalman.form.condition(belief, linear)
     if kalman.optimal:
         return correction
     K = jnp.where(used[None, :], suboptimal_gain(kalman, belief, linear, row), 0)
@@ -123,12 +124,6 @@ def condition(
     P = joseph(P, K, H, R).with_unbounded(lazy_cov(correction.belief).unbounded)
     posterior = kalman.form.pack(belief.mean + matmul(K, residual), P)
     return correction._replace(belief=kalman.form.adopt(posterior))
-
-
-@partial(jax.jit, static_argnums=0, inline=True)
-def _condition(form: AbstractForm, belief: Any, linear: LinearizedMeasurement) -> Correction:
-    """None of a user's code runs here, so one trace serves every model of these shapes."""
-    return form.condition(belief, linear)
 
 
 def _groups(

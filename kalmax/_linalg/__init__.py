@@ -29,37 +29,3 @@ from .lazy_covariance import LazyCovariance, with_infinities
 from .least_squares import SquareRootInformation
 from .product import gram, matmul, sandwich
 from .triangular import downdate, orthogonalise, split_off, triangularise
-
-__all__ = [
-    "LazyCovariance",
-    "SquareRootInformation",
-    "all_finite",
-    "beyond_round_off",
-    "cholesky",
-    "covariance_slack",
-    "diagonal",
-    "diagonal_matrix",
-    "difference",
-    "downdate",
-    "exact_step",
-    "flushed",
-    "flushed_product",
-    "gram",
-    "invert_lower",
-    "is_covariance",
-    "log_diagonal",
-    "matmul",
-    "orthogonalise",
-    "outer",
-    "prefix_sums",
-    "round_off",
-    "safe_divide",
-    "safe_sqrt",
-    "sandwich",
-    "split_off",
-    "symmetrise",
-    "total",
-    "triangularise",
-    "whitener",
-    "with_infinities",
-]

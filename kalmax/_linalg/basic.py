@@ -1,5 +1,8 @@
 """Everyday array operations, spelt so that neither they nor their gradients gather or scatter."""
 
+import functools
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,10 +50,7 @@ def prefix_sums(x: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
 
 
 def all_finite(*arrays: Float[Array, "..."]) -> Bool[Array, ""]:
-    finite = [jnp.all(jnp.isfinite(x)) for x in arrays]
-    for other in finite[1:]:
-        finite[0] &= other
-    return finite[0]
+    return functools.reduce(operator.and_, (jnp.all(jnp.isfinite(x)) for x in arrays))
 
 
 def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

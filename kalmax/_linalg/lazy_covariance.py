@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -86,22 +86,23 @@ class LazyCovariance(eqx.Module):
     unbounded: Float[Array, "n _"] | None = None
     triangular: bool = eqx.field(static=True, default=False)
 
-    @staticmethod
-    def of(cov: Float[Array, "..."], root: Float[Array, "n n"] | None = None) -> "LazyCovariance":
+    @classmethod
+    def of(cls, cov: Float[Array, "..."], root: Float[Array, "n n"] | None = None) -> Self:
         """From a matrix, with its Cholesky factor if that is at hand, or from a diagonal."""
-        return LazyCovariance((_Term(None, cov, root),))
+        return cls((_Term(None, cov, root),))
 
-    @staticmethod
+    @classmethod
     def of_columns(
+        cls,
         columns: Float[Array, "n k"],
         weights: Float[Array, " k"] | None = None,
         triangular: bool = False,
-    ) -> "LazyCovariance":
+    ) -> Self:
         """From `C diag(weights) C'`, with weights that are not negative."""
-        return LazyCovariance((_Term(columns, weights),), triangular=triangular)
+        return cls((_Term(columns, weights),), triangular=triangular)
 
-    @staticmethod
-    def stack(blocks: Sequence["LazyCovariance"]) -> "LazyCovariance":
+    @classmethod
+    def stack(cls, blocks: Sequence[Self]) -> Self:
         """The joint covariance of independent blocks."""
         size, start, padded = sum(block.size for block in blocks), 0, []
         for block in blocks:
@@ -202,9 +203,9 @@ class LazyCovariance(eqx.Module):
 
     def weighted(self) -> tuple[Float[Array, "n k"], Float[Array, " k"]]:
         """Columns `C` and weights `w` with `matrix() = C diag(w) C'`."""
-        pairs = (
-            [t.weighted() for t in self.terms] if self.negative is None else [(self.lower(), None)]
-        )
+        if self.negative is not None:
+            return self.lower(), jnp.ones(self.size, self.dtype)
+        pairs = [term.weighted() for term in self.terms]
         weights = [jnp.ones_like(C[0]) if w is None else w for C, w in pairs]
         return jnp.concatenate([C for C, _ in pairs], axis=1), jnp.concatenate(weights)
 

@@ -4,7 +4,7 @@ The equations are kept whole, whatever their rank. Rank is decided only in solvi
 round-off that each unknown's own column has gathered, so no decision depends on units or loses anything.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,18 +36,16 @@ class SquareRootInformation(NamedTuple):
     rank: Int[Array, ""]
     margin: Float[Array, ""]  # the least share of a column that the other columns do not explain
 
-    @staticmethod
-    def blank(n: int, dtype: Any) -> "SquareRootInformation":
+    @classmethod
+    def blank(cls, n: int, dtype: Any) -> Self:
         """No readings. The cost starts at 1, since a zero pivot would lose second derivatives."""
         zeros, one = jnp.zeros((n, n), dtype), jnp.ones((), dtype)
         root = jnp.asarray(np.diag(np.arange(n + 1) == n), dtype)
         null = jnp.eye(n, dtype=dtype)
-        return SquareRootInformation(
-            root, zeros[0], zeros[0], zeros, null, one, 0 * one, jnp.int32(0), one
-        )
+        return cls(root, zeros[0], zeros[0], zeros, null, one, 0 * one, jnp.int32(0), one)
 
-    @staticmethod
-    def of(root: Float[Array, "n+1 n+1"], sizes: Float[Array, " n"]) -> "SquareRootInformation":
+    @classmethod
+    def of(cls, root: Float[Array, "n+1 n+1"], sizes: Float[Array, " n"]) -> Self:
         """Solve by Gram-Schmidt with pivoting, on columns that are each in their own units."""
         n, tolerance = len(sizes), cancellation(root)
         sizes = lax.stop_gradient(sizes)
@@ -63,18 +61,12 @@ class SquareRootInformation(NamedTuple):
             # The longest keeps the null vectors well apart.
             pivot = clear & (places == jnp.argmax(jnp.where(clear, lengths * units, -1)))
             v, t, unit, margin = (matmul(pivot.astype(V.dtype), A) for A in (V, T, units, margins))
-            square, unit, margin = (
-                jnp.where(pivot.any(), x, 1) for x in (total(v * v), unit, margin)
-            )
+            found = pivot.any()
+            square, unit, margin = (jnp.where(found, x, 1) for x in (total(v * v), unit, margin))
             overlaps = flushed(matmul(V, v), jnp.where(unknown, errors, 0) * jnp.sqrt(square))
             shares = jnp.where(pivot, 1, overlaps / square)
-            found = (
-                t[:n] / jnp.sqrt(square),
-                jnp.log(square) + 2 * jnp.log(unit),
-                pivot.any(),
-                margin,
-            )
-            return (V - outer(shares, v), difference(T, outer(shares, t))), found
+            kept = t[:n] / jnp.sqrt(square), jnp.log(square) + 2 * jnp.log(unit), found, margin
+            return (V - outer(shares, v), difference(T, outer(shares, t))), kept
 
         start = root / units[:, None], jnp.eye(n + 1, dtype=root.dtype)
         (V, T), (rows, logs, found, margins) = lax.scan(eliminate, start, length=n)
@@ -84,11 +76,9 @@ class SquareRootInformation(NamedTuple):
         log_det = total(logs + 2 * jnp.log(jnp.where(lengths > 0, lengths, 1)))
         estimate, factor = (x - matmul(basis.T, matmul(basis, x)) for x in (T[n], rows.T))
         rank, cost = jnp.sum(found, dtype=jnp.int32), total(V[n] ** 2)
-        return SquareRootInformation(
-            root, sizes, estimate, factor, basis.T, cost, log_det, rank, margins.min()
-        )
+        return cls(root, sizes, estimate, factor, basis.T, cost, log_det, rank, margins.min())
 
-    def recentred(self) -> "SquareRootInformation":
+    def recentred(self) -> Self:
         """The same evidence, on `d - estimate`."""
         last = self.root[-1] + matmul(self.estimate, self.root[:-1])
         root = jnp.concatenate([self.root[:-1], last[None]])

@@ -38,9 +38,8 @@ def orthogonalise(
     Q, R = jnp.linalg.qr(A.T)
     signs = jnp.sign(diagonal(R))[:, None]
     full_rank = jnp.all(diagonal(R) ** 2 > floor)
-    return lax.cond(
-        full_rank, lambda: ((signs * R).T, signs * Q.T), lambda: _gram_schmidt(A, floor)
-    )
+    quick = (signs * R).T, signs * Q.T
+    return lax.cond(full_rank, lambda: quick, lambda: _gram_schmidt(A, floor))
 
 
 @orthogonalise.defjvp

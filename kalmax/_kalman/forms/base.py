@@ -1,8 +1,10 @@
 """What every form offers."""
 
 import abc
+import functools
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -73,9 +75,8 @@ class SplitNoise(NamedTuple):
     leak: Float[Array, "n m"]
 
     def reading(self, linear: LinearizedMeasurement) -> LinearizedMeasurement:
-        return LinearizedMeasurement(
-            linear.H + matmul(self.explained, self.whitener), self.rest, linear.residual
-        )
+        H = linear.H + matmul(self.explained, self.whitener)
+        return LinearizedMeasurement(H, self.rest, linear.residual)
 
 
 class Correction(NamedTuple):
@@ -97,6 +98,7 @@ class AbstractForm(abc.ABC):
     """Whether it stores, and so rounds, the covariance after each element of a reading."""
     subtracts: ClassVar[bool] = False
     """Whether round-off in a variance stays behind when a reading of that element shrinks it."""
+    takes_cross_cov: ClassVar[bool] = False
 
     @abc.abstractmethod
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Any:
@@ -104,7 +106,7 @@ class AbstractForm(abc.ABC):
 
     @abc.abstractmethod
     def update(self, belief: Any, linear: LinearizedMeasurement) -> Correction:
-        """Condition a belief whose mean is a plain vector, on a reading without `cross_cov`."""
+        """Condition a belief whose mean is a plain vector. A `cross_cov` comes only if it takes one."""
 
     def holds(self, belief: Any) -> bool:
         """Whether a belief is already in this form."""
@@ -117,15 +119,14 @@ class AbstractForm(abc.ABC):
         cov = lazy_cov(belief)
         return self.pack(belief.mean, cov.rooted() if self.factored else cov)
 
-    def predict(
-        self, belief: Any, mean: Array, F: Float[Array, "n n"], noise: LazyCovariance
-    ) -> Any:
-        """The belief in `mean + F (x - belief.mean) + noise`."""
-        return self.pack(mean, lazy_cov(belief).mapped(F) + noise)
+    def predict(self, belief: Any, mean: Array, F: Array, Q: LazyCovariance) -> Any:
+        """The belief with this mean, and the covariance `F P F' + Q`."""
+        return self.pack(mean, lazy_cov(belief).mapped(F) + Q)
 
+    @functools.partial(jax.jit, static_argnums=0, inline=True)
     def condition(self, belief: Any, linear: LinearizedMeasurement) -> Correction:
-        """`update`, for any reading."""
-        if linear.cross_cov is None:
+        """`update`, for any reading. No user's code runs here, so one trace serves many models."""
+        if linear.cross_cov is None or self.takes_cross_cov:
             return self.update(belief, linear)
         noise = linear.split(lazy_cov(belief))
         H, _, residual, _ = own = noise.reading(linear)
@@ -153,11 +154,9 @@ class AbstractForm(abc.ABC):
         return belief
 
 
-def joseph(
-    cov: LazyCovariance, K: Float[Array, "n m"], H: Float[Array, "m n"], noise: LazyCovariance
-) -> LazyCovariance:
-    """The covariance after an update by any gain."""
-    return cov.mapped(jnp.eye(len(K), dtype=K.dtype) - matmul(K, H)) + noise.mapped(K)
+def joseph(P: LazyCovariance, K: Array, H: Array, R: LazyCovariance) -> LazyCovariance:
+    """Joseph's `(I - K H) P (I - K H)' + K R K'`: the covariance after an update by any gain."""
+    return P.mapped(jnp.eye(len(K), dtype=K.dtype) - matmul(K, H)) + R.mapped(K)
 
 
 def singular_floor(

@@ -1,4 +1,4 @@
-"""The covariance matrix, with Joseph's update."""
+"""The covariance matrix, with the Kalman gain and the Joseph update (Bucy and Joseph, 1968)."""
 
 import functools
 from typing import ClassVar
@@ -36,8 +36,13 @@ class CovarianceForm(AbstractForm):
 
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
         H, R = materialize(linear.H), materialize(linear.noise.matrix())
-        shift, P, nis, log_det = _update(belief.cov, H, R, linear.residual)
+        shift, P, nis, log_det = _joseph_update(belief.cov, H, R, linear.residual)
         return Correction(gaussian(belief.mean + shift, P), nis, log_det)
+
+
+@jax.custom_jvp
+def _joseph_update(P: Array, H: Array, R: Array, residual: Array) -> _Update:
+    return _apply_gain(P, H, R, residual, kalman_gain(P, H, R))
 
 
 @functools.partial(jax.jit, inline=True)
@@ -51,9 +56,8 @@ def kalman_gain(
     return matmul(matmul(W, HP).T, W), W, HP
 
 
-def _joseph(
-    P: Array, H: Array, R: Array, residual: Array, K: Array, W: Array, HP: Array
-) -> _Update:
+def _apply_gain(P: Array, H: Array, R: Array, residual: Array, gain: tuple[Array, ...]) -> _Update:
+    K, W, HP = gain
     # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. An exact
     # reading must leave exact zeros, or the next row would take the residue for a variance.
     P = from_both_sides(difference(P, matmul(K, HP), _may_be_exact(R)), H, R, K)
@@ -66,34 +70,24 @@ def _may_be_exact(R: Float[Array, "m m"]) -> Bool[Array, ""]:
     return jnp.any((R == 0) == jnp.eye(len(R), dtype=bool))
 
 
-def from_both_sides(
-    reduced: Float[Array, "n n"],
-    H: Float[Array, "m n"],
-    R: Float[Array, "m m"],
-    K: Float[Array, "n m"],
-) -> Float[Array, "n n"]:
+def from_both_sides(reduced: Array, H: Array, R: Array, K: Array) -> Float[Array, "n n"]:
     """`reduced (I - K H)' + K R K'`."""
     # This cancels the round-off in `reduced` only if both uses see the same rounding.
     reduced = materialize(reduced)
     return symmetrise(reduced - matmul(materialize(matmul(reduced, H.T) - matmul(K, R)), K.T))
 
 
-@jax.custom_jvp
-def _update(P: Array, H: Array, R: Array, residual: Array) -> _Update:
-    return _joseph(P, H, R, residual, *kalman_gain(P, H, R))
-
-
-@_update.defjvp
+@_joseph_update.defjvp
 def _update_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[_Update, _Update]:
     """The covariance is stationary in the gain, so neither the gain nor a factor is differentiated."""
     (P, H, R, residual), (dP, dH, dR, d_residual) = primals, tangents
-    K, W, HP = kalman_gain(P, H, R)
+    K, W, _ = gain = kalman_gain(P, H, R)
     weighted, tilt = matmul(matmul(W, residual), W), matmul(dH, P)
     dHP = matmul(H, dP) + tilt
     both = materialize(dHP + tilt)
     dS = symmetrise(matmul(both, H.T) + dR)
     surprise = d_residual - matmul(dS, weighted)
-    return _joseph(P, H, R, residual, K, W, HP), (
+    return _apply_gain(P, H, R, residual, gain), (
         matmul(weighted, dHP) + matmul(K, surprise),
         from_both_sides(dP - matmul(K, both), H, dR, K),
         matmul(weighted, d_residual + surprise),

@@ -1,4 +1,4 @@
-"""A square factor, updated by Potter's rank-one formula."""
+"""A square factor, updated by Potter's rank-one formula (Potter and Stern, 1963)."""
 
 from typing import Any, ClassVar
 
@@ -7,9 +7,9 @@ from jaxtyping import Array, Float
 
 from ..._distributions.gaussian import Gaussian, gaussian, stored_cov
 from ..._jax.fusion import materialize
-from ..._linalg import LazyCovariance, difference, matmul, outer, safe_divide, safe_sqrt, total
+from ..._linalg import LazyCovariance, difference, matmul, outer, safe_divide, safe_sqrt
 from .base import AbstractForm, Correction, LinearizedMeasurement
-from .scalars import ScalarUpdate, one_by_one, strictly
+from .scalars import ScalarUpdate, update_by_scalars
 
 
 class PotterForm(AbstractForm):
@@ -25,11 +25,7 @@ class PotterForm(AbstractForm):
         return super().holds(belief) and stored_cov(belief).shape[0] == stored_cov(belief).shape[1]
 
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
-        S, result = strictly(
-            *one_by_one(potter_step, stored_cov(belief), total(stored_cov(belief) ** 2), linear)
-        )
-        posterior = gaussian(belief.mean + result.shift, S, "factor")
-        return Correction(posterior, result.nis, result.log_det)
+        return update_by_scalars(potter_step, belief, linear)
 
 
 def potter_step(S: Array, h: Array, r: Array) -> tuple[Array, ScalarUpdate]:

@@ -1,16 +1,18 @@
 """Taking in a reading one element at a time, which several forms do."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._base.causes import Cause
 from ..._base.status import fail_unless, nan_if_failed
+from ..._distributions.belief import lazy_cov
+from ..._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from ..._jax.loops import fold
 from ..._linalg import diagonal, diagonal_matrix, invert_lower, log_diagonal, matmul, total
-from .base import LinearizedMeasurement, singular_floor
+from .base import Correction, LinearizedMeasurement, singular_floor
 
 State = TypeVar("State")
 
@@ -63,12 +65,19 @@ def one_by_one(
         return (state, shift + scalar.gain * innovation), found
 
     start = state, jnp.zeros_like(variances)
-    (state, shift), (squares, covs, regular) = fold(body, start, (H, residuals, noises, floors))
-    return state, SequentialUpdate(
-        shift, total(squares), log_det + total(jnp.log(covs)), jnp.all(regular)
-    )
+    (state, shift), (squares, S, regular) = fold(body, start, (H, residuals, noises, floors))
+    log_det += total(jnp.log(S))
+    return state, SequentialUpdate(shift, total(squares), log_det, jnp.all(regular))
 
 
-def strictly(state: State, result: SequentialUpdate) -> tuple[State, SequentialUpdate]:
-    """NaN throughout if any element's innovation variance was singular."""
+def update_by_scalars(
+    take_in: Callable[..., Any], belief: Gaussian, linear: LinearizedMeasurement
+) -> Correction:
+    """A form's update, where `take_in` works on the covariance as the belief stores it."""
+    found = one_by_one(take_in, stored_cov(belief), lazy_cov(belief).variances(), linear)
+    stored, (shift, nis, log_det, _) = nan_if_singular(*found)
+    return Correction(gaussian(belief.mean + shift, stored, layout_of(belief)), nis, log_det)
+
+
+def nan_if_singular(state: State, result: SequentialUpdate) -> tuple[State, SequentialUpdate]:
     return nan_if_failed((state, result), fail_unless(result.regular, Cause.SINGULAR))

@@ -1,4 +1,4 @@
-"""The lower triangular factor, moved by orthogonal transformations."""
+"""The lower triangular factor, moved by orthogonal transformations (Morf and Kailath, 1975)."""
 
 from typing import ClassVar
 

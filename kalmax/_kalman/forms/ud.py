@@ -1,13 +1,12 @@
-"""`P = U diag(d) U'` with `U` unit upper triangular: Thornton's time update and Bierman's update."""
+"""`P = U diag(d) U'` for a unit upper triangular `U`. See Bierman (1977), and Thornton (1976)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._distributions.belief import lazy_cov
-from ..._distributions.gaussian import Gaussian, gaussian, stored_cov
+from ..._distributions.gaussian import Gaussian, gaussian
 from ..._jax.loops import fold
 from ..._linalg import (
     LazyCovariance,
@@ -19,7 +18,7 @@ from ..._linalg import (
     safe_divide,
 )
 from .base import AbstractForm, Correction, LinearizedMeasurement
-from .scalars import ScalarUpdate, one_by_one, strictly
+from .scalars import ScalarUpdate, update_by_scalars
 
 
 class UDForm(AbstractForm):
@@ -28,7 +27,7 @@ class UDForm(AbstractForm):
     serial: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Gaussian:
-        """Modified weighted Gram-Schmidt, from the last row up."""
+        """Thornton's time update: modified weighted Gram-Schmidt, from the last row up."""
         columns, weights = cov.weighted()
         n = len(columns)
         floors = round_off(columns) ** 2 * matmul(columns**2, weights)
@@ -44,15 +43,10 @@ class UDForm(AbstractForm):
         return gaussian(mean, (U[::-1].T, d[::-1]), "ud")
 
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
-        variances = lazy_cov(belief).variances()
-        factors, result = strictly(*one_by_one(_take_in, stored_cov(belief), variances, linear))
-        posterior = gaussian(belief.mean + result.shift, factors, "ud")
-        return Correction(posterior, result.nis, result.log_det)
+        return update_by_scalars(_bierman_step, belief, linear)
 
 
-def _take_in(
-    factors: tuple[Array, Array], h: Array, r: Array
-) -> tuple[tuple[Array, Array], ScalarUpdate]:
+def _bierman_step(factors: tuple[Array, Array], h: Array, r: Array) -> tuple[Any, ScalarUpdate]:
     U, d = factors
     f = matmul(h, U)
     v = d * f

@@ -35,6 +35,8 @@ class AbstractRule(abc.ABC):
     local: ClassVar[bool] = False
     """Whether it reads the mean alone, and so leaves no residual to tie sensors together."""
     random: ClassVar[bool] = False
+    skips_unread: ClassVar[bool] = True
+    """Whether it gives the same fit when the elements that the function ignores are left out."""
 
     @abc.abstractmethod
     def regress(
@@ -56,21 +58,13 @@ class AbstractRule(abc.ABC):
         return fail_unless(~jnp.any((variances > 0) & (error**2 > variances)), Cause.CROWDED)
 
     def linearize(
-        self,
-        function: NoisyFunction,
-        mean: Float[Array, " size"],
-        cov: LazyCovariance,
-        key: PRNGKeyArray | None,
+        self, function: NoisyFunction, mean: Array, cov: LazyCovariance, key: PRNGKeyArray | None
     ) -> Linearization:
-        """The statistical linear regression of a channel about a mean and a covariance."""
+        """The statistical linear regression of a function about a mean and a covariance."""
         return self.propagate(function, mean, cov, key)[0]
 
     def propagate(
-        self,
-        noisy: NoisyFunction,
-        mean: Float[Array, " size"],
-        cov: LazyCovariance,
-        key: PRNGKeyArray | None,
+        self, noisy: NoisyFunction, mean: Array, cov: LazyCovariance, key: PRNGKeyArray | None
     ) -> tuple[Linearization, LazyCovariance | None]:
         """The regression, and the output's covariance if the rule has it without using the slope."""
         centre = noisy.noiseless(mean)
@@ -94,7 +88,7 @@ class AbstractRule(abc.ABC):
 
         # A lower factor's later columns do not move the leading elements, so they need no points.
         read = n
-        if is_flat(noisy.source) and not self.random:
+        if is_flat(noisy.source) and self.skips_unread:
             read = leading_elements(jax.make_jaxpr(noisy.noiseless)(mean).jaxpr)
         (offset, slopes, residual, image), joint = fitted(read)
         slope = _padded(slopes[:, :read], n)

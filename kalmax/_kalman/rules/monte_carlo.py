@@ -19,6 +19,7 @@ class MonteCarlo(AbstractQuadrature):
     samples: int
 
     random: ClassVar[bool] = True
+    skips_unread: ClassVar[bool] = False
 
     def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Array]:
         if self.samples <= n:

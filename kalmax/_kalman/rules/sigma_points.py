@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -49,6 +49,8 @@ class AbstractSigmaPointRule(PublicModule):
 @dataclasses.dataclass
 class SigmaPoints(AbstractQuadrature):
     rule: AbstractSigmaPointRule
+
+    skips_unread: ClassVar[bool] = False
 
     def magnification(self, n: int) -> float:
         return float(np.abs(self._checked(n)[1]).sum().round(3))

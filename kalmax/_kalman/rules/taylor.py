@@ -33,6 +33,5 @@ class SecondOrder(AbstractRule):
         L = cov.lower()
         curvatures = jax.vmap(lambda hessian: sandwich(L.T, hessian))(hessians)
         offset = total(jax.vmap(diagonal)(curvatures)) / 2
-        return Regression(
-            offset, slope, LazyCovariance.of_columns(curvatures.reshape(len(slope), -1) / 2**0.5)
-        )
+        residual = LazyCovariance.of_columns(curvatures.reshape(len(slope), -1) / 2**0.5)
+        return Regression(offset, slope, residual)
