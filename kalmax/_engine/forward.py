@@ -1,5 +1,6 @@
 """The forward pass, row by row."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -43,7 +44,7 @@ def run_filter(run: Run) -> FilterResult:
     return _fastest(_filter, run)
 
 
-def _filter(run: Run, stepper: Stepper) -> FilterResult:
+def _filter(stepper: Stepper, run: Run) -> FilterResult:
     def body(state: Any, row: RowModel, _: None) -> tuple[Any, Code, Record]:
         state, predicted, result = stepper.step(state, row)
         return state, result.code, Record.of(row.algorithm, predicted, result)
@@ -62,17 +63,14 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
     return FilterResult(status, *reports, *beliefs, total, records.log_likelihood)
 
 
-def _fastest(forward: Callable[[Run, Stepper], Result], run: Run) -> Result:
-    """`forward(run, stepper)`, in the way that suits the run. Derivatives take the plain way."""
-
-    def plain(run: Run) -> Result:
-        return forward(run, run.algorithm.stepper())
-
+def _fastest(forward: Callable[[Stepper, Run], Result], run: Run) -> Result:
+    """`forward(stepper, run)`, in the way that suits the run. Derivatives take the plain way."""
+    plain = functools.partial(forward, run.algorithm.stepper())
     if (shortcut := run.algorithm.shortcut(run)) is not None:
-        return with_derivative_of(plain, lambda run: forward(run, shortcut))(run)
+        return with_derivative_of(plain, functools.partial(forward, shortcut))(run)
     if run.model.linear and not run.gaps:
         return plain(run)  # A batch shares its covariances, which chunks would undo.
-    pure, constants, _ = closure_convert(lambda: plain(run))
+    pure, constants, _ = closure_convert(functools.partial(plain, run))
     return with_derivative_of(pure, in_chunks(pure))(constants)
 
 
@@ -81,7 +79,7 @@ def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
     return _fastest(_log_likelihood, run)
 
 
-def _log_likelihood(run: Run, stepper: Stepper) -> tuple[Float[Array, ""], Status]:
+def _log_likelihood(stepper: Stepper, run: Run) -> tuple[Float[Array, ""], Status]:
     def body(carry: Any, row: RowModel, _: None) -> tuple[Any, Code, None]:
         state, total, lost = carry
         state, _, result = stepper.step(state, row)

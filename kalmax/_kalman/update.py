@@ -51,9 +51,11 @@ def update(
     log_likelihood, code = jnp.zeros((), origin.mean.dtype), unknown_consider(kalman, predicted)
     for readings in _groups(kalman, row.readings(predicted.mean), row):
         work = partial(take_in, kalman, readings, (predicted, origin, belief), row, about)
-        skippable = has_named_sensors(row.model) and row.gaps
-        heard = in_any_member(readings.mask.any()) if skippable else True
-        result, linear = run_if(heard, work, partial(_silent, belief))
+        if has_named_sensors(row.model) and row.gaps:  # A sensor that is silent is skipped.
+            heard = in_any_member(readings.mask.any())
+            result, linear = run_if(heard, work, partial(_silent, belief))
+        else:
+            result, linear = work()
         belief, reports, taken = result.belief, reports | result.reports, [*taken, linear]
         log_likelihood += result.log_likelihood
         code = first_failure(code, result.code)
