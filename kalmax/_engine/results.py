@@ -1,26 +1,28 @@
 """What filtering gives back."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._base.status import AbstractResult
-from .._distributions.belief import AbstractBelief
 from .._jax.trees import over_batch
-from .._model.model import ONLY
+from .._model.model import ONLY, PerSensor
 from .row import InnovationReport
+
+AnyBelief: TypeAlias = Any
+"""A `Gaussian`, `Information`, `Mixture` or `Particles`, by the method. A type checker cannot tell."""
 
 
 class AbstractTrack(AbstractResult):
     """A result with a belief for each row."""
 
-    beliefs: AbstractBelief
+    beliefs: AnyBelief
 
-    _shown: ClassVar[tuple[str, ...]] = ("status", "mean", "cov")
-    _hidden: ClassVar[tuple[str, ...]] = ("beliefs",)
+    _shown = ("status", "mean", "cov")
+    _hidden = ("beliefs",)
 
     @property
     def mean(self) -> Float[Array, "*batch T size"]:
@@ -46,23 +48,23 @@ class AbstractDiagnostics(AbstractResult):
     _named: bool = eqx.field(static=True)
 
     @property
-    def innovation(self) -> Float[Array, "*batch m"] | dict[str, Array]:
-        """The reading less its prediction; NaN where it is missing."""
+    def innovation(self) -> PerSensor:
+        """The reading less its prediction, of shape `(..., m)`; NaN where it is missing."""
         return self._each(lambda report: report.innovation)
 
     @property
-    def innovation_cov(self) -> Float[Array, "*batch m m"] | dict[str, Array]:
+    def innovation_cov(self) -> PerSensor:
         """The predicted covariance of the innovation. It may be NaN where no element reported."""
         return self._each(_innovation_cov)
 
     @property
-    def nis(self) -> Float[Array, "*batch"] | dict[str, Array]:
+    def nis(self) -> PerSensor:
         """The normalised innovation squared, before gating, over the elements present."""
         return self._each(lambda report: report.nis)
 
     @property
-    def used(self) -> Bool[Array, "*batch m"] | dict[str, Array]:
-        """The elements that were present and passed the gate."""
+    def used(self) -> PerSensor:
+        """For each element of a reading, whether it was present and passed the gate."""
         return self._each(lambda report: report.used)
 
     @property
@@ -99,7 +101,7 @@ class Diagnostics(AbstractDiagnostics):
 
     log_likelihood: Float[Array, "*batch"]
 
-    _shown: ClassVar[tuple[str, ...]] = ("status", "innovation", "nis", "used")
+    _shown = ("status", "innovation", "nis", "used")
 
 
 class FilterResult(AbstractTrack, AbstractDiagnostics):
@@ -113,13 +115,13 @@ class FilterResult(AbstractTrack, AbstractDiagnostics):
         row_log_likelihood: Each row's share of it.
     """
 
-    predicted: AbstractBelief
-    final: AbstractBelief
+    predicted: AnyBelief
+    final: AnyBelief
     log_likelihood: Float[Array, "*batch"]
     row_log_likelihood: Float[Array, "*batch T"]
 
-    _shown: ClassVar[tuple[str, ...]] = ("status", "mean", "cov", "innovation", "nis", "used")
-    _hidden: ClassVar[tuple[str, ...]] = ("beliefs", "predicted")
+    _shown = ("status", "mean", "cov", "innovation", "nis", "used")
+    _hidden = ("beliefs", "predicted")
 
     @property
     def predicted_mean(self) -> Float[Array, "*batch T size"]:
@@ -133,7 +135,7 @@ class FilterResult(AbstractTrack, AbstractDiagnostics):
 
 
 class SmoothResult(AbstractTrack):
-    """Each row's belief given later readings too.
+    """Each row's belief given later readings too: for a Gaussian method, the RTS smoother's.
 
     Attributes:
         beliefs: The stack of all rows' beliefs.

@@ -1,27 +1,28 @@
 """The verbs that run forward over readings."""
 
-from typing import Any
-
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._base.status import raise_if_failed
+from .._data.stamps import Time
+from .._data.times import TimesLike
 from .._engine.compiled import raising
 from .._engine.forward import run_filter, run_log_likelihood
 from .._engine.method import AbstractMethod
 from .._engine.results import FilterResult
-from .._model.model import Model
+from .._model.model import Model, Readings
+from .._model.values import Inputs
 from .arguments import run_over
 
 
 def filter(
     model: Model,
-    ys: Any,
+    ys: Readings,
     method: AbstractMethod | None = None,
     *,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = 0,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Int[ArrayLike, ""] = 0,
     key: PRNGKeyArray | None = None,
     missing: bool = True,
     parallel: bool = False,
@@ -29,20 +30,47 @@ def filter(
 ) -> FilterResult:
     """Estimate each row's state from the readings up to it.
 
+    Each row is a prediction and then an update. The prior holds at row 0, ahead of its reading, so that
+    row has no prediction unless `t0` is given.
+
     Args:
-        model: What the world does.
+        model: What the world does: the prior, the dynamics and the sensors.
         ys: Readings of shape `(T, m)`, or `(T,)` when `m` is 1; a dict of them for named sensors.
-            NaN marks a missing element.
-        method: By default `KF()` for a linear model and `EKF()` otherwise, in information form if
-            the prior is an `Information`.
+            NaN marks a missing element. For a batch of series, use `jax.vmap`.
+        method: How to approximate. By default `KF()` for a linear model and `EKF()` otherwise, in
+            information form if the prior is an `Information`.
         times: Each row's time: numbers, dates or a `Times`. By default it is the row's number.
-        inputs: A pytree of arrays with `T` rows. Row `k` drives the transition into row `k`.
+            Dynamics in continuous time need it.
+        inputs: A pytree of arrays with `T` rows, which the model reads as `step.u`. Row `k` drives the
+            transition into row `k`, and that row's sensors see it too.
         t0: The time of the prior. One transition then leads to row 0.
-        k0: The number of the first row.
-        key: For a random method.
+        k0: The number of the first row, which the model reads as `step.k`. With `t0`, it lets a run
+            continue from an earlier one's `final`.
+        key: A `jax.random.key`, for the random methods: `MCKF`, `ParticleFilter` and `EnKF`.
         missing: False promises that `ys` has no gaps, so a batch can share its covariances.
-        parallel: Use an associative scan, of depth `log T`, for a linear model.
+        parallel: Use an associative scan, of depth `log T`, for a linear model in covariance form.
         throw: Whether a numerical failure raises. If not, see the result's `ok` and `status`.
+
+    Returns:
+        Each row's `mean` and `cov`, its prediction and its `innovation`; the `log_likelihood`; and the
+        `final` belief.
+
+    Raises:
+        NumericalError: If the run fails and `throw` is set. It names the row, the cause and a remedy.
+        ValueError: If the arguments do not fit each other, or the method cannot run the model.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> result = kx.filter(model, [2.0, float("nan"), 4.0, 6.0])
+        >>> print(result.mean[:, 0].round(2), result.final.std.round(2))
+        [1. 1. 2. 3.] [0.5]
+
+    References:
+        Kalman (1960). A new approach to linear filtering and prediction problems. Journal of Basic
+        Engineering.
+
+        Särkkä (2013). Bayesian Filtering and Smoothing. Cambridge University Press.
     """
     run = run_over(model, ys, method, times, inputs, t0, k0, key, missing)
     with raising(throw):
@@ -52,20 +80,39 @@ def filter(
 
 def log_likelihood(
     model: Model,
-    ys: Any,
+    ys: Readings,
     method: AbstractMethod | None = None,
     *,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = 0,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Int[ArrayLike, ""] = 0,
     key: PRNGKeyArray | None = None,
     missing: bool = True,
     throw: bool = True,
 ) -> Float[Array, ""]:
-    """The log density of the readings, with no per-row storage. The arguments are `filter`'s.
+    """The log density of the readings, with no per-row storage.
 
-    With `throw=False`, a failure gives NaN.
+    Args:
+        model: As in `filter`.
+        ys: As in `filter`.
+        method: As in `filter`.
+        times: As in `filter`.
+        inputs: As in `filter`.
+        t0: As in `filter`.
+        k0: As in `filter`.
+        key: As in `filter`.
+        missing: As in `filter`.
+        throw: Whether a numerical failure raises. If not, it gives NaN.
+
+    Returns:
+        The scalar that `filter` gives as its `log_likelihood`.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> print(f"{kx.log_likelihood(model, [0.0]):.3f}")  # -log(2 pi 2) / 2
+        -1.266
     """
     run = run_over(model, ys, method, times, inputs, t0, k0, key, missing)
     with raising(throw):

@@ -6,13 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
 from .._base.arrays import as_numbers
 from .._base.causes import Cause
 from .._base.status import Code, first_failure, nan_if_failed, raise_if_failed, with_failure
-from .._data.stamps import read_stamps
-from .._data.times import Times
+from .._data.stamps import Time, read_stamps
+from .._data.times import Times, TimesLike
 from .._distributions.belief import AbstractBelief
 from .._engine.compiled import compiled
 from .._engine.method import AbstractMethod, predict_into
@@ -22,7 +22,8 @@ from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, count_rows
 from .._jax.dependence import with_dependence
 from .._jax.trees import is_traced, replaced
-from .._model.model import Model, as_given, check_model
+from .._model.model import Model, PerSensor, as_given, check_model
+from .._model.values import Inputs
 from .arguments import choose_method
 from .online import check_belief
 
@@ -36,8 +37,8 @@ class Forecast(AbstractTrack):
         measurement_cov: Its covariance, sensor noise included.
     """
 
-    measurement_mean: Float[Array, "*batch T size"] | dict[str, Array]
-    measurement_cov: Float[Array, "*batch T m m"] | dict[str, Array]
+    measurement_mean: PerSensor
+    measurement_cov: PerSensor
 
 
 def forecast(
@@ -46,21 +47,36 @@ def forecast(
     method: AbstractMethod | None = None,
     *,
     steps: int | None = None,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = None,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Int[ArrayLike, ""] | None = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Forecast:
-    """Move a belief on through rows without readings. Other arguments are `filter`'s.
+    """Move a belief on through rows without readings.
 
     Args:
+        model: As in `filter`. Its prior is not used.
         belief: Where to start, such as a filter's `final`.
+        method: As in `filter`.
         steps: The number of rows; `times` may stand in for it.
         times: As in `filter`. If the model reads `step.t`, give dates as a `Times` with `start`.
+        inputs: As in `filter`.
         t0: The time of the belief. It is needed with `times`, and is `k0 - 1` without.
         k0: The number of the first row. By default 0; or, without `times`, the next after `t0`.
+        key: As in `filter`.
+        throw: As in `filter`.
+
+    Returns:
+        Each row's `mean` and `cov`, and those of its reading. Row 0 is one step after the belief.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> ahead = kx.forecast(model, kx.Gaussian(5, 1), steps=3)
+        >>> print(ahead.cov[:, 0, 0].round(2), ahead.measurement_cov[:, 0, 0].round(2))
+        [2. 3. 4.] [3. 4. 5.]
     """
     check_model(model)
     check_belief(belief)

@@ -1,8 +1,14 @@
-"""The Kalman-Bucy filter for a continuous signal, and its Riccati equation."""
+"""The filter of Kalman and Bucy (1961) for a continuous signal, and its Riccati equation.
+
+K = (P H' + C) R^-1
+dm/dt = f(m) + K (y - h(m))
+dP/dt = A P + P A' + Q - K R K'
+"""
 
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -11,6 +17,7 @@ from .._base.causes import Cause
 from .._base.markers import resolve
 from .._base.spaces import Euclidean, is_flat, normalised
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed, raise_if_failed
+from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov
 from .._distributions.gaussian import gaussian
 from .._distributions.information import may_be_flat
@@ -26,6 +33,7 @@ from .._linalg import LazyCovariance, diagonal, diagonal_matrix, matmul, safe_sq
 from .._model.dynamics import dynamics_function
 from .._model.model import (
     Model,
+    Readings,
     by_sensor,
     check_model,
     entry_label,
@@ -34,7 +42,7 @@ from .._model.model import (
     state_space,
 )
 from .._model.noisy_function import Linearization, output_of
-from .._model.values import Step, as_function
+from .._model.values import Inputs, Step, as_function
 from .._sde.equations import AbstractContinuous, tangent_at_mean
 from .._sde.integrator import Integrator, Resolution, State
 
@@ -49,25 +57,46 @@ class Track(AbstractTrack):
 
 def kalman_bucy(
     model: Model,
-    signal: Any,
+    signal: Readings | Callable[[Array], Any],
     *,
-    times: Any,
-    inputs: Any = None,
-    solver: Any = None,
+    times: TimesLike,
+    inputs: Inputs = None,
+    solver: diffrax.AbstractSolver | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int = 4096,
-    adjoint: Any = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
     throw: bool = True,
 ) -> Track:
-    """Filter a continuous signal, and give the belief at each of `times`. The prior holds at the first.
-
-    The sensor's noise and the model's `cross_cov` are then spectral densities. A nonlinear model gets
-    the extended filter. The solver's settings are as in `SDE`.
+    """Filter a continuous signal. A nonlinear model gets the extended filter.
 
     Args:
+        model: One with `LinearSDE` or `SDE` dynamics. The sensor's noise and the model's `cross_cov` are
+            taken as spectral densities.
         signal: A function of time; or samples at `times`, joined by straight lines, where NaN takes an
             element out of the intervals on both sides. For named sensors, a dict of either kind.
+        times: When to give the belief. The prior holds at the first.
+        inputs: As in `filter`.
+        solver: As in `SDE`.
+        rtol: As in `SDE`.
+        atol: As in `SDE`.
+        max_steps: As in `SDE`.
+        adjoint: As in `SDE`.
+        throw: As in `filter`.
+
+    Returns:
+        The `mean` and `cov` at each of `times`.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearSDE(0, 0), kx.LinearSensor(1, 1))
+        >>> track = kx.kalman_bucy(model, lambda t: 4.0, times=[0, 1, 3])
+        >>> print(track.mean[:, 0].round(2))  # 4 t / (1 + t)
+        [0. 2. 3.]
+
+    References:
+        Kalman and Bucy (1961). New results in linear filtering and prediction theory. Journal of Basic
+        Engineering.
     """
     integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
     run = _continuous_run(model, times, inputs)
@@ -86,18 +115,42 @@ def kalman_bucy(
 def riccati(
     model: Model,
     *,
-    times: Any,
-    inputs: Any = None,
-    solver: Any = None,
+    times: TimesLike,
+    inputs: Inputs = None,
+    solver: diffrax.AbstractSolver | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_steps: int = 4096,
-    adjoint: Any = None,
+    adjoint: diffrax.AbstractAdjoint | None = None,
     throw: bool = True,
 ) -> Track:
     """Solve the Riccati differential equation: `kalman_bucy` along the path without noise.
 
     For readings at discrete times, use `covariance_analysis`.
+
+    Args:
+        model: As in `kalman_bucy`.
+        times: As in `kalman_bucy`.
+        inputs: As in `filter`.
+        solver: As in `SDE`.
+        rtol: As in `SDE`.
+        atol: As in `SDE`.
+        max_steps: As in `SDE`.
+        adjoint: As in `SDE`.
+        throw: As in `filter`.
+
+    Returns:
+        The `cov` at each of `times`, with that path as the `mean`.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearSDE(0, 0), kx.LinearSensor(1, 1))
+        >>> print(kx.riccati(model, times=[0, 1, 3]).cov[:, 0, 0].round(2))  # 1 / (1 + t)
+        [1.   0.5  0.25]
+
+    References:
+        Kalman and Bucy (1961). New results in linear filtering and prediction theory. Journal of Basic
+        Engineering.
     """
     integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
     result = _integrate(_continuous_run(model, times, inputs), {}, {}, integrator)

@@ -22,13 +22,14 @@ from .._base.status import (
 from .._distributions.belief import AbstractBelief
 from .._engine.compiled import compiled
 from .._engine.method import AbstractMethod, algorithm_of
-from .._engine.results import Diagnostics
+from .._engine.results import AnyBelief, Diagnostics
 from .._engine.row import RowModel
 from .._engine.run import belief_dtype, checked_belief, row_key, start_key
 from .._engine.timeline import as_inputs, check_readings
 from .._jax.trees import is_traced, replaced
 from .._model.model import (
     Model,
+    Readings,
     by_sensor,
     check_model,
     entry_label,
@@ -48,13 +49,28 @@ def predict(
     step: Step | None = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
-) -> AbstractBelief:
-    """Move a belief one row on. With `throw=False`, a failure gives a belief of NaN.
+) -> AnyBelief:
+    """Move a belief one row on: the time update.
 
     Args:
-        step: The row being moved into; by default `Step(t=0, dt=1, u=None, k=0)`.
+        model: As in `filter`, but with no `PerRow`. Its prior is not used.
+        belief: The belief at the row before.
+        method: As in `filter`.
+        step: The row being moved into; by default `Step(t=0, dt=1, u=None, k=0)`. Dynamics in
+            continuous time need it.
         key: For a random method, which folds `step.k` into it. Change one of them at each row, or every
             row draws the same noise.
+        throw: Whether a numerical failure raises. If not, it gives a belief of NaN.
+
+    Returns:
+        The predicted belief, in the method's own form.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> belief = kx.predict(model, kx.Gaussian(5, 3))
+        >>> print(belief.mean.round(2), belief.cov.round(2))
+        [5.] [[4.]]
     """
     _check(model, belief)
     if step is None and model.dynamics.continuous:
@@ -73,19 +89,35 @@ def predict(
 def update(
     model: Model,
     belief: AbstractBelief,
-    y: Any,
+    y: Readings | None,
     method: AbstractMethod | None = None,
     *,
     step: Step | None = None,
     key: PRNGKeyArray | None = None,
     throw: bool = True,
-) -> tuple[AbstractBelief, Diagnostics]:
-    """Condition a belief on one row's reading. Other arguments are `predict`'s.
+) -> tuple[AnyBelief, Diagnostics]:
+    """Condition a belief on one row's reading: the measurement update.
 
     A model's `cross_cov` applies, so the belief should then come from `predict`.
 
     Args:
+        model: As in `predict`.
+        belief: The belief at this row, ahead of its reading.
         y: The reading, with NaN for missing elements, or None if all are; a dict for named sensors.
+        method: As in `filter`.
+        step: The row of the reading, as in `predict`.
+        key: As in `predict`.
+        throw: As in `predict`.
+
+    Returns:
+        The posterior belief, in the method's own form, and how the reading compared with its prediction.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> belief, diagnostics = kx.update(model, model.prior, 2.0)
+        >>> print(belief.mean.round(2), belief.cov.round(2), diagnostics.nis.round(2))
+        [1.] [[0.5]] 2.0
     """
     _check(model, belief)
     ys, votes = {}, []

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._base.arrays import as_key
 from .._base.causes import Cause
@@ -20,6 +20,8 @@ from .._base.status import (
     raise_if_failed,
     with_failure,
 )
+from .._data.stamps import Time
+from .._data.times import TimesLike
 from .._distributions.belief import draw, draw_from
 from .._engine.compiled import compiled
 from .._engine.row import RowModel
@@ -31,6 +33,7 @@ from .._linalg import LazyCovariance, all_finite, matmul, whitener
 from .._model.dynamics import draw_transition
 from .._model.model import (
     Model,
+    PerSensor,
     as_given,
     check_model,
     cross_cov_at,
@@ -40,6 +43,7 @@ from .._model.model import (
 )
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import infinite_variances, raw_sensor_function
+from .._model.values import Inputs
 
 
 class Simulation(AbstractResult):
@@ -51,7 +55,7 @@ class Simulation(AbstractResult):
     """
 
     states: Float[Array, "*batch T size"]
-    measurements: Float[Array, "*batch T size_y"] | dict[str, Array]
+    measurements: PerSensor
 
 
 def simulate(
@@ -59,16 +63,34 @@ def simulate(
     model: Model,
     *,
     steps: int | None = None,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = 0,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Int[ArrayLike, ""] = 0,
     throw: bool = True,
 ) -> Simulation:
     """Draw a path from the prior and the dynamics, and every sensor's reading at every row.
 
     Args:
-        steps: The number of rows; `times` may stand in for it. Other arguments are `filter`'s.
+        key: A `jax.random.key`.
+        model: As in `filter`.
+        steps: The number of rows; `times` may stand in for it.
+        times: As in `filter`.
+        inputs: As in `filter`.
+        t0: As in `filter`.
+        k0: As in `filter`.
+        throw: As in `filter`.
+
+    Returns:
+        The true `states`, and the `measurements`, which `filter` takes as its `ys`.
+
+    Examples:
+        >>> import jax
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> truth = kx.simulate(jax.random.key(0), model, steps=10)
+        >>> truth.states.shape, truth.measurements.shape
+        ((10, 1), (10, 1))
     """
     check_model(model)
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)

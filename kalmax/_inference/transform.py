@@ -59,12 +59,30 @@ def transform(
     key: PRNGKeyArray | None = None,
     throw: bool = True,
 ) -> Moments:
-    """Pass a belief through `f(x)` by the rule of a Gaussian method, `EKF()` by default.
+    """Pass a belief through a function, by the rule of a Gaussian method.
+
+    With `UKF()` this is the unscented transform.
 
     Args:
+        f: `f(x)` gives a vector or a scalar.
+        belief: The distribution of `x`. Only its mean and covariance count.
+        method: The method whose rule to use; by default `EKF()`.
         space: The space of `x`.
         output_space: The space of `f(x)`.
         key: For `MCKF`.
+        throw: As in `filter`.
+
+    Returns:
+        The moments of `f(x)`, and its statistical linear regression on `x`.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.UKF())
+        >>> print(moments.mean.round(2), moments.cov.round(2), moments.slope.round(2))
+        [5.] [[48.]] [[2.]]
+
+    References:
+        Särkkä (2013). Bayesian Filtering and Smoothing. Cambridge University Press.
     """
     method = EKF() if method is None else method
     check_type(method, AbstractGaussianMethod, "method", "a Gaussian method such as UKF()")

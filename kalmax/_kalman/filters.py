@@ -5,8 +5,8 @@ from typing import Any
 
 import equinox as eqx
 
-from .._base.arrays import as_count, as_setting, check_type
-from .._model.values import as_matrix
+from .._base.arrays import Numbers, as_count, as_setting, check_type
+from .._model.values import PerRow, as_matrix
 from .algorithm import KalmanAlgorithm
 from .method import AbstractGaussianMethod
 from .rules.base import AbstractRule
@@ -20,30 +20,76 @@ from .rules.unscented import Unscented
 
 
 class KF(AbstractGaussianMethod):
-    """The Kalman filter, which is exact for a linear model and refuses any other."""
+    """The Kalman filter, which is exact for a linear model and refuses any other.
 
-    @property
-    def _rule(self) -> AbstractRule:
-        return FirstOrder()
+    Args:
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> print(kx.filter(model, [2.0, 4.0, 6.0], kx.KF(form="sqrt")).mean[:, 0].round(2))
+        [1. 2. 3.]
+
+    References:
+        Kalman (1960). A new approach to linear filtering and prediction problems. Journal of Basic
+        Engineering.
+    """
+
+    _rule = FirstOrder()
 
     def _algorithm(self) -> KalmanAlgorithm:
         return dataclasses.replace(super()._algorithm(), linear_only=True)
 
 
 class EKF(AbstractGaussianMethod):
-    """The extended Kalman filter, with Jacobians by forward mode."""
+    """The extended Kalman filter, with Jacobians by forward mode.
 
-    @property
-    def _rule(self) -> AbstractRule:
-        return FirstOrder()
+    Args:
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.EKF())
+        >>> print(moments.mean.round(2), moments.cov.round(2))  # the true ones are 5 and 48
+        [1.] [[16.]]
+
+    References:
+        Jazwinski (1970). Stochastic Processes and Filtering Theory. Academic Press.
+    """
+
+    _rule = FirstOrder()
 
 
 class SecondOrderEKF(AbstractGaussianMethod):
-    """The Gaussian second-order filter, with Hessians by forward mode."""
+    """The Gaussian second-order filter, with Hessians by forward mode.
 
-    @property
-    def _rule(self) -> AbstractRule:
-        return SecondOrder()
+    Args:
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.SecondOrderEKF())
+        >>> print(moments.mean.round(2), moments.cov.round(2))  # both exact
+        [5.] [[48.]]
+
+    References:
+        Jazwinski (1970). Stochastic Processes and Filtering Theory. Academic Press.
+    """
+
+    _rule = SecondOrder()
 
 
 class UKF(AbstractGaussianMethod):
@@ -52,6 +98,25 @@ class UKF(AbstractGaussianMethod):
     The centre's weight may be negative. With `beta >= alpha**2` the covariance is valid even so.
     A small `alpha` magnifies round-off by `1 / alpha**2`; it is a failure when that outgrows a
     deviation, as it soon does in float32.
+
+    Args:
+        alpha: A positive factor on the points' distance from the mean.
+        beta: Extra weight for the centre in the covariance; 2 suits a Gaussian.
+        kappa: Added to the size `n` in that distance. It must exceed `-n`.
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.UKF())
+        >>> print(moments.mean.round(2), moments.cov.round(2))  # both exact
+        [5.] [[48.]]
+
+    References:
+        Julier (2002). The scaled unscented transformation. American Control Conference.
     """
 
     alpha: float = eqx.field(default=1.0, static=True, converter=as_setting)
@@ -68,15 +133,49 @@ class UKF(AbstractGaussianMethod):
 
 
 class CKF(AbstractGaussianMethod):
-    """The cubature filter: `2 n` points of equal weight, exact for means up to degree three."""
+    """The cubature filter: `2 n` points of equal weight, exact for means up to degree three.
 
-    @property
-    def _rule(self) -> AbstractRule:
-        return Unscented(1.0, 0.0, 0.0)
+    Args:
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.CKF())
+        >>> print(moments.mean.round(2), moments.cov.round(2))  # the true variance is 48
+        [5.] [[16.]]
+
+    References:
+        Arasaratnam and Haykin (2009). Cubature Kalman filters. IEEE Transactions on Automatic Control.
+    """
+
+    _rule = Unscented(alpha=1.0, beta=0.0, kappa=0.0)
 
 
 class GHKF(AbstractGaussianMethod):
-    """The Gauss-Hermite filter: a grid of `order ** n` points, refused past a million."""
+    """The Gauss-Hermite filter: a grid of `order ** n` points, refused past a million.
+
+    Args:
+        order: The points along each axis, at least 2. Means are exact up to degree `2 order - 1`.
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.GHKF(3))
+        >>> print(moments.mean.round(2), moments.cov.round(2))  # both exact
+        [5.] [[48.]]
+
+    References:
+        Ito and Xiong (2000). Gaussian filters for nonlinear filtering problems. IEEE Transactions on
+        Automatic Control.
+    """
 
     order: int = eqx.field(default=3, static=True, converter=as_count("order", 2, MAX_POINTS))
 
@@ -86,7 +185,26 @@ class GHKF(AbstractGaussianMethod):
 
 
 class CDKF(AbstractGaussianMethod):
-    """The central-difference filter, with points `interval` deviations from the mean."""
+    """The central-difference filter, with points `interval` deviations from the mean.
+
+    Args:
+        interval: At least 1. The default, the square root of 3, suits a Gaussian.
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.CDKF())
+        >>> print(moments.mean.round(2), moments.cov.round(2))  # both exact
+        [5.] [[48.]]
+
+    References:
+        Nørgaard, Poulsen and Ravn (2000). New developments in state estimation for nonlinear systems.
+        Automatica.
+    """
 
     interval: float = eqx.field(default=3**0.5, static=True, converter=as_setting)
 
@@ -103,6 +221,25 @@ class MCKF(AbstractGaussianMethod):
     """The Monte Carlo filter: up to a million random points, matched to the belief's two moments.
 
     It takes `key=` from the verb.
+
+    Args:
+        samples: How many points. They must outnumber the dimensions.
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import jax
+        >>> import kalmax as kx
+        >>> key = jax.random.key(0)
+        >>> moments = kx.transform(lambda x: x**2, kx.Gaussian(1, 4), kx.MCKF(20), key=key)
+        >>> print(moments.mean.round(2))  # exact for a quadratic, whatever the key
+        [5.]
+
+    References:
+        Kotecha and Djurić (2003). Gaussian particle filtering. IEEE Transactions on Signal Processing.
     """
 
     samples: int = eqx.field(static=True, converter=as_count("samples", 2, MAX_POINTS))
@@ -113,7 +250,29 @@ class MCKF(AbstractGaussianMethod):
 
 
 class SigmaPointFilter(AbstractGaussianMethod):
-    """A Gaussian filter whose sigma points are those of your own rule."""
+    """A Gaussian filter whose sigma points are those of your own rule.
+
+    Args:
+        rule: An instance of your subclass of `AbstractSigmaPointRule`.
+        form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
+        iterations: Passes of each update.
+        damping: The fraction of each pass's move to hold back.
+        fading: A factor of 1 or more that forgets old data.
+        consider: Indices of the states that readings never change.
+
+    Examples:
+        >>> import numpy as np
+        >>> import kalmax as kx
+        >>> class Cubature(kx.AbstractSigmaPointRule):
+        ...     def points(self, n):
+        ...         axes = np.sqrt(n) * np.eye(n)
+        ...         return np.vstack([axes, -axes]), np.full(2 * n, 0.5 / n)
+        >>> kx.SigmaPointFilter(Cubature(), form="sqrt").rule
+        Cubature()
+
+    References:
+        Särkkä (2013). Bayesian Filtering and Smoothing. Cambridge University Press.
+    """
 
     rule: AbstractSigmaPointRule
 
@@ -123,6 +282,9 @@ class SigmaPointFilter(AbstractGaussianMethod):
     @property
     def _rule(self) -> AbstractRule:
         return SigmaPoints(self.rule)
+
+
+Gain = Numbers | PerRow | dict[str, Any]
 
 
 def _as_gains(K: Any) -> Any:
@@ -136,21 +298,31 @@ def _as_gains(K: Any) -> Any:
 class FixedGain(AbstractGaussianMethod):
     """A filter with a gain of your choice, and the true covariance of its error.
 
-    Attributes:
+    Args:
         K: The gain: a matrix, a `PerRow` or a marker, or a dict of them for named sensors. The
             columns of missing and rejected elements are left out. A nonlinear model is linearised
             as by `EKF`.
+        form: How uncertainty is stored; see `AbstractGaussianMethod`.
+        fading: A factor of 1 or more that forgets old data.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> print(kx.filter(model, [8.0, 8.0, 8.0], kx.FixedGain(0.5)).mean[:, 0].round(2))
+        [4. 6. 7.]
+
+    References:
+        Gelb, editor (1974). Applied Optimal Estimation. MIT Press.
     """
 
     K: Any = eqx.field(converter=_as_gains)
 
-    def __init__(self, K: Any, *, form: str = "covariance", fading: float = 1.0) -> None:
+    _rule = FirstOrder()
+    _hidden = ("iterations", "damping", "consider")
+
+    def __init__(self, K: Gain, *, form: str = "covariance", fading: float = 1.0) -> None:
         self.K, self.form, self.fading = K, form, fading
         self.iterations, self.damping, self.consider = 1, 0.0, ()
-
-    @property
-    def _rule(self) -> AbstractRule:
-        return FirstOrder()
 
     def _algorithm(self) -> KalmanAlgorithm:
         return dataclasses.replace(super()._algorithm(), fixed_gain=self.K)

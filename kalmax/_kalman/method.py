@@ -1,6 +1,5 @@
 """What every Gaussian method takes."""
 
-import abc
 from collections.abc import Iterable
 
 import equinox as eqx
@@ -23,14 +22,22 @@ def _as_indices(indices: Iterable[int] | int) -> tuple[int, ...]:
 
 
 class AbstractGaussianMethod(AbstractMethod):
-    """Keyword arguments of every Gaussian method. They are compiled in: a new value compiles anew.
+    """A method whose belief is one Gaussian: a rule, which its class picks, times a form.
+
+    These are the keywords that every such method takes. They are compiled in: a new value compiles anew.
+    For a rule of your own, see `SigmaPointFilter`.
 
     Attributes:
-        form: How uncertainty is stored: `"covariance"`, `"sequential"`, `"sqrt"`, `"potter"`,
-            `"ud"` or `"information"`.
+        form: How uncertainty is stored. `"covariance"` keeps `P`, with Joseph's update, and is the
+            fastest at small sizes. `"sequential"` updates it one element of a reading at a time, for long
+            readings. `"sqrt"` keeps a triangular factor, for float32 or scales that differ widely.
+            `"potter"` (a square factor) and `"ud"` (Bierman and Thornton's) are as robust, and suit long
+            readings. `"information"` can start from a flat prior.
         iterations: Passes of each update, up to 100,000. Each pass after the first linearises about
-            the newest posterior and conditions the same prediction again.
-        damping: The fraction of each move of that linearisation point to hold back, from 0 up to 1.
+            the newest posterior and conditions the same prediction again: the iterated EKF, or
+            posterior linearisation with any other rule.
+        damping: The fraction of each move of that linearisation point to hold back, from 0 up to 1. Use
+            it if the passes oscillate.
         fading: A factor of 1 or more that forgets old data: `P' = fading^2 F P F' + Q`.
         consider: Indices of the state's covariance whose uncertainty counts, but which readings
             never change (Schmidt's filter).
@@ -45,6 +52,7 @@ class AbstractGaussianMethod(AbstractMethod):
     consider: tuple[int, ...] = eqx.field(
         default=(), static=True, kw_only=True, converter=_as_indices
     )
+    _rule: eqx.AbstractVar[AbstractRule]
 
     def __check_init__(self) -> None:
         if self.form not in FORMS:
@@ -53,14 +61,10 @@ class AbstractGaussianMethod(AbstractMethod):
         if self.fading < 1:
             raise ValueError(f"fading must be at least 1; got {self.fading}.")
 
-    @property
-    @abc.abstractmethod
-    def _rule(self) -> AbstractRule: ...
-
     def _algorithm(self) -> KalmanAlgorithm:
         options = self.iterations, self.damping, self.fading, self.consider
         return KalmanAlgorithm(type(self).__name__, self._rule, FORMS[self.form], *options)
 
 
 def kalman_of(method: AbstractGaussianMethod) -> KalmanAlgorithm:
-    return method._algorithm()
+    return type(method)._algorithm(method)  # Equinox takes long to bind a method.

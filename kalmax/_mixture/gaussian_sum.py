@@ -46,6 +46,21 @@ class MixtureFilter(AbstractMethod):
         split: Split a component where the error of linearising across it exceeds this many
             deviations: of the noise for a sensor, and of the prediction for the dynamics. True
             stands for 0.1.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> either = kx.Mixture(weights=[0.5, 0.5], means=[-5, 5], covs=1)
+        >>> model = kx.Model(either, kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> belief, _ = kx.update(model, either, 7.0, kx.MixtureFilter(max_components=2))
+        >>> print(belief.weights.round(2), belief.means[:, 0].round(2))
+        [0. 1.] [1. 6.]
+
+    References:
+        Alspach and Sorenson (1972). Nonlinear Bayesian estimation using Gaussian sum approximations. IEEE
+        Transactions on Automatic Control.
+
+        Runnalls (2007). Kullback-Leibler approach to Gaussian mixture reduction. IEEE Transactions on
+        Aerospace and Electronic Systems.
     """
 
     component: AbstractGaussianMethod

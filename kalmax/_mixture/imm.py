@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import check_count, check_type, noting
+from .._base.arrays import Numbers, check_count, check_type, noting
 from .._base.causes import Cause
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._distributions.belief import AbstractBelief, lazy_cov
@@ -23,7 +23,7 @@ from .._kalman.method import AbstractGaussianMethod, kalman_of
 from .._linalg import LazyCovariance
 from .._model.dynamics import AbstractDynamics
 from .._model.model import Model, state_space
-from .._model.values import as_matrix, is_per_row, matrix_at
+from .._model.values import Value, as_matrix, is_per_row, matrix_at
 from .bank import Bank, as_component, check_proper
 
 _MAX_MODES = 64
@@ -50,6 +50,18 @@ class IMM(AbstractMethod):
             row. It may be a function of the step, a `PerRow` or a `learn.positive` marker. Each row
             is divided by its sum.
         probabilities: Of each mode at the prior's time; by default equal.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> calm, wild = kx.LinearDynamics(1, 0.01), kx.LinearDynamics(1, 100)
+        >>> model = kx.Model(kx.Gaussian(0, 1), calm, kx.LinearSensor(1, 1))
+        >>> imm = kx.IMM(dynamics=[calm, wild], transition=[[0.9, 0.1], [0.1, 0.9]])
+        >>> print(kx.filter(model, [0.0, 20.0], imm).mode_probabilities[-1].round(2))
+        [0. 1.]
+
+    References:
+        Blom and Bar-Shalom (1988). The interacting multiple model algorithm for systems with Markovian
+        switching coefficients. IEEE Transactions on Automatic Control.
     """
 
     component: AbstractGaussianMethod
@@ -62,8 +74,8 @@ class IMM(AbstractMethod):
         component: AbstractGaussianMethod | None = None,
         *,
         dynamics: Sequence[AbstractDynamics],
-        transition: Any,
-        probabilities: Any = None,
+        transition: Value,
+        probabilities: Numbers | None = None,
     ) -> None:
         check_type(dynamics, list | tuple, "dynamics", "a list with the dynamics of each mode")
         count = check_count(len(dynamics), "The number of modes", most=_MAX_MODES)

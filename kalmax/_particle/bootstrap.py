@@ -67,6 +67,25 @@ class ParticleFilter(AbstractMethod):
         paths: The paths that `smooth` draws; by default as many as the particles, up to 1,000.
         allow_collapse: Carry on when a few particles hold all the weight and none of them explains
             the reading. By default that is a failure.
+
+    Examples:
+        >>> import jax
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> method = kx.ParticleFilter(1000)
+        >>> belief, _ = kx.update(model, model.prior, 2.0, method, key=jax.random.key(0))
+        >>> print(belief.points.shape, belief.mean.round())  # the exact mean is 1
+        (1000, 1) [1.]
+
+    References:
+        Gordon, Salmond and Smith (1993). Novel approach to nonlinear/non-Gaussian Bayesian state
+        estimation. IEE Proceedings F.
+
+        Godsill, Doucet and West (2004). Monte Carlo smoothing for nonlinear time series. Journal of the
+        American Statistical Association.
+
+        Ścibior and Wood (2021). Differentiable particle filtering without modifying the forward pass.
+        arXiv.
     """
 
     particles: int = eqx.field(static=True)

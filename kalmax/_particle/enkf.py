@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import as_floats, check_count, check_size
+from .._base.arrays import Numbers, as_floats, check_count, check_size
 from .._base.causes import Cause
 from .._base.markers import is_marker, resolve
 from .._base.spaces import is_flat
@@ -46,12 +46,28 @@ class EnKF(AbstractMethod):
             noise must be additive and not singular.
         inflation: A positive factor on each member's offset from the mean, after each transition.
             It may be a `learn.positive` marker.
+
+    Examples:
+        >>> import jax
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> method = kx.EnKF(1000)
+        >>> belief, _ = kx.update(model, model.prior, 2.0, method, key=jax.random.key(0))
+        >>> print(belief.points.shape, belief.mean.round())  # the exact mean is 1
+        (1000, 1) [1.]
+
+    References:
+        Evensen (1994). Sequential data assimilation with a nonlinear quasi-geostrophic model using Monte
+        Carlo methods to forecast error statistics. Journal of Geophysical Research.
+
+        Burgers, van Leeuwen and Evensen (1998). Analysis scheme in the ensemble Kalman filter. Monthly
+        Weather Review.
     """
 
     members: int = eqx.field(static=True)
     inflation: Any
 
-    def __init__(self, members: int, *, inflation: Any = None) -> None:
+    def __init__(self, members: int, *, inflation: Numbers | None = None) -> None:
         self.members = check_count(members, "members", least=2, most=_MAX_MEMBERS)
         if inflation is not None:
             inflation = inflation if is_marker(inflation) else as_floats(inflation, "inflation")
