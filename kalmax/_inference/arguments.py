@@ -4,14 +4,14 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from .._base.arrays import as_key, check_type
+from .._base.arrays import as_key, as_numbers, check_type
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import may_be_flat
 from .._engine.method import AbstractMethod, algorithm_of
 from .._engine.run import Run, belief_dtype
-from .._engine.timeline import Timeline, as_readings
+from .._engine.timeline import Timeline, as_readings, check_readings
 from .._kalman.filters import EKF, KF
-from .._model.model import Model, by_sensor, check_model
+from .._model.model import Model, by_sensor, check_model, entry_label, sensors_of
 
 
 def run_over(
@@ -33,6 +33,25 @@ def run_over(
     dtype = belief_dtype(model.prior, *(readings.values() if given else ()))
     method, key = choose_method(model, model.prior, method, key)
     return Run(model, method, readings, timeline, key, bool(missing), dtype)
+
+
+def check_start(model: Model, belief: Any) -> None:
+    """Equinox takes long to bind a method, so a live loop's other checks wait for the one trace."""
+    check_model(model)
+    check_type(belief, AbstractBelief, "belief", "a belief such as a Gaussian or a filter's final")
+
+
+def one_row(model: Model, belief: AbstractBelief, y: Any) -> tuple[dict[str, Any], Any]:
+    """Each sensor's reading as a vector, or None where none was given; and the update's precision."""
+    given = {name: y for name, y in by_sensor(model, y, "y").items() if y is not None}
+    ys: dict[str, Any] = dict.fromkeys(sensors_of(model))
+    for name, y in given.items():
+        y = as_numbers(y, label := entry_label(model, "y", name))
+        if y.ndim > 1:
+            raise ValueError(f"{label} must be one reading, a vector; got shape {y.shape}.")
+        ys[name] = y if y.ndim else y.reshape(1)
+        check_readings(ys[name], sensors_of(model)[name].space, label, True)
+    return ys, belief_dtype(belief, *given.values())
 
 
 def choose_method(

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .._base.arrays import as_numbers
 from .._base.causes import Cause
@@ -22,10 +22,9 @@ from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, count_rows
 from .._jax.dependence import with_dependence
 from .._jax.trees import is_traced, replaced
-from .._model.model import Model, PerSensor, as_given, check_model
+from .._model.model import Model, PerSensor, as_given
 from .._model.values import Inputs
-from .arguments import choose_method
-from .online import check_belief
+from .arguments import check_start, choose_method
 
 
 class Forecast(AbstractTrack):
@@ -78,8 +77,7 @@ def forecast(
         >>> print(ahead.cov[:, 0, 0].round(2), ahead.measurement_cov[:, 0, 0].round(2))
         [2. 3. 4.] [3. 4. 5.]
     """
-    check_model(model)
-    check_belief(belief)
+    check_start(model, belief)
     if k0 is None and t0 is not None and times is None:
         t0 = _as_row(t0)
         k0 = (t0 + 1).astype(int)
@@ -93,7 +91,7 @@ def forecast(
         # Else it would repeat the draws of the filter's first rows.
         key = jax.random.fold_in(key, 2)
     run = Run(replaced(model, prior=belief), method, {}, timeline, key, False, belief_dtype(belief))
-    result = _from_any_start(run) if _are_dates(times) else _forecast(run)
+    result = _forecast_on_dates(run) if _are_dates(times) else _forecast(run)
     return raise_if_failed(result, result.status, throw)
 
 
@@ -104,18 +102,18 @@ def _are_dates(times: Any) -> bool:
 
 
 @compiled
-def _from_any_start(run: Run) -> Forecast:
+def _forecast_on_dates(run: Run) -> Forecast:
     """Dates count `step.t` from their own first, so a forecast that depends on it would be wrong."""
     assert run.timeline.times is not None
-    result, dependent = with_dependence(
-        lambda t: _ahead(eqx.tree_at(lambda run: run.timeline.times.t, run, t)),
-        run.timeline.times.t,
-    )
+
+    def at(t: Array) -> Forecast:
+        return _ahead(eqx.tree_at(lambda run: run.timeline.times.t, run, t))
+
+    result, dependent = with_dependence(at, run.timeline.times.t)
     if not any(jax.tree.leaves(dependent)):
         return result
-    return replaced(
-        nan_if_failed(result, Cause.START), status=with_failure(result.status, Cause.START)
-    )
+    status = with_failure(result.status, Cause.START)
+    return replaced(nan_if_failed(result, Cause.START), status=status)
 
 
 def _as_row(t0: Any) -> Any:

@@ -1,8 +1,10 @@
 """The filter of Kalman and Bucy (1961) for a continuous signal, and its Riccati equation.
 
-K = (P H' + C) R^-1
-dm/dt = f(m) + K (y - h(m))
-dP/dt = A P + P A' + Q - K R K'
+    K = (P H' + C) R^-1
+    dm/dt = f(m) + K (y - h(m))
+    dP/dt = A P + P A' + Q - K R K'
+
+`Q`, `R` and their cross term `C` are spectral densities.
 """
 
 from collections.abc import Callable
@@ -11,7 +13,7 @@ from typing import Any
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._base.causes import Cause
 from .._base.markers import resolve
@@ -30,17 +32,7 @@ from .._jax.trees import run_if, tree_full
 from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.nominal import all_sensors, are_compatible, seen_from
 from .._linalg import LazyCovariance, diagonal, diagonal_matrix, matmul, safe_sqrt, whitener
-from .._model.dynamics import dynamics_function
-from .._model.model import (
-    Model,
-    Readings,
-    by_sensor,
-    check_model,
-    entry_label,
-    sensor_functions,
-    sensors_of,
-    state_space,
-)
+from .._model.model import Model, Readings, by_sensor, check_model, entry_label, sensors_of
 from .._model.noisy_function import Linearization, output_of
 from .._model.values import Inputs, Step, as_function
 from .._sde.equations import AbstractContinuous, tangent_at_mean
@@ -176,42 +168,36 @@ def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
     return Run(model, None, {}, timeline, None, False, belief_dtype(model.prior))
 
 
-def _drift(model: Model, step: Step, m: Array, P: Array) -> tuple[Linearization, Code]:
-    drift = dynamics_function(model.dynamics, step, m, state_space(model))
+def _drift(row: RowModel, m: Array, P: Array) -> tuple[Linearization, Code]:
+    drift = row.dynamics(m)
     return tangent_at_mean(drift._replace(target=Euclidean()), m, LazyCovariance.of(P)), drift.code
 
 
-def _rates(
-    model: Model, step: Step, m: Array, P: Array, y: Array | None
-) -> tuple[Array, Array, Code]:
-    (f, A, W), drift_code = _drift(model, step, m, P)
-    function, C = all_sensors(model, m, step)
-    value, H, noise = seen_from(function, m)
+def _rates(row: RowModel, m: Array, P: Array, y: Any) -> tuple[Array, Array, Code]:
+    """`dm/dt` and `dP/dt`. With `y` None, the signal is just as predicted."""
+    (f, A, Q), drift_code = _drift(row, m, P)
+    function, C = all_sensors(row.model, m, row.step)
+    value, H, R = seen_from(function, m)
     present = jnp.ones(len(value), bool) if y is None else ~jnp.isnan(y)
     residual = jnp.zeros_like(value) if y is None else function.target.subtract(y, value)
-    H, noise, residual, _ = LinearizedMeasurement(H, noise, residual).masked(present)
-    root = whitener(noise.matrix())
-    shared = matmul(P, H.T) if C is None else matmul(P, H.T) + jnp.where(present[None, :], C, 0)
-    B, AP = matmul(shared, root.T), matmul(A, P)
-    code = first_failure(
-        drift_code, function.code, fail_unless(jnp.all(diagonal(root) > 0), Cause.EXACT_READING)
-    )
+    H, R, residual, _ = LinearizedMeasurement(H, R, residual).masked(present)
+    Q, R, cross_cov = Q.matrix(), R.matrix(), matmul(P, H.T)
+    W = whitener(R)
+    regular = fail_unless(jnp.all(diagonal(W) > 0), Cause.EXACT_READING)
+    code = first_failure(drift_code, function.code, regular)
     if C is not None:
         C = jnp.where(present[None, :], C, 0)
-        code = first_failure(
-            code, fail_unless(are_compatible(W.matrix(), C, noise.matrix()), Cause.CROSS_COV)
-        )
-    return f + matmul(B, matmul(root, residual)), AP + AP.T + W.matrix() - matmul(B, B.T), code
+        cross_cov = cross_cov + C
+        code = first_failure(code, fail_unless(are_compatible(Q, C, R), Cause.CROSS_COV))
+    B, AP = matmul(cross_cov, W.T), matmul(A, P)  # The gain is K = B W.
+    return f + matmul(B, matmul(W, residual)), AP + AP.T + Q - matmul(B, B.T), code
 
 
-def _scales(
-    model: Model, step: Step, m: Array, P: Array, prior: Array
-) -> tuple[Float[Array, " n"], Resolution]:
+def _scales(row: RowModel, m: Array, P: Array, prior: Array) -> tuple[Array, Resolution]:
     """Units for the variances over one row, and how finely the solver is to resolve them."""
-    _, A, W = _drift(model, step, m, P)[0]
-    A, added, start, prior = jax.lax.stop_gradient(
-        (step.dt * jnp.abs(A), step.dt * diagonal(W.matrix()), diagonal(P), diagonal(prior))
-    )
+    (_, A, Q), dt = _drift(row, m, P)[0], row.step.dt
+    A, added = jax.lax.stop_gradient((dt * jnp.abs(A), dt * diagonal(Q.matrix())))
+    start, prior = jax.lax.stop_gradient((diagonal(P), diagonal(prior)))
     limits, decay = jnp.finfo(P.dtype), diagonal(A)
     sizes = jnp.maximum(start + added, limits.tiny**0.5)
     # A variance that grows from 0 as a high power of time cannot be followed, so it borrows a unit.
@@ -220,66 +206,51 @@ def _scales(
 
     def resolution(variances: Array, share: Any) -> Array:
         # What flows in from other elements may cancel, and leave only its round-off.
-        inflow = (
-            share * matmul(A - diagonal_matrix(decay), safe_sqrt(variances)) / (1 + share * decay)
-        )
-        inflow = jnp.fmin(inflow**2, jnp.where(prior > 0, prior, 1))
+        inflow = share * matmul(A - diagonal_matrix(decay), safe_sqrt(variances))
+        inflow = jnp.fmin((inflow / (1 + share * decay)) ** 2, jnp.where(prior > 0, prior, 1))
         return jnp.minimum(jnp.maximum(jnp.maximum(variances, inflow), least), 1)
 
     return resolution(sizes, 1), resolution
 
 
+def _signal(row: RowModel, x: Array, functions: dict, ends: dict, left: Any) -> Array | None:
+    """The signal within a row. Samples are joined by the share that is `left`, since time is rounded."""
+    if not functions and not ends:
+        return None
+    parts = []
+    for name, sensor in row.sensors(x).items():
+        label = entry_label(row.model, "signal", name)
+        y = ends[name][1] if name in ends else functions[name](row.step.t)
+        y = output_of(y, x.dtype, label)
+        if len(y) != sensor.size:
+            raise ValueError(f"{label} has {len(y)} elements, but its sensor gives {sensor.size}.")
+        if name in ends:
+            # NaN stays out of the product, where it would spoil gradients.
+            absent = jnp.isnan(y) | jnp.isnan(ends[name][0])
+            first, last = (jnp.where(absent, 0, end) for end in ends[name])
+            y = jnp.where(absent, jnp.nan, last - left * sensor.target.subtract(last, first))
+        parts.append(y)
+    return jnp.concatenate(parts)
+
+
 @compiled
-def _integrate(
-    run: Run,
-    functions: dict[str, Callable[[Array], Any]],
-    samples: dict[str, Any],
-    integrator: Integrator,
-) -> Track:
+def _integrate(run: Run, functions: dict, samples: dict, integrator: Integrator) -> Track:
     (run, status), functions = run.prepare(), resolve(functions)
     samples = {name: y.astype(run.dtype) for name, y in samples.items()}
     ends = {name: (jnp.concatenate([y[:1], y[:-1]]), y) for name, y in samples.items()}
     prior = run.model.prior.mean, lazy_cov(run.model.prior).matrix()
 
     def body(state: tuple[Array, Array], row: RowModel, ends: Any) -> tuple[Any, Code, Any]:
-        model, step = row.model, row.step
-
-        def signal(now: Step, left: Any) -> Array | None:
-            """Samples are joined by the share of the row that is `left`, since `now.t` is rounded."""
-            if not functions and not ends:
-                return None
-            parts = []
-            for name, function in sensor_functions(model, now, state[0]).items():
-                label = entry_label(model, "signal", name)
-                y = ends[name][1] if name in ends else functions[name](now.t)
-                y = output_of(y, run.dtype, label)
-                if len(y) != function.size:
-                    raise ValueError(
-                        f"{label} has {len(y)} elements, but its sensor gives {function.size}."
-                    )
-                if name in ends:
-                    # NaN stays out of the product, where it would spoil gradients.
-                    absent = jnp.isnan(y) | jnp.isnan(ends[name][0])
-                    first, last = (jnp.where(absent, 0, end) for end in ends[name])
-                    y = jnp.where(
-                        absent, jnp.nan, last - left * function.target.subtract(last, first)
-                    )
-                parts.append(y)
-            return jnp.concatenate(parts)
-
-        def rates(now: Step, left: Array, state: State) -> State:
-            return _rates(model, now, state[0], state[1], signal(now, left))[:2]
+        def rates(now: Step, left: Array, moments: State) -> State:
+            within = row._replace(step=now)
+            y = _signal(within, state[0], functions, ends, left)
+            return _rates(within, moments[0], moments[1], y)[:2]
 
         def advance() -> tuple[tuple[Array, Array], Code]:
-            code = _rates(model, step, *state, signal(step, 0))[2]
-            (m, P), solved = integrator.across(
-                rates,
-                nan_if_failed(state, code),
-                step,
-                step.dt,
-                *_scales(model, step, *state, prior[1]),
-            )
-            return (normalised(state_space(model), m), P), first_failure(code, solved)
+            code = _rates(row, *state, _signal(row, state[0], functions, ends, 0))[2]
+            start, scales = nan_if_failed(state, code), _scales(row, *state, prior[1])
+            (m, P), solved = integrator.across(rates, start, row.step, row.step.dt, *scales)
+            return (normalised(row.space, m), P), first_failure(code, solved)
 
         state, code = run_if(row.moved, advance, lambda shapes: (state, tree_full(shapes[1], 0)))
         return state, code, gaussian(*state)

@@ -25,20 +25,11 @@ from .._engine.method import AbstractMethod, algorithm_of
 from .._engine.results import AnyBelief, Diagnostics
 from .._engine.row import RowModel
 from .._engine.run import belief_dtype, checked_belief, row_key, start_key
-from .._engine.timeline import as_inputs, check_readings
+from .._engine.timeline import as_inputs
 from .._jax.trees import is_traced, replaced
-from .._model.model import (
-    Model,
-    Readings,
-    by_sensor,
-    check_model,
-    entry_label,
-    has_named_sensors,
-    prepared,
-    sensors_of,
-)
+from .._model.model import Model, Readings, has_named_sensors, prepared
 from .._model.values import Step, per_row_values
-from .arguments import choose_method
+from .arguments import check_start, choose_method, one_row
 
 
 def predict(
@@ -72,7 +63,7 @@ def predict(
         >>> print(belief.mean.round(2), belief.cov.round(2))
         [5.] [[4.]]
     """
-    _check(model, belief)
+    check_start(model, belief)
     if step is None and model.dynamics.continuous:
         raise ValueError(
             f"{type(model.dynamics).__name__} runs in continuous time, so predict needs "
@@ -119,32 +110,10 @@ def update(
         >>> print(belief.mean.round(2), belief.cov.round(2), diagnostics.nis.round(2))
         [1.] [[0.5]] 2.0
     """
-    _check(model, belief)
-    ys, votes = {}, []
-    for name, given in by_sensor(model, y, "y").items():
-        if given is None:
-            ys[name] = None
-            continue
-        label = entry_label(model, "y", name)
-        reading = as_numbers(given, label)
-        if reading.ndim > 1:
-            raise ValueError(f"{label} must be one reading, a vector; got shape {reading.shape}.")
-        ys[name] = reading if reading.ndim else reading.reshape(1)
-        check_readings(ys[name], sensors_of(model)[name].space, label, True)
-        votes.append(given)
-    dtype = belief_dtype(belief, *votes)
+    check_start(model, belief)
+    ys, dtype = one_row(model, belief, y)
     result = _update(replaced(model, prior=belief), method, as_step(step), key, ys, dtype)
     return raise_if_failed(result, result[1].status, throw)
-
-
-def check_belief(belief: Any) -> None:
-    check_type(belief, AbstractBelief, "belief", "a belief such as a Gaussian or a filter's final")
-
-
-def _check(model: Model, belief: Any) -> None:
-    """Equinox takes long to bind a method, so all other checks wait for the one trace."""
-    check_model(model)
-    check_belief(belief)
 
 
 def as_step(step: Step | None) -> Step:
@@ -154,9 +123,8 @@ def as_step(step: Step | None) -> Step:
     t, dt = _as_seconds(t, "step.t"), _as_seconds(dt, "step.dt")
     if not is_traced(dt) and not 0 <= dt < np.inf:
         raise ValueError(f"step.dt must be finite and not negative; got {dt}.")
-    return Step(
-        t, dt, None if u is None else as_inputs(u), k if isinstance(k, jax.Array) else np.int32(k)
-    )
+    k = k if isinstance(k, jax.Array) else np.int32(k)
+    return Step(t, dt, None if u is None else as_inputs(u), k)
 
 
 def _as_seconds(value: Any, name: str) -> Any:
@@ -224,6 +192,5 @@ def _update(
     result = row.algorithm.update(belief, row._replace(ys={name: reading(name) for name in ys}))
     status = status_of(first_failure(code, result.code), step.k)
     belief, log_likelihood = nan_if_failed((result.belief, result.log_likelihood), status.code)
-    return belief, Diagnostics(
-        status, result.reports, result.extras, has_named_sensors(model), log_likelihood
-    )
+    named = has_named_sensors(model)
+    return belief, Diagnostics(status, result.reports, result.extras, named, log_likelihood)

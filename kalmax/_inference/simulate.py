@@ -100,9 +100,8 @@ def simulate(
 
 def simulation_run(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:
     """A run whose draws are independent of those of a random method that has the same key."""
-    return Run(
-        model, None, {}, timeline, jax.random.fold_in(key, 2), False, belief_dtype(model.prior)
-    )
+    key = jax.random.fold_in(key, 2)
+    return Run(model, None, {}, timeline, key, False, belief_dtype(model.prior))
 
 
 @compiled
@@ -126,26 +125,26 @@ def first_state(run: Run, status: Status) -> tuple[Array, Status]:
 
 def simulate_row(before: Array, row: RowModel) -> tuple[Array, dict[str, Array], Code]:
     """The state at this row, and its readings."""
-    model, step = row.model, row.step
+    model, step, space = row.model, row.step, row.space
     assert row.key is not None
     move_key, *keys = jax.random.split(row.key, 1 + len(sensors_of(model)))
 
     def move() -> tuple[Array, Array]:
-        x, code = draw_transition(model.dynamics, move_key, before, step, state_space(model))
+        x, code = draw_transition(model.dynamics, move_key, before, step, space)
         return x, jnp.asarray(first_failure(code, fail_unless(all_finite(x), Cause.PREDICTION)))
 
     x, code = run_if(row.moved, move, lambda shapes: (before, tree_full(shapes[1], 0)))
     functions = {
-        name: raw_sensor_function(sensor, sensor_label(model, name), step, x, state_space(model))
+        name: raw_sensor_function(sensor, sensor_label(model, name), step, x, space)
         for name, sensor in sensors_of(model).items()
     }
     code = first_failure(code, *(function.code for function in functions.values()))
     if model.cross_cov is None:
-        ys = {name: c.draw(key, x) for key, (name, c) in zip(keys, functions.items(), strict=True)}
+        ys = {name: f.draw(key, x) for key, (name, f) in zip(keys, functions.items(), strict=True)}
     else:
         noises = _correlated_noise(keys[0], before, x, functions, row)
         pairs = zip(noises, functions.items(), strict=True)
-        ys = {name: c.target.add(c.noiseless(x), v) for v, (name, c) in pairs}
+        ys = {name: f.target.add(f.noiseless(x), v) for v, (name, f) in pairs}
         code = first_failure(code, fail_unless(all_finite(*noises), Cause.CROSS_COV))
     code = first_failure(code, fail_unless(all_finite(*ys.values()), Cause.SENSOR))
     for name, function in functions.items():
@@ -163,7 +162,7 @@ def _correlated_noise(
     """Each sensor's noise, given the process noise that has just entered the state."""
     model, space, step = row.model, row.space, row.step
     added = [function.added for function in functions.values() if function.added is not None]
-    if len(added) < len(functions) or any(c.noise and c.noise.law for c in functions.values()):
+    if len(added) < len(functions) or any(f.noise and f.noise.law for f in functions.values()):
         raise ValueError(
             "To simulate with cross_cov, every sensor's noise must be additive and Gaussian."
         )

@@ -100,25 +100,23 @@ def _transform(
     f: Any, belief: Any, method: Any, source: AbstractSpace, target: AbstractSpace, key: Any
 ) -> Moments:
     (f, belief), rule = resolve((f, belief)), kalman_of(method).rule
-    x, lazy = belief.mean, lazy_cov(belief)
+    x, P = belief.mean, lazy_cov(belief)
 
     def function(x: Array, _: Array | None) -> Array:
         return output_of(f(x), x.dtype, "f")
 
     size = output_size(function, "f", x, None)
     check_point_size(target, size, "The result of f")
-    silence = LazyCovariance.of(jnp.zeros(tangent_size(target, size), x.dtype))
-    noisy = NoisyFunction(function, None, silence, size, source, target)
-    value, slope, residual = rule.linearize(noisy, x, lazy, key)
-    cov = symmetrise((lazy.mapped(slope) + residual).matrix())
+    no_noise = LazyCovariance.of(jnp.zeros(tangent_size(target, size), x.dtype))
+    noisy = NoisyFunction(function, None, no_noise, size, source, target)
+    value, slope, residual = rule.linearize(noisy, x, P, key)
+    cov = symmetrise((P.mapped(slope) + residual).matrix())
     code = first_failure(
-        fail_unless(is_valid(belief) & all_finite(lazy.limit_variances()), Cause.PRIOR),
+        fail_unless(is_valid(belief) & all_finite(P.limit_variances()), Cause.PRIOR),
         fail_unless(all_finite(value, cov), Cause.NOT_FINITE),
-        rule.fault(x, lazy),
+        rule.fault(x, P),
         0 if residual.negative is None else fail_unless(is_covariance(cov), Cause.INDEFINITE),
     )
     offset = value - matmul(slope, x) if is_flat(source) and is_flat(target) else None
-    mean, cross_cov = normalised(target, value), lazy.times(slope.T)
-    return Moments(
-        status_of(code), mean, cov, cross_cov, slope, offset, symmetrise(residual.matrix())
-    )
+    mean, residual_cov = normalised(target, value), symmetrise(residual.matrix())
+    return Moments(status_of(code), mean, cov, P.times(slope.T), slope, offset, residual_cov)

@@ -18,6 +18,8 @@ from .rules.sigma_points import AbstractSigmaPointRule, SigmaPoints
 from .rules.taylor import FirstOrder, SecondOrder
 from .rules.unscented import Unscented
 
+Gain = Numbers | PerRow | dict[str, Any]
+
 
 class KF(AbstractGaussianMethod):
     """The Kalman filter, which is exact for a linear model and refuses any other.
@@ -41,9 +43,7 @@ class KF(AbstractGaussianMethod):
     """
 
     _rule = FirstOrder()
-
-    def _algorithm(self) -> KalmanAlgorithm:
-        return dataclasses.replace(super()._algorithm(), linear_only=True)
+    _linear_only = True
 
 
 class EKF(AbstractGaussianMethod):
@@ -282,9 +282,6 @@ class SigmaPointFilter(AbstractGaussianMethod):
     @property
     def _rule(self) -> AbstractRule:
         return SigmaPoints(self.rule)
-
-
-Gain = Numbers | PerRow | dict[str, Any]
 
 
 def _as_gains(K: Any) -> Any:

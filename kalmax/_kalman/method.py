@@ -53,6 +53,7 @@ class AbstractGaussianMethod(AbstractMethod):
         default=(), static=True, kw_only=True, converter=_as_indices
     )
     _rule: eqx.AbstractVar[AbstractRule]
+    _linear_only = False
 
     def __check_init__(self) -> None:
         if self.form not in FORMS:
@@ -62,8 +63,9 @@ class AbstractGaussianMethod(AbstractMethod):
             raise ValueError(f"fading must be at least 1; got {self.fading}.")
 
     def _algorithm(self) -> KalmanAlgorithm:
+        name, form = type(self).__name__, FORMS[self.form]
         options = self.iterations, self.damping, self.fading, self.consider
-        return KalmanAlgorithm(type(self).__name__, self._rule, FORMS[self.form], *options)
+        return KalmanAlgorithm(name, self._rule, form, *options, linear_only=self._linear_only)
 
 
 def kalman_of(method: AbstractGaussianMethod) -> KalmanAlgorithm:

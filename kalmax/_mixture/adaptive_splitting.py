@@ -1,6 +1,7 @@
 """More components, where a function bends too much across one for a Gaussian to follow it."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._base.spaces import AbstractSpace
 from .._distributions.belief import lazy_cov
 from .._distributions.mixture import Mixture, component_covs, mixture
 from .._distributions.splitting import Pieces
@@ -29,53 +29,44 @@ _DIRECTIONS = 3
 # Splitting into `count` leaves pieces about this over `count` times as wide.
 _NARROWING = 4
 
-Probe = Callable[[Array, LazyCovariance], tuple[Float[Array, "m n"], LazyCovariance]]
+Probe = Callable[[RowModel, Array, LazyCovariance], tuple[Float[Array, "m n"], LazyCovariance]]
 """A function's slope at a point, and the covariance against which its errors are judged."""
 
 
-def dynamics_probe(row: RowModel) -> Probe:
-    def probe(x: Array, P: LazyCovariance) -> tuple[Array, LazyCovariance]:
-        dynamics = row.model.dynamics
-        (_, F, Q), _ = linearized_transition(dynamics, first_order, x, P, row.step, row.space)
-        return F, P.mapped(F) + Q
-
-    return probe
+def dynamics_probe(row: RowModel, x: Array, P: LazyCovariance) -> tuple[Array, LazyCovariance]:
+    (_, F, Q), _ = linearized_transition(row.model.dynamics, first_order, x, P, row.step, row.space)
+    return F, P.mapped(F) + Q
 
 
-def sensor_probe(row: RowModel) -> Probe:
-    def probe(x: Array, P: LazyCovariance) -> tuple[Array, LazyCovariance]:
-        readings = ReadingStack(row.readings(x))
-        _, H, R = first_order(readings.function(x.dtype), x, P)
-        return LinearizedMeasurement(H, R, H[:, 0]).masked(readings.present)[:2]
-
-    return probe
+def sensor_probe(row: RowModel, x: Array, P: LazyCovariance) -> tuple[Array, LazyCovariance]:
+    readings = ReadingStack(row.readings(x))
+    _, H, R = first_order(readings.function(x.dtype), x, P)
+    return LinearizedMeasurement(H, R, H[:, 0]).masked(readings.present)[:2]
 
 
-def refined(form: AbstractForm, belief: Mixture, probe: Probe, tolerance: float) -> Mixture:
+def split_where_nonlinear(
+    form: AbstractForm, belief: Mixture, probe: Probe, row: RowModel, tolerance: float
+) -> Mixture:
     """The mixture in `ROOM` times the places, split until its errors are within the tolerance."""
     space, size = belief.space, ROOM * len(belief.means)
 
     def once(belief: Mixture, passes_left: Array) -> tuple[Mixture, None]:
         factors = jax.vmap(LazyCovariance.lower)(component_covs(belief))
-        errors, directions = jax.vmap(lambda *a: _bends(probe, space, *a))(belief.means, factors)
+        errors, directions = jax.vmap(partial(_nonlinearity, probe, row))(belief.means, factors)
         counts = _counts(lax.stop_gradient(belief.log_weights), errors / tolerance, passes_left)
         pieces = Pieces.of(counts, size, factors.dtype)
         laid = pieces.laid(space, belief.means, factors, directions)
         packed = jax.vmap(lambda piece: form.pack(piece.mean, lazy_cov(piece)))(laid)
-        parts = jax.vmap(tree_where)(
-            counts[pieces.parent] > 1, packed, take(belief.components, pieces.parent)
-        )
+        parents = take(belief.components, pieces.parent)
+        parts = jax.vmap(tree_where)(counts[pieces.parent] > 1, packed, parents)
         return mixture(belief.log_weights[pieces.parent] + pieces.log_share, parts, space), None
 
-    passes = np.arange(
-        min(take(component_covs(belief), 0).size, _DIRECTIONS), 0, -1, dtype=np.int32
-    )
-    return fold(once, resized(form, belief, size), passes, unroll=False)[0]
+    passes = min(take(component_covs(belief), 0).size, _DIRECTIONS)
+    countdown = np.arange(passes, 0, -1, dtype=np.int32)
+    return fold(once, resized(form, belief, size), countdown, unroll=False)[0]
 
 
-def _bends(
-    probe: Probe, space: AbstractSpace, mean: Array, L: Array
-) -> tuple[Float[Array, " directions"], Float[Array, " n"]]:
+def _nonlinearity(probe: Probe, row: RowModel, mean: Array, L: Array) -> tuple[Array, Array]:
     """The linearisation error along the worst directions, in deviations, and the worst direction.
 
     It comes from how the slope changes one deviation out along each axis. Each side counts on its
@@ -83,22 +74,21 @@ def _bends(
     """
     n, cov = len(L), LazyCovariance.of_columns(L, triangular=True)
     steps = jnp.concatenate([jnp.zeros_like(L[:1]), L.T, -L.T])
-    slopes, judges = jax.vmap(lambda step: probe(space.add(mean, step), cov))(steps)
+    slopes, noises = jax.vmap(lambda step: probe(row, row.space.add(mean, step), cov))(steps)
     # An exact sensor makes any bend count.
     least = round_off(L) * cov.mapped(slopes[0]).variances()
-    W = whitener(take(judges, 0).matrix() + diagonal_matrix(least))
+    W = whitener(take(noises, 0).matrix() + diagonal_matrix(least))
     changes = jax.vmap(lambda slope: matmul(matmul(W, slope - slopes[0]), L))(slopes[1:])
     changes = lax.stop_gradient(jnp.where(jnp.isfinite(changes), changes, 0)).reshape(2, n, -1)
     variances, axes = jnp.linalg.eigh((gram(changes[0]) + gram(changes[1])) / 4)
     return jnp.sqrt(jnp.maximum(variances[::-1][:_DIRECTIONS], 0)), axes[:, -1]
 
 
-def _counts(
-    log_weights: Float[Array, " count"],
-    excess: Float[Array, "count directions"],
-    passes_left: Array,
-) -> Int[Array, " count"]:
-    """The pieces for each component's worst direction, with room left for its other ones."""
+def _counts(log_weights: Array, excess: Array, passes_left: Array) -> Int[Array, " count"]:
+    """The pieces for each component's worst direction, with room left for its other ones.
+
+    `excess[i, j]` is the error of component `i` along its direction `j`, over the tolerance.
+    """
     live, size = log_weights != -jnp.inf, len(log_weights)
     in_reach = jnp.arange(excess.shape[1], dtype=jnp.int32) < passes_left
     bent = live[:, None] & in_reach[None, :] & (excess > 1)

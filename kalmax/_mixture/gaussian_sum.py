@@ -1,6 +1,5 @@
 """The Gaussian sum filter of Alspach and Sorenson (1972)."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -14,16 +13,15 @@ from .._base.spaces import is_flat
 from .._base.status import Code, nan_if_failed
 from .._distributions.belief import AbstractBelief
 from .._distributions.mixture import MAX_COMPONENTS, Mixture, as_mixture, mixture
-from .._engine.method import AbstractAlgorithm, AbstractMethod
+from .._engine.method import AbstractMethod
 from .._engine.row import RowModel, UpdateResult
-from .._jax.trees import replaced, tree_where
-from .._kalman.algorithm import KalmanAlgorithm
+from .._jax.trees import tree_where
 from .._kalman.method import AbstractGaussianMethod, kalman_of
 from .._model.dynamics import is_one_function
 from .._model.mixture_noise import laws_within, mixture_of, with_branch
 from .._model.model import Model, sensors_of, state_space
-from .adaptive_splitting import ROOM, dynamics_probe, refined, sensor_probe
-from .bank import Bank, as_component, check_proper, flattened, worst
+from .adaptive_splitting import ROOM, dynamics_probe, sensor_probe, split_where_nonlinear
+from .bank import AbstractBankAlgorithm, Bank, as_component, for_each_pair, live_failure
 from .runnalls import pruned, resized
 
 _USUAL_COMPONENTS = 16
@@ -87,27 +85,18 @@ class MixtureFilter(AbstractMethod):
             raise ValueError(f"split must be True, False or a positive tolerance; got {split}.")
 
     def _algorithm(self) -> "_GaussianSum":
-        return _GaussianSum(self)
+        return _GaussianSum(self, kalman_of(self.component))
 
 
-@dataclasses.dataclass
-class _GaussianSum(AbstractAlgorithm):
+class _GaussianSum(AbstractBankAlgorithm):
     method: MixtureFilter
-
-    @property
-    def component(self) -> KalmanAlgorithm:
-        return kalman_of(self.method.component)
-
-    @property
-    def random(self) -> bool:
-        return self.component.random
 
     def _size(self, belief: AbstractBelief) -> int:
         return self.method.max_components or max(_count(belief), _USUAL_COMPONENTS)
 
     def check(self, model: Model, belief: AbstractBelief) -> None:
-        check_proper(belief, "MixtureFilter")
-        self.component.check(model, belief)
+        super().check(model, belief)
+        self.kalman.check(model, belief)
         moves = _count(mixture_of(model.dynamics))
         reads = math.prod(_count(mixture_of(sensor)) for sensor in sensors_of(model).values())
         if model.cross_cov is not None and (moves * reads > 1 or self.method.split):
@@ -128,52 +117,43 @@ class _GaussianSum(AbstractAlgorithm):
             )
 
     def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Mixture, Code]:
-        whole = as_mixture(belief, state_space(model))
-        packed, codes = jax.vmap(lambda one: self.component.start(model, one, key))(
-            whole.components
-        )
-        whole = replaced(whole, components=packed)
-        if len(whole.means) > self._size(belief):
+        whole, codes = self.start_each(model, as_mixture(belief, state_space(model)), key)
+        if len(whole.means) > (size := self._size(belief)):
             whole = pruned(whole, self.method.prune)
-        started = resized(self.component.form, whole, self._size(belief))
-        return started, worst(codes, whole.log_weights)
+        return resized(self.kalman.form, whole, size), live_failure(codes, whole.log_weights)
 
     def predict(self, belief: Mixture, row: RowModel) -> tuple[Mixture, Code]:
-        model = row.model
-        size, law = len(belief.means), mixture_of(model.dynamics)
-        if self.method.split and not (model.dynamics.linear and is_flat(state_space(model))):
-            belief = refined(self.component.form, belief, dynamics_probe(row), self.method.split)
+        size, dynamics, split = len(belief.means), row.model.dynamics, self.method.split
+        if split and not (dynamics.linear and is_flat(row.space)):
+            belief = split_where_nonlinear(self.kalman.form, belief, dynamics_probe, row, split)
 
-        def move(one: Any, branch: Array | None = None) -> tuple[Any, Code]:
-            dynamics = model.dynamics if branch is None else with_branch(model.dynamics, branch)
-            return self.component.predict(one, row.with_model(dynamics=dynamics))
+        def move(one: Any, branch: Array) -> tuple[Any, Code]:
+            return self.kalman.predict(one, row.with_model(dynamics=with_branch(dynamics, branch)))
 
         logs = belief.log_weights
-        if law is None:
-            moved, codes = jax.vmap(move)(belief.components)
+        if (law := mixture_of(dynamics)) is None:
+            moved, codes = jax.vmap(lambda one: self.kalman.predict(one, row))(belief.components)
         else:
-            pairs = jax.vmap(jax.vmap(move, (None, 0)), (0, None))
-            moved, codes = flattened(pairs(belief.components, jnp.arange(len(law.means))))
-            logs = flattened(logs[:, None] + law.log_weights[None, :])
-        code = worst(codes, logs)
+            moved, codes = for_each_pair(move, belief.components, jnp.arange(len(law.means)))
+            logs = for_each_pair(jnp.add, logs, law.log_weights)
+        code = live_failure(codes, logs)
         return self._reduced(mixture(logs, moved, belief.space), size, code), code
 
     def update(self, belief: Mixture, row: RowModel) -> UpdateResult:
-        fine = belief
-        if self.method.split and not row.model.linear:
-            fine = refined(self.component.form, belief, sensor_probe(row), self.method.split)
-        result = Bank.branching(self.component, row, fine).update()
+        fine, split = belief, self.method.split
+        if split and not row.model.linear:
+            fine = split_where_nonlinear(self.kalman.form, belief, sensor_probe, row, split)
+        result = Bank.branching(self.kalman, row, fine).update()
         posterior = self._reduced(result.belief, len(belief.means), result.code)
-        heard = jnp.concatenate([report.used for report in result.reports.values()]).any()
-        return result._replace(belief=tree_where(heard, posterior, belief))
+        used = jnp.concatenate([report.used for report in result.reports.values()])
+        return result._replace(belief=tree_where(used.any(), posterior, belief))
 
     def expect(self, belief: Mixture, row: RowModel) -> tuple[dict[str, Any], Code]:
-        return Bank.branching(self.component, row, belief).expect()
+        return Bank.branching(self.kalman, row, belief).expect()
 
     def _reduced(self, belief: Mixture, size: int, code: Code) -> Mixture:
-        return nan_if_failed(
-            resized(self.component.form, pruned(belief, self.method.prune), size), code
-        )
+        belief = pruned(belief, self.method.prune)
+        return nan_if_failed(resized(self.kalman.form, belief, size), code)
 
 
 def _count(belief: AbstractBelief | None) -> int:

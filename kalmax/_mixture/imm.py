@@ -1,6 +1,5 @@
 """The interacting multiple model filter of Blom and Bar-Shalom (1988)."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -15,16 +14,15 @@ from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.mixture import Mixture, component_covs, mixture
 from .._distributions.weighted import are_weights, as_weights, centred, log_of, normalise
-from .._engine.method import AbstractAlgorithm, AbstractMethod
+from .._engine.method import AbstractMethod
 from .._engine.row import RowModel, UpdateResult
 from .._jax.trees import assembled, is_traced, replaced, take
-from .._kalman.algorithm import KalmanAlgorithm
 from .._kalman.method import AbstractGaussianMethod, kalman_of
 from .._linalg import LazyCovariance
 from .._model.dynamics import AbstractDynamics
 from .._model.model import Model, state_space
 from .._model.values import Value, as_matrix, is_per_row, matrix_at
-from .bank import Bank, as_component, check_proper
+from .bank import AbstractBankAlgorithm, Bank, as_component
 
 _MAX_MODES = 64
 # How far from 1 a row of the transition matrix may sum: enough for values typed with two digits.
@@ -96,97 +94,76 @@ class IMM(AbstractMethod):
         return replaced(self, transition=chain, probabilities=shares(self.probabilities))
 
     def _algorithm(self) -> "_IMMAlgorithm":
-        return _IMMAlgorithm(self)
+        return _IMMAlgorithm(self, kalman_of(self.component))
 
 
-@dataclasses.dataclass
-class _IMMAlgorithm(AbstractAlgorithm):
+class _IMMAlgorithm(AbstractBankAlgorithm):
     method: IMM
 
-    @property
-    def component(self) -> KalmanAlgorithm:
-        return kalman_of(self.method.component)
-
-    @property
-    def random(self) -> bool:
-        return self.component.random
-
     def check(self, model: Model, belief: AbstractBelief) -> None:
-        check_proper(belief, "IMM")
+        super().check(model, belief)
         for dynamics in self.method.dynamics:
-            self.component.check(replaced(model, dynamics=dynamics), belief)
+            self.kalman.check(replaced(model, dynamics=dynamics), belief)
             if dynamics.continuous and not model.dynamics.continuous:
                 raise ValueError(
                     "A mode of IMM runs in continuous time, so the model's own dynamics must too. "
                     "Give the model one of the continuous modes."
                 )
-        if isinstance(belief, Modes) and (count := belief.means.shape[-2]) != len(
-            self.method.dynamics
-        ):
+        count = len(self.method.dynamics)
+        if isinstance(belief, Modes) and (given := belief.log_weights.shape[-1]) != count:
             raise ValueError(
-                f"The belief comes from an IMM of {count} modes, but this one "
-                f"has {len(self.method.dynamics)}. Start from kalmax.Gaussian(belief.mean, belief.cov)."
+                f"The belief comes from an IMM of {given} modes, but this one has {count}. Start "
+                "from kalmax.Gaussian(belief.mean, belief.cov)."
             )
 
     def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Modes, Code]:
-        def start(one: Any) -> tuple[Any, Code]:
-            return self.component.start(model, one, key)
-
         if isinstance(belief, Modes):
-            components, codes = jax.vmap(start)(belief.components)
-            return replaced(belief, components=components), jnp.max(codes)
-        (one, code), probabilities = (
-            start(belief),
-            self.method.probabilities.astype(belief.mean.dtype),
-        )
+            belief, codes = self.start_each(model, belief, key)
+            return belief, jnp.max(codes)
+        one, code = self.kalman.start(model, belief, key)
+        probabilities = self.method.probabilities.astype(belief.mean.dtype)
         components = jax.vmap(lambda _: one)(probabilities)
         code = first_failure(code, fail_unless(are_weights(probabilities), Cause.WEIGHTS))
         return _modes(mixture(log_of(probabilities), components, state_space(model))), code
 
     def predict(self, belief: Modes, row: RowModel) -> tuple[Modes, Code]:
+        """Mix the modes into a start for each, then move each by its own dynamics."""
         count, dtype = len(self.method.dynamics), belief.log_weights.dtype
         chain = matrix_at(self.method.transition, row.step, dtype, "transition", (count, count))
         arrivals = (belief.log_weights[:, None] + log_of(chain)).T
         # A mode that nothing leads to follows the whole belief, ready for when something does.
         unreached = jnp.max(arrivals, axis=1) == -jnp.inf
         sources = jnp.where(unreached[:, None], belief.log_weights[None, :], arrivals)
-        sources, logs = jax.vmap(normalise)(sources)
-        mixed = jax.vmap(lambda logs: self._merged(mixture(logs, belief.components, belief.space)))(
-            sources
-        )
-        moves = []
+        mixing, logs = jax.vmap(normalise)(sources)
+        mixed = jax.vmap(self._mixed, (None, 0))(belief, mixing)
+        moves, code = [], fail_unless(are_weights(chain), Cause.WEIGHTS)
         for mode, dynamics in enumerate(self.method.dynamics):
             with noting(f"This concerns mode {mode} of the IMM."):
-                own = row.with_model(dynamics=dynamics)
-                moves.append(self.component.predict(take(mixed, mode), own))
-        moved = jax.tree.map(lambda *each: jnp.stack(each), *(one for one, _ in moves))
-        code = first_failure(
-            fail_unless(are_weights(chain), Cause.WEIGHTS), *(code for _, code in moves)
-        )
+                one, own = self.kalman.predict(take(mixed, mode), row.with_model(dynamics=dynamics))
+            moves, code = [*moves, one], first_failure(code, own)
+        moved = jax.tree.map(lambda *each: jnp.stack(each), *moves)
         if callable(self.method.transition):
             code = first_failure(code, fail_unless(~_improper(chain).any(), Cause.TRANSITION))
         return _modes(mixture(jnp.where(unreached, -jnp.inf, logs), moved, belief.space)), code
 
-    def _merged(self, whole: Mixture) -> Any:
-        """One Gaussian with the mixture's moments. A factored form stays in factors throughout."""
-        form, weights = self.component.form, whole.weights
+    def _mixed(self, belief: Modes, log_weights: Float[Array, " modes"]) -> Any:
+        """One Gaussian with the moments of the modes so weighed. A factored form stays in factors."""
+        form, whole = self.kalman.form, mixture(log_weights, belief.components, belief.space)
         if not form.factored:
             return form.pack(whole.mean, lazy_cov(whole))
-        mean, offsets = centred(whole.space, whole.means, weights)
-        columns = [jax.vmap(LazyCovariance.columns)(component_covs(whole)), offsets[:, :, None]]
-        columns = jnp.concatenate(columns, axis=2)
-        shares = jnp.repeat(weights, columns.shape[2])
-        return form.pack(
-            mean, LazyCovariance.of_columns(jnp.concatenate(list(columns), axis=1), shares)
-        )
+        mean, offsets = centred(whole.space, whole.means, whole.weights)
+        factors = jax.vmap(LazyCovariance.columns)(component_covs(whole))
+        blocks = jnp.concatenate([factors, offsets[:, :, None]], axis=2)
+        shares = jnp.repeat(whole.weights, blocks.shape[2])
+        return form.pack(mean, LazyCovariance.of_columns(jnp.hstack(list(blocks)), shares))
 
     def update(self, belief: Modes, row: RowModel) -> UpdateResult:
-        result = Bank(self.component, row, belief, {}).update()
+        result = Bank(self.kalman, row, belief, {}).update()
         posterior = nan_if_failed(_modes(result.belief), result.code)
         return result._replace(belief=posterior, extras={"mode_probabilities": posterior.weights})
 
     def expect(self, belief: Modes, row: RowModel) -> tuple[dict[str, Any], Code]:
-        return Bank(self.component, row, belief, {}).expect()
+        return Bank(self.kalman, row, belief, {}).expect()
 
 
 def _modes(belief: Mixture) -> Modes:
@@ -208,8 +185,7 @@ def _check_transition(transition: Any, count: int) -> None:
     if is_traced(chain):
         return
     rows = np.asarray(chain).reshape(-1, count)
-    bad = _improper(rows)
-    if bad.any():
+    if (bad := _improper(rows)).any():
         raise ValueError(
             "Each row of transition must hold probabilities that sum to 1, with transition[i, j] "
             f"that of moving from mode i to mode j; got the row {rows[bad][0]}."

@@ -43,7 +43,7 @@ def _merged(form: AbstractForm, belief: Mixture, size: int) -> Mixture:
     space, logs, means = belief.space, belief.log_weights, belief.means
     covs, live = jax.vmap(LazyCovariance.matrix)(component_covs(belief)), logs > -jnp.inf
     scale = lazy_cov(belief).variances()
-    leader = _leaders(*lax.stop_gradient((space, _Parts(logs, means, covs), scale)), size)
+    leader = _leaders(*lax.stop_gradient((space, _Moments(logs, means, covs), scale)), size)
     leads = live & (leader == jnp.arange(len(logs), dtype=leader.dtype))
     first = jnp.nonzero(leads, size=size, fill_value=jnp.argmax(logs))[0]
     group = jnp.where(live, jnp.cumsum(leads)[leader] - 1, 0)
@@ -66,28 +66,28 @@ def _merged(form: AbstractForm, belief: Mixture, size: int) -> Mixture:
     return mixture(jnp.where(members > 0, top + jnp.log(sums), -jnp.inf), components, space)
 
 
-class _Parts(NamedTuple):
+class _Moments(NamedTuple):
     log_weight: Array
     mean: Array
     cov: Array
 
-    def joined(self, other: "_Parts", space: AbstractSpace) -> "_Parts":
+    def joined(self, other: "_Moments", space: AbstractSpace) -> "_Moments":
         log_weight = jnp.logaddexp(self.log_weight, other.log_weight)
         a, b = jnp.exp(self.log_weight - log_weight), jnp.exp(other.log_weight - log_weight)
         gap = space.subtract(other.mean, self.mean)
         cov = a * self.cov + b * other.cov + a * b * outer(gap, gap)
-        return _Parts(log_weight, space.add(self.mean, b * gap), cov)
+        return _Moments(log_weight, space.add(self.mean, b * gap), cov)
 
 
 class _Search(NamedTuple):
-    parts: _Parts
-    own: Float[Array, " count"]  # each weight times its log-determinant
+    parts: _Moments
+    own: Float[Array, " count"]  # each one's weighted entropy
     bound: Float[Array, " count"]  # on the cost of each one's cheapest merge; infinite once gone
     partner: Int[Array, " count"]  # in that merge, or -1 if it must be looked for again
     leader: Int[Array, " count"]
 
 
-def _leaders(space: AbstractSpace, parts: _Parts, scale: Array, size: int) -> Int[Array, " count"]:
+def _leaders(space: AbstractSpace, parts: _Moments, scale: Array, size: int) -> Array:
     """The component that each joins, if the cheapest pair merges until `size` are left.
 
     The cost is Runnalls' bound on the Kullback-Leibler divergence. No table of all pairs is kept:
@@ -97,19 +97,19 @@ def _leaders(space: AbstractSpace, parts: _Parts, scale: Array, size: int) -> In
     # A direction with no variance counts as equally thin in every component.
     thinnest = jnp.where(scale > 0, round_off(scale) * jnp.sqrt(scale), 1)
 
-    def bulk(part: _Parts) -> Array:
+    def entropy(part: _Moments) -> Array:
+        """A weight times its Gaussian's entropy, less a constant that cancels in each cost."""
         pivots = jnp.maximum(diagonal(cholesky(part.cov)), thinnest)
         return jnp.exp(part.log_weight) * total(jnp.log(pivots / thinnest))
 
-    def look(search: _Search, i: Array) -> _Search:
+    def find_partner(search: _Search, i: Array) -> _Search:
         one = take(search.parts, i)
-        costs = jax.vmap(lambda other: bulk(one.joined(other, space)))(search.parts)
+        costs = jax.vmap(lambda other: entropy(one.joined(other, space)))(search.parts)
         costs = jnp.nan_to_num(costs - search.own - search.own[i])
         costs = jnp.where((search.bound == jnp.inf) | (indices == i), jnp.inf, costs)
         j = jnp.argmin(costs).astype(jnp.int32)
-        return search._replace(
-            bound=search.bound.at[i].set(costs[j]), partner=search.partner.at[i].set(j)
-        )
+        bound, partner = search.bound.at[i].set(costs[j]), search.partner.at[i].set(j)
+        return search._replace(bound=bound, partner=partner)
 
     def merge(search: _Search, i: Array) -> _Search:
         j = search.partner[i]
@@ -118,7 +118,7 @@ def _leaders(space: AbstractSpace, parts: _Parts, scale: Array, size: int) -> In
         stale = (search.partner == i) | (search.partner == j) | (indices == i)
         return _Search(
             jax.tree.map(lambda stack, new: stack.at[i].set(new), search.parts, both),
-            search.own.at[i].set(bulk(both)),
+            search.own.at[i].set(entropy(both)),
             search.bound.at[i].set(-jnp.inf).at[j].set(jnp.inf),
             jnp.where(stale, -1, search.partner),
             jnp.where(search.leader == j, i, search.leader),
@@ -126,8 +126,8 @@ def _leaders(space: AbstractSpace, parts: _Parts, scale: Array, size: int) -> In
 
     def advance(search: _Search) -> _Search:
         i = jnp.argmin(search.bound).astype(jnp.int32)
-        return lax.cond(search.partner[i] < 0, look, merge, search, i)
+        return lax.cond(search.partner[i] < 0, find_partner, merge, search, i)
 
     bound = jnp.where(parts.log_weight > -jnp.inf, -jnp.inf, jnp.full_like(scale[0], jnp.inf))
-    start = _Search(parts, jax.vmap(bulk)(parts), bound, jnp.full_like(indices, -1), indices)
+    start = _Search(parts, jax.vmap(entropy)(parts), bound, jnp.full_like(indices, -1), indices)
     return lax.while_loop(lambda s: jnp.sum(s.bound < jnp.inf) > size, advance, start).leader

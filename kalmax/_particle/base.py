@@ -1,6 +1,7 @@
 """What the particle and ensemble filters share."""
 
-from typing import Any
+import dataclasses
+from typing import Any, ClassVar
 
 from .._base.causes import Cause
 from .._base.status import Code, fail_unless, first_failure
@@ -11,17 +12,15 @@ from .._engine.row import RowModel
 from .._linalg import all_finite
 from .._model.model import Model, sensor_label, sensors_of
 from .innovations import PredictedReadings
-from .propagation import SEEING, key_for
+from .propagation import MEASURING, key_for
 
 
+@dataclasses.dataclass
 class AbstractParticleAlgorithm(AbstractAlgorithm):
     """An algorithm whose belief is `Particles`."""
 
     method: Any
-
-    @property
-    def random(self) -> bool:
-        return True
+    random: ClassVar[bool] = True
 
     def check(self, model: Model, belief: AbstractBelief) -> None:
         name = type(self.method).__name__
@@ -40,7 +39,7 @@ class AbstractParticleAlgorithm(AbstractAlgorithm):
     def expect(self, belief: Particles, row: RowModel) -> tuple[dict[str, Any], Code]:
         moments, codes = {}, []
         for index, (name, function) in enumerate(row.sensors(belief.mean).items()):
-            image = PredictedReadings.of(function, belief, key_for(row, SEEING, index))
-            moments[name] = image.mean, image.covariance().matrix()
+            predicted = PredictedReadings.of(function, belief, key_for(row, MEASURING, index))
+            moments[name] = predicted.mean, predicted.covariance().matrix()
             codes += [function.code, fail_unless(all_finite(*moments[name]), Cause.SENSOR)]
         return moments, first_failure(*codes)

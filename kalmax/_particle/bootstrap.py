@@ -1,20 +1,17 @@
 """The bootstrap particle filter of Gordon, Salmond and Smith (1993)."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
-from scipy.special import chdtri
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.arrays import as_setting, check_count, check_size
 from .._base.causes import Cause
-from .._base.spaces import is_flat, normalised
+from .._base.spaces import is_flat
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import gaussian
@@ -24,25 +21,27 @@ from .._engine.method import AbstractMethod, SmoothingOptions
 from .._engine.results import Paths, SmoothResult
 from .._engine.row import RowModel, UpdateResult
 from .._engine.run import Run
-from .._jax.trees import run_if, tree_full
-from .._linalg import LazyCovariance, all_finite, symmetrise, total
+from .._linalg import LazyCovariance, symmetrise, total
 from .._model.gates import SigmaGate
 from .._model.mixture_noise import law_of
 from .._model.model import Model, by_sensor, sensor_label, sensors_of, state_space
-from .._model.noisy_function import output_of
-from .._model.sensors import Reading
-from .._model.values import Step, as_function
+from .._model.values import as_function
 from .backward_sampling import run_particle_paths, run_particle_smoother
 from .base import AbstractParticleAlgorithm
-from .densities import noise_density, one_number
-from .innovations import assessed
-from .propagation import MOVING, RESAMPLING, SEEING, draw_points, key_for, propagate
+from .densities import noise_likelihoods, user_likelihoods
+from .innovations import compare_reading
+from .propagation import (
+    MEASURING,
+    RESAMPLING,
+    draw_points,
+    key_for,
+    propagate,
+    propagate_by_sampler,
+)
 from .resampling import SCHEMES, resample
 
 _MAX_PARTICLES = 10_000_000
 _USUAL_PATHS = 1000
-# A particle does not explain a reading that it makes rarer than this.
-_UNEXPLAINED = 1e-6
 
 
 class ParticleFilter(AbstractMethod):
@@ -130,14 +129,12 @@ class ParticleFilter(AbstractMethod):
         return _Bootstrap(self)
 
 
-@dataclasses.dataclass
 class _Bootstrap(AbstractParticleAlgorithm):
     method: ParticleFilter
 
     def _likelihoods(self, model: Model) -> dict[str, Any]:
-        if self.method.log_likelihood is None:
-            return {}
-        return by_sensor(model, self.method.log_likelihood, "log_likelihood", partial=True)
+        given = self.method.log_likelihood
+        return {} if given is None else by_sensor(model, given, "log_likelihood", partial=True)
 
     def check(self, model: Model, belief: AbstractBelief) -> None:
         super().check(model, belief)
@@ -158,73 +155,58 @@ class _Bootstrap(AbstractParticleAlgorithm):
                 )
 
     def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Particles, Code]:
-        if isinstance(belief, Particles) and len(belief.points) == self.method.particles:
-            return particles(belief.points, belief.log_weights, state_space(model)), 0
-        check_size(particles=self.method.particles, states=belief.mean.size)
-        points, scores, code = draw_points(key, belief, state_space(model), self.method.particles)
-        return particles(
-            points, _scored(scores - math.log(self.method.particles)), state_space(model)
-        ), code
+        count, space = self.method.particles, state_space(model)
+        if isinstance(belief, Particles) and len(belief.points) == count:
+            return particles(belief.points, belief.log_weights, space), 0
+        check_size(particles=count, states=belief.mean.size)
+        points, scores, code = draw_points(key, belief, space, count)
+        return particles(points, _scored(scores - math.log(count)), space), code
 
     def ancestors(self, belief: Particles, row: RowModel) -> tuple[Int[Array, " count"], Array]:
         """The parent of each of this row's particles, and the log weights that they inherit."""
-        count, logs = self.method.particles, belief.log_weights
+        count, threshold, logs = self.method.particles, self.method.threshold, belief.log_weights
 
-        def renewed() -> tuple[Array, Array]:
-            indices = resample(
-                key_for(row, RESAMPLING), belief.weights, count, self.method.resampling
-            )
+        def resampled() -> tuple[Array, Array]:
+            key = key_for(row, RESAMPLING)
+            indices = resample(key, belief.weights, count, self.method.resampling)
             return indices, _scored(score(logs[indices]) - math.log(count))
 
         def kept() -> tuple[Array, Array]:
             return jnp.arange(count, dtype=jnp.int32), logs
 
-        if self.method.threshold in (0, 1):
-            return renewed() if self.method.threshold else kept()
-        return lax.cond(effective_size(belief) < self.method.threshold * count, renewed, kept)
+        if threshold in (0, 1):
+            return resampled() if threshold else kept()
+        return lax.cond(effective_size(belief) < threshold * count, resampled, kept)
 
     def predict(self, belief: Particles, row: RowModel) -> tuple[Particles, Code]:
         indices, logs = self.ancestors(belief, row)
-        points, space = belief.points[indices], belief.space
-        if self.method.sampler is None:
-            points, scores, code = propagate(points, row)
-            return particles(
-                points, logs if scores is None else _scored(logs + scores), space
-            ), code
-
-        def sample(key: PRNGKeyArray, x: Array) -> Array:
-            after = output_of(self.method.sampler(key, x, row.step), x.dtype, "sampler")
-            if after.shape != x.shape:
-                raise ValueError(f"sampler returns {len(after)} elements; the state has {len(x)}.")
-            return normalised(space, after)
-
-        points = jax.vmap(sample)(jax.random.split(key_for(row, MOVING), len(points)), points)
-        return particles(points, logs, space), fail_unless(all_finite(points), Cause.PREDICTION)
+        move = propagate if self.method.sampler is None else propagate_by_sampler
+        points, scores, code = move(belief.points[indices], row)
+        logs = logs if scores is None else _scored(logs + scores)
+        return particles(points, logs, belief.space), code
 
     def update(self, belief: Particles, row: RowModel) -> UpdateResult:
-        readings = row.readings(belief.points[0])
-        given, logs = self._likelihoods(row.model), belief.log_weights
-        reports, codes, lost = {}, [], jnp.zeros((), bool)
-        for index, (name, reading) in enumerate(readings.items()):
-            image, report, code = assessed(reading, belief, key_for(row, SEEING, index))
+        given, points, logs = self._likelihoods(row.model), belief.points, belief.log_weights
+        reports, codes, unexplained = {}, [], jnp.zeros((), bool)
+        for index, (name, reading) in enumerate(row.readings(points[0]).items()):
+            seen, report, code = compare_reading(reading, belief, key_for(row, MEASURING, index))
+            reports[name], used = report, report.used
             if name in given:
-                fits, far, fault = _given_fits(given[name], reading, belief, report.used, row.step)
+                own, far, fault = user_likelihoods(given[name], reading, points, used, row.step)
             else:
-                fits, far, fault = _noise_fits(reading, image.values, report.used)
-            reports[name], logs, lost = report, logs + fits, lost | far
+                own, far, fault = noise_likelihoods(reading, seen.values, used)
+            logs, unexplained = logs + own, unexplained | far
             codes += [code, fault]
         logs, log_sum = normalise(logs)
-        posterior = particles(belief.points, logs, belief.space)
-        size = effective_size(posterior)
+        size = effective_size(particles(points, logs, belief.space))
         collapsed = ~jnp.isfinite(log_sum)
         if not self.method.allow_collapse:
-            collapsed |= lost & (size < max(2, self.method.particles / 100))
+            collapsed |= unexplained & (size < max(2, self.method.particles / 100))
         code = first_failure(*codes, fail_unless(~collapsed, Cause.COLLAPSE))
-        heard = jnp.concatenate([report.used for report in reports.values()]).any()
-        posterior = particles(belief.points, nan_if_failed(logs, code), belief.space)
-        return UpdateResult(
-            posterior, reports, jnp.where(heard, log_sum, 0), code, {"effective_size": size}
-        )
+        used = jnp.concatenate([report.used for report in reports.values()])
+        log_likelihood = jnp.where(used.any(), log_sum, 0)
+        posterior = particles(points, nan_if_failed(logs, code), belief.space)
+        return UpdateResult(posterior, reports, log_likelihood, code, {"effective_size": size})
 
     def smooth(self, run: Run, options: SmoothingOptions) -> SmoothResult:
         if options != SmoothingOptions():
@@ -241,9 +223,8 @@ class _Bootstrap(AbstractParticleAlgorithm):
         if self.method.store:
             return belief
         mean, offsets = centred_points(belief)
-        return gaussian(
-            mean, symmetrise(LazyCovariance.of_columns(offsets.T, cov_weights(belief)).matrix())
-        )
+        cov = LazyCovariance.of_columns(offsets.T, cov_weights(belief))
+        return gaussian(mean, symmetrise(cov.matrix()))
 
 
 def effective_size(belief: Particles) -> Float[Array, ""]:
@@ -252,44 +233,11 @@ def effective_size(belief: Particles) -> Float[Array, ""]:
 
 def _scored(logs: Float[Array, " count"]) -> Float[Array, " count"]:
     """Normalised log weights that have gained scores, with the derivative normalised too."""
-    return logs - total(
-        lax.stop_gradient(jnp.exp(logs)) * score(jnp.where(logs == -jnp.inf, 0, logs))
-    )
+    scores = score(jnp.where(logs == -jnp.inf, 0, logs))
+    return logs - total(lax.stop_gradient(jnp.exp(logs)) * scores)
 
 
-def _function(function: Any, name: str, arguments: str) -> Any:
-    if isinstance(function, Mapping) and name == "log_likelihood":
-        return {k: as_function(f, f"{name}[{k!r}]", arguments) for k, f in function.items()}
-    return None if function is None else as_function(function, name, arguments)
-
-
-Fits = tuple[Float[Array, " count"], Bool[Array, ""], Code]
-"""Each particle's log-likelihood, whether none of them explains the reading, and any fault."""
-
-
-def _noise_fits(reading: Reading, values: Float[Array, "count size"], used: Array) -> Fits:
-    noise, space = reading.function.noise, reading.function.target
-    assert noise is not None
-    whole = reading.present is None and reading.sensor.gate is None
-    density = noise_density(noise, space, None if whole else used)
-    residuals = jnp.where(used[None, :], jax.vmap(reading.residual)(values), 0)
-    nearest = jnp.min(jax.vmap(density.distances)(residuals))
-    return (
-        jax.vmap(density.log)(residuals),
-        nearest > float(chdtri(len(used), _UNEXPLAINED)),
-        fail_unless(~jnp.isnan(density.components.log_peak).any(), Cause.SINGULAR),
-    )
-
-
-def _given_fits(function: Any, reading: Reading, cloud: Particles, used: Array, step: Step) -> Fits:
-    y = jnp.where(used, reading.y, jnp.nan) if is_flat(reading.function.target) else reading.y
-
-    def fit(x: Array) -> Array:
-        return one_number(function(y, x, step), x.dtype, "log_likelihood")
-
-    fits = run_if(
-        used.any(), lambda: jax.vmap(fit)(cloud.points), lambda shape: tree_full(shape, 0)
-    )
-    # The density has no known scale, so the test is whether all but the best are that much worse.
-    far = jnp.sum(fits > jnp.max(fits) + math.log(_UNEXPLAINED)) < min(2, len(fits))
-    return fits, far, fail_unless(jnp.all(fits < jnp.inf), Cause.SENSOR)
+def _function(given: Any, name: str, arguments: str) -> Any:
+    if isinstance(given, Mapping) and name == "log_likelihood":
+        return {k: as_function(f, f"{name}[{k!r}]", arguments) for k, f in given.items()}
+    return None if given is None else as_function(given, name, arguments)

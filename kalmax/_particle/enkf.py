@@ -1,6 +1,5 @@
 """The ensemble Kalman filter of Evensen (1994), with the perturbed readings of Burgers and others (1998)."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -15,21 +14,15 @@ from .._base.causes import Cause
 from .._base.markers import is_marker, resolve
 from .._base.spaces import is_flat
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed
-from .._distributions.particles import (
-    Particles,
-    centred_points,
-    cov_weights,
-    is_ensemble,
-    particles,
-)
+from .._distributions.particles import Particles, centred_points, is_ensemble, particles
 from .._engine.method import AbstractMethod
 from .._engine.row import RowModel, UpdateResult
 from .._jax.trees import is_traced
 from .._linalg import LazyCovariance
 from .._model.model import Model, state_space
 from .base import AbstractParticleAlgorithm
-from .innovations import EnsembleCovariance, assessed
-from .propagation import PERTURBING, SEEING, draw_noises, draw_points, key_for, propagate
+from .innovations import EnsembleCovariance, compare_reading
+from .propagation import MEASURING, PERTURBING, draw_noises, draw_points, key_for, propagate
 
 _MAX_MEMBERS = 1_000_000
 
@@ -80,7 +73,6 @@ class EnKF(AbstractMethod):
         return _EnsembleKalman(self)
 
 
-@dataclasses.dataclass
 class _EnsembleKalman(AbstractParticleAlgorithm):
     method: EnKF
 
@@ -97,42 +89,36 @@ class _EnsembleKalman(AbstractParticleAlgorithm):
         if self.method.inflation is None:
             return cloud, code
         factor = self.method.inflation.astype(points.dtype)
-        code = first_failure(
-            code, fail_unless((factor > 0) & jnp.isfinite(factor), Cause.PREDICTION)
-        )
-        return _shifted(cloud, (factor - 1) * centred_points(cloud)[1]), code
+        usable = fail_unless((factor > 0) & jnp.isfinite(factor), Cause.PREDICTION)
+        return _shifted(cloud, (factor - 1) * centred_points(cloud)[1]), first_failure(code, usable)
 
     def update(self, belief: Particles, row: RowModel) -> UpdateResult:
-        readings = row.readings(belief.points[0])
-        reports, images, errors, codes = {}, [], [], []
-        for index, (name, reading) in enumerate(readings.items()):
-            image, reports[name], code = assessed(reading, belief, key_for(row, SEEING, index))
-            error, function = image.offsets, reading.function
-            if function.inner is None:
-                draws = draw_noises(
-                    key_for(row, PERTURBING, index), function.noise, self.method.members
-                )
+        """Each member `x` moves by `K (y - h(x) - v)`, with its own draw `v` of the sensor's noise."""
+        count = self.method.members
+        reports, predictions, errors, codes = {}, [], [], []
+        for i, (name, reading) in enumerate(row.readings(belief.points[0]).items()):
+            seen, reports[name], code = compare_reading(reading, belief, key_for(row, MEASURING, i))
+            error = seen.offsets
+            if reading.function.inner is None:
+                draws = draw_noises(key_for(row, PERTURBING, i), reading.function.noise, count)
                 error = error + draws - jnp.mean(draws, axis=0, keepdims=True)
-            images.append(image)
+            predictions.append(seen)
             errors.append(error)
             codes.append(code)
         used = jnp.concatenate([report.used for report in reports.values()])
         residual = jnp.where(used, jnp.concatenate([r.innovation for r in reports.values()]), 0)
-        own = residual[None, :] - jnp.where(used[None, :], jnp.concatenate(errors, axis=1), 0)
-        offsets = jnp.concatenate([image.offsets for image in images], axis=1)
-        noise = LazyCovariance.stack([image.noise for image in images])
-        S = EnsembleCovariance.of(offsets, cov_weights(belief), noise, used)
-        shifts = S.shifts(own, centred_points(belief)[1] / math.sqrt(self.method.members - 1))
+        own = residual[None, :] - jnp.where(used[None, :], jnp.hstack(errors), 0)
+        offsets = jnp.hstack([seen.offsets for seen in predictions])
+        R = LazyCovariance.stack([seen.noise for seen in predictions])
+        S = EnsembleCovariance.of(offsets, predictions[0].weights, R, used)
+        shifts = S.shifts(own, centred_points(belief)[1] / math.sqrt(count - 1))
         unused = jnp.sum(~used, dtype=residual.dtype) * math.log(2 * math.pi) / 2
         log_likelihood = jnp.where(used.any(), S.log_peak + unused - S.nis(residual) / 2, 0)
-        code = first_failure(
-            *codes,
-            fail_unless(~jnp.isnan(S.log_peak), Cause.SINGULAR),
-            fail_unless(jnp.isfinite(log_likelihood), Cause.OVERFLOW),
-        )
-        return UpdateResult(
-            nan_if_failed(_shifted(belief, shifts), code), reports, log_likelihood, code
-        )
+        singular = fail_unless(~jnp.isnan(S.log_peak), Cause.SINGULAR)
+        overflow = fail_unless(jnp.isfinite(log_likelihood), Cause.OVERFLOW)
+        code = first_failure(*codes, singular, overflow)
+        posterior = nan_if_failed(_shifted(belief, shifts), code)
+        return UpdateResult(posterior, reports, log_likelihood, code)
 
 
 def _shifted(cloud: Particles, shifts: Float[Array, "count n"]) -> Particles:

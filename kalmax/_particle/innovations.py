@@ -1,11 +1,11 @@
 """A cloud of points as a sensor sees it, and the covariance of its innovation."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.causes import Cause
 from .._base.status import Code, fail_unless, first_failure
@@ -42,7 +42,7 @@ class PredictedReadings(NamedTuple):
         return LazyCovariance.of_columns(self.offsets.T, self.weights) + self.noise
 
 
-def assessed(
+def compare_reading(
     reading: Reading, cloud: Particles, key: PRNGKeyArray
 ) -> tuple[PredictedReadings, InnovationReport, Code]:
     """A reading against the mean and covariance of its prediction, which is what a gate tests."""
@@ -50,11 +50,11 @@ def assessed(
     if reading.present is not None and reading.function.slope is None:
         # At a gap the sensor may be singular; its infinite slope must not reach the gradient.
         cloud = jax.tree.map(lambda x: jnp.where(present.any(), x, lax.stop_gradient(x)), cloud)
-    image = PredictedReadings.of(reading.function, cloud, key)
-    residual, cov = reading.residual(image.mean), image.covariance()
-    nis = EnsembleCovariance.of(image.offsets, image.weights, image.noise, present).nis(residual)
+    seen = PredictedReadings.of(reading.function, cloud, key)
+    residual = reading.residual(seen.mean)
+    S = EnsembleCovariance.of(seen.offsets, seen.weights, seen.noise, present)
     code = first_failure(reading.code, fail_unless(all_finite(residual), Cause.SENSOR))
-    return image, innovation_report(reading, residual, cov, nis), code
+    return seen, innovation_report(reading, residual, seen.covariance(), S.nis(residual)), code
 
 
 class EnsembleCovariance(NamedTuple):
@@ -64,10 +64,8 @@ class EnsembleCovariance(NamedTuple):
     whitened: Float[Array, "count m"]
     inner: Float[Array, "count count"] | None  # the whitener of I + Y R^-1 Y', in that case
 
-    @staticmethod
-    def of(
-        offsets: Array, weights: Array, noise: LazyCovariance, keep: Bool[Array, " m"]
-    ) -> "EnsembleCovariance":
+    @classmethod
+    def of(cls, offsets: Array, weights: Array, noise: LazyCovariance, keep: Array) -> Self:
         offsets, noise = jnp.where(keep[None, :], offsets, 0), noise.masked(keep)
         count, m = offsets.shape
         direct = m <= count
@@ -75,7 +73,7 @@ class EnsembleCovariance(NamedTuple):
         density = GaussianDensity.of(LazyCovariance.of(whole.matrix()) if direct else noise)
         Y = jax.vmap(density.whiten)(offsets * safe_sqrt(weights)[:, None])
         inner = None if direct else whitener(jnp.eye(count, dtype=Y.dtype) + gram(Y))
-        return EnsembleCovariance(density, Y, inner)
+        return cls(density, Y, inner)
 
     @property
     def log_peak(self) -> Float[Array, ""]:
@@ -88,9 +86,7 @@ class EnsembleCovariance(NamedTuple):
             white = jnp.concatenate([white - matmul(blend, self.whitened), blend])
         return jnp.where(jnp.isnan(self.density.log_peak), jnp.nan, matmul(white, white))
 
-    def shifts(
-        self, residuals: Float[Array, "count m"], X: Float[Array, "count n"]
-    ) -> Float[Array, "count n"]:
+    def shifts(self, residuals: Array, X: Float[Array, "count n"]) -> Float[Array, "count n"]:
         """The gain `X' Y S^-1` applied to each residual, for the states' scaled offsets `X`."""
         white, Y, W = jax.vmap(self.density.whiten)(residuals), self.whitened, self.inner
         if W is None:

@@ -18,11 +18,11 @@ from .._jax.trees import take
 from .._linalg import all_finite, matmul, safe_sqrt
 from .._model.dynamics import draw_transition, is_one_function
 from .._model.mixture_noise import mixture_of, with_branch
-from .._model.noisy_function import NoisyFunction
+from .._model.noisy_function import NoisyFunction, output_of
 from .resampling import resample
 
 # What each of a row's keys is for.
-RESAMPLING, MOVING, SEEING, PERTURBING = range(4)
+RESAMPLING, MOVING, MEASURING, PERTURBING = range(4)
 # `simulate` splits the same keys in a study. Counting from here keeps a filter's draws apart.
 _OWN_KEYS = 2**16
 
@@ -42,26 +42,22 @@ def draw_points(
     keys = jax.random.split(key, count)
     if isinstance(belief, Mixture):
         indices = pick(which, belief.weights, (count,))
-        points = jax.vmap(lambda i, key: draw_from(take(belief.components, i), key, space))(
-            indices, keys
-        )
-        scores = score(belief.log_weights[indices])
+        draw = jax.vmap(lambda i, key: draw_from(take(belief.components, i), key, space))
+        points, scores = draw(indices, keys), score(belief.log_weights[indices])
     else:
         points = jax.vmap(lambda key: draw_from(belief, key, space))(keys)
         scores = jnp.zeros(count, points.dtype)
     return points, scores, fail_unless(all_finite(points), Cause.UNDETERMINED)
 
 
-def propagate(
-    points: Float[Array, "count size"], row: RowModel
-) -> tuple[Float[Array, "count size"], Float[Array, " count"] | None, Code]:
+def propagate(points: Array, row: RowModel) -> tuple[Array, Float[Array, " count"] | None, Code]:
     """Each point moved by the dynamics, and the scores of any choices of a noise component."""
-    dynamics, space, key = row.model.dynamics, row.space, key_for(row, MOVING)
+    dynamics, key = row.model.dynamics, key_for(row, MOVING)
     law, branches = mixture_of(dynamics), None
 
     def move(key: PRNGKeyArray, x: Array, branch: Array | None) -> tuple[Array, Code]:
         chosen = dynamics if branch is None else with_branch(dynamics, branch)
-        return draw_transition(chosen, key, x, row.step, space)
+        return draw_transition(chosen, key, x, row.step, row.space)
 
     if law is None and is_one_function(dynamics):
         function = row.dynamics(points[0])
@@ -76,6 +72,19 @@ def propagate(
     return points, None if law is None else score(law.log_weights[branches]), code
 
 
+def propagate_by_sampler(points: Array, row: RowModel) -> tuple[Array, None, Code]:
+    """`propagate`, with the particle filter's `sampler` in place of the dynamics."""
+
+    def move(key: PRNGKeyArray, x: Array) -> Array:
+        after = output_of(row.algorithm.method.sampler(key, x, row.step), x.dtype, "sampler")
+        if after.shape != x.shape:
+            raise ValueError(f"sampler returns {len(after)} elements; the state has {len(x)}.")
+        return normalised(row.space, after)
+
+    points = jax.vmap(move)(jax.random.split(key_for(row, MOVING), len(points)), points)
+    return points, None, fail_unless(all_finite(points), Cause.PREDICTION)
+
+
 def draw_noises(key: PRNGKeyArray, noise: Any, count: int) -> Float[Array, "count n"]:
     """Draws of a `Noise` less its mean. A Gaussian's are made in one piece, which is far faster."""
     if noise.law is not None:
@@ -86,10 +95,8 @@ def draw_noises(key: PRNGKeyArray, noise: Any, count: int) -> Float[Array, "coun
     return draws * factor[None, :] if factor.ndim == 1 else matmul(draws, factor)
 
 
-def apply_with_noise(
-    key: PRNGKeyArray, function: NoisyFunction, points: Float[Array, "count size"]
-) -> Array:
-    """Each point through a channel, with noise of its own."""
+def apply_with_noise(key: PRNGKeyArray, function: NoisyFunction, points: Array) -> Array:
+    """Each point through a function, with noise of its own."""
 
     def send(x: Array, w: Array) -> Array:
         if function.inner is None:
