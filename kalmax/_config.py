@@ -27,20 +27,24 @@ def configure(x64: bool = True, cpu_devices: int | None = None) -> None:
     Args:
         x64: Whether floats default to float64.
         cpu_devices: Split the CPU into this many devices, to shard studies and fits over cores.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.configure()
+        >>> print(kx.Gaussian(0, 1).mean.dtype)
+        float64
     """
     if cpu_devices is not None and (not isinstance(cpu_devices, int) or cpu_devices < 1):
         raise ValueError(f"cpu_devices must be a positive integer or None; got {cpu_devices!r}.")
     jax.config.update("jax_enable_x64", x64)
     flags = _user_flags()
-    missed = []
     if not _backend_has_started():
         os.environ["XLA_FLAGS"] = _with_loop_option(flags)
         jax.config.update("jax_cpu_enable_async_dispatch", False)
         if cpu_devices is not None:
             jax.config.update("jax_num_cpu_devices", cpu_devices)
         return
-    if _LOOP_OPTION not in flags:
-        missed.append("fast CPU loops")
+    missed = [] if _LOOP_OPTION in flags else ["fast CPU loops"]
     if cpu_devices not in (None, len(jax.devices("cpu"))):
         missed.append(f"cpu_devices={cpu_devices}")
     if missed:

@@ -1,15 +1,16 @@
 """Markers that say which values to learn, and hold them free of constraints."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import wadler_lindig as wl
 from jaxtyping import Array, PyTree
 
-from .._jax.trees import is_traced
+from .._jax.trees import is_traced, replaced
 from .._linalg import diagonal as diagonal_of
 from .._linalg import diagonal_matrix, gram, sandwich, whitener
 from .arrays import Numbers, as_floats, check_covariances, check_finite
@@ -21,8 +22,14 @@ class AbstractMarker(PublicModule):
 
     raw: PyTree
 
-    _shown: ClassVar[tuple[str, ...]] = ("value",)
-    _hidden: ClassVar[tuple[str, ...]] = ("raw", "start", "fixed", "join")
+    def __pdoc__(self, **options: Any) -> wl.AbstractDoc:
+        """The call that made it, with the shape of its value: `learn.positive(f32[2])`."""
+        try:
+            value = eqx.filter_eval_shape(lambda marker: marker.value, self)
+        except Exception:  # Half of a partition, or a tree of other leaves, has no value.
+            value = self.raw
+        maker = getattr(self, "maker", "learnable")  # One made from other markers has none.
+        return wl.TextDoc(f"{maker}(") + wl.pdoc(value, **options) + wl.TextDoc(")")
 
     @property
     @abc.abstractmethod
@@ -39,6 +46,8 @@ class AbstractMarker(PublicModule):
 
 
 class _Free(AbstractMarker):
+    maker = "learn.free"
+
     @property
     def value(self) -> PyTree:
         return resolve(self.raw)
@@ -51,18 +60,20 @@ class _Free(AbstractMarker):
 
 
 class _Positive(AbstractMarker):
+    maker: str = eqx.field(static=True)
+
     @property
     def value(self) -> Array:
         return _exp(self.raw)
 
     def nearest(self, target: Array) -> AbstractMarker:
-        variances = jnp.diag(target)
-        return _Positive(
-            jnp.log(variances if self.raw.ndim else variances.mean()).reshape(self.raw.shape)
-        )
+        variances = jnp.diag(target) if self.raw.ndim else jnp.diag(target).mean()
+        return _Positive(jnp.log(variances).reshape(self.raw.shape), self.maker)
 
 
 class _DiagonalMatrix(AbstractMarker):
+    maker = "learn.diagonal"
+
     @property
     def value(self) -> Array:
         return diagonal_matrix(_exp(self.raw))
@@ -73,6 +84,7 @@ class _DiagonalMatrix(AbstractMarker):
 
 class _Scale(AbstractMarker):
     start: Array
+    maker = "learn.scale"
 
     @property
     def value(self) -> Array:
@@ -83,9 +95,8 @@ class _Scale(AbstractMarker):
         if pattern.ndim < 2:
             pattern = diagonal_matrix(jnp.broadcast_to(pattern, (len(target),)))
         W = whitener(pattern)
-        return _Scale(
-            jnp.log(jnp.trace(sandwich(W, target)) / jnp.sum(jnp.diag(W) > 0)), self.start
-        )
+        multiple = jnp.trace(sandwich(W, target)) / jnp.sum(jnp.diag(W) > 0)
+        return _Scale(jnp.log(multiple), self.start)
 
 
 class LogCholesky(AbstractMarker):
@@ -93,6 +104,8 @@ class LogCholesky(AbstractMarker):
 
     Neither depends on the units of the other elements.
     """
+
+    maker = "learn.covariance"
 
     @staticmethod
     def of(L: Array) -> "LogCholesky":
@@ -151,7 +164,23 @@ def _refuse_singular(amounts: Any, name: str) -> None:
 
 
 def covariance(start: Numbers) -> Any:
-    """Learn a full covariance, from a positive definite matrix, its diagonal, or one variance."""
+    """Learn a full covariance.
+
+    Args:
+        start: A positive definite matrix, its diagonal, or one variance.
+
+    Returns:
+        A marker, which stands wherever its value may.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.learn.covariance([4.0, 1.0])
+        learn.covariance(f32[2,2])
+
+    References:
+        Pinheiro and Bates (1996), "Unconstrained parametrizations for variance-covariance matrices",
+        Statistics and Computing 6.
+    """
     name = "learn.covariance"
     P = _start(start, name)
     if P.ndim > 2:
@@ -159,19 +188,31 @@ def covariance(start: Numbers) -> Any:
     check_covariances(P, name)
     if P.ndim < 2:
         _refuse_singular(P, name)
-        return LogCholesky(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P))
+        return LogCholesky(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P), name)
     L = jnp.linalg.cholesky(P)
     _refuse_singular(jnp.diag(L) ** 2 - 4 * jnp.finfo(P.dtype).eps * jnp.diag(P), name)
     return LogCholesky.of(L)
 
 
 def diagonal(start: Numbers) -> Any:
-    """Learn independent variances, from a vector, a diagonal matrix, or one variance for all."""
+    """Learn independent variances.
+
+    Args:
+        start: A vector, a diagonal matrix, or one variance for all. Each must be above zero.
+
+    Returns:
+        A marker, which stands wherever its value may.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.learn.diagonal([4.0, 1.0])
+        learn.diagonal(f32[2])
+    """
     name = "learn.diagonal"
     d = _start(start, name)
     if d.ndim < 2:
         _refuse_singular(d, name)
-        return _Positive(jnp.log(d))
+        return _Positive(jnp.log(d), name)
     square = d.ndim == 2 and d.shape[0] == d.shape[1]
     if not square or (not is_traced(d) and np.any(np.asarray(d)[~np.eye(len(d), dtype=bool)])):
         raise ValueError(
@@ -183,7 +224,19 @@ def diagonal(start: Numbers) -> Any:
 
 
 def scale(start: Numbers) -> Any:
-    """Learn one positive multiple of `start`, which keeps its pattern and may be singular."""
+    """Learn one positive multiple of `start`, which keeps its pattern.
+
+    Args:
+        start: An array that is not all zero. A covariance may be singular.
+
+    Returns:
+        A marker, which stands wherever its value may.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.learn.scale([[0.25, 0.5], [0.5, 1.0]])
+        learn.scale(f32[2,2])
+    """
     pattern = _start(start, "learn.scale")
     if not is_traced(pattern) and not np.any(np.asarray(pattern)):
         raise ValueError("learn.scale needs a start that is not all zero: no multiple leaves it.")
@@ -191,14 +244,38 @@ def scale(start: Numbers) -> Any:
 
 
 def positive(start: Numbers) -> Any:
-    """Learn positive numbers of any shape, such as a rate or a mass."""
+    """Learn positive numbers, such as a rate or a mass.
+
+    Args:
+        start: Numbers above zero, of any shape.
+
+    Returns:
+        A marker, which stands wherever its value may.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.learn.positive(9.8)
+        learn.positive(f32[])
+    """
     values = _start(start, "learn.positive")
     _refuse_singular(values, "learn.positive")
-    return _Positive(jnp.log(values))
+    return _Positive(jnp.log(values), "learn.positive")
 
 
 def free(start: PyTree) -> Any:
-    """Learn an array, or every float array of a pytree such as a network, without constraint."""
+    """Learn values without constraint.
+
+    Args:
+        start: An array, or a pytree such as a network, in which every float array is learned.
+
+    Returns:
+        A marker, which stands wherever its value may.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.learn.free([[1.0, 0.1], [0.0, 1.0]])
+        learn.free(f32[2,2])
+    """
     leaves = jax.tree.leaves(start)
     numbers = all(eqx.is_array_like(leaf) for leaf in leaves)
     if eqx.is_array_like(start) or (isinstance(start, list) and numbers):
@@ -219,24 +296,46 @@ def is_free(node: Any) -> bool:
 
 
 def resolve(tree: PyTree) -> PyTree:
-    """The same tree, with each marker replaced by its plain value."""
+    """The same tree, with each marker replaced by its plain value.
+
+    Args:
+        tree: A model, a marker, or any pytree.
+
+    Returns:
+        The tree without markers.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> sensor = kx.LinearSensor(1, kx.learn.scale(4.0))
+        >>> print(kx.learn.resolve(sensor).noise)
+        4.0
+    """
     return jax.tree.map(lambda x: x.value if is_marker(x) else x, tree, is_leaf=is_marker)
 
 
 def partition(tree: PyTree) -> tuple[PyTree, PyTree]:
     """Split a tree into what is marked and the rest; `equinox.combine` joins them again.
 
-    The first part holds only the unconstrained arrays, so any optimiser may update it.
+    Args:
+        tree: A model, or any pytree with markers.
+
+    Returns:
+        Two trees. The first holds only the unconstrained arrays, so any optimiser may update it.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> import equinox as eqx
+        >>> free, fixed = kx.learn.partition({"q": kx.learn.positive(1.0), "r": 2.0})
+        >>> print(free["r"], fixed["r"])
+        None 2.0
+        >>> print(kx.learn.resolve(eqx.combine(free, fixed))["q"])
+        1.0
     """
 
-    def learned(node: Any) -> Any:
+    def learned(node: Any, marked: bool = False) -> Any:
         if not is_marker(node):
-            return False
-        inside = jax.tree.map(
-            lambda x: learned(x) if is_marker(x) else eqx.is_inexact_array(x),
-            node.raw,
-            is_leaf=is_marker,
-        )
-        return eqx.tree_at(lambda marker: marker.raw, jax.tree.map(lambda _: False, node), inside)
+            return marked and eqx.is_inexact_array(node)
+        inside = jax.tree.map(lambda x: learned(x, True), node.raw, is_leaf=is_marker)
+        return replaced(jax.tree.map(lambda _: False, node), raw=inside)
 
     return eqx.partition(tree, jax.tree.map(learned, tree, is_leaf=is_marker))

@@ -66,24 +66,24 @@ def measure_units(
     places = jnp.asarray(free)
     guess = ones.at[places].set(jnp.where(point.x == 0, 1, jnp.abs(point.x))[places])
     if len(free) <= FEW:
-        gauge = repeat_while(
-            lambda gauge: (gauge.number < len(free)) & wanted,
-            lambda gauge: _read(gauge, point, at(_probed(gauge, point, places)), places, noise),
-            _gauge_for(jnp.zeros((), jnp.int32), guess, places),
+        end = repeat_while(
+            lambda s: (s.number < len(free)) & wanted,
+            lambda s: _narrowed(s, point, at(_probe_one(s, point, places)), places, noise),
+            _bracket_for(jnp.zeros((), jnp.int32), guess, places),
             traced,
         )
-        return jnp.where(wanted, gauge.units, ones)
-    moving = jnp.zeros_like(ones).at[places].set(1)
-    survey = repeat_while(
-        lambda survey: (survey.number < _PASSES * _DRAWS) & wanted,
-        lambda survey: _tallied(survey, point, at(_shaken(survey, point, moving)), moving),
-        _Survey(jnp.zeros((), jnp.int32), guess, jnp.zeros_like(ones)),
-        traced,
-    )
-    return jnp.where(wanted, survey.units, ones)
+    else:
+        mask = jnp.zeros_like(ones).at[places].set(1)
+        end = repeat_while(
+            lambda s: (s.number < _PASSES * _DRAWS) & wanted,
+            lambda s: _rescaled(s, point, at(_probe_all(s, point, mask)), mask),
+            _Equilibration(jnp.zeros((), jnp.int32), guess, jnp.zeros_like(ones)),
+            traced,
+        )
+    return jnp.where(wanted, end.units, ones)
 
 
-class _Gauge(NamedTuple):
+class _Bracket(NamedTuple):
     """The search for one value's unit, which lies between `short` and `long`."""
 
     number: Int[Array, ""]
@@ -94,9 +94,9 @@ class _Gauge(NamedTuple):
     tries: Int[Array, ""]
 
 
-def _gauge_for(number: Array, units: Array, places: Array) -> _Gauge:
+def _bracket_for(number: Array, units: Array, places: Array) -> _Bracket:
     trial, zero = units[places[jnp.minimum(number, len(places) - 1)]], jnp.zeros((), units.dtype)
-    return _Gauge(number, units, trial, zero, zero + jnp.inf, jnp.zeros_like(number))
+    return _Bracket(number, units, trial, zero, zero + jnp.inf, jnp.zeros_like(number))
 
 
 def _finest(x: Array) -> Array:
@@ -105,16 +105,18 @@ def _finest(x: Array) -> Array:
 
 
 @jax.jit
-def _probed(gauge: _Gauge, point: Point, places: Array) -> Float[Array, " p"]:
+def _probe_one(state: _Bracket, point: Point, places: Array) -> Float[Array, " p"]:
     """Uphill, which is away from any edge that the descent has run into."""
-    place = places[gauge.number]
-    return point.x.at[place].add(jnp.where(point.gradient[place] < 0, -PROBE, PROBE) * gauge.trial)
+    place = places[state.number]
+    return point.x.at[place].add(jnp.where(point.gradient[place] < 0, -PROBE, PROBE) * state.trial)
 
 
 @jax.jit
-def _read(gauge: _Gauge, point: Point, probed: Point, places: Array, noise: Array) -> _Gauge:
+def _narrowed(
+    state: _Bracket, point: Point, probed: Point, places: Array, noise: Array
+) -> _Bracket:
     """Take the unit that the probe shows if it is near the one tried, or else try again."""
-    place, trial = places[gauge.number], gauge.trial
+    place, trial = places[state.number], state.trial
     step = probed.x[place] - point.x[place]
     before, after = point.gradient[place] * step, probed.gradient[place] * step
     # The loss must bear the gradient out: that of a value with no effect is only round-off.
@@ -123,23 +125,21 @@ def _read(gauge: _Gauge, point: Point, probed: Point, places: Array, noise: Arra
     shown = jnp.abs(step) / jnp.sqrt(jnp.abs(after - before))
     shown = jnp.maximum(jnp.where(sound, shown, trial / 100), _finest(point.x[place]))
     found = sound & (shown < 10 * trial) & (trial < 10 * shown)
-    short = jnp.where(shown > trial, trial, gauge.short)
-    long = jnp.where(shown > trial, gauge.long, trial)
+    short = jnp.where(shown > trial, trial, state.short)
+    long = jnp.where(shown > trial, state.long, trial)
     onward = jnp.where(
         (short > 0) & jnp.isfinite(long),
         jnp.sqrt(short) * jnp.sqrt(long),
         jnp.clip(shown, trial / _LEAP, trial * _LEAP),
     )
-    units = jnp.where(found, gauge.units.at[place].set(shown), gauge.units)
-    return tree_where(
-        found | (gauge.tries + 1 >= _TRIES),
-        _gauge_for(gauge.number + 1, units, places),
-        _Gauge(gauge.number, units, onward, short, long, gauge.tries + 1),
-    )
+    units = jnp.where(found, state.units.at[place].set(shown), state.units)
+    narrower = _Bracket(state.number, units, onward, short, long, state.tries + 1)
+    finished = found | (narrower.tries >= _TRIES)
+    return tree_where(finished, _bracket_for(state.number + 1, units, places), narrower)
 
 
-class _Survey(NamedTuple):
-    """Equilibration: each pass rescales every value by the size of its row of the curvature."""
+class _Equilibration(NamedTuple):
+    """Each pass rescales every value by the size of its row of the curvature."""
 
     number: Int[Array, ""]
     units: Float[Array, " p"]
@@ -147,22 +147,19 @@ class _Survey(NamedTuple):
 
 
 @jax.jit
-def _shaken(survey: _Survey, point: Point, moving: Array) -> Float[Array, " p"]:
-    key = jax.random.fold_in(jax.random.key(0), survey.number)
+def _probe_all(state: _Equilibration, point: Point, mask: Array) -> Float[Array, " p"]:
+    key = jax.random.fold_in(jax.random.key(0), state.number)
     signs = jax.random.rademacher(key, point.x.shape, point.x.dtype)
-    return point.x + PROBE * survey.units * signs * moving
+    return point.x + PROBE * state.units * signs * mask
 
 
 @jax.jit
-def _tallied(survey: _Survey, point: Point, shaken: Point, moving: Array) -> _Survey:
-    response = survey.units * (shaken.gradient - point.gradient) / PROBE
-    number, squares = survey.number + 1, survey.squares + response**2
+def _rescaled(state: _Equilibration, point: Point, probed: Point, mask: Array) -> _Equilibration:
+    response = state.units * (probed.gradient - point.gradient) / PROBE
+    number, squares = state.number + 1, state.squares + response**2
     factor = jnp.clip((squares / _DRAWS) ** -0.25, 1 / _LEAP, _LEAP)
     factor = jnp.where(jnp.isnan(factor), 0.1, factor)
-    idle = (moving == 0) | ((squares == 0) & (point.gradient == 0))
-    units = jnp.where(idle, survey.units, jnp.maximum(survey.units * factor, _finest(point.x)))
-    return tree_where(
-        number % _DRAWS == 0,
-        _Survey(number, units, jnp.zeros_like(squares)),
-        _Survey(number, survey.units, squares),
-    )
+    idle = (mask == 0) | ((squares == 0) & (point.gradient == 0))
+    units = jnp.where(idle, state.units, jnp.maximum(state.units * factor, _finest(point.x)))
+    next_pass = _Equilibration(number, units, jnp.zeros_like(squares))
+    return tree_where(number % _DRAWS == 0, next_pass, _Equilibration(number, state.units, squares))

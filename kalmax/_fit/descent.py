@@ -11,7 +11,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.arrays import check_count, noting
+from .._base.arrays import noting
 from .._engine.compiled import compiled
 from .._engine.progress import repeat_while
 from .._jax.trees import tree_where
@@ -44,22 +44,21 @@ class Log(NamedTuple):
 
     @staticmethod
     def empty(max_steps: int, dtype: Any) -> "Log":
-        room = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS) + 1
-        return Log(jnp.full(room, jnp.nan, dtype), jnp.zeros((), jnp.int32))
+        return Log(jnp.full(max_steps + 1, jnp.nan, dtype), jnp.zeros((), jnp.int32))
 
     @property
     def has_room(self) -> Bool[Array, ""]:
         return self.steps < len(self.history) - 1
 
     @jax.jit
-    def noting(self, loss: Array, stepped: Array | bool) -> "Log":
+    def record(self, loss: Array, stepped: Array | bool) -> "Log":
         """With a new step, or else with the present step's loss replaced."""
         steps = self.steps + jnp.asarray(stepped, jnp.int32)
         return Log(self.history.at[steps].set(loss.astype(self.history.dtype)), steps)
 
 
-class Settings(NamedTuple):
-    """What both loops need."""
+class Problem(NamedTuple):
+    """An objective, with what both loops need to minimise it."""
 
     objective: Objective
     coordinates: Coordinates
@@ -68,21 +67,23 @@ class Settings(NamedTuple):
     traced: bool
     watch: Callable[[Log], None] = lambda log: None
 
-    def point(self, x: Float[Array, " p"], evaluation: Evaluation) -> lbfgs.Point:
-        """An evaluation at `x`, flattened and scaled."""
-        return _point(x, evaluation, self.scale)
-
     def at(self, unravel: Callable[[Array], PyTree], x: Float[Array, " p"]) -> lbfgs.Point:
-        return self.point(x, self.objective.evaluate(unravel(x)))
+        return _point(x, self.objective.evaluate(unravel(x)), self.scale)
+
+    def least_change(self, loss: Array) -> Array:
+        """The tolerance, or the round-off of this scaled loss if that is more."""
+        noise = loss_noise(self.objective.dtype, loss)
+        return jnp.maximum(self.tolerance, noise).astype(loss.dtype)
 
 
 @jax.jit
 def _point(x: Array, evaluation: Evaluation, scale: Array) -> lbfgs.Point:
+    """An evaluation at `x`, flattened and scaled."""
     parts = evaluation.loss, ravel_pytree(evaluation.gradient)[0]
     return lbfgs.Point(x, *((part / scale).astype(x.dtype) for part in parts))
 
 
-class Reached(NamedTuple):
+class Solution(NamedTuple):
     raw: PyTree
     loss: Float[Array, ""]
     converged: Bool[Array, ""]
@@ -99,51 +100,49 @@ class _Round(NamedTuple):
     log: Log
 
 
-def by_lbfgs(
-    settings: Settings, raw: PyTree, start: Evaluation, log: Log, wanted: Array | bool = True
-) -> Reached:
+def minimize_lbfgs(
+    problem: Problem, raw: PyTree, start: Evaluation, log: Log, wanted: Array | bool = True
+) -> Solution:
     """Search in the measured units of the free values, until those at the end are no different."""
     x, unravel = ravel_pytree(raw)
-    (logarithms, free), traced = settings.coordinates, settings.traced
-    at = functools.partial(settings.at, unravel)
+    (logarithms, free), traced = problem.coordinates, problem.traced
+    at = functools.partial(problem.at, unravel)
 
     def search_from(last: _Round) -> _Round:
         # A network begins in the units that it has, and costs nothing more unless it stalls.
         measured = ~last.first | (len(free) <= FEW)
-        noise = _least_change(settings, last.point.loss)
+        noise = problem.least_change(last.point.loss)
         units = measure_units(at, last.point, free, noise, measured, traced)
-        search, units, needed = _begun(last, units, logarithms)
+        search, units, needed = _new_search(last, units, logarithms)
 
         def tick(state: tuple[lbfgs.Search, Log]) -> tuple[lbfgs.Search, Log]:
             search, log = state
             _, loss, gradient = at(search.trial * units)
-            tolerance = _least_change(settings, search.origin.loss)
+            tolerance = problem.least_change(search.origin.loss)
             search, stepped = lbfgs.advance(search, loss, gradient * units, logarithms, tolerance)
-            log = log.noting(search.origin.loss * settings.scale, stepped)
-            settings.watch(log)
+            log = log.record(search.origin.loss * problem.scale, stepped)
+            problem.watch(log)
             return search, log
 
-        search, log = repeat_while(
-            lambda state: ~state[0].done & state[1].has_room & needed,
-            tick,
-            (search, last.log),
-            traced,
-        )
+        def searching(state: tuple[lbfgs.Search, Log]) -> Array:
+            return ~state[0].done & state[1].has_room & needed
+
+        search, log = repeat_while(searching, tick, (search, last.log), traced)
         settled = not len(free) or measured & (last.point.loss - search.origin.loss <= noise)
         converged = ~needed | (search.done & settled)
         return _Round(_in_units(search.origin, 1 / units), units, jnp.array(False), converged, log)
 
-    end = repeat_while(
-        lambda last: ~last.converged & last.log.has_room & start.status.ok & wanted,
-        search_from,
-        _Round(settings.point(x, start), jnp.ones_like(x), jnp.array(True), jnp.array(False), log),
-        traced,
-    )
-    return Reached(unravel(end.point.x), end.point.loss * settings.scale, end.converged, end.log)
+    def going(last: _Round) -> Array:
+        return ~last.converged & last.log.has_room & start.status.ok & wanted
+
+    point = _point(x, start, problem.scale)
+    first = _Round(point, jnp.ones_like(x), jnp.array(True), jnp.array(False), log)
+    end = repeat_while(going, search_from, first, traced)
+    return Solution(unravel(end.point.x), end.point.loss * problem.scale, end.converged, end.log)
 
 
 @jax.jit
-def _begun(last: _Round, units: Array, logarithms: Array) -> tuple[lbfgs.Search, Array, Array]:
+def _new_search(last: _Round, units: Array, logarithms: Array) -> tuple[lbfgs.Search, Array, Array]:
     """The next search, its units, and whether it is needed."""
     needed = last.first | jnp.any((units > _STALE * last.units) | (last.units > _STALE * units))
     # Powers of two, so that changing units moves no value.
@@ -155,16 +154,14 @@ def _in_units(point: lbfgs.Point, units: Array) -> lbfgs.Point:
     return lbfgs.Point(point.x / units, point.loss, point.gradient * units)
 
 
-def shortfall(
-    settings: Settings, raw: PyTree, here: Evaluation, wanted: Array | bool
-) -> Float[Array, ""]:
+def shortfall(problem: Problem, raw: PyTree, here: Evaluation, wanted: Array | bool) -> Array:
     """How much lower L-BFGS soon takes the scaled loss; 0 unless `wanted`.
 
     A small gradient proves nothing where a value is in large units or a variance is far too small.
     """
-    quiet = settings._replace(watch=lambda log: None)
-    reached = by_lbfgs(quiet, raw, here, Log.empty(_CHECKING_STEPS, here.loss.dtype), wanted)
-    return (here.loss - reached.loss) / settings.scale
+    quiet = problem._replace(watch=lambda log: None)
+    solution = minimize_lbfgs(quiet, raw, here, Log.empty(_CHECKING_STEPS, here.loss.dtype), wanted)
+    return (here.loss - solution.loss) / problem.scale
 
 
 def loss_noise(dtype: Any, loss: Array) -> Float[Array, ""]:
@@ -172,13 +169,7 @@ def loss_noise(dtype: Any, loss: Array) -> Float[Array, ""]:
     return round_off(jnp.zeros((), dtype)) * (1 + jnp.abs(loss))
 
 
-def _least_change(settings: Settings, loss: Array) -> Array:
-    """The tolerance, or the round-off if that is more."""
-    noise = loss_noise(settings.objective.dtype, loss)
-    return jnp.maximum(settings.tolerance, noise).astype(loss.dtype)
-
-
-class _Walk(NamedTuple):
+class _OptaxLoop(NamedTuple):
     raw: PyTree  # the last values at which the filter worked
     loss: Array
     update: PyTree
@@ -189,48 +180,34 @@ class _Walk(NamedTuple):
     log: Log
 
 
-def by_optax(
-    settings: Settings,
-    raw: PyTree,
-    start: Evaluation,
-    log: Log,
-    optimizer: optax.GradientTransformation,
-    batch: int | None,
-    key: PRNGKeyArray,
-) -> Reached:
+def minimize_optax(
+    problem: Problem, raw: PyTree, start: Evaluation, log: Log, optimizer: Any, batch: int | None
+) -> Solution:
     """`batch` is the size of a minibatch, or None for all the data at every step."""
-    objective = settings.objective
+    objective, tolerance = problem.objective, problem.least_change(start.loss / problem.scale)
+    key, count = objective.data.key, objective.data.count
+    step = functools.partial(_step, optimizer, objective, problem.scale, tolerance)
 
-    def tick(walk: _Walk) -> _Walk:
-        chosen = (
-            None if batch is None else _minibatch(key, walk.log.steps, objective.data.count, batch)
-        )
-        evaluation = objective.evaluate(optax.apply_updates(walk.raw, walk.update), chosen)
-        walk = _step(optimizer, objective, settings.scale, walk, evaluation, chosen, tolerance)
-        settings.watch(walk.log)
-        return walk
+    def tick(loop: _OptaxLoop) -> _OptaxLoop:
+        chosen = None if batch is None else _minibatch(key, loop.log.steps, count, batch)
+        trial = optax.apply_updates(loop.raw, loop.update)
+        loop = step(loop, objective.evaluate(trial, chosen), chosen)
+        problem.watch(loop.log)
+        return loop
 
-    def going(walk: _Walk) -> Array:
-        return (
-            (walk.settled < _CALM_STEPS)
-            & (walk.halvings < _HALVINGS)
-            & walk.log.has_room
-            & start.status.ok
-        )
+    def going(loop: _OptaxLoop) -> Array:
+        stopped = (loop.settled >= _CALM_STEPS) | (loop.halvings >= _HALVINGS)
+        return ~stopped & loop.log.has_room & start.status.ok
 
-    tolerance = _least_change(settings, start.loss / settings.scale)
     still, zero = jax.tree.map(jnp.zeros_like, raw), jnp.zeros((), jnp.int32)
-    walk = _Walk(raw, start.loss, still, optimizer.init(raw), zero, zero, zero, log)
-    walk = _step(optimizer, objective, settings.scale, walk, start, None, tolerance)._replace(
-        log=log
-    )
-    walk = repeat_while(going, tick, walk, settings.traced)
-    end = objective.evaluate(walk.raw)
+    loop = _OptaxLoop(raw, start.loss, still, optimizer.init(raw), zero, zero, zero, log)
+    loop = repeat_while(going, tick, step(loop, start, None)._replace(log=log), problem.traced)
+    end = objective.evaluate(loop.raw)
     # A rate that has decayed to nothing is calm too, so the gradient must agree.
-    slope = jnp.max(jnp.abs(ravel_pytree(end.gradient)[0])) / settings.scale
-    flat = (slope <= jnp.where(walk.calm >= _CALM_STEPS, _LEVEL, 1e-4)) & end.status.ok
-    lowest = shortfall(settings, walk.raw, end, flat) <= jnp.maximum(_SHORTFALL, tolerance)
-    return Reached(walk.raw, end.loss, flat & lowest, walk.log)
+    slope = jnp.max(jnp.abs(ravel_pytree(end.gradient)[0])) / problem.scale
+    flat = (slope <= jnp.where(loop.calm >= _CALM_STEPS, _LEVEL, 1e-4)) & end.status.ok
+    lowest = shortfall(problem, loop.raw, end, flat) <= jnp.maximum(_SHORTFALL, tolerance)
+    return Solution(loop.raw, end.loss, flat & lowest, loop.log)
 
 
 def holds(tree: PyTree, kind: type) -> bool:
@@ -240,8 +217,9 @@ def holds(tree: PyTree, kind: type) -> bool:
 
 
 @eqx.filter_jit
-def _minibatch(key: PRNGKeyArray, step: Array, count: Any, size: int) -> Int[Array, " size"]:
+def _minibatch(key: PRNGKeyArray | None, step: Array, count: Any, size: int) -> Array:
     """Each epoch takes the sequences in a new order."""
+    key = jax.random.key(0) if key is None else key
     epoch, place = jnp.divmod(step, count // size)
     order = jax.random.permutation(jax.random.fold_in(key, epoch), count)
     return jax.lax.dynamic_slice_in_dim(order, place * size, size)
@@ -252,37 +230,34 @@ def _step(
     optimizer: Any,
     objective: Objective,
     scale: Array,
-    walk: _Walk,
+    tolerance: Array,
+    loop: _OptaxLoop,
     evaluation: Evaluation,
     chosen: Array | None,
-    tolerance: Array,
-) -> _Walk:
+) -> _OptaxLoop:
     """Accept the pending update and find the next; or, if the filter failed there, halve it."""
-    raw, loss = optax.apply_updates(walk.raw, walk.update), evaluation.loss
+    raw, loss = optax.apply_updates(loop.raw, loop.update), evaluation.loss
     gradient = jax.tree.map(lambda g: (g / scale).astype(g.dtype), evaluation.gradient)
 
     def value_fn(raw: PyTree) -> Array:
-        return jnp.nan_to_num(objective.whole(raw, chosen) / scale, nan=jnp.inf)
+        return jnp.nan_to_num(objective.value(raw, chosen) / scale, nan=jnp.inf)
 
     extras = {"value": loss / scale, "grad": gradient, "value_fn": value_fn}
-    if holds(walk.state, optax.contrib.HutchinsonState):
+    if holds(loop.state, optax.contrib.HutchinsonState):
         extras["obj_fn"] = value_fn
     with noting(
         f"fit calls optimizer.update(gradient, state, params) with the keywords {list(extras)}. For "
         "an optimiser that needs more, write your own loop with kalmax.learn.partition."
     ):
-        update, state = optax.with_extra_args_support(optimizer).update(
-            gradient, walk.state, raw, **extras
-        )
-    calm = jnp.abs(loss - walk.loss) <= tolerance * scale
+        optimizer = optax.with_extra_args_support(optimizer)
+        update, state = optimizer.update(gradient, loop.state, raw, **extras)
+    calm = jnp.abs(loss - loop.loss) <= tolerance * scale
     # An optimiser that is gathering gradients, or warming up, is calm wherever it stands.
-    moved = jnp.any(ravel_pytree(raw)[0] != ravel_pytree(walk.raw)[0])
+    moved = jnp.any(ravel_pytree(raw)[0] != ravel_pytree(loop.raw)[0])
     level = jnp.max(jnp.abs(ravel_pytree(gradient)[0])) <= jnp.where(moved, _LEVEL, tolerance**0.5)
-    counts = jnp.where(calm, walk.calm + 1, 0), jnp.where(calm, walk.settled + level, 0)
-    accepted = _Walk(
-        raw, loss, update, state, *counts, 0 * walk.halvings, walk.log.noting(loss, True)
-    )
-    halved = walk._replace(
-        update=jax.tree.map(lambda u: u / 2, walk.update), halvings=walk.halvings + 1
-    )
+    counts = jnp.where(calm, loop.calm + 1, 0), jnp.where(calm, loop.settled + level, 0)
+    log = loop.log.record(loss, True)
+    accepted = _OptaxLoop(raw, loss, update, state, *counts, 0 * loop.halvings, log)
+    half = jax.tree.map(lambda u: u / 2, loop.update)
+    halved = loop._replace(update=half, halvings=loop.halvings + 1)
     return tree_where(evaluation.status.ok, accepted, halved)

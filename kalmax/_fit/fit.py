@@ -4,69 +4,67 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._base.arrays import as_key, as_numbers, check_count, check_type
+from .._base.arrays import Numbers, check_count, check_type
 from .._base.markers import is_marker, partition, resolve
-from .._base.status import raise_if_failed
+from .._base.status import Status, raise_if_failed
+from .._data.stamps import Time
+from .._data.times import TimesLike
 from .._engine.devices import as_mesh
-from .._engine.method import AbstractMethod, tidied
-from .._engine.progress import is_tracing, nan_allowed, progress_bar, repeat_while
-from .._jax.trees import replaced
-from .._model.model import Model, check_model, has_gates
-from .._model.values import as_function
+from .._engine.method import AbstractMethod
+from .._engine.progress import is_tracing, nan_allowed, progress_bar
+from .._jax.trees import tree_where
+from .._model.model import Model, Readings, check_model, has_gates
+from .._model.values import Inputs, as_function
 from .._particle.bootstrap import ParticleFilter
 from .._sde.integrator import is_forward_only
 from . import uncertainty
 from .coordinates import Coordinates
-from .descent import MAX_STEPS, Log, Reached, Settings, by_lbfgs, by_optax, holds
-from .diagnosis import explain_start
-from .gating import gated_readings
-from .losses import check_loss
+from .descent import MAX_STEPS, Log, Problem, Solution, holds, minimize_lbfgs, minimize_optax
+from .gating import minimize_gated
+from .losses import DENSITIES, check_loss
 from .objective import Objective
-from .result import Fit
-from .sequences import Sequences, as_sequences, first_sequence
+from .result import Fit, as_fit, explain_start
+from .sequences import Sequences, as_sequences
 from .unbounded import is_unbounded
-
-_GATING_ROUNDS = 10
-_DENSITIES = "likelihood", "truth_density"
 
 
 @nan_allowed
 def fit(
     model: Model | Callable[[PyTree], Model],
-    ys: Any,
+    ys: Readings,
     method: AbstractMethod | None = None,
     *,
     params: PyTree = None,
-    loss: str | Callable[..., Array] = "likelihood",
-    truth: Any = None,
-    log_prior: Callable[[PyTree], Array] | None = None,
-    optimizer: optax.GradientTransformation | None = None,
+    loss: str | Callable[..., ArrayLike] = "likelihood",
+    truth: Numbers | None = None,
+    log_prior: Callable[[PyTree], ArrayLike] | None = None,
+    optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 500,
     tolerance: float = 1e-11,
     batch: int | bool | None = None,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = 0,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Numbers = 0,
     key: PRNGKeyArray | None = None,
     missing: bool = True,
     mesh: Mesh | None = None,
     progress: bool | None = None,
     throw: bool = True,
 ) -> Fit:
-    """Learn the values marked with `kalmax.learn`. Other arguments are `filter`'s.
+    """Learn the values marked with `kalmax.learn`, by gradient.
 
     Args:
         model: A model with markers; or, with `params`, a function that builds a model from them.
         ys: One sequence, or a batch: an array `(sequences, T, m)` padded with NaN or, with `batch`,
             a list of sequences. `truth` follows it; `times` and `inputs` follow it or are shared.
+        method: As in `filter`. It may hold markers too.
         params: A pytree with markers, whose plain values `model` is called with. Use it to tie values.
             The model that is built may hold no marker of its own.
         loss: `"likelihood"`; `"squared_error"` of the filtered means against `truth`;
@@ -80,38 +78,60 @@ def fit(
             is then False.
         tolerance: The change in the loss, for each element of the data, that counts as none.
         batch: True for a batch of sequences, or the number of them to draw for each step.
+        times: As in `filter`.
+        inputs: As in `filter`.
+        t0: As in `filter`.
+        k0: As in `filter`.
         key: For a random method, which keeps it throughout, and for drawing minibatches.
+        missing: As in `filter`.
         mesh: Devices to share a batch's sequences among, on one host or many.
         progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
         throw: Whether a filter that fails at the start raises. Later failures only shorten a step.
+
+    Returns:
+        A `Fit`, with the tuned `model`, the learned `params` and their `stderr`. Check `converged`.
+
+    Examples:
+        The state is known to be 0, so the likeliest noise is the mean square of the readings.
+
+        >>> import kalmax as kx
+        >>> sensor = kx.LinearSensor(1, kx.learn.positive(1.0))
+        >>> model = kx.Model(kx.Gaussian(0, 0), kx.LinearDynamics(1, 0), sensor)
+        >>> fit = kx.fit(model, [1.0, -1.0, 3.0, -3.0])
+        >>> print(f"{fit.params.sensor.noise:.1f} +- {fit.stderr.sensor.noise:.0f}")
+        5.0 +- 4
+
+    References:
+        Durbin and Koopman (2012), Time Series Analysis by State Space Methods, 2nd edition, Oxford
+        University Press, chapter 7.
+
+        Liu and Nocedal (1989), "On the limited memory BFGS method for large scale optimization",
+        Mathematical Programming 45.
     """
     check_loss(loss, truth)
     max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
-    build, tree = (
-        (None, model)
-        if params is None
-        else (as_function(model, "With params, model", "params"), params)
-    )
+    build = None if params is None else as_function(model, "With params, model", "params")
+    tree = model if build is None else params
     if build is None:
         check_model(model)
     raw, fixed = split_marked((tree, method))
-    start = resolve(tree) if build is None else build(resolve(tree))
-    check_model(start, "The result of the function given as model")
+    start = resolve(tree)
     if build is not None:
+        start = build(start)
+        check_model(start, "The result of the function given as model")
         _refuse_markers(build, "The function given as model")
         _refuse_markers(start, "The model built from params")
-    key = None if key is None else as_key(key)
-    rest = {"key": key, "k0": as_numbers(k0, "k0"), "gaps": bool(missing) or has_gates(start)}
-    data = as_sequences(start, ys, truth, times, inputs, t0, bool(batch), callable(loss), **rest)
-    dtype = first_sequence(data).run(start, method).dtype
+    gaps, clock = bool(missing) or has_gates(start), (times, inputs, t0, k0)
+    data = as_sequences(start, ys, *clock, key, gaps, truth, bool(batch), every_row=callable(loss))
+    dtype = data.first().run(start, method).dtype
     if mesh is not None and data.count is None:
         raise ValueError("mesh shares out a batch of sequences, but ys is one sequence.")
     forward = is_forward_only((start, method))
-    objective = Objective(fixed, build, data, loss, log_prior, as_mesh(mesh), dtype, forward)
+    objective = Objective(fixed, data, dtype, build, loss, log_prior, as_mesh(mesh), forward)
     coordinates = Coordinates.of((tree, method))
-    descend = _descent(optimizer, raw, batch, data, max_steps, key)
-
+    minimize = _minimizer(optimizer, raw, batch, data, max_steps)
     traced = is_tracing((objective, raw))
+
     with progress_bar(False if traced else progress, None, "Fitting", "step") as bar:
 
         def watch(log: Log) -> None:
@@ -119,29 +139,33 @@ def fit(
                 bar.set_postfix(loss=f"{log.history[log.steps]:.8g}", refresh=False)
                 bar.update(int(log.steps) - bar.n)
 
-        settings = Settings(objective, coordinates, jnp.ones((), dtype), tolerance, traced, watch)
-        reached, objective, status = _minimise(settings, raw, descend, max_steps, has_gates(start))
+        def descend(objective: Objective, raw: PyTree, log: Log) -> tuple[Solution, Status]:
+            first = objective.evaluate(raw)
+            log = tree_where(log.steps == 0, log.record(first.loss, False), log)
+            scale = objective.scale(first.loss)
+            problem = Problem(objective, coordinates, scale, tolerance, traced, watch)
+            return minimize(problem, raw, first, log), first.status
+
+        log = Log.empty(max_steps, dtype)
+        if has_gates(start):
+            end, status, objective = minimize_gated(descend, objective, raw, log)
+        else:
+            end, status = descend(objective, raw, log)
 
     if throw and not traced and not status.ok:
         explain_start(objective, raw, status)
-    settings = settings._replace(objective=objective, scale=_scale(objective, reached.loss))
-    stderr, converged, unbounded = None, reached.converged & status.ok, False
-    if loss in _DENSITIES and (traced or converged):
-        unbounded = is_unbounded(settings, reached.raw, reached.loss)
+    problem = Problem(objective, coordinates, objective.scale(end.loss), tolerance, traced)
+    stderr, converged, unbounded = None, end.converged & status.ok, False
+    if loss in DENSITIES and (traced or converged):
+        unbounded = is_unbounded(problem, end.raw, end.loss)
         converged &= ~unbounded
     curved = loss == "likelihood" and not isinstance(method, ParticleFilter)
     few = len(coordinates.logarithms) <= uncertainty.MAX_VALUES
     if curved and few and (traced or status.ok):
-        stderr, stalled = uncertainty.standard_errors(settings, reached.raw)
+        stderr, stalled = uncertainty.standard_errors(problem, end.raw)
         stderr = jax.tree.map(lambda error: jnp.where(unbounded, jnp.inf, error), stderr)
         converged &= ~stalled
-    _, tuned, method = objective.parts(reached.raw)
-    method = None if method is None else tidied(method)
-    learned = uncertainty.marked_values(eqx.combine(reached.raw, fixed)[0])
-    history, steps = reached.log
-    history = history if traced else history[: steps + 1]
-    ending = reached.loss, history, steps, converged
-    result = Fit(status, tuned, method, learned, stderr, *ending, bool(jax.tree.leaves(raw[1])))
+    result = as_fit(objective, end._replace(converged=converged), status, stderr, traced)
     return raise_if_failed(result, status, throw)
 
 
@@ -165,13 +189,12 @@ def _refuse_markers(tree: PyTree, name: str) -> None:
             )
 
 
-def _descent(
-    optimizer: Any, raw: PyTree, batch: Any, data: Sequences, max_steps: int, key: Any
-) -> Callable[..., Reached]:
+def _minimizer(optimizer: Any, raw: PyTree, batch: Any, data: Sequences, max_steps: int) -> Any:
+    """`minimize_lbfgs`, or `minimize_optax` with its optimiser and minibatches chosen."""
     size = None if isinstance(batch, bool | None) else check_count(batch, "batch")
     size = None if size is None or size >= (data.count or 0) else size
     if optimizer is None and size is None:
-        return by_lbfgs
+        return minimize_lbfgs
     optimizer = _adam(max_steps) if optimizer is None else optimizer
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
@@ -181,57 +204,9 @@ def _descent(
             "optax.lookahead keeps two copies of the values, and fit has one. Give fit the optimiser "
             "inside it, or write your own loop with kalmax.learn.partition."
         )
-    key = jax.random.key(0) if key is None else key
-    return functools.partial(by_optax, optimizer=optimizer, batch=size, key=key)
+    return functools.partial(minimize_optax, optimizer=optimizer, batch=size)
 
 
 @functools.cache
 def _adam(max_steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(0.1, max(max_steps, 1)), b2=0.95)
-
-
-def _minimise(
-    settings: Settings, raw: PyTree, descend: Callable[..., Reached], max_steps: int, gated: bool
-) -> tuple[Reached, Objective, Any]:
-    """Descend; with gates, decide them again and descend again, until the decisions settle."""
-    whole = settings.objective
-
-    def given(ys: dict[str, Array]) -> Objective:
-        return replaced(whole, data=replaced(whole.data, ys=ys))
-
-    def descend_on(ys: dict[str, Array], raw: PyTree, log: Log) -> tuple[Reached, Any]:
-        objective = given(ys)
-        start = objective.evaluate(raw)
-        log = Log(
-            jnp.where(log.steps == 0, log.noting(start.loss, False).history, log.history), log.steps
-        )
-        own = settings._replace(objective=objective, scale=_scale(objective, start.loss))
-        return descend(own, raw, start, log), start.status
-
-    ys = gated_readings(whole, raw) if gated else whole.data.ys
-    reached, status = descend_on(ys, raw, Log.empty(max_steps, whole.dtype))
-    if not gated:
-        return reached, whole, status
-
-    def again(state: tuple[Reached, Any, Any, Array]) -> tuple[Reached, Any, Any, Array]:
-        last, _, ys, rounds = state
-        reached = descend_on(ys, last.raw, last.log)[0]
-        return reached, ys, gated_readings(whole, reached.raw), rounds + 1
-
-    def unsettled(state: tuple[Reached, Any, Any, Array]) -> Array:
-        reached, used, wanted, rounds = state
-        changed = jnp.array([jnp.any(jnp.isnan(used[n]) != jnp.isnan(wanted[n])) for n in used])
-        return changed.any() & (rounds < _GATING_ROUNDS) & reached.log.has_room & status.ok
-
-    state = reached, ys, gated_readings(whole, reached.raw), jnp.ones((), jnp.int32)
-    reached, ys, _, _ = repeat_while(unsettled, again, state, settings.traced)
-    return reached, given(ys), status
-
-
-def _scale(objective: Objective, loss: Array) -> Array:
-    """A log density grows with the number of elements; any other loss has units of its own."""
-    if objective.loss not in _DENSITIES:
-        return jnp.where(jnp.abs(loss) > 0, jnp.abs(loss), 1)
-    data = objective.data.ys if objective.loss == "likelihood" else objective.data.truth
-    count = sum(jnp.sum(~jnp.isnan(x)) for x in jax.tree.leaves(data))
-    return jnp.maximum(count, 1).astype(loss.dtype)

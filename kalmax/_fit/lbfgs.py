@@ -5,6 +5,9 @@ weak Wolfe conditions, and treats a failed filter as a step too long.
 
 A variance far too small hardly affects the loss, so its logarithm sits on a plateau that looks like
 convergence. Before stopping, the search therefore pushes each such value upward on its own.
+
+Liu and Nocedal (1989), "On the limited memory BFGS method for large scale optimization", Mathematical
+Programming 45.
 """
 
 from typing import Any, NamedTuple
@@ -50,14 +53,11 @@ class Search(NamedTuple):
         return self.origin.x + self.step * self.direction
 
 
-def _along(
-    point: Point, direction: Array, step: Any, memory: Any, probe: Any, stalls: Any
-) -> Search:
-    step, short, long = (jnp.asarray(x, point.x.dtype) for x in (step, 0, jnp.inf))
+def _along(at: Point, direction: Array, step: Any, memory: Any, probe: Any, stalls: Any) -> Search:
+    step, short, long = (jnp.asarray(x, at.x.dtype) for x in (step, 0, jnp.inf))
     tries, probe, stalls = (jnp.asarray(x, jnp.int32) for x in (0, probe, stalls))
-    return Search(
-        point, point, direction, step, short, long, tries, memory, probe, stalls, jnp.array(False)
-    )
+    done = jnp.array(False)
+    return Search(at, at, direction, step, short, long, tries, memory, probe, stalls, done)
 
 
 def _longest(direction: Array, logarithms: Array) -> Array:
@@ -85,17 +85,13 @@ def advance(
     A change in the loss of `tolerance` or less counts as none.
     """
     origin, step, probing = search.origin, search.step, search.probe >= 0
-    slope, new_slope = (
-        jnp.vdot(origin.gradient, search.direction),
-        jnp.vdot(gradient, search.direction),
-    )
-    allowed = jnp.where(
-        probing, search.best.loss + tolerance, origin.loss + _DECREASE * step * slope
-    )
+    slope = jnp.vdot(origin.gradient, search.direction)
+    new_slope = jnp.vdot(gradient, search.direction)
+    armijo = origin.loss + _DECREASE * step * slope
+    allowed = jnp.where(probing, search.best.loss + tolerance, armijo)
     lower = (loss <= allowed) & jnp.all(jnp.isfinite(gradient))
-    best = tree_where(
-        lower & (loss <= search.best.loss), Point(search.trial, loss, gradient), search.best
-    )
+    trial = Point(search.trial, loss, gradient)
+    best = tree_where(lower & (loss <= search.best.loss), trial, search.best)
     longest = jnp.where(probing, 64, _longest(search.direction, logarithms))
     level = jnp.where(probing, False, new_slope >= _CURVATURE * slope) | (step >= longest)
     short, long = jnp.where(lower, step, search.short), jnp.where(lower, search.long, step)
@@ -115,6 +111,5 @@ def advance(
     coordinate = jnp.argmax(rising)
     probe = _along(best, (places == coordinate).astype(best.x.dtype), 1, memory, coordinate, stalls)
     probe = probe._replace(done=~rising.any())
-    return tree_where(ended, tree_where(stalls < 3, descent, probe), going), ended & (
-        gained | ~probing
-    )
+    following = tree_where(stalls < 3, descent, probe)
+    return tree_where(ended, following, going), ended & (gained | ~probing)

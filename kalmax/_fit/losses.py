@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._base.spaces import AbstractSpace
 from .._base.status import Status, nan_if_failed
@@ -41,6 +41,7 @@ def _truth_density(space: AbstractSpace, x: Array, belief: Any) -> Array:
 
 AGAINST_TRUTH = {"squared_error": _squared_error, "truth_density": _truth_density}
 NAMES = ("likelihood", *AGAINST_TRUTH)
+DENSITIES = "likelihood", "truth_density"
 
 
 def check_loss(loss: Any, truth: Any) -> None:
@@ -48,17 +49,13 @@ def check_loss(loss: Any, truth: Any) -> None:
         raise ValueError(
             f"loss must be one of {NAMES} or a function (result, truth); got {loss!r}."
         )
-    if truth is None and not callable(loss) and loss in AGAINST_TRUTH:
+    if truth is None and loss in NAMES[1:]:
         raise ValueError(f"loss={loss!r} needs truth=, the true states.")
     if truth is not None and loss == "likelihood":
-        raise ValueError(
-            f"The likelihood does not use truth. Choose a loss from {tuple(AGAINST_TRUTH)}."
-        )
+        raise ValueError(f"The likelihood does not use truth. Choose a loss from {NAMES[1:]}.")
 
 
-def sequence_loss(
-    loss: str | Callable[..., Array], run: Run, truth: Array | None
-) -> tuple[Float[Array, ""], Status]:
+def sequence_loss(loss: str | Callable[..., Array], run: Run, truth: Any) -> tuple[Array, Status]:
     """The loss, summed over rows; NaN after a failure."""
     if loss == "likelihood":
         log_likelihood, status = run_log_likelihood(run)
@@ -69,11 +66,8 @@ def sequence_loss(
         if value.ndim:
             raise ValueError(f"loss must return a scalar; it returned shape {value.shape}.")
     else:
-        assert truth is not None
-        if truth.shape != result.mean.shape:
-            raise ValueError(
-                f"truth must have shape {result.mean.shape}, like the means; got {truth.shape}."
-            )
+        if truth.shape != (shape := result.mean.shape):
+            raise ValueError(f"truth must have shape {shape}, like the means; got {truth.shape}.")
         row_loss = jax.vmap(AGAINST_TRUTH[loss], in_axes=(None, 0, 0))
         value = jnp.sum(row_loss(state_space(run.model), truth.astype(run.dtype), result.beliefs))
     return nan_if_failed(value, result.status.code), result.status

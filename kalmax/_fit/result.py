@@ -1,4 +1,4 @@
-"""What a fit gives back."""
+"""What a fit gives back, and why it could not start."""
 
 from typing import Any
 
@@ -7,18 +7,24 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.status import AbstractResult
+from .._base.causes import Cause
+from .._base.markers import is_marker
+from .._base.status import AbstractResult, NumericalError, Status
+from .._base.tables import Report, Table
+from .._engine.method import tidied
 from .._jax.trees import is_traced
-from .._model.model import Model
+from .descent import Solution
+from .objective import Objective
+from .uncertainty import marked_values
 
 _SHOWN_VALUES = 16
 
 
-class Fit(AbstractResult):
+class Fit(Report, AbstractResult):
     """A model with its marked values learned. It prints as a report.
 
     Attributes:
-        model: The model, in plain arrays.
+        model: The `Model`, in plain arrays.
         method: The method, likewise. Values that were marked in it are found here alone.
         params: The learned values in the user's units, shaped like the marked tree, with None for
             what was not marked.
@@ -32,7 +38,7 @@ class Fit(AbstractResult):
             the loss could still fall. It is False if the likelihood has no maximum.
     """
 
-    model: Model
+    model: Any  # a `Model`; a type checker could not tell that its dynamics have an `F`
     method: Any
     params: PyTree
     stderr: PyTree
@@ -46,32 +52,75 @@ class Fit(AbstractResult):
     def unidentified(self) -> list[str]:
         """The paths of the values that the data cannot identify; read it outside `jit`."""
         errors = jax.tree.leaves_with_path(self.stderr)
-        return [path_name(path) for path, error in errors if np.isinf(error).any()]
+        return [_path_name(path) for path, error in errors if np.isinf(error).any()]
+
+    def _parts(self) -> list[str | Table] | None:
+        if is_traced(self) or self.loss.ndim:
+            return None
+        if not self.ok:
+            return [f"The fit could not start. {self.status}"]
+        ending = "converged" if self.converged else "did not converge"
+        losses = f"loss {self.history[0]:.8g} to {self.loss:.8g}"
+        parts: list[str | Table] = [f"Fit {ending} in {self.iterations} steps: {losses}"]
+        values, errors = _texts(self.params, 5), _texts(self.stderr, 2)
+        if rows := [(name, value, errors.get(name, "")) for name, value in values.items()]:
+            parts.append(_Estimates(("", "value", "standard error" if errors else ""), rows))
+        if self._method_learned:
+            parts.append("The values marked in the method are in this fit's `method`.")
+        if self.unidentified:
+            parts.append(f"The data cannot identify all of: {', '.join(self.unidentified)}")
+        return parts
+
+
+class _Estimates(Table):
+    """As text, each row is an equation: a matrix is too long for aligned columns."""
 
     def __str__(self) -> str:
-        if is_traced(self) or self.loss.ndim:
-            return repr(self)
-        if not self.ok:
-            return f"The fit could not start. {self.status}"
-        ending = "converged" if self.converged else "did not converge"
-        lines = [
-            f"Fit {ending} in {self.iterations} steps: loss {self.history[0]:.8g} to {self.loss:.8g}"
-        ]
-        errors = {path_name(path): error for path, error in jax.tree.leaves_with_path(self.stderr)}
-        for path, value in jax.tree.leaves_with_path(self.params):
-            name = path_name(path)
-            error = f" +- {_text(errors[name], 2)}" if name in errors else ""
-            lines.append(f"  {name} = {_text(value, 5)}{error}")
-        if self._method_learned:
-            lines.append("The values marked in the method are in this fit's `method`.")
-        if self.unidentified:
-            lines.append(f"The data cannot identify all of: {', '.join(self.unidentified)}")
-        return "\n".join(lines)
+        return "\n".join(f"  {n} = {x}" + (f" +- {e}" if e else "") for n, x, e in self.rows)
 
 
-def path_name(path: Any) -> str:
+def as_fit(objective: Objective, end: Solution, status: Status, stderr: Any, traced: bool) -> Fit:
+    _, model, method = objective.parts(end.raw)
+    method = None if method is None else tidied(method)
+    params = marked_values(eqx.combine(end.raw, objective.fixed)[0])
+    history, steps = end.log
+    ending = end.loss, history if traced else history[: steps + 1], steps, end.converged
+    return Fit(status, model, method, params, stderr, *ending, bool(jax.tree.leaves(end.raw[1])))
+
+
+def explain_start(objective: Objective, raw: PyTree, status: Status) -> None:
+    """Raise with more than the status can say, if the loss or its gradient was not finite."""
+    if status.code != Cause.NOT_FINITE:
+        return
+    loss, gradient, _ = objective.evaluate(raw)
+    if not np.isfinite(loss):
+        raise NumericalError(
+            f"{status.message} The loss is {float(loss)} at the starting values. Check log_prior, "
+            "and a loss function of your own."
+        )
+    names = [
+        f"{owner}{_path_name(path)}"
+        for owner, tree in zip(("", "method."), gradient, strict=True)
+        for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_marker)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(node))
+    ]
+    inputs = jax.tree.leaves(eqx.filter(objective.data.inputs, eqx.is_inexact_array))
+    gaps = any(np.isnan(u).any() for u in inputs)
+    raise NumericalError(
+        f"{status.message} The loss is finite at the starting values, but its gradient is not, in: "
+        f"{', '.join(names)}. Look for a square root, norm or power at zero, and for a jnp.where "
+        "whose unused branch is not finite: guard that branch's argument with a second jnp.where."
+        + (" The inputs hold NaN, which is another such branch; fill them in." if gaps else "")
+    )
+
+
+def _path_name(path: Any) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     return name.replace("._stored", ".cov").replace("._masses", ".weights") or "params"
+
+
+def _texts(tree: PyTree, digits: int) -> dict[str, str]:
+    return {_path_name(path): _text(x, digits) for path, x in jax.tree.leaves_with_path(tree)}
 
 
 def _text(array: Any, digits: int) -> str:

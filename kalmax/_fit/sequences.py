@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._base.arrays import as_floats, as_numbers
+from .._base.arrays import as_floats, as_key, as_numbers
 from .._data.times import Times, with_lead
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._engine.timeline import as_inputs, check_readings
 from .._inference.arguments import run_over
-from .._jax.trees import assembled, is_traced, take, tree_where
+from .._jax.trees import assembled, is_traced, replaced, take, tree_where
 from .._model.model import Model, as_given, by_sensor, entry_label, sensors_of
 from .._model.sensors import LinearSensor
 
@@ -51,44 +51,60 @@ class Sequences(eqx.Module):
     def split(self) -> tuple["Sequences", "Sequences"]:
         """What each sequence has of its own, and what they share."""
         shape = next(iter(self.ys.values())).shape[:2]
-        own = jax.tree.map(lambda _: False, self)
         timed = self.times is not None and self.times.t.ndim == 2
-        own = eqx.tree_at(
-            lambda s: (s.ys, s.truth, s.rows, s.times, s.inputs),
-            own,
-            (True, True, True, timed, jax.tree.map(lambda u: u.shape[:2] == shape, self.inputs)),
-            is_leaf=lambda node: node is None,
-        )
+        inputs = jax.tree.map(lambda u: u.shape[:2] == shape, self.inputs)
+        none = jax.tree.map(lambda _: False, self)
+        own = replaced(none, ys=True, truth=True, rows=True, times=timed, inputs=inputs)
         return eqx.partition(self, own)
+
+    def first(self) -> "Sequences":
+        if self.count is None:
+            return self
+        own, shared = self.split()
+        return eqx.combine(take(own, 0), shared)
+
+    def map(self, function: Callable[["Sequences"], Any], chosen: Array | None = None) -> Any:
+        """`function` of the one sequence, or stacked over the batch's `chosen` sequences."""
+        if self.count is None:
+            return function(self)
+        own, shared = self.split()
+        chosen = jnp.arange(self.count) if chosen is None else chosen
+
+        def one(index: Array, own: Sequences) -> Any:
+            key = None if self.key is None else jax.random.fold_in(self.key, index)
+            return function(replaced(eqx.combine(own, shared), key=key))
+
+        return jax.vmap(one)(chosen, take(own, chosen))
 
     def run(self, model: Model, method: Any) -> Run:
         """The run of one sequence."""
-        ys = as_given(model, self.ys)
-        run = run_over(
-            model, ys, method, self.times, self.inputs, self.t0, self.k0, self.key, self.gaps
-        )
+        clock = self.times, self.inputs, self.t0, self.k0
+        run = run_over(model, as_given(model, self.ys), method, *clock, self.key, self.gaps)
         return run if self.rows is None else assembled(_PaddedRun, **vars(run), rows=self.rows)
 
 
 def as_sequences(
     model: Model,
     ys: Any,
-    truth: Any,
     times: Any,
     inputs: Any,
     t0: Any,
-    batched: bool,
-    every_row: bool,
-    **rest: Any,
+    k0: Any,
+    key: Any = None,
+    gaps: bool = True,
+    truth: Any = None,
+    batched: bool = False,
+    every_row: bool = False,
 ) -> Sequences:
     """Check the data on the host. A list of sequences is padded to the longest.
 
     `every_row` says that the loss may read any row, even one with no reading and no truth.
     """
+    key, k0 = None if key is None else as_key(key), as_numbers(k0, "k0")
     streams = by_sensor(model, ys, "ys")
     ragged = batched and all(_is_ragged(stream) for stream in streams.values())
-    lengths = [len(one) for one in next(iter(streams.values()))] if ragged else None
-    uneven = lengths is not None and min(lengths) < max(lengths)
+    lengths = [len(one) for one in next(iter(streams.values()))] if ragged else []
+    uneven = len(set(lengths)) > 1
     if uneven and every_row:
         raise ValueError(
             "A loss function cannot take sequences of unequal lengths: it would be given their "
@@ -98,47 +114,48 @@ def as_sequences(
     streams = {name: _padded(y, "ys", lengths) for name, y in streams.items()}
     batched = batched or all(y.ndim == 3 for y in streams.values())
     rank = 3 if batched else 2
-    for name, y in streams.items():
-        label = entry_label(model, "ys", name)
+    for name, sensor in sensors_of(model).items():
+        y, label = streams[name], entry_label(model, "ys", name)
         if batched:
-            _refuse_one_sequence(y, sensors_of(model)[name], label)
+            _refuse_one_sequence(y, sensor, label)
         if y.ndim not in (rank - 1, rank) or not y.size:
             expected = "(sequences, T, m)" if batched else "(T, m)"
             raise ValueError(f"{label} must have shape {expected}; got {y.shape}.")
         streams[name] = y = y if y.ndim == rank else y[..., None]
         for i, one in enumerate(y if batched and not is_traced(y) else [y]):
             where = f"Sequence {i} of {label}" if batched else label
-            one = one if lengths is None else one[: lengths[i]]
-            check_readings(one, sensors_of(model)[name].space, where, rest["gaps"])
+            check_readings(one[: lengths[i]] if ragged else one, sensor.space, where, gaps)
     shape = next(iter(streams.values())).shape[:-1]
     if any(y.shape[:-1] != shape for y in streams.values()):
         shapes = {name: y.shape for name, y in streams.items()}
         raise ValueError(f"The streams in ys must have equal lengths; got shapes {shapes}.")
-    if truth is not None:
-        truth = _padded(truth, "truth", lengths)
-        truth = truth[..., None] if truth.shape == shape else truth
-        if truth.shape[:-1] != shape:
-            raise ValueError(f"truth must have one state for each row, {shape}; got {truth.shape}.")
-        if not is_traced(truth) and np.isinf(truth).any():
-            raise ValueError("truth holds an infinity. Mark a missing element with NaN.")
-    if ragged and inputs is not None:
-        inputs = jax.tree.map(
-            lambda u: _padded(u, "inputs", lengths, "edge") if _is_ragged(u) else u,
-            inputs,
-            is_leaf=_is_ragged,
-        )
+    truth = None if truth is None else _as_truth(truth, shape, lengths)
+
+    def extended(u: Any) -> Any:
+        return _padded(u, "inputs", lengths, repeat=True) if _is_ragged(u) else u
+
+    inputs = jax.tree.map(extended, inputs, is_leaf=_is_ragged) if ragged else inputs
     if times is not None:
         times, t0 = _as_times(times, t0, shape, lengths), None
     t0 = None if t0 is None else as_floats(t0, "t0")
-    count = shape[0] if batched else None
-    if truth is not None and uneven:
-        within = np.arange(shape[1])[None, :, None] < np.reshape(lengths or [], (-1, 1, 1))
-        truth = (jnp if is_traced(truth) else np).where(within, truth, np.nan)
-    rest["gaps"] = rest["gaps"] or uneven
-    padded = batched and rest["gaps"] and not every_row
+    count, gaps = shape[0] if batched else None, gaps or uneven
+    padded = batched and gaps and not every_row
     rows = _rows_in_use(jax.tree.leaves((streams, truth))) if padded else None
-    data = Sequences(streams, truth, rows, times, as_inputs(inputs), t0=t0, count=count, **rest)
+    data = Sequences(streams, truth, rows, times, as_inputs(inputs), key, t0, k0, gaps, count)
     return jax.device_put(data)
+
+
+def _as_truth(truth: Any, shape: tuple[int, ...], lengths: list[int]) -> Any:
+    truth = _padded(truth, "truth", lengths)
+    truth = truth[..., None] if truth.shape == shape else truth
+    if truth.shape[:-1] != shape:
+        raise ValueError(f"truth must have one state for each row, {shape}; got {truth.shape}.")
+    if not is_traced(truth) and np.isinf(truth).any():
+        raise ValueError("truth holds an infinity. Mark a missing element with NaN.")
+    if len(set(lengths)) <= 1:
+        return truth
+    within = np.arange(shape[1])[None, :, None] < np.reshape(lengths, (-1, 1, 1))
+    return (jnp if is_traced(truth) else np).where(within, truth, np.nan)
 
 
 def _refuse_one_sequence(y: Any, sensor: Any, label: str) -> None:
@@ -166,50 +183,46 @@ def _is_ragged(node: Any) -> bool:
     return isinstance(node, list) and bool(node) and all(np.ndim(item) > 0 for item in node)
 
 
-def _check_lengths(sequences: Any, lengths: list[int], name: str) -> None:
-    if len(sequences) != len(lengths):
-        raise ValueError(
-            f"{name} must have {len(lengths)} sequences, like ys; got {len(sequences)}."
-        )
-    for i, (sequence, length) in enumerate(zip(sequences, lengths, strict=True)):
-        if len(sequence) != length:
+def _check_lengths(given: Any, lengths: list[int], name: str) -> None:
+    if len(given) != len(lengths):
+        raise ValueError(f"{name} must have {len(lengths)} sequences, like ys; got {len(given)}.")
+    for i, (found, rows) in enumerate(zip(map(len, given), lengths, strict=True)):
+        if found != rows:
             raise ValueError(
-                f"Sequence {i} of {name} must have {length} rows, like its readings; got "
-                f"{len(sequence)}."
+                f"Sequence {i} of {name} must have {rows} rows, like its readings; got {found}."
             )
 
 
-def _padded(sequences: Any, name: str, lengths: list[int] | None, mode: str = "nan") -> Any:
-    """A list of sequences with these lengths as one array. Anything else is left as it is."""
-    if lengths is None or not _is_ragged(sequences):
+def _padded(sequences: Any, name: str, lengths: list[int], repeat: bool = False) -> Any:
+    """A list of sequences with these lengths as one array. Anything else is left as it is.
+
+    The padding is NaN, or with `repeat` each sequence's last row.
+    """
+    if not lengths or not _is_ragged(sequences):
         return as_numbers(sequences, name)
     _check_lengths(sequences, lengths, name)
-    arrays = [np.asarray(as_numbers(sequence, name)) for sequence in sequences]
-    length, padded = max(map(len, arrays)), []
-    for array in arrays:
-        widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
+    longest = max(lengths)
+
+    def pad(array: np.ndarray) -> np.ndarray:
+        widths = [(0, longest - len(array))] + [(0, 0)] * (array.ndim - 1)
+        if repeat:
+            return np.pad(array, widths, "edge")
         floats = array if array.dtype.kind == "f" else array.astype(float)
-        padded.append(
-            np.pad(array, widths, "edge")
-            if mode == "edge"
-            else np.pad(floats, widths, constant_values=np.nan)
-        )
-    return np.stack(padded)
+        return np.pad(floats, widths, constant_values=np.nan)
+
+    return np.stack([pad(np.asarray(as_numbers(sequence, name))) for sequence in sequences])
 
 
-def _as_times(times: Any, t0: Any, shape: tuple[int, ...], lengths: list[int] | None) -> Times:
+def _as_times(times: Any, t0: Any, shape: tuple[int, ...], lengths: list[int]) -> Times:
     if isinstance(times, Times):
         return times if t0 is None else with_lead(times, t0)
     if len(shape) == 1 or not (_is_ragged(times) or np.ndim(times) == 2):
         return Times(times, t0=t0)
-    if lengths is None or not _is_ragged(times):
+    if not lengths or not _is_ragged(times):
         lengths = [shape[1]] * shape[0]
     _check_lengths(times, lengths, "times")
     starts = t0 if np.ndim(t0) else [t0] * len(times)
-    each = [
-        _extended(Times(stamps, t0=start), shape[1])
-        for stamps, start in zip(times, starts, strict=True)
-    ]
+    each = [_extended(Times(t, t0=start), shape[1]) for t, start in zip(times, starts, strict=True)]
     return jax.tree.map(lambda *leaves: (jnp if is_traced(leaves) else np).stack(leaves), *each)
 
 
@@ -218,12 +231,4 @@ def _extended(times: Times, length: int) -> Times:
     extra = (0, length - len(times.t))
     if extra[1] <= 0:
         return times
-    padded = np.pad(times.t, extra, "edge"), np.pad(times.dt, extra, "edge")
-    return eqx.tree_at(lambda t: (t.t, t.dt), times, padded)
-
-
-def first_sequence(data: Sequences) -> Sequences:
-    if data.count is None:
-        return data
-    own, shared = data.split()
-    return eqx.combine(take(own, 0), shared)
+    return replaced(times, t=np.pad(times.t, extra, "edge"), dt=np.pad(times.dt, extra, "edge"))

@@ -7,9 +7,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PyTree
 
 from .._engine.progress import accumulate
-from .._jax.trees import replaced
 from .._linalg import round_off
-from .descent import Settings
+from .descent import Problem
 
 # A log density that grows without end gains at least 0.5 as a variance shrinks by a factor of e.
 _LEAST_SLOPE = 0.1
@@ -17,13 +16,13 @@ _LEAST_SLOPE = 0.1
 _RETREAT = 2.0
 
 
-def is_unbounded(settings: Settings, raw: PyTree, loss: Array) -> Bool[Array, ""]:
+def is_unbounded(problem: Problem, raw: PyTree, loss: Array) -> Bool[Array, ""]:
     """A variance that heads for zero is stopped by a failure, by its range, or by round-off.
 
     In the first two cases the loss still falls as steeply as it did some way back. In the last, the
     loss hangs on the last digit of the data.
     """
-    objective, logarithms = settings.objective, settings.coordinates.logarithms
+    objective, logarithms = problem.objective, problem.coordinates.logarithms
     x, unravel = ravel_pytree(raw)
     # Markers hold their logarithms a little past this, where the gradient is zero.
     bound = 0.75 * float(np.log(jnp.finfo(x.dtype).max))
@@ -34,16 +33,15 @@ def is_unbounded(settings: Settings, raw: PyTree, loss: Array) -> Bool[Array, ""
         step = jnp.where(index == 1, back, 0)
         point = jnp.where(logarithms, inside + step, inside * jnp.exp(step))
         ys, truth = _disturbed((objective.data.ys, objective.data.truth), index == 2)
-        data = replaced(objective.data, ys=ys, truth=truth)
-        found = replaced(objective, data=data).evaluate(unravel(point))
+        found = objective.with_data(ys=ys, truth=truth).evaluate(unravel(point))
         slopes = ravel_pytree(found.gradient)[0] * jnp.where(logarithms, 1, point)
         uphill = slopes / jnp.maximum(jnp.max(jnp.abs(slopes)), _LEAST_SLOPE)
         back = jnp.where(index == 0, _RETREAT * uphill, back)
         return back, (found.loss, jnp.vdot(slopes, back) / _RETREAT)
 
-    losses, (here, before, _) = accumulate(probe, jnp.zeros_like(x), 3, settings.traced)[1]
+    losses, (here, before, _) = accumulate(probe, jnp.zeros_like(x), 3, problem.traced)[1]
     falling = (here > _LEAST_SLOPE) & (before > here / 2) & (before < 2 * here)
-    return falling | ~(losses[2] - loss < settings.scale / 2)
+    return falling | ~(losses[2] - loss < problem.scale / 2)
 
 
 @jax.jit

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.markers import is_marker
+from .._base.markers import is_marker, resolve
 from .._engine.progress import accumulate, repeat_while
 from .._linalg import matmul, symmetrise
 from .coordinates import PROBE, measure_units
-from .descent import Settings, loss_noise
+from .descent import Problem, loss_noise
 
 # Each value costs three gradients, and a free one about five.
 MAX_VALUES = 100
@@ -34,23 +34,16 @@ _STRIDES = (1.0, -1.0, 2.0, -2.0)
 
 def marked_values(tree: PyTree) -> PyTree:
     """Each marker's float arrays in the user's units, and None everywhere else."""
-    return jax.tree.map(
-        lambda x: eqx.filter(x.value, eqx.is_inexact_array) if is_marker(x) else None,
-        tree,
-        is_leaf=is_marker,
-    )
+    marked = eqx.filter(tree, is_marker, is_leaf=is_marker)
+    return eqx.filter(resolve(marked), eqx.is_inexact_array)
 
 
-def standard_errors(settings: Settings, raw: PyTree) -> tuple[PyTree, Bool[Array, ""]]:
+def standard_errors(problem: Problem, raw: PyTree) -> tuple[PyTree, Bool[Array, ""]]:
     """The errors, and whether the optimiser stalled in a valley too narrow for it to follow.
 
     The curvature comes from differences of the gradient, which is already compiled.
     """
-    objective, (logarithms, free), traced = (
-        settings.objective,
-        settings.coordinates,
-        settings.traced,
-    )
+    objective, (logarithms, free), traced = problem.objective, problem.coordinates, problem.traced
     x, unravel = ravel_pytree(raw)
     bits = jnp.finfo(objective.dtype).bits
 
@@ -63,7 +56,7 @@ def standard_errors(settings: Settings, raw: PyTree) -> tuple[PyTree, Bool[Array
     # A rough first pass finds each value's own scale, to which the second fits its steps.
     rough = jnp.where(logarithms, 0.05, 1e-3 * jnp.abs(x) + 1e-6).astype(x.dtype)
     if len(free):
-        at = functools.partial(settings.at, unravel)
+        at = functools.partial(problem.at, unravel)
         here = at(x)
         units = measure_units(at, here, free, loss_noise(objective.dtype, here.loss), True, traced)
         rough = rough.at[free].set(PROBE * units[free])
@@ -75,8 +68,8 @@ def standard_errors(settings: Settings, raw: PyTree) -> tuple[PyTree, Bool[Array
     axes = _axes((ahead - behind) / ((x + steps) - (x - steps))[:, None], logarithms, bits)
     along = _along_weak(gradient, axes, traced)
     sizes, directions, flat, rise = _refined(axes, first[-1], along, logarithms, bits)
-    unseen = jnp.maximum(settings.tolerance, 100 * loss_noise(objective.dtype, jnp.ones(())))
-    stalled = rise > jnp.maximum(_STALLED, unseen * settings.scale)
+    unseen = jnp.maximum(problem.tolerance, 100 * loss_noise(objective.dtype, jnp.ones(())))
+    stalled = rise > jnp.maximum(_STALLED, unseen * problem.scale)
     return _propagated(objective.fixed, raw, axes.scales, sizes, directions, flat), stalled
 
 
@@ -102,10 +95,8 @@ def _axes(hessian: Float[Array, "p p"], logarithms: Array, bits: int) -> _Axes:
     return _Axes(scales, sizes, directions, sizes < _WEAK[bits], steps)
 
 
-def _along_weak(
-    gradient: Callable[[Array], Array], axes: _Axes, traced: bool
-) -> Float[Array, "p strides p"]:
-    """The gradient at each stride along each weak direction, and zero for the others."""
+def _along_weak(gradient: Callable[[Array], Array], axes: _Axes, traced: bool) -> Array:
+    """The gradient at each stride along each weak direction, and zero for the others: `(p, strides, p)`."""
     size, strides = len(axes.sizes), jnp.asarray(_STRIDES, axes.sizes.dtype)
 
     def one(state: tuple[Int[Array, ""], Array]) -> tuple[Array, Array]:
@@ -140,9 +131,8 @@ def _refined(
     error = jnp.abs(jnp.diag(far - near)) + jnp.abs(jnp.sum(bend * off_floor, axis=1))
 
     rows = jnp.where(weak[:, None], near, jnp.diag(axes.sizes))
-    sizes, turns = jnp.linalg.eigh(
-        symmetrise(jnp.where(weak[:, None] & ~weak[None, :], 2, 1) * rows)
-    )
+    rows = jnp.where(weak[:, None] & ~weak[None, :], 2, 1) * rows
+    sizes, turns = jnp.linalg.eigh(symmetrise(rows))
     error = matmul(jnp.where(weak, error, 0), turns**2)
     directions = matmul(axes.directions, turns)
     moves = jnp.where(logarithms[:, None], axes.scales[:, None] * directions, 0)
@@ -168,9 +158,8 @@ def _propagated(
         rows = jacobian.reshape(-1, len(x))
         loadings = jnp.matmul(rows * scales[None, :], directions, precision="highest") ** 2
         variance = jnp.sum(jnp.where(flat[None, :], 0, loadings / sizes[None, :]), axis=1)
-        adrift = jnp.sum(jnp.where(flat[None, :], loadings, 0), axis=1) > 1e-3 * jnp.sum(
-            loadings, axis=1
-        )
+        along_flat = jnp.sum(jnp.where(flat[None, :], loadings, 0), axis=1)
+        adrift = along_flat > 1e-3 * jnp.sum(loadings, axis=1)
         unknown = adrift | jnp.any(lost[None, :] & (rows != 0), axis=1)
         return jnp.where(unknown, jnp.inf, jnp.sqrt(variance)).reshape(jacobian.shape[:-1])
 

@@ -24,19 +24,30 @@ def save(path: str | os.PathLike, tree: PyTree) -> None:
 
     The file is replaced in one step, so a failure leaves the old one whole, and it keeps its
     permissions. Functions and settings are not saved: `load` takes them from `like`.
+
+    Args:
+        path: The file, which will be in NumPy's `.npz` format. No suffix is added.
+        tree: What to save.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> import numpy as np
+        >>> kx.save("belief.npz", kx.Gaussian([1, 2], 4))
+        >>> with np.load("belief.npz") as file:
+        ...     print(file["mean"])
+        [1. 2.]
     """
     if is_traced(tree):
         raise ValueError("save writes a file, so call it outside jit, vmap and grad.")
     arrays = {}
     for name, leaf in named_leaves(without_terms(tree)):
-        if eqx.is_array_like(leaf):
-            if name in arrays or name == archive.FORMAT_NAME:
-                raise ValueError(f"Two arrays in tree would both be saved as {name!r}; rename one.")
-            arrays[name] = np.asarray(_plain(leaf))
-            if arrays[name].dtype.kind not in archive.KINDS:
-                raise TypeError(
-                    f"{name} has dtype {arrays[name].dtype}, which an .npz cannot hold."
-                )
+        if not eqx.is_array_like(leaf):
+            continue
+        if name in arrays or name == archive.FORMAT_NAME:
+            raise ValueError(f"Two arrays in tree would both be saved as {name!r}; rename one.")
+        arrays[name] = np.asarray(_plain(leaf))
+        if arrays[name].dtype.kind not in archive.KINDS:
+            raise TypeError(f"{name} has dtype {arrays[name].dtype}, which an .npz cannot hold.")
     if not arrays:
         raise ValueError(f"tree holds no array to save; got {type(tree).__name__}.")
     archive.write(path, arrays)
@@ -46,7 +57,17 @@ def load(path: str | os.PathLike, like: Tree) -> Tree:
     """`like`, with its numbers replaced by those in the file, in the precision that was saved.
 
     Args:
+        path: A file that `save` wrote.
         like: A tree with the saved one's structure and shapes, such as the code that built it gives.
+
+    Returns:
+        A tree with the file's numbers, and the functions and settings of `like`.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.save("belief.npz", kx.Gaussian([1, 2], 4))
+        >>> print(kx.load("belief.npz", like=kx.Gaussian([0, 0], 1)).mean)
+        [1. 2.]
     """
     bare = without_terms(like)
     arrays = archive.read(path, lambda headers: _check(headers, _as_saved(bare, headers), path))
@@ -63,9 +84,7 @@ def _as_saved(like: Tree, saved: dict[str, Any]) -> Tree:
     nodes = named_leaves(like, lambda name, node: isinstance(node, Joined) and name in saved)
     fixed = {id(node) for _, node in nodes if isinstance(node, Joined)}
     return jax.tree.map(
-        lambda node: node.value if id(node) in fixed else node,
-        like,
-        is_leaf=lambda node: id(node) in fixed,
+        lambda x: x.value if id(x) in fixed else x, like, is_leaf=lambda x: id(x) in fixed
     )
 
 
