@@ -12,12 +12,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, partial_eval
 from jaxtyping import Array, PyTree
 
 from .._base.status import Status
 from .._jax.batches import batched_first
+from .._jax.primitives import identity_primitive
 from .._jax.tangents import pushed_forward
 from .._jax.trees import closure_convert
 
@@ -114,23 +114,8 @@ def _exit_transpose(cotangent: Any, x: Any, failed: Array, *links: Any, asks: bo
     return [value if ad.is_undefined_primal(operand) else None for operand, value in given]
 
 
-def _identity(name: str, outputs: Callable[..., Any], several: bool) -> Primitive:
-    primitive = Primitive(name)
-    primitive.multiple_results = several
-
-    def batch(operands: Any, axes: Any, **settings: Any) -> tuple[Any, Any]:
-        operands = jax.vmap(lambda *operands: operands, in_axes=tuple(axes))(*operands)
-        return primitive.bind(*operands, **settings), [0] * len(operands) if several else 0
-
-    primitive.def_impl(outputs)
-    primitive.def_abstract_eval(outputs)
-    mlir.register_lowering(primitive, mlir.lower_fun(outputs, multiple_results=several))
-    batching.primitive_batchers[primitive] = batch
-    return primitive
-
-
-_entry = _identity("entry", lambda *operands: list(operands), True)
-_exit = _identity("exit", lambda x, *_, asks: x, False)
+_entry = identity_primitive("entry", lambda *operands: list(operands), True)
+_exit = identity_primitive("exit", lambda x, *_, asks: x)
 ad.primitive_jvps[_entry], ad.primitive_transposes[_entry] = _entry_jvp, _entry_transpose
 ad.primitive_jvps[_exit], ad.primitive_transposes[_exit] = _exit_jvp, _exit_transpose
 partial_eval.dce_rules[_entry] = _entry_pruned

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from .._base.markers import is_marker
 from .._jax.programs import Program, token
+from .._jax.trials import on_trial
 from .._model.values import is_per_row
 
 _ARRAYS = jax.Array, np.ndarray, np.generic
@@ -50,7 +51,9 @@ def _package(kind: type) -> str:
 
 
 def _is_solver(node: Any) -> bool:
-    return _package(type(node)) in _SOLVERS
+    """An optimiser's state is no solver: it is shaped like the model, functions and all."""
+    package = _package(type(node))
+    return package in _SOLVERS and (package != "optax" or hasattr(node, "update"))
 
 
 def _is_users(node: Any) -> bool:
@@ -181,6 +184,7 @@ class Call(NamedTuple):
 
     skeleton: Skeleton
     types: tuple[Any, ...]
+    on_trial: bool
 
 
 Plan = dict[Call, "Plan"]
@@ -220,7 +224,8 @@ def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[A
         found.extend([skeleton, inner])
         return arrays, numbers
 
-    closed, shapes = jax.make_jaxpr(run, return_shape=True)(*call.types)
+    with on_trial(call.on_trial):
+        closed, shapes = jax.make_jaxpr(run, return_shape=True)(*call.types)
     (skeleton, inner), (program, numbers) = found, Program.of(closed)
     layout = jax.tree.structure(shapes)
     static = tuple(
@@ -265,7 +270,7 @@ class Unforeseen(BaseException):
 
 def _call_of(scope: Any, function: Any, arguments: Any) -> tuple[Call, list[Any]]:
     skeleton, arrays = split(moved((function, arguments), scope, None))
-    return Call(skeleton, tuple(map(type_of, arrays))), arrays
+    return Call(skeleton, tuple(map(type_of, arrays)), on_trial.value), arrays
 
 
 def type_of(array: Any) -> jax.ShapeDtypeStruct:

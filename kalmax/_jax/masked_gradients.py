@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
+from .primitives import with_value
 from .programs import applied, is_float
 
 Result = TypeVar("Result")
@@ -82,15 +83,7 @@ def _guarded(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
         return jnp.where(spoilt, HARMLESS, x)
 
     (safe,) = applied(equation, list(map(harmless, operands, equation.invars)))
-    return [_valued(value, jnp.where(spoilt, 0, safe))]
-
-
-@jax.custom_jvp
-def _valued(value: Array, differentiated: Array) -> Array:
-    return value
-
-
-_valued.defjvp(lambda primals, tangents: (_valued(*primals), tangents[1]))
+    return [with_value(value, jnp.where(spoilt, 0, safe))]
 
 
 class Rowwise(eqx.Module):

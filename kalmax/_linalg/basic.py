@@ -3,12 +3,12 @@
 import functools
 import operator
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._jax.primitives import with_value
 from .product import matmul
 
 # Past this size, LAPACK beats a factorisation written out in XLA.
@@ -93,9 +93,5 @@ def flushed_product(A: Float[Array, "..."], B: Float[Array, "..."]) -> Float[Arr
     return flushed(matmul(A, B), matmul(*lax.stop_gradient((jnp.abs(A), jnp.abs(B)))))
 
 
-@jax.custom_jvp
 def _zero_within(x: Array, bound: Array) -> Array:
-    return jnp.where(jnp.abs(x) <= bound, 0, x)
-
-
-_zero_within.defjvp(lambda primals, tangents: (_zero_within(*primals), tangents[0]))
+    return with_value(jnp.where(jnp.abs(x) <= bound, 0, x), x)
