@@ -79,8 +79,7 @@ def forecast(
     """
     check_start(model, belief)
     if k0 is None and t0 is not None and times is None:
-        t0 = _as_row(t0)
-        k0 = (t0 + 1).astype(int)
+        t0, k0 = _from_row(t0)
     numbered, k0 = k0 is not None, 0 if k0 is None else k0
     lead = k0 - 1 if t0 is None and times is None else t0
     timeline = Timeline(count_rows(steps, times), times, inputs, lead, k0)
@@ -116,14 +115,14 @@ def _forecast_on_dates(run: Run) -> Forecast:
     return replaced(nan_if_failed(result, Cause.START), status=status)
 
 
-def _as_row(t0: Any) -> Any:
-    """Without times, time is the row's number, so a fraction would cut the first step short."""
+def _from_row(t0: Any) -> tuple[Any, Any]:
+    """`t0` and `k0`. Time is the row's number here, so a fraction would cut the first step short."""
     t0 = as_numbers(t0, "t0")
     if is_traced(t0):
-        return jnp.where(t0 % 1 == 0, t0, jnp.nan)
-    if np.any(np.asarray(t0) % 1):
+        t0 = jnp.where(t0 % 1 == 0, t0, jnp.nan)
+    elif np.any(np.asarray(t0) % 1):
         raise ValueError(f"Without times, t0 must be a row's number; got {t0}. Give times= too.")
-    return t0
+    return t0, (t0 + 1).astype(int)
 
 
 def _ahead(run: Run) -> Forecast:

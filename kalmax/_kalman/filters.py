@@ -284,7 +284,7 @@ class SigmaPointFilter(AbstractGaussianMethod):
         return SigmaPoints(self.rule)
 
 
-def _as_gains(K: Any) -> Any:
+def _as_gains(K: Gain) -> Any:
     if isinstance(K, dict):
         return {name: _as_gains(gain) for name, gain in K.items()}
     if callable(K):

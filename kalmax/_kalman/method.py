@@ -1,5 +1,6 @@
 """What every Gaussian method takes."""
 
+import abc
 from collections.abc import Iterable
 
 import equinox as eqx
@@ -52,7 +53,6 @@ class AbstractGaussianMethod(AbstractMethod):
     consider: tuple[int, ...] = eqx.field(
         default=(), static=True, kw_only=True, converter=_as_indices
     )
-    _rule: eqx.AbstractVar[AbstractRule]
     _linear_only = False
 
     def __check_init__(self) -> None:
@@ -61,6 +61,10 @@ class AbstractGaussianMethod(AbstractMethod):
         check_damping(self.damping)
         if self.fading < 1:
             raise ValueError(f"fading must be at least 1; got {self.fading}.")
+
+    @property
+    @abc.abstractmethod
+    def _rule(self) -> AbstractRule: ...
 
     def _algorithm(self) -> KalmanAlgorithm:
         name, form = type(self).__name__, FORMS[self.form]

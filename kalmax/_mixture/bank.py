@@ -153,14 +153,12 @@ def _with_sensors(row: RowModel, changed: dict[str, Any]) -> RowModel:
     return row.with_model(sensor=as_given(row.model, sensors_of(row.model) | changed))
 
 
-def _pooled_report(
-    log_weights: Array, each: InnovationReport, space: AbstractSpace
-) -> InnovationReport:
+def _pooled_report(logs: Array, each: InnovationReport, space: AbstractSpace) -> InnovationReport:
     """The reading against the mean and covariance of the whole bank's prediction."""
     covs = jax.vmap(LazyCovariance.matrix)(each.cov)
     present, unknown = ~jnp.isnan(each.innovation[0]), jnp.isnan(covs[0])
     means, covs = jnp.where(present[None], each.innovation, 0), jnp.where(unknown[None], 0, covs)
-    whole = mixture(log_weights, gaussian(means, covs), differences_in(space))
+    whole = mixture(logs, gaussian(means, covs), differences_in(space))
     S = lazy_cov(whole).matrix()
     nis = GaussianDensity.of(LazyCovariance.of(S).masked(present)).distance(whole.mean)
     innovation, S = jnp.where(present, whole.mean, jnp.nan), jnp.where(unknown, jnp.nan, S)

@@ -136,12 +136,14 @@ class _IMMAlgorithm(AbstractBankAlgorithm):
         sources = jnp.where(unreached[:, None], belief.log_weights[None, :], arrivals)
         mixing, logs = jax.vmap(normalise)(sources)
         mixed = jax.vmap(self._mixed, (None, 0))(belief, mixing)
-        moves, code = [], fail_unless(are_weights(chain), Cause.WEIGHTS)
+        moves = []
         for mode, dynamics in enumerate(self.method.dynamics):
             with noting(f"This concerns mode {mode} of the IMM."):
-                one, own = self.kalman.predict(take(mixed, mode), row.with_model(dynamics=dynamics))
-            moves, code = [*moves, one], first_failure(code, own)
-        moved = jax.tree.map(lambda *each: jnp.stack(each), *moves)
+                own = row.with_model(dynamics=dynamics)
+                moves.append(self.kalman.predict(take(mixed, mode), own))
+        beliefs, codes = zip(*moves, strict=True)
+        moved = jax.tree.map(lambda *each: jnp.stack(each), *beliefs)
+        code = first_failure(fail_unless(are_weights(chain), Cause.WEIGHTS), *codes)
         if callable(self.method.transition):
             code = first_failure(code, fail_unless(~_improper(chain).any(), Cause.TRANSITION))
         return _modes(mixture(jnp.where(unreached, -jnp.inf, logs), moved, belief.space)), code

@@ -30,14 +30,7 @@ from .backward_sampling import run_particle_paths, run_particle_smoother
 from .base import AbstractParticleAlgorithm
 from .densities import noise_likelihoods, user_likelihoods
 from .innovations import compare_reading
-from .propagation import (
-    MEASURING,
-    RESAMPLING,
-    draw_points,
-    key_for,
-    propagate,
-    propagate_by_sampler,
-)
+from .propagation import MEASURING, RESAMPLING, draw_points, key_for, propagate
 from .resampling import SCHEMES, resample
 
 _MAX_PARTICLES = 10_000_000
@@ -180,8 +173,7 @@ class _Bootstrap(AbstractParticleAlgorithm):
 
     def predict(self, belief: Particles, row: RowModel) -> tuple[Particles, Code]:
         indices, logs = self.ancestors(belief, row)
-        move = propagate if self.method.sampler is None else propagate_by_sampler
-        points, scores, code = move(belief.points[indices], row)
+        points, scores, code = propagate(belief.points[indices], row, self.method.sampler)
         logs = logs if scores is None else _scored(logs + scores)
         return particles(points, logs, belief.space), code
 

@@ -44,13 +44,11 @@ def noise_likelihoods(reading: Reading, predicted: Array, used: Array) -> Likeli
     return jax.vmap(density.log)(residuals), far, code
 
 
-def user_likelihoods(
-    f: Any, reading: Reading, points: Array, used: Array, step: Step
-) -> Likelihoods:
-    """By a user's `log_likelihood`."""
+def user_likelihoods(f: Any, reading: Reading, xs: Array, used: Array, step: Step) -> Likelihoods:
+    """By a user's `log_likelihood`, at each of the states `xs`."""
     y = jnp.where(used, reading.y, jnp.nan) if is_flat(reading.function.target) else reading.y
     each = jax.vmap(lambda x: _one_number(f(y, x, step), x.dtype, "log_likelihood"))
-    logs = run_if(used.any(), lambda: each(points), lambda shape: tree_full(shape, 0))
+    logs = run_if(used.any(), lambda: each(xs), lambda shape: tree_full(shape, 0))
     # The density has no known scale, so the test is whether all but the best are that much worse.
     far = jnp.sum(logs > jnp.max(logs) + math.log(_UNEXPLAINED)) < min(2, len(logs))
     return logs, far, fail_unless(jnp.all(logs < jnp.inf), Cause.SENSOR)

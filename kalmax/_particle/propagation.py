@@ -50,8 +50,10 @@ def draw_points(
     return points, scores, fail_unless(all_finite(points), Cause.UNDETERMINED)
 
 
-def propagate(points: Array, row: RowModel) -> tuple[Array, Float[Array, " count"] | None, Code]:
-    """Each point moved by the dynamics, and the scores of any choices of a noise component."""
+def propagate(points: Array, row: RowModel, sampler: Any = None) -> tuple[Array, Any, Code]:
+    """Each point moved by the dynamics, and the scores of any choices of a noise component, or None."""
+    if sampler is not None:
+        return _propagate_by(sampler, points, row)
     dynamics, key = row.model.dynamics, key_for(row, MOVING)
     law, branches = mixture_of(dynamics), None
 
@@ -72,11 +74,11 @@ def propagate(points: Array, row: RowModel) -> tuple[Array, Float[Array, " count
     return points, None if law is None else score(law.log_weights[branches]), code
 
 
-def propagate_by_sampler(points: Array, row: RowModel) -> tuple[Array, None, Code]:
-    """`propagate`, with the particle filter's `sampler` in place of the dynamics."""
+def _propagate_by(sampler: Any, points: Array, row: RowModel) -> tuple[Array, None, Code]:
+    """`propagate`, with a user's sampler in place of the dynamics."""
 
     def move(key: PRNGKeyArray, x: Array) -> Array:
-        after = output_of(row.algorithm.method.sampler(key, x, row.step), x.dtype, "sampler")
+        after = output_of(sampler(key, x, row.step), x.dtype, "sampler")
         if after.shape != x.shape:
             raise ValueError(f"sampler returns {len(after)} elements; the state has {len(x)}.")
         return normalised(row.space, after)
