@@ -11,11 +11,9 @@ from scipy.stats import multivariate_normal
 
 import kalmax as kx
 
+from .assertions import close
+
 FORMS = ["covariance", "sequential", "sqrt", "potter", "ud", "information"]
-
-
-def close(actual, expected, tolerance=1e-9):
-    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
 
 
 def random_cov(rng, n, rows=()):
@@ -34,6 +32,17 @@ def as_functions(model):
     dynamics = kx.Dynamics(lambda x, step: F @ x, model.dynamics.noise)
     sensor = kx.Sensor(lambda x, step: H @ x, model.sensor.noise, space=model.sensor.space)
     return kx.Model(model.prior, dynamics, sensor, space=model.space)
+
+
+class Julier(kx.AbstractSigmaPointRule):
+    """The unscented points of 1997, as a user would add them. A negative `kappa` is a negative weight."""
+
+    kappa: float
+
+    def points(self, n):
+        axes = np.sqrt(n + self.kappa) * np.eye(n)
+        weights = np.array([self.kappa, *[0.5] * (2 * n)]) / (n + self.kappa)
+        return np.vstack([np.zeros(n), axes, -axes]), weights
 
 
 def central_difference(function, x, h=1e-5):
@@ -143,23 +152,25 @@ class System:
     def log_likelihood(self):
         return self.given(len(self.ys))[2]
 
-    def check_filter(self, result, tolerance=1e-9):
+    def check_filter(self, result, rtol=1e-9, atol=1e-12):
         for lag, mean, cov in (
             (0, result.mean, result.cov),
             (-1, result.predicted_mean, result.predicted_cov),
         ):
             expected = self.marginals(lag)
-            close(mean, expected[0], tolerance)
-            close(cov, expected[1], tolerance)
-        close(result.log_likelihood, self.log_likelihood(), tolerance)
+            close(mean, expected[0], rtol, atol=atol)
+            close(cov, expected[1], rtol, atol=atol)
+        close(result.log_likelihood, self.log_likelihood(), rtol)
 
-    def check_smoother(self, result, tolerance=1e-9):
+    def check_smoother(self, result, rtol=1e-9):
         mean, cov, _ = self.given(len(self.ys))
         rows = np.arange(len(mean))
-        close(result.mean, mean, tolerance)
-        close(result.cov, cov[rows, :, rows], tolerance)
-        close(result.lag_one_cov, cov[rows[1:], :, rows[:-1]], tolerance)
-        self.check_filter(result.filtered, tolerance)
+        close(result.mean, mean, rtol, atol=1e-12)
+        close(result.cov, cov[rows, :, rows], rtol, atol=1e-12)
+        assert len(result.lag_one_cov) == len(rows) - 1
+        if len(rows) > 1:
+            close(result.lag_one_cov, cov[rows[1:], :, rows[:-1]], rtol, atol=1e-12)
+        self.check_filter(result.filtered, rtol)
 
 
 def long_hand_diffuse_likelihood(F, Q, h, r, ys):

@@ -12,7 +12,8 @@ import pytest
 
 import kalmax as kx
 
-from .oracle import FORMS, System, central_difference, close
+from .assertions import close
+from .oracle import FORMS, Julier, System, central_difference
 
 RULES = {
     "KF": kx.KF,
@@ -23,6 +24,7 @@ RULES = {
     "GHKF": kx.GHKF,
     "CDKF": kx.CDKF,
     "MCKF": functools.partial(kx.MCKF, 12),
+    "SigmaPointFilter": functools.partial(kx.SigmaPointFilter, Julier(1.0)),
 }
 
 
@@ -97,8 +99,8 @@ def test_every_method_under_jit_vmap_and_grad(name, dtype):
     assert {results.mean.dtype, results.cov.dtype, results.log_likelihood.dtype} == {
         np.dtype(dtype)
     }
-    scaled(at).check_filter(jax.tree.map(lambda x: x[0], results), tolerance)
+    scaled(at).check_filter(jax.tree.map(lambda x: x[0], results), tolerance, atol=tolerance)
     np.testing.assert_array_equal(results.used[0], ~np.isnan(SYSTEM.ys))
-    close(gradients[0], brute_force_gradient(System.log_likelihood, at), tolerance)
+    close(gradients[0], brute_force_gradient(System.log_likelihood, at), tolerance, atol=tolerance)
     close(results.log_likelihood[1], 0, 1e-5 if randomness else 1e-12)
     close(gradients[1], 0, 1e-5 if randomness else 1e-12)

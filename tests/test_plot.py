@@ -5,7 +5,8 @@ from matplotlib.figure import Figure
 
 import kalmax as kx
 
-from .oracle import close, scalar_model
+from .assertions import close
+from .oracle import scalar_model
 
 KEY = jax.random.key(0)
 SENSOR = kx.LinearSensor(np.eye(2), [1, 4], gate=kx.SigmaGate(4))

@@ -19,8 +19,8 @@ _RETREAT = 2.0
 def is_unbounded(problem: Problem, raw: PyTree, loss: Array) -> Bool[Array, ""]:
     """A variance that heads for zero is stopped by a failure, by its range, or by round-off.
 
-    In the first two cases the loss still falls as steeply as it did some way back. In the last, the
-    loss hangs on the last digit of the data.
+    Then the loss still falls: into a failure, or as steeply as it did some way back. In the last case,
+    the loss hangs on the last digit of the data.
     """
     objective, logarithms = problem.objective, problem.coordinates.logarithms
     x, unravel = ravel_pytree(raw)
@@ -29,8 +29,8 @@ def is_unbounded(problem: Problem, raw: PyTree, loss: Array) -> Bool[Array, ""]:
     inside = jnp.where(logarithms, jnp.clip(x, -bound, bound), x)
 
     def probe(back: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
-        """At the end; some way back; and at the end with the data disturbed."""
-        step = jnp.where(index == 1, back, 0)
+        """At the end; some way back; at the end with the data disturbed; and a little way on."""
+        step = jnp.where(index == 1, back, jnp.where((index == 3) & logarithms, -back / 10, 0))
         point = jnp.where(logarithms, inside + step, inside * jnp.exp(step))
         ys, truth = _disturbed((objective.data.ys, objective.data.truth), index == 2)
         found = objective.with_data(ys=ys, truth=truth).evaluate(unravel(point))
@@ -39,8 +39,9 @@ def is_unbounded(problem: Problem, raw: PyTree, loss: Array) -> Bool[Array, ""]:
         back = jnp.where(index == 0, _RETREAT * uphill, back)
         return back, (found.loss, jnp.vdot(slopes, back) / _RETREAT)
 
-    losses, (here, before, _) = accumulate(probe, jnp.zeros_like(x), 3, problem.traced)[1]
-    falling = (here > _LEAST_SLOPE) & (before > here / 2) & (before < 2 * here)
+    losses, (here, before, *_) = accumulate(probe, jnp.zeros_like(x), 4, problem.traced)[1]
+    steady = (before > here / 2) & (before < 2 * here)
+    falling = (here > _LEAST_SLOPE) & (steady | jnp.isnan(losses[3]))
     return falling | ~(losses[2] - loss < problem.scale / 2)
 
 

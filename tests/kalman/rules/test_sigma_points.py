@@ -1,0 +1,54 @@
+"""A rule of a user's own, through the public interface alone."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kalmax as kx
+
+from ...assertions import close
+from ...oracle import Julier
+
+
+@pytest.mark.parametrize("kappa", [1.0, -0.5])
+def test_its_moments_are_the_weighted_sums_over_all_of_its_points(kappa):
+    def f(x):  # It ignores x[2], whose points count all the same.
+        return jnp.array([jnp.exp(x[0]) * x[1], jnp.sin(x[1])])
+
+    mean, L = np.array([0.3, -1, 2]), np.array([[0.5, 0, 0], [0.2, 0.4, 0], [0.1, 0.3, 1]])
+    points, weights = Julier(kappa).points(3)
+    values = np.array([f(mean + L @ z) for z in points])
+    offsets = values - weights @ values
+    moments = kx.transform(f, kx.Gaussian(mean, L @ L.T), kx.SigmaPointFilter(Julier(kappa)))
+    close(moments.mean, weights @ values)
+    close(moments.cov, offsets.T * weights @ offsets)
+    close(moments.cross_cov, L @ points.T * weights @ offsets)
+
+
+def test_a_negative_weight_in_a_factored_form_equals_the_ukf():
+    dynamics = kx.Dynamics(lambda x, step: x + jnp.sin(x[::-1]) / 4, 0.1)
+    model = kx.Model(kx.Gaussian([1, 0], 0.2), dynamics, kx.Sensor(lambda x, step: x[0] ** 2, 1))
+    ours = kx.filter(model, [1, 2], kx.SigmaPointFilter(Julier(-0.5), form="sqrt"))
+    theirs = kx.filter(model, [1, 2], kx.UKF(1, 0, -0.5))
+    close(ours.mean, theirs.mean, atol=1e-12)
+    close(ours.cov, theirs.cov, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("points", "weights", "message"),
+    [
+        ([[1], [-1]], [1, 1], "sum to 1"),
+        ([[2], [-2]], [0.5, 0.5], "unit covariance"),
+        ([[np.nan], [-1]], [0.5, 0.5], "mean zero"),
+        ([1, -1], [0.5, 0.5], r"shape \(count, 1\)"),
+    ],
+)
+def test_points_that_are_not_a_standard_normals_are_refused(points, weights, message):
+    class Wrong(kx.AbstractSigmaPointRule):
+        def points(self, n):
+            return points, weights
+
+    with pytest.raises(ValueError, match=message):
+        kx.transform(jnp.sin, kx.Gaussian(0, 1), kx.SigmaPointFilter(Wrong()))
+    with pytest.raises(TypeError, match="got the class Wrong"):
+        kx.SigmaPointFilter(Wrong)
