@@ -31,7 +31,7 @@ docs: $(VENV)/dev.installed
 	$(BIN)/mkdocs build --strict
 
 examples: $(VENV)/dev.installed
-	$(BIN)/python -m pytest -q -n 2 -m examples
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m examples
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
