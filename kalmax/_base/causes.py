@@ -1,113 +1,85 @@
 """Why a run can fail, and what to do about it."""
 
 import enum
+from typing import Self
+
+_VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
 
 
 class Cause(enum.IntEnum):
-    """Why a run failed."""
+    """Why a run failed, with its message. Saved results hold a cause's place here: add at the end."""
 
-    OK = 0
-    PRIOR = enum.auto()
-    PROCESS_NOISE = enum.auto()
-    SENSOR_NOISE = enum.auto()
-    CROSS_COV = enum.auto()
-    TIMES = enum.auto()
-    COARSE_TIMES = enum.auto()
-    PREDICTION = enum.auto()
-    READING = enum.auto()
-    SENSOR = enum.auto()
-    SINGULAR = enum.auto()
-    INDEFINITE = enum.auto()
-    EXACT_STATE = enum.auto()
-    OVERFLOW = enum.auto()
-    UNDETERMINED = enum.auto()
-    SOLVER_STEPS = enum.auto()
-    SOLVER = enum.auto()
-    NO_STEADY_STATE = enum.auto()
-    UNSTABLE = enum.auto()
-    RANK = enum.auto()
-    NOT_CONVERGED = enum.auto()
-    NOT_FINITE = enum.auto()
-    WEIGHTS = enum.auto()
-    COLLAPSE = enum.auto()
-    PARALLEL = enum.auto()
-    ROUGH = enum.auto()
-    EXACT_READING = enum.auto()
-    NOT_CONSTANT = enum.auto()
-    CROWDED = enum.auto()
-    FLAT_CONSIDER = enum.auto()
-    SCAN = enum.auto()
-    START = enum.auto()
-    TRANSITION = enum.auto()
-    ROUND_OFF = enum.auto()
-    COARSE_READING = enum.auto()
+    _value_: int
+    advice: str
 
+    def __new__(cls, advice: str) -> Self:
+        cause = int.__new__(cls, len(cls.__members__))
+        cause._value_, cause.advice = int(cause), " ".join(advice.split())
+        return cause
 
-_VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
-ADVICE = {
-    Cause.PRIOR: "the prior or belief is not valid. Its mean must be finite and lie in the model's "
-    "space, and its covariance must be finite, symmetric and positive semidefinite.",
-    Cause.PROCESS_NOISE: f"the noise of the dynamics is not a covariance. {_VALID}",
-    Cause.SENSOR_NOISE: f"the noise of a sensor is not a covariance. {_VALID}",
-    Cause.CROSS_COV: "cross_cov is too large for the process and sensor noise: together they are "
-    "not a covariance. Reduce it.",
-    Cause.TIMES: "times go back or are not finite. Sort the rows, and keep t0 at or before the first.",
-    Cause.COARSE_TIMES: "times are too coarse in their dtype for their own spacing. Pass "
-    "kalmax.Times(stamps), made outside jit from float64 stamps.",
-    Cause.PREDICTION: "the prediction is not finite. Check the dynamics, their derivative and the "
-    "inputs at this row, and whether the filter had diverged before it.",
-    Cause.READING: "ys holds an infinity, a NaN despite missing=False, or a point outside the "
-    "sensor's space. Mark a missing element with NaN.",
-    Cause.SENSOR: "the sensor's prediction is not finite. Check the sensor, its derivative and the "
-    "inputs at the predicted state.",
-    Cause.SINGULAR: "the innovation covariance is singular to working precision. Give the sensor "
-    'some noise, drop redundant readings, or use form="sqrt" or float64.',
-    Cause.INDEFINITE: "a negative sigma-point weight made the covariance indefinite. Use CKF, or a "
-    "UKF with beta >= alpha**2.",
-    Cause.CROWDED: "the sigma points lie so close to the mean that round-off swamps them. Use a "
-    "larger alpha, such as the default of 1, or float64.",
-    Cause.EXACT_STATE: "part of the state is known exactly, and its information is infinite.",
-    Cause.ROUND_OFF: "round-off has grown past 5% of a deviation, because a variance is too wide "
-    'beside the precision of the readings. Use form="sqrt", float64, or a narrower prior; for a '
-    "state that is unknown, use kalmax.Information.flat.",
-    Cause.COARSE_READING: "the state or the reading is so large beside its own deviation that "
-    "rounding it moves it by more than 5% of that. Use float64, or measure from a nearer origin.",
-    Cause.FLAT_CONSIDER: "a consider state is unknown, and readings may not determine it. Give the "
-    "prior some information on it.",
-    Cause.OVERFLOW: 'the estimate overflowed. Rescale the model, or use form="sqrt" or float64.',
-    Cause.UNDETERMINED: "the data leave part of the state undetermined, so it has no finite "
-    "covariance. Add readings or a prior that reach it.",
-    Cause.SOLVER_STEPS: "the differential equation solver ran out of steps. Raise max_steps, loosen "
-    "the tolerances, or use a stiff solver such as diffrax.Kvaerno5(). Check too that the drift stays "
-    "finite over this interval.",
-    Cause.SOLVER: "the differential equation solver failed. Check that the drift is finite over "
-    "this interval.",
-    Cause.NO_STEADY_STATE: "the Riccati equation has no stabilising solution. Every mode that does "
-    "not decay must be seen by a sensor, and every marginal one driven by noise; "
-    "kalmax.observability names the directions that are not seen.",
-    Cause.UNSTABLE: "the dynamics have a mode that does not decay, so no stationary distribution "
-    "exists. Use a Gaussian or Information.flat prior.",
-    Cause.RANK: "the problem is rank deficient. With throw=False the result's `undetermined` gives "
-    "the directions that the data do not determine; add readings or a prior that reach them.",
-    Cause.NOT_CONVERGED: "the solver did not converge. Raise max_steps, start closer, or try "
-    "another solver.",
-    Cause.NOT_FINITE: "the problem holds a value or derivative that is not finite. Check the data, "
-    "the function and the starting point.",
-    Cause.WEIGHTS: "weights must be finite, not negative, and sum to a positive number.",
-    Cause.COLLAPSE: "the particles collapsed: none of them explains the reading, or the smoothed "
-    "paths share one ancestor. Use more particles, or more sensor or process noise.",
-    Cause.ROUGH: "the drift bends too much within this interval's noise for a draw to be accurate. "
-    "Add rows in between.",
-    Cause.EXACT_READING: "the noise of the readings is singular, and this verb weights by its inverse. "
-    "Give every reading some noise.",
-    Cause.NOT_CONSTANT: "the model changes with time, so it has no steady state. Use "
-    "covariance_analysis.",
-    Cause.SCAN: "parallel=True lost its accuracy to round-off. Use parallel=False, a narrower prior "
-    "or float64.",
-    Cause.START: "the model reads step.t, and these dates do not say where it counts from. Pass "
-    "times=kalmax.Times(dates, t0=..., start=...), with the filter's first date as start.",
-    Cause.TRANSITION: "each row of the IMM's transition must hold probabilities that sum to 1, with "
-    "transition[i, j] that of moving from mode i to mode j.",
-    Cause.PARALLEL: "parallel=True needs H Q H' + R to be regular, and it is singular. Use "
-    "parallel=False.",
-}
+    OK = "ok"
+    PRIOR = """the prior or belief is not valid. Its mean must be finite and lie in the model's space,
+        and its covariance must be finite, symmetric and positive semidefinite."""
+    PROCESS_NOISE = f"the noise of the dynamics is not a covariance. {_VALID}"
+    SENSOR_NOISE = f"the noise of a sensor is not a covariance. {_VALID}"
+    CROSS_COV = """cross_cov is too large for the process and sensor noise: together they are not a
+        covariance. Reduce it."""
+    TIMES = "times go back or are not finite. Sort the rows, and keep t0 at or before the first."
+    COARSE_TIMES = """times are too coarse in their dtype for their own spacing. Pass
+        kalmax.Times(stamps), made outside jit from float64 stamps."""
+    PREDICTION = """the prediction is not finite. Check the dynamics, their derivative and the inputs at
+        this row, and whether the filter had diverged before it."""
+    READING = """ys holds an infinity, a NaN despite missing=False, or a point outside the sensor's
+        space. Mark a missing element with NaN."""
+    SENSOR = """the sensor's prediction is not finite. Check the sensor, its derivative and the inputs
+        at the predicted state."""
+    SINGULAR = """the innovation covariance is singular to working precision. Give the sensor some
+        noise, drop redundant readings, or use form="sqrt" or float64."""
+    INDEFINITE = """a negative sigma-point weight made the covariance indefinite. Use CKF, or a UKF with
+        beta >= alpha**2."""
+    EXACT_STATE = "part of the state is known exactly, and its information is infinite."
+    OVERFLOW = """the estimate overflowed. Rescale the model, or use form="sqrt" or float64."""
+    UNDETERMINED = """the data leave part of the state undetermined, so it has no finite covariance. Add
+        readings or a prior that reach it."""
+    SOLVER_STEPS = """the differential equation solver ran out of steps. Raise max_steps, loosen the
+        tolerances, or use a stiff solver such as diffrax.Kvaerno5(). Check too that the drift stays
+        finite over this interval."""
+    SOLVER = """the differential equation solver failed. Check that the drift is finite over this
+        interval."""
+    NO_STEADY_STATE = """the Riccati equation has no stabilising solution. Every mode that does not
+        decay must be seen by a sensor, and every marginal one driven by noise; kalmax.observability
+        names the directions that are not seen."""
+    UNSTABLE = """the dynamics have a mode that does not decay, so no stationary distribution exists.
+        Use a Gaussian or Information.flat prior."""
+    RANK = """the problem is rank deficient. With throw=False the result's `undetermined` gives the
+        directions that the data do not determine; add readings or a prior that reach them."""
+    NOT_CONVERGED = """the solver did not converge. Raise max_steps, start closer, or try another
+        solver."""
+    NOT_FINITE = """the problem holds a value or derivative that is not finite. Check the data, the
+        function and the starting point."""
+    WEIGHTS = "weights must be finite, not negative, and sum to a positive number."
+    COLLAPSE = """the particles collapsed: none of them explains the reading, or the smoothed paths
+        share one ancestor. Use more particles, or more sensor or process noise."""
+    PARALLEL = """parallel=True needs H Q H' + R to be regular, and it is singular. Use
+        parallel=False."""
+    ROUGH = """the drift bends too much within this interval's noise for a draw to be accurate. Add rows
+        in between."""
+    EXACT_READING = """the noise of the readings is singular, and this verb weights by its inverse. Give
+        every reading some noise."""
+    NOT_CONSTANT = """the model changes with time, so it has no steady state. Use
+        covariance_analysis."""
+    CROWDED = """the sigma points lie so close to the mean that round-off swamps them. Use a larger
+        alpha, such as the default of 1, or float64."""
+    FLAT_CONSIDER = """a consider state is unknown, and readings may not determine it. Give the prior
+        some information on it."""
+    SCAN = """parallel=True lost its accuracy to round-off. Use parallel=False, a narrower prior or
+        float64."""
+    START = """the model reads step.t, and these dates do not say where it counts from. Pass
+        times=kalmax.Times(dates, t0=..., start=...), with the filter's first date as start."""
+    TRANSITION = """each row of the IMM's transition must hold probabilities that sum to 1, with
+        transition[i, j] that of moving from mode i to mode j."""
+    ROUND_OFF = """round-off has grown past 5% of a deviation, because a variance is too wide beside the
+        precision of the readings. Use form="sqrt", float64, or a narrower prior; for a state that is
+        unknown, use kalmax.Information.flat."""
+    COARSE_READING = """the state or the reading is so large beside its own deviation that rounding it
+        moves it by more than 5% of that. Use float64, or measure from a nearer origin."""

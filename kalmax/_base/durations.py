@@ -37,16 +37,13 @@ def in_one_unit(arrays: list[np.ndarray], name: str) -> list[np.ndarray]:
             cast = [array.astype(dtype) for array in arrays]
         except OverflowError:
             continue
-        if all(_are_same(*pair) for pair in zip(cast, arrays, strict=True)):
+        pairs = zip(cast, arrays, strict=True)
+        if all(np.array_equal(new.astype(old.dtype), old, equal_nan=True) for new, old in pairs):
             return cast
     raise ValueError(
         f"{name} span too long a time for the unit that the finest of them need, {finest}. Round "
         f'those first, as by astype("{coarser[1]}").'
     )
-
-
-def _are_same(cast: np.ndarray, given: np.ndarray) -> bool:
-    return np.array_equal(cast.astype(given.dtype), given, equal_nan=True)
 
 
 def _split(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:

@@ -1,17 +1,89 @@
-"""Unit quaternions `(w, x, y, z)`, with derivatives of every order finite at no rotation."""
+"""Unit quaternions `(w, x, y, z)`: their space, and the algebra behind it.
 
+Derivatives of every order are finite at no rotation.
+"""
+
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._linalg import matmul
+from .arrays import AnyArray, check_count
+from .spaces import QUARTER_TURN, AbstractSpace
 
+# How far from 1 a quaternion's length may be: enough for values typed with three digits.
+_UNIT_SLACK = 1e-2
 # Below this squared size, the series that follow are exact to float64.
 _SERIES = 1e-6
 # In the matrix that multiplies by `p` on the left: which element of `p` stands where, and its sign.
 _PLACES = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
 _SIGNS = np.array([[1, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
 _LEFT = (_SIGNS[:, :, None] * np.eye(4)[_PLACES]).reshape(16, 4)
+
+
+class Quaternion(AbstractSpace):
+    """A vector whose four elements from `start` are a unit quaternion `(w, x, y, z)`.
+
+    The product is Hamilton's, and the quaternion turns body axes into world axes. Its three tangent
+    elements are a rotation vector in body axes, `q * exp(delta)`, so the covariance is one smaller
+    than the mean.
+
+    Args:
+        start: The index of `w`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> level, yaw = jnp.array([1.0, 0, 0, 0]), jnp.array([0, 0, jnp.pi / 2])
+        >>> print(kx.Quaternion().add(level, yaw).round(2))
+        [0.71 0.   0.   0.71]
+
+    References:
+        Markley (2003). Attitude error representations for Kalman filtering. Journal of Guidance,
+        Control, and Dynamics 26(2).
+    """
+
+    start: int = eqx.field(static=True)
+
+    def __init__(self, start: int = 0) -> None:
+        self.start = check_count(start, "The start of Quaternion", least=0)
+
+    def add(self, x: Array, delta: Array) -> Array:
+        i = self.start
+        q = multiply(x[i : i + 4], exp(delta[i : i + 3]))
+        parts = [x[:i] + delta[:i], q / jnp.sqrt(jnp.sum(q * q)), x[i + 4 :] + delta[i + 3 :]]
+        return jnp.concatenate(parts)
+
+    def subtract(self, x: Array, y: Array) -> Array:
+        i = self.start
+        turn = log(multiply(conjugate(y[i : i + 4]), x[i : i + 4]))
+        return jnp.concatenate([x[:i] - y[:i], turn, x[i + 4 :] - y[i + 4 :]])
+
+    def _check_point_size(self, size: int, name: str) -> None:
+        if (start := self.start) + 4 > size:
+            raise ValueError(f"{name} has a Quaternion from {start}, but only {size} elements.")
+
+    def _lies_outside(self, x: AnyArray) -> AnyArray:
+        length = (x[..., self.start : self.start + 4] ** 2).sum(axis=-1) ** 0.5
+        return abs(length - 1) > _UNIT_SLACK
+
+    def _curved_elements(self, n: int) -> np.ndarray:
+        return np.isin(np.arange(n) - self.start, range(3))
+
+    def _may_wrap(self, x: Array, reach: Array) -> Array:
+        return jnp.sum(reach[self.start : self.start + 3] ** 2) > QUARTER_TURN**2
+
+    def _unwrapped_difference(self, x: Array, y: Array, near: Array) -> tuple[Array, Array]:
+        i, short = self.start, self.subtract(x, y)
+        turn = unwound(short[i : i + 3], near[i : i + 3])
+        clear = jnp.sum((turn - near[i : i + 3]) ** 2) < QUARTER_TURN**2
+        return jnp.concatenate([short[:i], turn, short[i + 3 :]]), jnp.full(len(near), clear)
+
+    def _regular_tangent(self, delta: Array) -> Array:
+        i = self.start
+        turn = off_whole_turns(delta[i : i + 3])
+        return jnp.concatenate([delta[:i], turn, delta[i + 3 :]])
 
 
 def multiply(p: Float[Array, " 4"], q: Float[Array, " 4"]) -> Float[Array, " 4"]:

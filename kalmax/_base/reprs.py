@@ -6,11 +6,15 @@ import operator
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import wadler_lindig as wl
 
 
 class PublicModule(eqx.Module):
-    """A module that users see. Its repr has the public fields that are set, after any `_shown` names."""
+    """A module that users see.
+
+    Its repr has the `_shown` names, and then the public fields that are set, less the `_hidden` ones.
+    """
 
     _shown: ClassVar[tuple[str, ...]] = ()
     _hidden: ClassVar[tuple[str, ...]] = ()
@@ -19,6 +23,12 @@ class PublicModule(eqx.Module):
         return eqx.tree_pformat(self, struct_as_array=True)
 
     def __pdoc__(self, **options: Any) -> wl.AbstractDoc:
+        docs = wl.named_objs([(k, _as_given(v)) for k, v in self._repr_items().items()], **options)
+        begin = wl.TextDoc(type(self).__name__.lstrip("_") + "(")
+        return wl.bracketed(begin, docs, wl.comma, wl.TextDoc(")"), options["indent"])
+
+    def _repr_items(self) -> dict[str, Any]:
+        """What the repr shows, by name."""
         fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         values = {}
         for name in dict.fromkeys([*self._shown, *fields]):
@@ -26,7 +36,10 @@ class PublicModule(eqx.Module):
             with contextlib.suppress(Exception):
                 get = operator.attrgetter(name)
                 values[name] = get(self) if name in fields else eqx.filter_eval_shape(get, self)
-        shown = [(k, v) for k, v in values.items() if v is not None and k not in self._hidden]
-        docs = wl.named_objs(shown, **options)
-        begin = wl.TextDoc(type(self).__name__.lstrip("_") + "(")
-        return wl.bracketed(begin, docs, wl.comma, wl.TextDoc(")"), options["indent"])
+        return {k: v for k, v in values.items() if v is not None and k not in self._hidden}
+
+
+def _as_given(value: Any) -> Any:
+    """A user's function, without the wrapper that made it a pytree."""
+    bare = isinstance(value, jax.tree_util.Partial) and not value.args and not value.keywords
+    return value.func if bare else value

@@ -1,7 +1,14 @@
-"""How to add to and subtract states and measurements that are not plain vectors."""
+"""How to add to and subtract states and measurements that are not plain vectors.
+
+A space is public, so its hooks are underscore methods. Only this module calls them: others use the
+functions of the same names, such as `is_flat(space)`. The quaternion's space is in `quaternions`.
+"""
 
 import abc
-from collections.abc import Iterator
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,15 +16,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._jax.fusion import slope_at_zero
+from .._jax.trees import is_traced
 from .._linalg import gram, matmul, whitener
-from . import quaternions
 from .arrays import AnyArray, check_count, check_type
 from .reprs import PublicModule
 
-# How far from 1 a quaternion's length may be: enough for values typed with three digits.
-_UNIT_SLACK = 1e-2
 # An angle this far from where it was expected may be taken for another.
-_QUARTER_TURN = np.pi / 2
+QUARTER_TURN = np.pi / 2
 
 
 class AbstractSpace(PublicModule):
@@ -26,17 +31,48 @@ class AbstractSpace(PublicModule):
     Means are points of the space. Covariances, noises, gains and innovations live in the tangent
     space at the mean. Both methods must be differentiable where the difference is zero, and
     `subtract(add(x, delta), x)` must give back a small `delta`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> class Positive(kx.AbstractSpace):  # errors are relative
+        ...     def add(self, x, delta):
+        ...         return x * jnp.exp(delta)
+        ...     def subtract(self, x, y):
+        ...         return jnp.log(x / y)
+        >>> print(Positive().subtract(jnp.array([2.0]), jnp.array([1.0])).round(2))
+        [0.69]
+
+    References:
+        Hertzberg, Wagner, Frese and Schröder (2013). Integrating generic sensor fusion algorithms with
+        sound state representations through encapsulation of manifolds. Information Fusion 14(1).
     """
 
     @abc.abstractmethod
     def add(self, x: Float[Array, " size"], delta: Float[Array, " n"]) -> Float[Array, " size"]:
-        """The point reached from `x` by the tangent vector `delta`."""
+        """Move a point.
+
+        Args:
+            x: A point of the space.
+            delta: A tangent vector at `x`.
+
+        Returns:
+            The point reached from `x` by `delta`.
+        """
 
     @abc.abstractmethod
     def subtract(self, x: Float[Array, " size"], y: Float[Array, " size"]) -> Float[Array, " n"]:
-        """The tangent vector that leads from `y` to `x`."""
+        """Take the difference of two points.
 
-    def _angles(self) -> tuple[int, ...]:
+        Args:
+            x: The point to reach.
+            y: The point to start from.
+
+        Returns:
+            The tangent vector that leads from `y` to `x`.
+        """
+
+    def _angle_indices(self) -> tuple[int, ...]:
         """The tangent elements that wrap."""
         return ()
 
@@ -44,22 +80,21 @@ class AbstractSpace(PublicModule):
         """Whether plain addition is right, up to whole turns."""
         return False
 
-    def _curved(self, n: int) -> Bool[np.ndarray, " n"]:
+    def _curved_elements(self, n: int) -> Bool[np.ndarray, " n"]:
         """The tangent elements in which two moves may not add up."""
         return np.full(n, not self._is_flat())
 
-    def _check_size(self, size: int, name: str) -> None:
+    def _check_point_size(self, size: int, name: str) -> None:
         """Refuse points of a size that the space cannot describe."""
 
-    def _strays(self, x: Float[AnyArray, "*batch size"]) -> Bool[AnyArray, "*batch"] | bool:
+    def _lies_outside(self, x: Float[AnyArray, "*batch size"]) -> Bool[AnyArray, "*batch"] | bool:
         """Which points lie outside the space. A point with NaN does not."""
         return False
 
     def _may_wrap(self, x: Float[Array, " size"], reach: Float[Array, " n"]) -> Bool[Array, ""]:
         """Whether tangent vectors with elements of these sizes come near to wrapping."""
         if self._is_flat():
-            is_angle = np.isin(np.arange(len(reach)), self._angles())
-            return jnp.any(is_angle & (reach > _QUARTER_TURN))
+            return jnp.any(angle_mask(self, len(reach)) & (reach > QUARTER_TURN))
         return self._wraps(x, 2 * reach) | self._wraps(x, -2 * reach)
 
     def _wraps(self, x: Float[Array, " size"], delta: Float[Array, " n"]) -> Bool[Array, ""]:
@@ -67,16 +102,14 @@ class AbstractSpace(PublicModule):
         error = jnp.abs(self.subtract(self.add(x, delta), x) - delta)
         return jnp.any(error > jnp.abs(delta) / 2 + jnp.finfo(x.dtype).eps ** 0.5)
 
-    def _lifted(
-        self, x: Float[Array, " size"], y: Float[Array, " size"], near: Float[Array, " n"]
-    ) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    def _unwrapped_difference(self, x: Array, y: Array, near: Array) -> tuple[Array, Array]:
         """Of the tangent vectors from `y` to `x`, that next to `near`; and where it is clearly so."""
         short = self.subtract(x, y)
         if self._is_flat():
-            is_angle = np.isin(np.arange(len(near)), self._angles())
+            is_angle = angle_mask(self, len(near))
             turns = jnp.where(is_angle, jnp.round((near - short) / (2 * np.pi)), 0)
             long = short + 2 * np.pi * turns
-            return long, (jnp.abs(long - near) < _QUARTER_TURN) & is_angle
+            return long, (jnp.abs(long - near) < QUARTER_TURN) & is_angle
         # One step of Newton's method on `add`.
         guess = self.add(y, near)
         J = slope_at_zero(lambda d: self.subtract(self.add(y, near + d), guess), len(near), x.dtype)
@@ -84,12 +117,58 @@ class AbstractSpace(PublicModule):
         long = near + matmul(matmul(W, matmul(self.subtract(x, guess), J)), W)
         return jnp.where(self._wraps(y, long), long, short), jnp.ones(len(near), bool)
 
-    def _regular(self, delta: Float[Array, " n"]) -> Float[Array, " n"]:
+    def _regular_tangent(self, delta: Float[Array, " n"]) -> Float[Array, " n"]:
         """`delta`, or a vector next to it if `add` is singular there."""
         return delta
 
 
+def is_flat(space: AbstractSpace | None) -> bool:
+    return space is None or space._is_flat()
+
+
+def angle_indices(space: AbstractSpace | None) -> tuple[int, ...]:
+    return () if space is None else space._angle_indices()
+
+
+def angle_mask(space: AbstractSpace, n: int) -> Bool[np.ndarray, " n"]:
+    return np.isin(np.arange(n), space._angle_indices())
+
+
+def curved_elements(space: AbstractSpace, n: int) -> Bool[np.ndarray, " n"]:
+    return space._curved_elements(n)
+
+
+def check_point_size(space: AbstractSpace, size: int, name: str) -> None:
+    space._check_point_size(size, name)
+
+
+def lies_outside(space: AbstractSpace, x: Float[AnyArray, "*batch size"]) -> AnyArray | bool:
+    return space._lies_outside(x)
+
+
+def may_wrap(space: AbstractSpace, x: Array, reach: Float[Array, " n"]) -> Bool[Array, ""]:
+    return space._may_wrap(x, reach)
+
+
+def unwrapped_difference(
+    space: AbstractSpace, x: Array, y: Array, near: Float[Array, " n"]
+) -> tuple[Float[Array, " n"], Bool[Array, " n"]]:
+    return space._unwrapped_difference(x, y, near)
+
+
+def regular_tangent(space: AbstractSpace, delta: Float[Array, " n"]) -> Float[Array, " n"]:
+    return space._regular_tangent(delta)
+
+
+def as_space(space: AbstractSpace | None, name: str = "space") -> AbstractSpace:
+    if space is None:
+        return Euclidean()
+    check_type(space, AbstractSpace, name, "a space such as kalmax.Angles(0), or None")
+    return space
+
+
 def tangent_size(space: AbstractSpace, size: int) -> int:
+    """The size of a tangent vector, and so of a covariance, at a point of this size."""
     if is_flat(space):
         return size
     point = jnp.zeros(size)
@@ -108,11 +187,21 @@ def normalised(space: AbstractSpace, x: Array) -> Array:
     return space.add(x, jnp.zeros(tangent_size(space, len(x)), x.dtype))
 
 
-def check_points(space: AbstractSpace, x: np.ndarray, name: str) -> None:
-    strays = np.asarray(lies_outside(space, x))
-    if strays.any():
-        where = f" at row {np.flatnonzero(strays)[0]}" if strays.ndim else ""
+def check_points(space: AbstractSpace, x: AnyArray, name: str) -> None:
+    """Refuse concrete points that lie outside the space."""
+    if is_flat(space) or is_traced(x):
+        return
+    outside = np.asarray(lies_outside(space, np.asarray(x)))
+    if outside.any():
+        where = f" at row {np.flatnonzero(outside)[0]}" if outside.ndim else ""
         raise ValueError(f"{name} holds a quaternion far from unit length{where}; normalise it.")
+
+
+def checked_tangent_size(space: AbstractSpace, x: Float[Array, "*batch size"], name: str) -> int:
+    """The tangent size of points, after refusing any that do not fit the space."""
+    check_point_size(space, x.shape[-1], name)
+    check_points(space, x, name)
+    return tangent_size(space, x.shape[-1])
 
 
 class Euclidean(AbstractSpace):
@@ -128,15 +217,19 @@ class Euclidean(AbstractSpace):
         return True
 
 
-def as_space(space: AbstractSpace | None, name: str = "space") -> AbstractSpace:
-    if space is None:
-        return Euclidean()
-    check_type(space, AbstractSpace, name, "a space such as kalmax.Angles(0), or None")
-    return space
-
-
 class Angles(AbstractSpace):
-    """A vector whose elements at `indices` are angles in radians, kept within [-pi, pi]."""
+    """A vector whose elements at `indices` are angles in radians, kept within [-pi, pi].
+
+    Args:
+        *indices: The place of each angle, counted from 0.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> x = jnp.array([3.0, 3.0])
+        >>> print(kx.Angles(1).subtract(x, -x).round(2))  # the angle goes the short way round
+        [ 6.   -0.28]
+    """
 
     indices: tuple[int, ...] = eqx.field(static=True)
 
@@ -146,89 +239,46 @@ class Angles(AbstractSpace):
         self.indices = tuple(check_count(index, "An index of Angles", least=0) for index in indices)
 
     def add(self, x: Array, delta: Array) -> Array:
-        return wrap(x + delta, self.indices)
+        return self._wrapped(x + delta)
 
     def subtract(self, x: Array, y: Array) -> Array:
-        return wrap(x - y, self.indices)
+        return self._wrapped(x - y)
 
-    def _angles(self) -> tuple[int, ...]:
+    def _wrapped(self, x: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
+        """With the angles within half a turn of zero; those already there are exact."""
+        is_angle = np.broadcast_to(angle_mask(self, x.shape[-1]), x.shape)
+        return x - jnp.where(is_angle, 2 * np.pi * jnp.round(x / (2 * np.pi)), 0)
+
+    def _angle_indices(self) -> tuple[int, ...]:
         return self.indices
 
     def _is_flat(self) -> bool:
         return True
 
-    def _check_size(self, size: int, name: str) -> None:
-        if max(self.indices) >= size:
-            raise ValueError(
-                f"{name} has Angles index {max(self.indices)}, but only {size} elements."
-            )
+    def _check_point_size(self, size: int, name: str) -> None:
+        if (last := max(self.indices)) >= size:
+            raise ValueError(f"{name} has Angles index {last}, but only {size} elements.")
 
 
-def wrap(x: Float[Array, "*batch n"], indices: tuple[int, ...]) -> Float[Array, "*batch n"]:
-    """Bring the elements at `indices` within half a turn of zero; those already there are exact."""
-    is_angle = np.broadcast_to(np.isin(np.arange(x.shape[-1]), indices), x.shape)
-    return x - jnp.where(is_angle, 2 * np.pi * jnp.round(x / (2 * np.pi)), 0)
-
-
-class Quaternion(AbstractSpace):
-    """A vector whose four elements from `start` are a unit quaternion `(w, x, y, z)`.
-
-    The product is Hamilton's, and the quaternion turns body axes into world axes. Its three tangent
-    elements are a rotation vector in body axes, `q * exp(delta)`, so the covariance is one smaller
-    than the mean.
-    """
-
-    start: int = eqx.field(static=True)
-
-    def __init__(self, start: int = 0) -> None:
-        self.start = check_count(start, "The start of Quaternion", least=0)
-
-    def add(self, x: Array, delta: Array) -> Array:
-        i = self.start
-        q = quaternions.multiply(x[i : i + 4], quaternions.exp(delta[i : i + 3]))
-        parts = [x[:i] + delta[:i], q / jnp.sqrt(jnp.sum(q * q)), x[i + 4 :] + delta[i + 3 :]]
-        return jnp.concatenate(parts)
-
-    def subtract(self, x: Array, y: Array) -> Array:
-        i = self.start
-        turn = quaternions.log(
-            quaternions.multiply(quaternions.conjugate(y[i : i + 4]), x[i : i + 4])
-        )
-        return jnp.concatenate([x[:i] - y[:i], turn, x[i + 4 :] - y[i + 4 :]])
-
-    def _check_size(self, size: int, name: str) -> None:
-        if self.start + 4 > size:
-            raise ValueError(
-                f"{name} has a Quaternion from {self.start}, but only {size} elements."
-            )
-
-    def _strays(self, x: AnyArray) -> AnyArray:
-        length = (x[..., self.start : self.start + 4] ** 2).sum(axis=-1) ** 0.5
-        return abs(length - 1) > _UNIT_SLACK
-
-    def _curved(self, n: int) -> np.ndarray:
-        return np.isin(np.arange(n) - self.start, range(3))
-
-    def _may_wrap(self, x: Array, reach: Array) -> Array:
-        return jnp.sum(reach[self.start : self.start + 3] ** 2) > _QUARTER_TURN**2
-
-    def _lifted(self, x: Array, y: Array, near: Array) -> tuple[Array, Array]:
-        i, short = self.start, self.subtract(x, y)
-        turn = quaternions.unwound(short[i : i + 3], near[i : i + 3])
-        clear = jnp.sum((turn - near[i : i + 3]) ** 2) < _QUARTER_TURN**2
-        return jnp.concatenate([short[:i], turn, short[i + 3 :]]), jnp.full(len(near), clear)
-
-    def _regular(self, delta: Array) -> Array:
-        i = self.start
-        turn = quaternions.off_whole_turns(delta[i : i + 3])
-        return jnp.concatenate([delta[:i], turn, delta[i + 3 :]])
+def flat_space(angles: Sequence[int]) -> AbstractSpace:
+    """Vectors with angles at these indices, if there are any."""
+    return Angles(*angles) if angles else Euclidean()
 
 
 class Product(AbstractSpace):
-    """Consecutive blocks, each a pair `(space, size)` whose indices count from its own start.
+    """Consecutive blocks, each with a space of its own.
 
-    `Product((None, 3), (Quaternion(), 4), (Angles(0), 2))` is a position, an attitude, and an angle
-    with its rate.
+    Args:
+        *blocks: Pairs `(space, size)`, with None for plain vectors. A space's indices count from the
+            start of its block.
+
+    Examples:
+        A position, an attitude, and an angle with its rate:
+
+        >>> import kalmax as kx
+        >>> space = kx.Product((None, 3), (kx.Quaternion(), 4), (kx.Angles(0), 2))
+        >>> space
+        Product(blocks=[(None, 3), (Quaternion(start=0), 4), (Angles(indices=(0,)), 2)])
     """
 
     _spaces: tuple[AbstractSpace, ...]
@@ -241,6 +291,10 @@ class Product(AbstractSpace):
         self._sizes = tuple(check_count(size, "A size in Product") for _, size in blocks)
         for space, size in zip(self._spaces, self._sizes, strict=True):
             check_point_size(space, size, "A block of Product")
+
+    def _repr_items(self) -> dict[str, Any]:
+        spaces = [None if isinstance(space, Euclidean) else space for space in self._spaces]
+        return {"blocks": list(zip(spaces, self._sizes, strict=True))}
 
     def _blocks(self) -> Iterator[tuple[AbstractSpace, slice, slice]]:
         """Each space, with its place in a point and in a tangent vector."""
@@ -256,67 +310,30 @@ class Product(AbstractSpace):
     def subtract(self, x: Array, y: Array) -> Array:
         return jnp.concatenate([space.subtract(x[p], y[p]) for space, p, _ in self._blocks()])
 
-    def _angles(self) -> tuple[int, ...]:
+    def _angle_indices(self) -> tuple[int, ...]:
         return tuple(t.start + i for space, _, t in self._blocks() for i in angle_indices(space))
 
     def _is_flat(self) -> bool:
         return all(is_flat(space) for space in self._spaces)
 
-    def _curved(self, n: int) -> np.ndarray:
-        return np.concatenate(
-            [curved_elements(space, t.stop - t.start) for space, _, t in self._blocks()]
-        )
+    def _curved_elements(self, n: int) -> np.ndarray:
+        parts = [curved_elements(space, t.stop - t.start) for space, _, t in self._blocks()]
+        return np.concatenate(parts)
 
-    def _check_size(self, size: int, name: str) -> None:
+    def _check_point_size(self, size: int, name: str) -> None:
         if sum(self._sizes) != size:
             raise ValueError(f"{name} has {size} elements, but its Product has {sum(self._sizes)}.")
 
-    def _strays(self, x: AnyArray) -> AnyArray | bool:
-        strays = False
-        for space, p, _ in self._blocks():
-            strays = strays | lies_outside(space, x[..., p])
-        return strays
+    def _lies_outside(self, x: AnyArray) -> AnyArray | bool:
+        each = (lies_outside(space, x[..., p]) for space, p, _ in self._blocks())
+        return functools.reduce(operator.or_, each)
 
     def _may_wrap(self, x: Array, reach: Array) -> Array:
         return jnp.stack([may_wrap(space, x[p], reach[t]) for space, p, t in self._blocks()]).any()
 
-    def _lifted(self, x: Array, y: Array, near: Array) -> tuple[Array, Array]:
+    def _unwrapped_difference(self, x: Array, y: Array, near: Array) -> tuple[Array, Array]:
         parts = [unwrapped_difference(space, x[p], y[p], near[t]) for space, p, t in self._blocks()]
         return jnp.concatenate([p[0] for p in parts]), jnp.concatenate([p[1] for p in parts])
 
-    def _regular(self, delta: Array) -> Array:
+    def _regular_tangent(self, delta: Array) -> Array:
         return jnp.concatenate([regular_tangent(space, delta[t]) for space, _, t in self._blocks()])
-
-
-def is_flat(space: AbstractSpace | None) -> bool:
-    return space is None or space._is_flat()
-
-
-def angle_indices(space: AbstractSpace | None) -> tuple[int, ...]:
-    return () if space is None else space._angles()
-
-
-def check_point_size(space: AbstractSpace, size: int, name: str) -> None:
-    space._check_size(size, name)
-
-
-def lies_outside(space: AbstractSpace, x: Float[AnyArray, "*batch size"]) -> AnyArray | bool:
-    return space._strays(x)
-
-
-def curved_elements(space: AbstractSpace, n: int) -> Bool[np.ndarray, " n"]:
-    return space._curved(n)
-
-
-def may_wrap(space: AbstractSpace, x: Array, reach: Float[Array, " n"]) -> Bool[Array, ""]:
-    return space._may_wrap(x, reach)
-
-
-def unwrapped_difference(
-    space: AbstractSpace, x: Array, y: Array, near: Array
-) -> tuple[Array, Array]:
-    return space._lifted(x, y, near)
-
-
-def regular_tangent(space: AbstractSpace, delta: Float[Array, " n"]) -> Float[Array, " n"]:
-    return space._regular(delta)

@@ -1,6 +1,7 @@
 """Numerical failure as data inside a loop, and as an exception after it."""
 
-from typing import Any, TypeVar
+import collections
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,18 +11,27 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._jax.trees import is_traced
+from .._jax.trees import Tree, is_traced
 from .._jax.trials import on_trial
-from .causes import ADVICE, Cause
+from .causes import Cause
 from .reprs import PublicModule
 
-Tree = TypeVar("Tree")
 Code = Int[Array, ""] | int
 """A `Cause`, or 0. A plain 0 says that a step cannot fail, and costs nothing."""
 
 
 class NumericalError(RuntimeError):
-    """A numerical failure. Under `jit`, JAX wraps the same message in an error of its own."""
+    """A numerical failure. Under `jit`, JAX wraps the same message in an error of its own.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> exact = kx.Model(kx.Gaussian(0, 0), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 0))
+        >>> try:
+        ...     kx.log_likelihood(exact, [1.0])
+        ... except kx.NumericalError as error:
+        ...     print(error)
+        Failed at row 0: the innovation covariance is singular to working precision. ...
+    """
 
 
 class Status(PublicModule):
@@ -55,13 +65,20 @@ class Status(PublicModule):
             return "ok"
         first = failed[0]
         where = f" at row {rows[first]}" if rows[first] >= 0 else ""
-        text = f"Failed{where}: {ADVICE[Cause(codes[first])]}"
+        text = f"Failed{where}: {Cause(codes[first]).advice}"
         if self.code.ndim:
             return f"{len(failed)} of {len(codes)} runs failed; the first is run {first}. {text}"
         return text
 
     def __str__(self) -> str:
         return repr(self) if is_traced(self) else self.message
+
+    def _repr_items(self) -> dict[str, Any]:
+        if is_traced(self) or not eqx.is_array(self.code) or self.code.dtype.kind != "i":
+            return super()._repr_items()
+        if self.code.ndim:
+            return {"causes": dict(collections.Counter(self.cause.flat)), "row": self.row}
+        return {"cause": self.cause} | ({"row": int(self.row)} if self.code else {})
 
 
 class AbstractResult(PublicModule):
@@ -93,11 +110,33 @@ def first_failure(*codes: Code) -> Code:
     return result
 
 
+def status_of(code: Code, row: ArrayLike = -1) -> Status:
+    """A code as a status. Only a failure keeps its row."""
+    code = jnp.asarray(code, jnp.int32)
+    return Status(code, jnp.where(code == 0, -1, jnp.asarray(row, jnp.int32)))
+
+
+def with_failure(status: Status, code: Code, row: ArrayLike = -1) -> Status:
+    """The status if it is a failure, and otherwise the later one."""
+    later = status_of(code, row)
+    return jax.tree.map(lambda a, b: jnp.where(status.ok, b, a), status, later)
+
+
+def followed_by(status: Status, later: Status) -> Status:
+    """The first of two statuses that is a failure."""
+    return with_failure(status, later.code, later.row)
+
+
 def nan_if_failed(tree: Tree, code: Code) -> Tree:
     """NaN in every float of `tree`, and in its gradient, if there was a failure."""
     if isinstance(code, int) and code == 0:
         return tree
     return _scaled(tree, jnp.where(code == 0, 1.0, jnp.nan))
+
+
+def nan_unless(good: Bool[Array, ""], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`x` if all is good, and otherwise NaN in it and in its gradient."""
+    return x * jnp.where(good, 1, jnp.nan).astype(x.dtype)
 
 
 def raise_if_failed(tree: Tree, status: Status, throw: bool) -> Tree:
@@ -114,48 +153,22 @@ def raise_if_failed(tree: Tree, status: Status, throw: bool) -> Tree:
     return tree
 
 
-def _scaled(tree: Tree, factor: Array) -> Tree:
-    def scale(x: Any) -> Any:
-        return x * factor.astype(x.dtype) if eqx.is_inexact_array(x) else x
-
-    return jax.tree.map(scale, tree)
+def _scaled(tree: Tree, by: Array) -> Tree:
+    return jax.tree.map(lambda x: x * by.astype(x.dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
 @jax.custom_batching.custom_vmap
 def _one_or_raise(status: Status) -> Array:
     def fail(status: Status) -> np.ndarray:
-        if np.asarray(status.code).any():
-            raise NumericalError(status.message)
-        return np.ones((), np.float32)
+        return raise_if_failed(np.ones((), np.float32), status, throw=True)
 
-    like = jax.ShapeDtypeStruct((), jnp.float32)
-    return lax.cond(
-        jnp.all(status.ok),
-        lambda: jnp.ones((), jnp.float32),
-        lambda: jax.pure_callback(fail, like, status),
-    )
+    def call_back() -> Array:
+        return jax.pure_callback(fail, jax.ShapeDtypeStruct((), jnp.float32), status)
+
+    return lax.cond(jnp.all(status.ok), lambda: jnp.ones((), jnp.float32), call_back)
 
 
 @_one_or_raise.def_vmap
 def _(size: int, batched: Any, status: Status) -> tuple[Array, bool]:
     """One check for a whole batch, so that `vmap` keeps the callback behind its branch."""
     return _one_or_raise(Status(*jnp.broadcast_arrays(status.code, status.row))), False
-
-
-def status_of(code: Code, row: ArrayLike = -1) -> Status:
-    code = jnp.asarray(code, jnp.int32)
-    return Status(code, jnp.where(code == 0, -1, jnp.asarray(row, jnp.int32)))
-
-
-def with_failure(status: Status, code: Code, row: ArrayLike = -1) -> Status:
-    """The status if it is a failure, and otherwise the later one."""
-    later = status_of(code, row)
-    return jax.tree.map(lambda a, b: jnp.where(status.ok, b, a), status, later)
-
-
-def followed_by(status: Status, later: Status) -> Status:
-    return with_failure(status, later.code, later.row)
-
-
-def nan_unless(good: Bool[Array, ""], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return x * jnp.where(good, 1, jnp.nan).astype(x.dtype)

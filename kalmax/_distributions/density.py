@@ -72,6 +72,7 @@ class MixtureDensity(NamedTuple):
         return jax.vmap(GaussianDensity.distance)(self.components, offsets)
 
     def terms(self, x: Float[Array, " size"]) -> Float[Array, " count"]:
+        """The logarithm of each component's weighted density."""
         return self.components.log_peak - self.distances(x) / 2
 
     def log(self, x: Float[Array, " size"]) -> Float[Array, ""]:
@@ -95,35 +96,27 @@ def highest_point(density: MixtureDensity) -> Float[Array, " size"]:
     def climb(_: Array, x: Array) -> Array:
         # The step of expectation-maximisation always rises; Newton's is taken if it rises more.
         bound = weighted_sum(jnp.exp(normalise(fixed.terms(x))[0]), precisions)
-        safe, bold = (
-            space.add(x, jnp.linalg.solve(A, slope(fixed, x))) for A in (bound, curvature(x))
-        )
+        rise = slope(fixed, x)
+        safe = space.add(x, jnp.linalg.solve(bound, rise))
+        bold = space.add(x, jnp.linalg.solve(curvature(x), rise))
         return jnp.where(fixed.log(bold) >= fixed.log(safe), bold, safe)
 
     tallest = lax.top_k(fixed.components.log_peak, min(_STARTS, len(fixed.means)))[1]
     peaks = jax.vmap(lambda x: lax.fori_loop(0, _CLIMBS, climb, x))(fixed.means[tallest])
     best = peaks[jnp.argmax(jax.vmap(fixed.log)(peaks))]
     # A Newton step of length zero gives the derivative of the peak's place.
-    rise, bend = (
-        slope(density, best),
-        GaussianDensity.of(LazyCovariance.of(curvature(best))).whitener,
-    )
-    return space.add(best, matmul(gram(bend.T), rise - lax.stop_gradient(rise)))
+    rise, W = slope(density, best), GaussianDensity.of(LazyCovariance.of(curvature(best))).whitener
+    return space.add(best, matmul(gram(W.T), rise - lax.stop_gradient(rise)))
 
 
-def median(
-    weights: Float[Array, " count"],
-    means: Float[Array, " count"],
-    deviations: Float[Array, " count"],
-) -> Float[Array, ""]:
-    """The median of a scalar mixture, by bisection."""
+def median(weights: Array, means: Array, deviations: Array) -> Float[Array, ""]:
+    """The median of a scalar mixture, by bisection. Each argument has an element for each component."""
     exact = deviations == 0
     widths = jnp.where(exact, 1, deviations)
 
     def below(x: Array) -> Array:
-        return matmul(
-            weights, jnp.where(exact, (x >= means).astype(x.dtype), ndtr((x - means) / widths))
-        )
+        shares = jnp.where(exact, (x >= means).astype(x.dtype), ndtr((x - means) / widths))
+        return matmul(weights, shares)
 
     def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (ends[0] + ends[1]) / 2

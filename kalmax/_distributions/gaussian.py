@@ -10,9 +10,9 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import Numbers, check_covariances, check_finite
 from .._base.markers import is_marker, resolve
 from .._base.spaces import AbstractSpace, check_point_size, tangent_size
-from .._jax.trees import assembled, over_batch, replaced
+from .._jax.trees import assembled, replaced
 from .._linalg import LazyCovariance, all_finite, is_covariance
-from .belief import AbstractBelief, as_moments, lazy_cov
+from .belief import AbstractBelief, as_moments, read_cov
 
 # A diagonal covariance longer than this stays a vector until its matrix is asked for.
 _DENSE_SIZE = 64
@@ -24,6 +24,12 @@ class Gaussian(AbstractBelief):
     Args:
         mean: A vector, or a scalar for a state of one element.
         cov: A matrix, its diagonal, or one variance for every element. It may be singular.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> belief = kx.Gaussian([0, 1], [4, 9])
+        >>> print(belief.mean, belief.std)
+        [0. 1.] [2. 3.]
     """
 
     mean: Float[Array, "*batch size"]
@@ -36,18 +42,26 @@ class Gaussian(AbstractBelief):
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         self.mean, stored = as_moments(mean, cov, ("mean", "cov"))
         check_covariances(resolve(stored), "cov")
-        shape, size = resolve(stored).shape, len(resolve(self.mean))
-        if shape and shape[0] > size:
-            raise ValueError(
-                f"cov has shape {shape}, which is too large for a mean of size {size}."
-            )
+        shape, n = resolve(stored).shape, len(resolve(self.mean))
+        if shape and shape[0] > n:
+            raise ValueError(f"cov has shape {shape}, which is too large for a mean of size {n}.")
         self._stored, self._layout = _densified(stored, shape[0] if shape else None)
 
     @classmethod
     def from_factor(cls, mean: Numbers, factor: Numbers) -> "Gaussian":
-        """The Gaussian with covariance `factor @ factor.T`, which factored forms never multiply out.
+        """A Gaussian from a square root of its covariance, which factored forms never multiply out.
 
-        The factor may have any number of columns.
+        Args:
+            mean: A vector, or a scalar for a state of one element.
+            factor: A matrix with any number of columns.
+
+        Returns:
+            The Gaussian with covariance `factor @ factor.T`.
+
+        Examples:
+            >>> import kalmax as kx
+            >>> kx.Gaussian.from_factor([0, 0], [[1], [2]]).cov.tolist()
+            [[1.0, 2.0], [2.0, 4.0]]
         """
         mean, factor = as_moments(mean, factor, ("mean", "factor"))
         check_finite(resolve(factor), "factor")
@@ -68,7 +82,9 @@ class Gaussian(AbstractBelief):
     @property
     def factor(self) -> Float[Array, "*batch n n"]:
         """The lower triangular factor of the covariance."""
-        return self._stored if self._layout == "lower" else _factor(resolve(self))
+        if self._layout == "lower":
+            return self._stored
+        return read_cov(LazyCovariance.lower, resolve(self))
 
     def _lazy_cov(self) -> LazyCovariance:
         if self._layout == "scalar":
@@ -83,21 +99,15 @@ class Gaussian(AbstractBelief):
         if self._layout == "matrix":
             return all_finite(self.mean) & is_covariance(self._stored, in_loop=False)
         finite = all_finite(*jax.tree.leaves(self))
-        return (
-            finite & jnp.all(self._stored >= 0)
-            if self._layout in ("scalar", "diagonal")
-            else finite
-        )
+        are_variances = self._layout in ("scalar", "diagonal")
+        return finite & jnp.all(self._stored >= 0) if are_variances else finite
 
     def _in_space(self, space: AbstractSpace, name: str) -> Self:
         belief = self
-        if self._layout == "scalar":
+        if self._layout == "scalar":  # Only the space can say how many elements share the variance.
             size = resolve(self.mean).shape[-1]
             check_point_size(space, size, name)
-            n = tangent_size(space, size)
-            if is_marker(self._stored) and n == size:
-                return super()._in_space(space, name)
-            stored, layout = _densified(self._stored, n)
+            stored, layout = _densified(self._stored, tangent_size(space, size))
             belief = replaced(self, _stored=stored, _layout=layout)
         return super(Gaussian, belief)._in_space(space, name)
 
@@ -105,6 +115,15 @@ class Gaussian(AbstractBelief):
 def gaussian(mean: Any, stored: Any, layout: str = "matrix") -> Gaussian:
     """A Gaussian from arrays that need no checks."""
     return assembled(Gaussian, mean=mean, _stored=stored, _layout=layout)
+
+
+def stored_cov(belief: Gaussian) -> Any:
+    """The covariance as it is held, which `layout_of` names."""
+    return belief._stored
+
+
+def layout_of(belief: Gaussian) -> str:
+    return belief._layout
 
 
 def _densified(stored: Any, n: int | None) -> tuple[Any, str]:
@@ -115,17 +134,3 @@ def _densified(stored: Any, n: int | None) -> tuple[Any, str]:
             variances = jnp.broadcast_to(stored, (n,))
             return (jnp.diag(variances), "matrix") if n <= _DENSE_SIZE else (variances, "diagonal")
     return stored, ("scalar", "diagonal", "matrix")[ndim]
-
-
-@jax.jit
-def _factor(belief: AbstractBelief) -> Array:
-    return over_batch(lambda one: lazy_cov(one).lower(), belief.mean.ndim - 1)(belief)
-
-
-def stored_cov(belief: Gaussian) -> Any:
-    """The covariance as it is held, which `layout_of` names."""
-    return belief._stored
-
-
-def layout_of(belief: Gaussian) -> str:
-    return belief._layout

@@ -1,10 +1,15 @@
-"""A belief by its information, which may be none."""
+"""A belief by its information, which may be none.
+
+A filter carries what is unknown as regressors on constants with a flat prior: de Jong (1991), The
+diffuse Kalman filter, The Annals of Statistics 19(2).
+"""
 
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.arrays import Numbers, check_count, check_covariances
@@ -42,11 +47,9 @@ class DiffusePart(NamedTuple):
         regressors: Float[Array, "rows n"], evidence: SquareRootInformation | None = None
     ) -> "DiffusePart":
         evidence = evidence or SquareRootInformation.blank(regressors.shape[1], regressors.dtype)
-        age = jnp.zeros((), regressors.dtype)
+        live, age = jnp.any(regressors != 0), jnp.zeros((), regressors.dtype)
         reached = jnp.ones(regressors.shape[1], bool)
-        return DiffusePart(
-            regressors, evidence, jnp.any(regressors != 0), age, evidence.margin, reached
-        )
+        return DiffusePart(regressors, evidence, live, age, evidence.margin, reached)
 
     def offset(self) -> Float[Array, " rows"]:
         return matmul(self.regressors, self.evidence.estimate)
@@ -81,6 +84,12 @@ class Information(AbstractBelief):
     Args:
         vector: The information vector.
         matrix: The information matrix, its diagonal, or one value for every element.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> belief = kx.Information([8, 0], [4, 0])  # nothing is known of the second element
+        >>> print(belief.mean[0], belief.std)
+        2.0 [0.5 inf]
     """
 
     vector: Float[Array, "*batch n"]
@@ -102,8 +111,21 @@ class Information(AbstractBelief):
         self.matrix, self._known, self._unknown, self._augmented = given, None, None, None
 
     @classmethod
-    def flat(cls, n: int, dtype: Any = None) -> "Information":
-        """No knowledge of a state of `n` elements."""
+    def flat(cls, n: int, dtype: DTypeLike | None = None) -> "Information":
+        """No knowledge of the state: a flat, or diffuse, prior.
+
+        Args:
+            n: The number of elements.
+            dtype: The precision; by default JAX's.
+
+        Returns:
+            A belief whose information is zero.
+
+        Examples:
+            >>> import kalmax as kx
+            >>> print(kx.Information.flat(2).std)
+            [inf inf]
+        """
         zeros = np.zeros(check_count(n, "n"), dtype)
         return cls(zeros, zeros)
 
@@ -114,9 +136,6 @@ class Information(AbstractBelief):
             return self._known.mean
         plain = resolve(self)
         return over_batch(lambda one: _solve(one)[0].mean, plain.vector.ndim - 1)(plain)
-
-    def _may_be_flat(self) -> bool:
-        return self._known is None or self._unknown is not None
 
     def _lazy_cov(self) -> LazyCovariance:
         known, unknown = _solve(self) if self._known is None else (self._known, self._unknown)
@@ -131,12 +150,11 @@ class Information(AbstractBelief):
         proper = jnp.isfinite(self._lazy_cov().limit_variances())
         return jnp.where(jnp.all(proper), super()._draw(key, space), jnp.nan)
 
-    def _moved(self, mean: Float[Array, " size"]) -> Self:
+    def _with_mean(self, mean: Float[Array, " size"]) -> Self:
         assert self._known is not None
         # In a curved space the vector is taken in the tangent space at the mean, where it is zero.
-        flat = mean.shape == self.vector.shape
         vector = jnp.zeros_like(self.vector)
-        if flat:
+        if mean.shape == vector.shape:
             exact = jnp.isinf(self.matrix[0, 0])
             vector = jnp.where(exact, jnp.inf, matmul(jnp.where(exact, 0, self.matrix), mean))
         terms = self._augmented
@@ -145,42 +163,24 @@ class Information(AbstractBelief):
         return replaced(self, vector=vector, _known=with_mean(self._known, mean), _augmented=terms)
 
 
-def without_terms(tree: Any) -> Any:
-    """With each belief as its moments alone, which is how results and files hold them."""
-
-    def bare(node: Any) -> Any:
-        return replaced(node, _augmented=None) if _has_terms(node) else node
-
-    return jax.tree.map(bare, tree, is_leaf=_has_terms)
+def information(known: Gaussian, unknown: Array | None, matrix: Array) -> Information:
+    """A filter's belief, from arrays that need no checks."""
+    fields = {"_known": known, "_unknown": unknown, "_augmented": None}
+    blank = assembled(Information, vector=jnp.zeros_like(matrix[0]), matrix=matrix, **fields)
+    return with_mean(blank, known.mean)
 
 
-def with_terms(tree: Any, like: Any) -> Any:
-    """The inverse: terms are worked out from the moments, wherever `like` has them."""
-
-    def restored(given: Any, node: Any) -> Any:
-        if not _has_terms(given):
-            return node
-        terms = over_batch(augmented_state, node.vector.ndim - 1)(node)
-        return replaced(node, _augmented=terms)
-
-    return jax.tree.map(restored, like, tree, is_leaf=lambda x: _has_terms(x) or is_marker(x))
-
-
-def _has_terms(node: Any) -> bool:
-    return isinstance(node, Information) and node._augmented is not None
+def information_matrix(belief: Information) -> Array:
+    if belief.matrix.ndim == 2:
+        return belief.matrix
+    return diagonal_matrix(jnp.broadcast_to(belief.matrix, belief.vector.shape))
 
 
 def may_be_flat(belief: AbstractBelief) -> bool:
-    return isinstance(belief, Information) and belief._may_be_flat()
-
-
-@jax.jit
-def _solve(belief: Information) -> tuple[Gaussian, Array | None]:
-    """The pseudo-inverse's moments, and an orthonormal basis of the directions with no information."""
-    unknown = augmented_state(belief).unknown
-    assert unknown is not None
-    cov = unknown.covariance()
-    return gaussian(unknown.offset(), cov.matrix()), cov.unbounded
+    """Whether the belief can have directions with no information, whatever its numbers are."""
+    if not isinstance(belief, Information):
+        return False
+    return belief._known is None or belief._unknown is not None
 
 
 def augmented_state(belief: Information) -> AugmentedState:
@@ -198,10 +198,13 @@ def augmented_state(belief: Information) -> AugmentedState:
     return AugmentedState(zeros, jnp.zeros_like(L), unknown)
 
 
-def information_matrix(belief: Information) -> Array:
-    if belief.matrix.ndim == 2:
-        return belief.matrix
-    return diagonal_matrix(jnp.broadcast_to(belief.matrix, belief.vector.shape))
+@jax.jit
+def _solve(belief: Information) -> tuple[Gaussian, Array | None]:
+    """The pseudo-inverse's moments, and an orthonormal basis of the directions with no information."""
+    unknown = augmented_state(belief).unknown
+    assert unknown is not None
+    cov = unknown.covariance()
+    return gaussian(unknown.offset(), cov.matrix()), cov.unbounded
 
 
 def running_state(belief: Information) -> AugmentedState | None:
@@ -213,8 +216,23 @@ def with_running_state(belief: Information, state: AugmentedState | None) -> Inf
     return replaced(belief, _augmented=state)
 
 
-def information(known: Gaussian, unknown: Array | None, matrix: Array) -> Information:
-    """A filter's belief, from arrays that need no checks."""
-    fields = {"_known": known, "_unknown": unknown, "_augmented": None}
-    blank = assembled(Information, vector=jnp.zeros_like(matrix[0]), matrix=matrix, **fields)
-    return with_mean(blank, known.mean)
+def without_terms(tree: Any) -> Any:
+    """With each belief as its moments alone, which is how results and files hold them."""
+    return jax.tree.map(
+        lambda x: with_running_state(x, None) if _has_terms(x) else x, tree, is_leaf=_has_terms
+    )
+
+
+def with_terms(tree: Any, like: Any) -> Any:
+    """The inverse: terms are worked out from the moments, wherever `like` has them."""
+
+    def restored(given: Any, node: Any) -> Any:
+        if not _has_terms(given):
+            return node
+        return with_running_state(node, over_batch(augmented_state, node.vector.ndim - 1)(node))
+
+    return jax.tree.map(restored, like, tree, is_leaf=lambda x: _has_terms(x) or is_marker(x))
+
+
+def _has_terms(node: Any) -> bool:
+    return isinstance(node, Information) and node._augmented is not None

@@ -1,16 +1,16 @@
 """A weighted sum of Gaussians."""
 
 import math
-from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.arrays import (
+    Numbers,
     as_floats,
     check_count,
     check_covariances,
@@ -19,34 +19,14 @@ from .._base.arrays import (
     float_dtype,
 )
 from .._base.markers import LogCholesky, is_marker, resolve
-from .._base.spaces import (
-    AbstractSpace,
-    Angles,
-    Euclidean,
-    angle_indices,
-    as_space,
-    is_flat,
-    lies_outside,
-    tangent_size,
-)
+from .._base.spaces import AbstractSpace, angle_indices, as_space, flat_space, is_flat, tangent_size
 from .._jax.trees import assembled, is_traced, over_batch, replaced, take
 from .._linalg import LazyCovariance, invert_lower, matmul
 from .belief import AbstractBelief, draw_from, in_space, is_valid, lazy_cov, space_of
 from .density import MixtureDensity, highest_point, median
 from .gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .splitting import OVERLAP, Pieces
-from .weighted import (
-    AbstractWeighted,
-    are_log_weights,
-    as_points,
-    as_weights,
-    centred,
-    check_space_kept,
-    fitted_size,
-    log_of,
-    pick,
-    weighted_sum,
-)
+from .weighted import AbstractWeighted, as_points, as_weights, centred, log_of, pick, weighted_sum
 
 MAX_COMPONENTS = 1_000_000
 
@@ -65,21 +45,29 @@ class Mixture(AbstractWeighted):
 
     Attributes:
         components: The stack of Gaussians.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> either = kx.Mixture(weights=[1, 1], means=[-2, 4], covs=16)
+        >>> print(either.weights.round(2), either.mean.round(2), either.std.round(2))
+        [0.5 0.5] [1.] [5.]
+
+    References:
+        Sorenson and Alspach (1971). Recursive Bayesian estimation using Gaussian sums. Automatica 7(4).
     """
 
     components: Any
     _masses: Any
     space: AbstractSpace
-    _logarithmic: bool = eqx.field(static=True)  # whether `masses` are normalised logarithms
+    _logarithmic: bool = eqx.field(static=True)  # whether `_masses` are normalised logarithms
 
     _shown: ClassVar[tuple[str, ...]] = ("weights", "means", "covs")
     _hidden: ClassVar[tuple[str, ...]] = ("components",)
 
     def __init__(
-        self, weights: Any, means: Any, covs: Any, *, space: AbstractSpace | None = None
+        self, weights: Numbers, means: Numbers, covs: Numbers, *, space: AbstractSpace | None = None
     ) -> None:
-        if isinstance(covs, list | tuple) and any(map(is_marker, covs)):
-            covs = _LogCholeskys.stacked(covs)
+        covs = _as_one_marker(covs)
         dtype = float_dtype(resolve(means), resolve(covs))
         means = as_points(means, "means", dtype)
         count = check_count(len(resolve(means)), "The number of components", most=MAX_COMPONENTS)
@@ -90,10 +78,16 @@ class Mixture(AbstractWeighted):
 
     @staticmethod
     def uniform(low: float, high: float, count: int, *, std: float | None = None) -> "Mixture":
-        """Equal, evenly spaced Gaussians with the mean and variance of a uniform interval.
+        """Equal, evenly spaced Gaussians that stand for a uniform interval.
 
         Args:
+            low: The interval's lower end.
+            high: Its upper end.
+            count: The number of components, at least 2.
             std: Each one's deviation. By default they overlap enough to leave a flat top.
+
+        Returns:
+            A scalar mixture with the interval's mean and variance.
         """
         check_count(count, "count", least=2, most=MAX_COMPONENTS)
         given = [low, high] if std is None else [low, high, std]
@@ -113,19 +107,23 @@ class Mixture(AbstractWeighted):
 
     @staticmethod
     def split(
-        belief: "Gaussian | Mixture",
-        direction: Float[ArrayLike, " n"],
+        belief: AbstractBelief,
+        direction: Numbers,
         count: int = 3,
         *,
         space: AbstractSpace | None = None,
     ) -> "Mixture":
-        """A Gaussian, or each component of a mixture, as `count` narrower ones along a direction.
-
-        The mean and covariance are kept.
+        """A Gaussian, or each component of a mixture, as several narrower ones along a direction.
 
         Args:
+            belief: A `Gaussian` or a `Mixture`.
             direction: A tangent vector of any length. The new means lie along it, as far as a
                 singular covariance allows.
+            count: The number of pieces of each Gaussian, at least 2.
+            space: The space of the means; by default a mixture's own.
+
+        Returns:
+            A mixture with the same mean and covariance.
         """
         check_type(belief, Gaussian | Mixture, "belief", "a Gaussian or a Mixture")
         space = space_of(belief, space)
@@ -155,15 +153,14 @@ class Mixture(AbstractWeighted):
         """Each component's covariance."""
         return resolve(self.components).cov
 
-    @property
-    def mean(self) -> Float[Array, "*batch size"]:
-        """The mean of the whole."""
-        return _mean(resolve(self))
+    def log_density(self, x: Numbers) -> Float[Array, "*points"]:
+        """Evaluate the logarithm of the density.
 
-    def log_density(self, x: Float[ArrayLike, "*points size"]) -> Float[Array, "*points"]:
-        """The log density at each point; NaN if a component is singular.
+        Args:
+            x: Points along the last axis, which may be left out for a scalar mixture.
 
-        For a scalar mixture the last axis may be left out.
+        Returns:
+            The log density at each point; NaN if a component is singular.
         """
         plain = in_space(resolve(self), self.space, "The mixture")
         size, points = plain.means.shape[1], as_floats(x, "x", plain.means.dtype)
@@ -174,7 +171,14 @@ class Mixture(AbstractWeighted):
         return _log_density(plain, points)
 
     def marginal(self, *indices: int) -> "Mixture":
-        """The mixture of these elements alone, in a space of vectors and angles."""
+        """Keep some elements, in a space of vectors and angles.
+
+        Args:
+            *indices: The elements to keep, in the order wanted.
+
+        Returns:
+            The mixture of those elements alone.
+        """
         if not is_flat(self.space):
             raise ValueError("marginal needs a space of vectors and angles, with no quaternion.")
         last = self.means.shape[-1] - 1
@@ -183,15 +187,26 @@ class Mixture(AbstractWeighted):
             raise ValueError(f"marginal needs one or more different indices; got {indices}.")
         angles = [i for i, index in enumerate(chosen) if index in angle_indices(self.space)]
         kept = gaussian(self.means[..., chosen], self.covs[..., chosen, :][..., chosen])
-        return mixture(self.log_weights, kept, Angles(*angles) if angles else Euclidean())
+        return mixture(self.log_weights, kept, flat_space(angles))
 
     def mode(self) -> Float[Array, "*batch size"]:
-        """The point of highest density, found by climbing from the 256 tallest components."""
+        """Climb the density from the 256 tallest components.
+
+        Returns:
+            The highest point that is reached.
+        """
         return _mode(resolve(self))
 
     def median(self) -> Float[Array, "*batch size"]:
-        """The median of each element's marginal, taken in the tangent space at the mean."""
+        """Find the median of each element's marginal, in the tangent space at the mean.
+
+        Returns:
+            The point that has those medians.
+        """
         return _median(resolve(self))
+
+    def _centres(self) -> Float[Array, "*batch count size"]:
+        return self.means
 
     def _density(self) -> MixtureDensity:
         return MixtureDensity.of(self.space, self.log_weights, self.means, component_covs(self))
@@ -203,23 +218,16 @@ class Mixture(AbstractWeighted):
         return LazyCovariance.of(weighted_sum(weights, jax.vmap(within)(covs))) + between
 
     def _is_valid(self) -> Bool[Array, ""]:
-        valid = jax.vmap(lambda component: is_valid(component))(self.components)
-        inside = ~jnp.any(jnp.asarray(lies_outside(self.space, self.means)))
-        return valid.all() & inside & are_log_weights(self.log_weights)
+        return jax.vmap(is_valid)(self.components).all() & super()._is_valid()
 
     def _draw(self, key: PRNGKeyArray, space: AbstractSpace) -> Float[Array, " size"]:
         which, key = jax.random.split(key)
         return draw_from(take(self.components, pick(which, self.weights)), key, space)
 
     def _in_space(self, space: AbstractSpace, name: str) -> Self:
-        check_space_kept(self.space, space, name)
-        components = self.components
-        n = fitted_size(space, self.means, name)
-        if (
-            isinstance(components, Gaussian)
-            and layout_of(components) == "scalar"
-            and not is_marker(stored_cov(components))
-        ):
+        components, n = self.components, self._tangent_size(space, name)
+        scalars = isinstance(components, Gaussian) and layout_of(components) == "scalar"
+        if scalars and not is_marker(stored_cov(components)):
             with jax.ensure_compile_time_eval():
                 variances = jnp.repeat(stored_cov(components)[:, None], n, axis=1)
             components = gaussian(components.mean, variances, "diagonal")
@@ -229,32 +237,10 @@ class Mixture(AbstractWeighted):
         return replaced(self, components=components, space=space)
 
 
-class _LogCholeskys(LogCholesky):
-    """A `learn.covariance` for each component, as one marker."""
-
-    @staticmethod
-    def stacked(markers: Sequence[Any]) -> "_LogCholeskys":
-        full = all(isinstance(marker, LogCholesky) for marker in markers)
-        if not full or len({marker.raw.shape for marker in markers}) > 1:
-            raise TypeError(
-                "A list of markers in covs must all be learn.covariance, of one size. To learn "
-                "variances, give one learn.positive with a row for each component."
-            )
-        return _LogCholeskys(jnp.stack([marker.raw for marker in markers]))
-
-    @property
-    def value(self) -> Array:
-        return jax.vmap(lambda raw: LogCholesky(raw).value)(self.raw)
-
-    def logarithms(self) -> Array:
-        return jnp.broadcast_to(jnp.eye(self.raw.shape[-1], dtype=bool), self.raw.shape)
-
-
 def mixture(log_weights: Array, components: Any, space: AbstractSpace) -> Mixture:
     """A mixture from normalised log weights and a stack of beliefs, which need no checks."""
-    return assembled(
-        Mixture, components=components, _masses=log_weights, space=space, _logarithmic=True
-    )
+    fields = {"components": components, "_masses": log_weights, "_logarithmic": True}
+    return assembled(Mixture, space=space, **fields)
 
 
 def as_mixture(belief: AbstractBelief, space: AbstractSpace) -> Mixture:
@@ -266,40 +252,12 @@ def as_mixture(belief: AbstractBelief, space: AbstractSpace) -> Mixture:
     return mixture(jnp.zeros(1, belief.mean.dtype), take(belief, None), space)
 
 
-def _is_definite(matrix: Any) -> bool:
-    if is_marker(matrix) or is_traced(matrix):
-        return False
-    matrix = np.asarray(matrix, float)
-    sizes = np.linalg.eigvalsh(matrix)
-    return np.allclose(matrix, matrix.T, atol=0) and sizes[0] > 1e-12 * sizes[-1]
+def component_covs(whole: Mixture) -> LazyCovariance:
+    return jax.vmap(lazy_cov)(whole.components)
 
 
-def _as_components(means: Any, covs: Any, dtype: Any) -> Gaussian:
-    count, size = resolve(means).shape
-    if not is_marker(covs):
-        covs = as_floats(covs, "covs", dtype)
-        with jax.ensure_compile_time_eval():
-            covs = covs if covs.ndim else jnp.broadcast_to(covs, (count,))
-    plain = resolve(covs)
-    if plain.shape[:1] != (count,) or plain.ndim > 3 or max(plain.shape[1:], default=1) > size:
-        raise ValueError(
-            f"covs must have shape ({count}, {size}, {size}), ({count}, {size}) or ({count},), to "
-            f"match means; got {plain.shape}."
-        )
-    check_finite(plain, "covs")
-    check_covariances(plain, "covs", per_row=True)
-    if count > 1 and plain.shape == (count, count) == (size, size) and _is_definite(covs):
-        raise ValueError(
-            f"covs could be one matrix for all, or a diagonal for each of the {count} components. "
-            f"Give a matrix for each, of shape ({count}, {size}, {size})."
-        )
-    return gaussian(means, covs, ("scalar", "diagonal", "matrix")[plain.ndim - 1])
-
-
-@jax.jit
-def _mean(stack: Mixture) -> Array:
-    mean = over_batch(lambda m: centred(m.space, m.means, m.weights)[0], stack._masses.ndim - 1)
-    return mean(stack)
+def holds_logarithms(whole: Mixture) -> bool:
+    return whole._logarithmic
 
 
 @jax.jit
@@ -331,9 +289,54 @@ def _split(whole: Mixture, direction: Array, count: int) -> Mixture:
     return mixture(whole.log_weights[pieces.parent] + pieces.log_share, laid, whole.space)
 
 
-def component_covs(whole: Mixture) -> LazyCovariance:
-    return jax.vmap(lambda component: lazy_cov(component))(whole.components)
+def _as_components(means: Any, covs: Any, dtype: Any) -> Gaussian:
+    count, size = resolve(means).shape
+    if not is_marker(covs):
+        covs = as_floats(covs, "covs", dtype)
+        with jax.ensure_compile_time_eval():
+            covs = covs if covs.ndim else jnp.broadcast_to(covs, (count,))
+    plain = resolve(covs)
+    if plain.shape[:1] != (count,) or plain.ndim > 3 or max(plain.shape[1:], default=1) > size:
+        raise ValueError(
+            f"covs must have shape ({count}, {size}, {size}), ({count}, {size}) or ({count},), to "
+            f"match means; got {plain.shape}."
+        )
+    check_finite(plain, "covs")
+    check_covariances(plain, "covs", per_row=True)
+    if count > 1 and plain.shape == (count, count) == (size, size) and _is_definite(covs):
+        raise ValueError(
+            f"covs could be one matrix for all, or a diagonal for each of the {count} components. "
+            f"Give a matrix for each, of shape ({count}, {size}, {size})."
+        )
+    return gaussian(means, covs, ("scalar", "diagonal", "matrix")[plain.ndim - 1])
 
 
-def holds_logarithms(whole: Mixture) -> bool:
-    return whole._logarithmic
+def _is_definite(matrix: Any) -> bool:
+    if is_marker(matrix) or is_traced(matrix):
+        return False
+    matrix = np.asarray(matrix, float)
+    sizes = np.linalg.eigvalsh(matrix)
+    return np.allclose(matrix, matrix.T, atol=0) and sizes[0] > 1e-12 * sizes[-1]
+
+
+def _as_one_marker(covs: Any) -> Any:
+    """A list of markers as one. Anything else stays as it is."""
+    if not isinstance(covs, list | tuple) or not any(map(is_marker, covs)):
+        return covs
+    if not all(isinstance(c, LogCholesky) for c in covs) or len({c.raw.shape for c in covs}) > 1:
+        raise TypeError(
+            "A list of markers in covs must all be learn.covariance, of one size. To learn "
+            "variances, give one learn.positive with a row for each component."
+        )
+    return _LogCholeskys(jnp.stack([marker.raw for marker in covs]))
+
+
+class _LogCholeskys(LogCholesky):
+    """A `learn.covariance` for each component, as one marker."""
+
+    @property
+    def value(self) -> Array:
+        return jax.vmap(lambda raw: LogCholesky(raw).value)(self.raw)
+
+    def logarithms(self) -> Array:
+        return jnp.broadcast_to(jnp.eye(self.raw.shape[-1], dtype=bool), self.raw.shape)

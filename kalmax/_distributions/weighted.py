@@ -1,5 +1,6 @@
 """What mixtures and particles share: weights, and the mean of weighted points in any space."""
 
+import abc
 from typing import Any
 
 import equinox as eqx
@@ -13,17 +14,17 @@ from .._base.arrays import as_floats, check_finite
 from .._base.markers import is_marker, resolve
 from .._base.spaces import (
     AbstractSpace,
-    Angles,
     Euclidean,
     angle_indices,
-    check_point_size,
-    check_points,
+    angle_mask,
+    checked_tangent_size,
+    flat_space,
     is_flat,
-    tangent_size,
+    lies_outside,
 )
 from .._jax.loops import fold
-from .._jax.trees import is_traced
-from .._linalg import matmul, total
+from .._jax.trees import is_traced, over_batch
+from .._linalg import all_finite, matmul, total
 from .belief import AbstractBelief
 
 # Each pass towards the mean in a curved space shrinks the error by about the spread squared.
@@ -41,11 +42,37 @@ class AbstractWeighted(AbstractBelief):
         """The weights, which sum to 1."""
         return jnp.exp(self.log_weights)
 
-    def sample(
-        self, key: PRNGKeyArray, shape: tuple[int, ...] = (), *, space: AbstractSpace | None = None
-    ) -> Float[Array, "*shape size"]:
-        """Draw points, in an array of this leading shape; by default in the belief's own space."""
-        return super().sample(key, shape, space=self.space if space is None else space)
+    @property
+    def mean(self) -> Float[Array, "*batch size"]:
+        """The mean of the whole."""
+        return _mean(resolve(self))
+
+    @abc.abstractmethod
+    def _centres(self) -> Float[Array, "*batch count size"]:
+        """Where each part lies."""
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        inside = ~jnp.any(jnp.asarray(lies_outside(self.space, self._centres())))
+        return all_finite(self._centres()) & inside & jnp.isfinite(jnp.max(self.log_weights))
+
+    def _tangent_size(self, space: AbstractSpace, name: str) -> int:
+        """The tangent size in `space`, which this must fit as one belief."""
+        if isinstance(space, Euclidean) and not isinstance(own := self.space, Euclidean):
+            raise ValueError(
+                f"{name} has the space {own}, so the model needs that as its space= too."
+            )
+        if stack := self._centres().shape[:-2]:
+            raise ValueError(f"{name} must be one belief; got a stack of shape {stack}.")
+        return checked_tangent_size(space, self._centres(), name)
+
+    def _repr_items(self) -> dict[str, Any]:
+        return {k: v for k, v in super()._repr_items().items() if not isinstance(v, Euclidean)}
+
+
+@jax.jit
+def _mean(stack: AbstractWeighted) -> Array:
+    ndim = stack.log_weights.ndim - 1
+    return over_batch(lambda one: centred(one.space, one._centres(), one.weights)[0], ndim)(stack)
 
 
 def as_points(value: Any, name: str, dtype: Any) -> Any:
@@ -57,22 +84,6 @@ def as_points(value: Any, name: str, dtype: Any) -> Any:
     check_finite(plain, name)
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda x: x[:, None] if x.ndim == 1 == plain.ndim else x, value)
-
-
-def fitted_size(space: AbstractSpace, points: Float[Array, "count size"], name: str) -> int:
-    """The tangent size of points, which must be one belief's and lie in the space."""
-    if points.ndim != 2:
-        raise ValueError(f"{name} must be one belief; got a stack of shape {points.shape[:-2]}.")
-    check_point_size(space, points.shape[1], name)
-    if not is_flat(space) and not is_traced(points):
-        check_points(space, np.asarray(points), name)
-    return tangent_size(space, points.shape[1])
-
-
-def check_space_kept(own: AbstractSpace, space: AbstractSpace, name: str) -> None:
-    """Refuse to treat a belief that has a space as one on plain vectors."""
-    if isinstance(space, Euclidean) and not isinstance(own, Euclidean):
-        raise ValueError(f"{name} has the space {own}, so the model needs that as its space= too.")
 
 
 def as_weights(value: Any, name: str, count: int, dtype: Any) -> Any:
@@ -92,10 +103,6 @@ def as_weights(value: Any, name: str, count: int, dtype: Any) -> Any:
 def are_weights(weights: Any) -> Bool[Array, ""]:
     """Whether each row can be normalised. It serves NumPy and JAX."""
     return ((weights >= 0) & (weights < np.inf)).all() & (weights > 0).any(axis=-1).all()
-
-
-def are_log_weights(logs: Float[Array, " count"]) -> Bool[Array, ""]:
-    return jnp.isfinite(jnp.max(logs))
 
 
 def log_of(weights: Float[Array, "*rows count"]) -> Float[Array, "*rows count"]:
@@ -128,7 +135,7 @@ def centred(
         mean = improve(lax.stop_gradient(matmul(weights, points)), None)[0]
     elif is_flat(space):
         circular = jnp.arctan2(matmul(weights, jnp.sin(points)), matmul(weights, jnp.cos(points)))
-        is_angle = np.isin(np.arange(points.shape[1]), angle_indices(space))
+        is_angle = angle_mask(space, points.shape[1])
         start = lax.stop_gradient(jnp.where(is_angle, circular, matmul(weights, points)))
         mean = improve(start, None)[0]
     else:
@@ -158,4 +165,4 @@ def score(log_probability: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def differences_in(space: AbstractSpace) -> AbstractSpace:
     """The space of a space's tangent vectors, in which angles still wrap."""
-    return Angles(*angle_indices(space)) if angle_indices(space) else Euclidean()
+    return flat_space(angle_indices(space))

@@ -1,4 +1,8 @@
-"""How the state moves from one row to the next."""
+"""How the state moves from one row to the next.
+
+Dynamics are public, so their hooks are underscore methods, which only this module calls. Methods move a
+belief only through `linearized_transition`, and a point only through `draw_transition`.
+"""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,27 +16,25 @@ from .._base.status import Code
 from .._linalg import LazyCovariance
 from .noisy_function import Linearization, Linearize, NoisyFunction
 from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
-from .values import Step, as_function, as_matrix, as_noise, as_vector, optional
+from .values import Covariance, Step, Value, as_function, as_matrix, as_noise, as_vector, optional
 
 
 class AbstractDynamics(AbstractPart):
-    """Methods move a belief only through `_transition`, and a point only through `_draw`."""
+    """How the state moves: `LinearDynamics`, `Dynamics`, `LinearSDE` or `SDE`.
+
+    Use it in annotations and with `isinstance`; it is not for subclassing. The dynamics that `discretize`
+    and `add_shaping_filter` make are of this type too.
+    """
 
     continuous: ClassVar[bool] = False
     """Whether the dynamics run in continuous time, and so need `times`."""
-    _one_function: ClassVar[bool] = False
     _bad_noise: ClassVar[Cause] = Cause.PROCESS_NOISE
 
     def _transition(
-        self,
-        linearize: Linearize,
-        mean: Array,
-        cov: LazyCovariance,
-        step: Step,
-        space: AbstractSpace,
+        self, linearize: Linearize, x: Array, P: LazyCovariance, step: Step, space: AbstractSpace
     ) -> tuple[Linearization, Code]:
-        function = dynamics_function(self, step, mean, space)
-        return linearize(function, mean, cov), function.code
+        function = dynamics_function(self, step, x, space)
+        return linearize(function, x, P), function.code
 
     def _draw(
         self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
@@ -42,83 +44,6 @@ class AbstractDynamics(AbstractPart):
 
     def _roughness(self, dtype: Any) -> float:
         return 1.0
-
-
-def dynamics_point(
-    step: Step, state: Float[Array, " size"], space: AbstractSpace
-) -> EvaluationPoint:
-    return EvaluationPoint("the dynamics", step, state, space, space, len(state))
-
-
-class LinearDynamics(AbstractDynamics):
-    """`x' = F x + control u + offset + noise_gain w`, once a row, whatever `dt` is.
-
-    Each value is a constant, a function of the `Step`, a `PerRow`, or a `learn` marker.
-
-    Args:
-        F: The transition matrix.
-        noise: The covariance of `w`: a matrix, its diagonal or one variance; or a `Mixture`.
-        control: The matrix that applies each row of `inputs`.
-        offset: A known vector.
-        noise_gain: The matrix through which `w` enters; by default the identity.
-    """
-
-    F: Any
-    control: Any
-    offset: Any
-
-    linear: ClassVar[bool] = True
-    _one_function: ClassVar[bool] = True
-
-    def __init__(
-        self, F: Any, noise: Any, *, control: Any = None, offset: Any = None, noise_gain: Any = None
-    ) -> None:
-        self.F = as_matrix(F, "F")
-        self.noise = as_noise(noise, "The noise of LinearDynamics")
-        self.control = optional(as_matrix, control, "control")
-        self.offset = optional(as_vector, offset, "offset")
-        self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
-
-    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
-        return linear_function(self, point, "F", self.F, self.control, self.offset)
-
-
-class Dynamics(AbstractDynamics):
-    """`x' = f(x, step) + noise_gain w`, once a row, whatever `dt` is.
-
-    Args:
-        f: Any callable pytree, such as a function or a network.
-        noise: The covariance of `w`, in any of the ways that `LinearDynamics` takes it.
-        noise_gain: The matrix through which `w` enters; by default the identity.
-        additive: If False, `x' = f(x, w, step)`, and `noise` must be a vector or a matrix.
-    """
-
-    f: Callable[..., Array]
-    additive: bool = eqx.field(static=True)
-
-    _one_function: ClassVar[bool] = True
-
-    def __init__(
-        self, f: Callable[..., Any], noise: Any, *, noise_gain: Any = None, additive: bool = True
-    ) -> None:
-        self.f = as_function(f, "f", "x, step" if additive else "x, w, step")
-        self.noise = as_noise(noise, "The noise of Dynamics")
-        self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
-        self.additive = bool(additive)
-
-    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
-        return user_function(self, point, "f", self.f, self.additive)
-
-
-def dynamics_function(
-    dynamics: AbstractDynamics, step: Step, x: Array, space: AbstractSpace
-) -> NoisyFunction:
-    return function_at(dynamics, dynamics_point(step, x, space))
-
-
-def is_one_function(dynamics: AbstractDynamics) -> bool:
-    """Whether one `dynamics_function` is the exact transition of every point."""
-    return dynamics._one_function
 
 
 def linearized_transition(
@@ -143,3 +68,105 @@ def draw_transition(
 def roughness(dynamics: AbstractDynamics, dtype: Any) -> float:
     """The error of a transition's result, as a multiple of round-off."""
     return dynamics._roughness(dtype)
+
+
+def dynamics_point(step: Step, state: Array, space: AbstractSpace) -> EvaluationPoint:
+    return EvaluationPoint("the dynamics", step, state, space, space, len(state))
+
+
+def dynamics_function(
+    dynamics: AbstractDynamics, step: Step, x: Array, space: AbstractSpace
+) -> NoisyFunction:
+    return function_at(dynamics, dynamics_point(step, x, space))
+
+
+class LinearDynamics(AbstractDynamics):
+    """`x' = F x + control u + offset + noise_gain w`, once a row, whatever `dt` is.
+
+    Each value is a constant, a function of the `Step`, a `PerRow`, or a `learn` marker.
+
+    Args:
+        F: The transition matrix.
+        noise: The covariance of `w`: a matrix, its diagonal or one variance; or a `Mixture`.
+        control: The matrix that applies each row of `inputs`.
+        offset: A known vector.
+        noise_gain: The matrix through which `w` enters; by default the identity.
+
+    Examples:
+        A position and a velocity, with noise in the velocity alone:
+
+        >>> import kalmax as kx
+        >>> kx.LinearDynamics([[1, 1], [0, 1]], noise=0.1, noise_gain=[[0], [1]])
+        LinearDynamics(F=f32[2,2], noise=f32[], noise_gain=f32[2,1])
+    """
+
+    F: Any
+    control: Any
+    offset: Any
+
+    linear: ClassVar[bool] = True
+    _shown = ("F",)
+
+    def __init__(
+        self,
+        F: Value,
+        noise: Covariance,
+        *,
+        control: Value | None = None,
+        offset: Value | None = None,
+        noise_gain: Value | None = None,
+    ) -> None:
+        self.F = as_matrix(F, "F")
+        self.noise = as_noise(noise, "The noise of LinearDynamics")
+        self.control = optional(as_matrix, control, "control")
+        self.offset = optional(as_vector, offset, "offset")
+        self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
+
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        return linear_function(self, point, "F", self.F, self.control, self.offset)
+
+
+class Dynamics(AbstractDynamics):
+    """`x' = f(x, step) + noise_gain w`, once a row, whatever `dt` is.
+
+    Args:
+        f: Any callable pytree, such as a function or a network.
+        noise: The covariance of `w`, in any of the ways that `LinearDynamics` takes it.
+        noise_gain: The matrix through which `w` enters; by default the identity.
+        additive: If False, `x' = f(x, w, step)`, and `noise` must be a vector or a matrix.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> def swing(x, step):  # a pendulum's angle and rate
+        ...     return x + step.dt * jnp.array([x[1], -jnp.sin(x[0])])
+        >>> dynamics = kx.Dynamics(swing, noise=[0, 0.01])
+        >>> print(dynamics.f(jnp.array([0.0, 1.0]), kx.Step(dt=0.5)))
+        [0.5 1. ]
+    """
+
+    f: Callable[..., Array]
+    additive: bool = eqx.field(static=True)
+
+    _shown = ("f",)
+
+    def __init__(
+        self,
+        f: Callable[..., Any],
+        noise: Covariance,
+        *,
+        noise_gain: Value | None = None,
+        additive: bool = True,
+    ) -> None:
+        self.f = as_function(f, "f", "x, step" if additive else "x, w, step")
+        self.noise = as_noise(noise, "The noise of Dynamics")
+        self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
+        self.additive = bool(additive)
+
+    def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
+        return user_function(self, point, "f", self.f, self.additive)
+
+
+def is_one_function(dynamics: AbstractDynamics) -> bool:
+    """Whether one `dynamics_function` is the exact transition of every point."""
+    return isinstance(dynamics, LinearDynamics | Dynamics)

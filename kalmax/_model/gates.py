@@ -1,4 +1,7 @@
-"""Tests that reject a reading which the prediction makes implausible."""
+"""Tests that reject a reading which the prediction makes implausible.
+
+A gate is public, so its hook is an underscore method. Only `passes_gate` calls it.
+"""
 
 import abc
 
@@ -8,21 +11,27 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
-from .._base.arrays import as_floats, as_fraction
+from .._base.arrays import Numbers, as_floats, as_fraction
 from .._base.reprs import PublicModule
 from .._jax.trees import is_traced
 
 
 class AbstractGate(PublicModule):
+    """A test that rejects implausible readings: `ChiSquareGate` or `SigmaGate`.
+
+    Use it in annotations and with `isinstance`; it is not for subclassing.
+    """
+
     @abc.abstractmethod
-    def _passes(
-        self,
-        innovation: Float[Array, " m"],
-        variances: Float[Array, " m"],
-        nis: Float[Array, ""],
-        present: Bool[Array, " m"],
-    ) -> Bool[Array, " m"]:
+    def _passes(self, innovation: Array, variances: Array, nis: Array, present: Array) -> Array:
         """The elements to use. NaN passes, so that a failure is reported and not rejected."""
+
+
+def passes_gate(
+    gate: AbstractGate | None, innovation: Array, variances: Array, nis: Array, present: Array
+) -> Bool[Array, " m"]:
+    """The elements to use. Without a gate, those are all that are present."""
+    return present if gate is None else gate._passes(innovation, variances, nis, present)
 
 
 class ChiSquareGate(AbstractGate):
@@ -30,6 +39,17 @@ class ChiSquareGate(AbstractGate):
 
     Args:
         probability: The share of good readings that pass, such as 0.999.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> gate = kx.ChiSquareGate(0.99)
+        >>> sensor = kx.LinearSensor([[1, 0], [0, 1]], 0.25, gate=gate)
+        >>> round(gate.threshold(2), 2)
+        9.21
+
+    References:
+        Bar-Shalom, Li and Kirubarajan (2001). Estimation with Applications to Tracking and Navigation.
+        Wiley.
     """
 
     probability: float = eqx.field(static=True)
@@ -38,7 +58,14 @@ class ChiSquareGate(AbstractGate):
         self.probability = as_fraction(probability, "The probability of ChiSquareGate")
 
     def threshold(self, degrees: int) -> float:
-        """The largest NIS that passes, for this many elements."""
+        """The gate's limit, which is a quantile of the chi-square distribution.
+
+        Args:
+            degrees: The number of elements present.
+
+        Returns:
+            The largest NIS that passes.
+        """
         return float(chdtri(degrees, 1 - self.probability))
 
     def _passes(self, innovation: Array, variances: Array, nis: Array, present: Array) -> Array:
@@ -50,11 +77,22 @@ class ChiSquareGate(AbstractGate):
 
 
 class SigmaGate(AbstractGate):
-    """Reject each element whose innovation is more than `sigmas` standard deviations."""
+    """Reject each element whose innovation is too many standard deviations from zero.
+
+    Args:
+        sigmas: The most deviations that pass: one positive number.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> sensor = kx.LinearSensor([[1], [1]], 1, gate=kx.SigmaGate(3))
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), sensor)
+        >>> print(kx.filter(model, [[0.5, 40.0]]).used)
+        [[ True False]]
+    """
 
     sigmas: Float[Array, ""]
 
-    def __init__(self, sigmas: float) -> None:
+    def __init__(self, sigmas: Numbers) -> None:
         self.sigmas = as_floats(sigmas, "sigmas")
         if self.sigmas.ndim or not (is_traced(self.sigmas) or np.asarray(self.sigmas) > 0):
             raise ValueError(f"The sigmas of SigmaGate must be one positive number; got {sigmas}.")
@@ -62,10 +100,3 @@ class SigmaGate(AbstractGate):
     def _passes(self, innovation: Array, variances: Array, nis: Array, present: Array) -> Array:
         too_far = innovation**2 > self.sigmas.astype(variances.dtype) ** 2 * variances
         return present & ~(too_far & (variances > 0))
-
-
-def passes_gate(
-    gate: AbstractGate | None, innovation: Array, variances: Array, nis: Array, present: Array
-) -> Bool[Array, " m"]:
-    """The elements to use. Without a gate, those are all that are present."""
-    return present if gate is None else gate._passes(innovation, variances, nis, present)

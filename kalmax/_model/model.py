@@ -1,7 +1,7 @@
 """A prior, dynamics and sensors, put together."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,12 @@ from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, as_space, is_flat, tangent_size
 from .._base.status import Code, first_failure
 from .._distributions.belief import AbstractBelief, in_space
+from .._jax.trees import Tree
 from .dynamics import AbstractDynamics
 from .noisy_function import NoisyFunction
 from .part import AbstractPart, prepared_part
-from .sensors import AbstractSensor, sensor_function
-from .values import Step, as_matrix, matrix_at
-
-Item = TypeVar("Item")
-Tree = TypeVar("Tree")
+from .sensors import AbstractSensor, raw_sensor_function, with_finite_noise
+from .values import Step, Value, as_matrix, matrix_at, optional
 
 ONLY = "sensor"
 """The name that stands for a model's single, unnamed sensor."""
@@ -43,11 +41,20 @@ class Model(PublicModule):
         space: The space of the state, such as `Angles(2)`.
         cross_cov: The covariance between the noise that enters the state on the way into a row and
             the sensor's noise at that row, each after its `noise_gain`. A dict may leave sensors out.
+
+    Examples:
+        A random walk, read with noise:
+
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0.5), kx.LinearSensor(1, 1))
+        >>> print(kx.filter(model, [2.0, 3.0]).mean[:, 0].round(2))
+        [1. 2.]
     """
 
-    prior: AbstractBelief
-    dynamics: AbstractDynamics
-    sensor: AbstractSensor | dict[str, AbstractSensor]
+    # A type checker cannot tell which kind each part is, and users read `model.dynamics.F`.
+    prior: Any
+    dynamics: Any
+    sensor: PerSensor
     space: AbstractSpace | None
     cross_cov: Any
 
@@ -58,7 +65,7 @@ class Model(PublicModule):
         sensor: AbstractSensor | Mapping[str, AbstractSensor],
         *,
         space: AbstractSpace | None = None,
-        cross_cov: Any = None,
+        cross_cov: Value | Mapping[str, Value] | None = None,
     ) -> None:
         check_type(prior, AbstractBelief, "prior", "a Gaussian, an Information or a Mixture")
         check_type(dynamics, AbstractDynamics, "dynamics", "LinearDynamics, Dynamics or an SDE")
@@ -70,46 +77,24 @@ class Model(PublicModule):
         for name, each in sensors_of(self).items():
             check_type(each, AbstractSensor, sensor_label(self, name), "a LinearSensor or a Sensor")
         if cross_cov is None or not has_named_sensors(self):
-            self.cross_cov = None if cross_cov is None else as_matrix(cross_cov, "cross_cov")
+            self.cross_cov = optional(as_matrix, cross_cov, "cross_cov")
         else:
-            given = by_sensor(self, cross_cov, "cross_cov", partial=True)
-            self.cross_cov = {
-                n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given.items()
-            } or None
+            given = by_sensor(self, cross_cov, "cross_cov", partial=True).items()
+            self.cross_cov = {n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given} or None
 
     @property
     def linear(self) -> bool:
         """Whether the dynamics and sensors are all linear, so that `KF` is exact."""
-        sensors = sensors_of(self).values()
-        spaces = [state_space(self), *(as_space(sensor.space) for sensor in sensors)]
-        parts = [self.dynamics, *sensors]
-        return all(part.linear for part in parts) and all(is_flat(space) for space in spaces)
+        sensors = all(each.linear and is_flat(each.space) for each in sensors_of(self).values())
+        return self.dynamics.linear and is_flat(self.space) and sensors
 
 
 def check_model(model: Any, name: str = "model") -> None:
     check_type(model, Model, name, "a kalmax.Model")
 
 
-def prepared(tree: Tree, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Tree, Code]:
-    """A tree without markers, with the constant work of its dynamics and sensors done and checked."""
-    codes = []
-
-    def prepare(node: Any) -> Any:
-        if isinstance(node, AbstractPart):
-            node, code = prepared_part(node, dtype, dt)
-            codes.append(code)
-        return node
-
-    tree = jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, AbstractPart))
-    return tree, first_failure(*codes)
-
-
 def state_space(model: Model) -> AbstractSpace:
     return as_space(model.space)
-
-
-def has_gates(model: Model) -> bool:
-    return any(sensor.gate is not None for sensor in sensors_of(model).values())
 
 
 def has_named_sensors(model: Model) -> bool:
@@ -118,20 +103,11 @@ def has_named_sensors(model: Model) -> bool:
 
 def sensors_of(model: Model) -> dict[str, AbstractSensor]:
     """The sensors in the order of their names, which is JAX's order for a dict."""
-    return (
-        dict(sorted(model.sensor.items()))
-        if isinstance(model.sensor, dict)
-        else {ONLY: model.sensor}
-    )
+    return dict(sorted(model.sensor.items())) if has_named_sensors(model) else {ONLY: model.sensor}
 
 
-def sensor_label(model: Model, name: str) -> str:
-    return f"sensor {name!r}" if has_named_sensors(model) else "the sensor"
-
-
-def entry_label(model: Model, argument: str, name: str) -> str:
-    """How an error refers to one sensor's part of an argument."""
-    return f"{argument}[{name!r}]" if has_named_sensors(model) else argument
+def has_gates(model: Model) -> bool:
+    return any(sensor.gate is not None for sensor in sensors_of(model).values())
 
 
 def by_sensor(model: Model, given: Any, argument: str, partial: bool = False) -> dict[str, Any]:
@@ -155,19 +131,40 @@ def by_sensor(model: Model, given: Any, argument: str, partial: bool = False) ->
     return {name: given[name] for name in names if name in given}
 
 
-def as_given(model: Model, values: dict[str, Item]) -> Item | dict[str, Item]:
+def as_given(model: Model, values: dict[str, Tree]) -> Tree | dict[str, Tree]:
     """Per-sensor values, shaped like `sensor`."""
     return values if has_named_sensors(model) else values[ONLY]
 
 
-def sensor_functions(
-    model: Model, step: Step, state: Float[Array, " size"]
-) -> dict[str, NoisyFunction]:
-    """Each sensor at a row that has no reading."""
-    sensors = sensors_of(model).items()
+def sensor_label(model: Model, name: str) -> str:
+    return f"sensor {name!r}" if has_named_sensors(model) else "the sensor"
+
+
+def entry_label(model: Model, argument: str, name: str) -> str:
+    """How an error refers to one sensor's part of an argument."""
+    return f"{argument}[{name!r}]" if has_named_sensors(model) else argument
+
+
+def prepared(tree: Tree, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Tree, Code]:
+    """A tree without markers, with the constant work of its dynamics and sensors done and checked."""
+    codes = []
+
+    def prepare(node: Any) -> Any:
+        if isinstance(node, AbstractPart):
+            node, code = prepared_part(node, dtype, dt)
+            codes.append(code)
+        return node
+
+    tree = jax.tree.map(prepare, tree, is_leaf=lambda node: isinstance(node, AbstractPart))
+    return tree, first_failure(*codes)
+
+
+def sensor_functions(model: Model, step: Step, state: Array) -> dict[str, NoisyFunction]:
+    """Each sensor at a row that has no reading. Its noise must then be finite."""
+    space = state_space(model)
     return {
-        n: sensor_function(sensor, sensor_label(model, n), step, state, state_space(model))
-        for n, sensor in sensors
+        n: with_finite_noise(raw_sensor_function(each, sensor_label(model, n), step, state, space))
+        for n, each in sensors_of(model).items()
     }
 
 
@@ -178,8 +175,7 @@ def cross_cov_at(
     n, blocks = tangent_size(state_space(model), len(state)), []
     given = by_sensor(model, model.cross_cov, "cross_cov", partial=True)
     for name, function in zip(sensors_of(model), functions, strict=True):
-        shape = n, tangent_size(function.target, function.size)
-        label = f"The cross_cov of {sensor_label(model, name)}"
+        shape, label = (n, function.tangent_size), f"The cross_cov of {sensor_label(model, name)}"
         zeros = jnp.zeros(shape, state.dtype)
         blocks.append(matrix_at(given.get(name, zeros), step, state.dtype, label, shape))
     return jnp.concatenate(blocks, axis=1)

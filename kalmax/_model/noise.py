@@ -31,23 +31,17 @@ class Noise(eqx.Module):
     infinite: Bool[Array, "..."] | None = None  # the elements of `w` whose variance was set aside
 
     @staticmethod
-    def of(value: Any, dtype: Any, in_loop: bool = True) -> tuple["Noise", Bool[Array, ""]]:
+    def of(
+        value: Any, dtype: Any, in_loop: bool = True, allow_infinite: bool = False
+    ) -> tuple["Noise", Bool[Array, ""]]:
         """From a covariance or a distribution, with whether it is valid."""
         value = cast(value, dtype)
         if isinstance(value, AbstractBelief):
             return Noise(law=in_space(value, Euclidean(), "noise")), is_valid(value)
-        if value.ndim < 2:
-            return Noise(value), all_finite(value) & jnp.all(value >= 0)
-        return Noise(symmetrise(value)), is_covariance(value, in_loop)
-
-    @staticmethod
-    def of_reading(value: Any, dtype: Any, in_loop: bool = True) -> tuple["Noise", Bool[Array, ""]]:
-        """The same for a sensor, whose variances may be infinite."""
-        if isinstance(value, AbstractBelief):
-            return Noise.of(value, dtype, in_loop)
-        value, infinite = set_aside(cast(value, dtype))
-        noise, valid = Noise.of(value, dtype, in_loop)
-        return replaced(noise, infinite=infinite), valid
+        cov, infinite = set_aside(value) if allow_infinite else (value, None)
+        if cov.ndim < 2:
+            return Noise(cov, infinite=infinite), all_finite(cov) & jnp.all(cov >= 0)
+        return Noise(symmetrise(cov), infinite=infinite), is_covariance(cov, in_loop)
 
     def infinite_elements(self) -> tuple[Bool[Array, " n"], Bool[Array, ""]]:
         """The elements whose variance is infinite, and whether that leaves nothing to learn of them.
@@ -89,6 +83,7 @@ class Noise(eqx.Module):
         return LazyCovariance.of(self.cov, self.root)
 
     def gained(self, w: Array) -> Array:
+        """`gain @ w`."""
         return w if self.gain is None else matmul(self.gain, w)
 
 
@@ -104,12 +99,9 @@ def set_aside(cov: Float[Array, "..."]) -> tuple[Float[Array, "..."], Bool[Array
 def with_roots(tree: Tree) -> Tree:
     """A prepared tree, with the factor of each constant noise taken once."""
 
-    def is_noise(node: Any) -> bool:
-        return isinstance(node, Noise)
-
     def factorised(node: Any) -> Any:
-        if not is_noise(node) or node.cov is None or node.cov.ndim < 2:
+        if not isinstance(node, Noise) or node.cov is None or node.cov.ndim < 2:
             return node
         return replaced(node, root=cholesky(node.cov, in_loop=False))
 
-    return jax.tree.map(factorised, tree, is_leaf=is_noise)
+    return jax.tree.map(factorised, tree, is_leaf=lambda node: isinstance(node, Noise))

@@ -27,7 +27,7 @@ class Linearization(NamedTuple):
 
 
 class NoisyFunction(NamedTuple):
-    """`y = function(x, w) + v`, for independent noises with zero mean."""
+    """`y = apply(x, w) + v`, for independent noises with zero mean."""
 
     apply: Callable[[Array, Array | None], Array]
     inner: LazyCovariance | None  # the covariance of w
@@ -39,6 +39,11 @@ class NoisyFunction(NamedTuple):
     noise: Noise | None = None  # the distribution behind `inner` or `added`
     code: Code = 0
 
+    @property
+    def tangent_size(self) -> int:
+        """The size of a difference between two values of `y`, and so of `v`."""
+        return tangent_size(self.target, self.size)
+
     def noiseless(self, x: Float[Array, " size"]) -> Float[Array, " size_y"]:
         """`y` with both noises at their means."""
         return self.apply(x, None if self.inner is None else jnp.zeros(self.inner.size, x.dtype))
@@ -49,16 +54,15 @@ class NoisyFunction(NamedTuple):
         noise = noise if mean is None else noise - mean
         if self.inner is None:
             return self.target.add(self.apply(x, None), noise)
-        zero = jnp.zeros(tangent_size(self.target, self.size), x.dtype)
-        return self.target.add(self.apply(x, noise), zero)
+        return self.target.add(self.apply(x, noise), jnp.zeros(self.tangent_size, x.dtype))
 
 
 Linearize = Callable[[NoisyFunction, Array, LazyCovariance], Linearization]
-"""A rule: it approximates a channel about a mean and a covariance."""
+"""A rule: it approximates a noisy function about a mean and a covariance."""
 
 
 def stacked(functions: Sequence[NoisyFunction], dtype: Any) -> NoisyFunction:
-    """Several channels of one state, as one."""
+    """Several noisy functions of one state, as one."""
     if len(functions) == 1:
         return functions[0]
     inners = [noisy.inner for noisy in functions if noisy.inner is not None]
@@ -68,12 +72,10 @@ def stacked(functions: Sequence[NoisyFunction], dtype: Any) -> NoisyFunction:
     def function(x: Array, w: Array | None) -> Array:
         parts = [None] * len(functions) if w is None else jnp.split(w, ends[:-1])
         pairs = zip(functions, parts, strict=True)
-        return jnp.concatenate([c.apply(x, None if c.inner is None else v) for c, v in pairs])
+        return jnp.concatenate([f.apply(x, None if f.inner is None else v) for f, v in pairs])
 
     def added(noisy: NoisyFunction) -> LazyCovariance:
-        return noisy.added or LazyCovariance.of(
-            jnp.zeros(tangent_size(noisy.target, noisy.size), dtype)
-        )
+        return noisy.added or LazyCovariance.of(jnp.zeros(noisy.tangent_size, dtype))
 
     return NoisyFunction(
         function,

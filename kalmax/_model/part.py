@@ -1,4 +1,8 @@
-"""What dynamics and sensors share: from their values and noises to a noisy function at one row."""
+"""What dynamics and sensors share: from their values and noises to a noisy function at one row.
+
+Both are public, so their hooks are underscore methods. Only this module calls them: others use
+`function_at` and `prepared_part`.
+"""
 
 import abc
 from collections.abc import Callable
@@ -57,8 +61,7 @@ class AbstractPart(PublicModule):
     linear: ClassVar[bool] = False
     """Whether the part is affine in the state, with additive noise."""
     _bad_noise: ClassVar[Cause]
-
-    _as_noise: ClassVar[Any] = staticmethod(Noise.of)
+    _allows_infinite_noise: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
@@ -66,13 +69,15 @@ class AbstractPart(PublicModule):
 
     def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
         """The part with constant work done and checked ahead of the loop; `dt` is a usual step."""
-        if not eqx.is_array_like(self.noise) and not isinstance(self.noise, AbstractBelief):
+        value = jnp.asarray(self.noise, dtype) if eqx.is_array_like(self.noise) else self.noise
+        if not isinstance(value, jax.Array | AbstractBelief):
             return self, 0
-        value = (
-            self.noise if isinstance(self.noise, AbstractBelief) else jnp.asarray(self.noise, dtype)
-        )
-        noise, valid = self._as_noise(value, dtype, in_loop=False)
-        return replaced(self, noise=noise), fail_unless(valid, self._bad_noise)
+        noise, code = self._checked_noise(value, dtype, in_loop=False)
+        return replaced(self, noise=noise), code
+
+    def _checked_noise(self, value: Any, dtype: Any, in_loop: bool) -> tuple[Noise, Code]:
+        noise, valid = Noise.of(value, dtype, in_loop, self._allows_infinite_noise)
+        return noise, fail_unless(valid, self._bad_noise)
 
 
 def function_at(part: AbstractPart, point: EvaluationPoint) -> NoisyFunction:
@@ -86,7 +91,7 @@ def prepared_part(part: Part, dtype: Any, dt: Float[Array, ""] | None) -> tuple[
 def linear_function(
     part: AbstractPart, point: EvaluationPoint, symbol: str, M: Any, control: Any, offset: Any
 ) -> NoisyFunction:
-    """The channel of `M x + control u + offset`."""
+    """The noisy function `M x + control u + offset`."""
     name = f"{symbol} of {point.name}"
     M = matrix_at(M, point.step, point.state.dtype, name, (None, len(point.state)))
     _check_output(point, len(M), f"{name} has {len(M)} rows")
@@ -99,25 +104,51 @@ def linear_function(
     return _with_additive_noise(part, point, function, len(M), M if flat else None)
 
 
+def known_shift(
+    point: EvaluationPoint, control: Any, offset: Any, size: int
+) -> Float[Array, " n"] | None:
+    """`control u + offset`; None if there is neither."""
+    dtype, shift = point.state.dtype, None
+    if offset is not None:
+        name = f"The offset of {point.name}"
+        shift = point.masked(vector_at(offset, point.step, dtype, name, size))
+    if control is None:
+        return shift
+    u = point.step.u
+    if not eqx.is_array(u) or u.ndim > 1:
+        given = "none" if u is None else f"rows like {jax.tree.map(jnp.shape, u)}"
+        raise ValueError(
+            f"{point.name} has a control matrix, so inputs must be an array with one vector for "
+            f"each row (step.u, in predict and update); got {given}."
+        )
+    u = jnp.asarray(u, dtype).reshape(-1)
+    name = f"The control of {point.name}, for inputs of size {len(u)},"
+    control = point.masked(matrix_at(control, point.step, dtype, name, (size, len(u))))
+    if point.present is not None:
+        # A NaN input spoils only the elements that are present and have a gain on it.
+        absent = ~jnp.isfinite(u)
+        read = (control != 0) & (point.present[:, None] if size == len(point.present) else True)
+        u = jnp.where(absent & ~read.any(axis=0), 0, u)
+    pushed = matmul(control, u)
+    return pushed if shift is None else pushed + shift
+
+
 def user_function(
     part: AbstractPart, point: EvaluationPoint, symbol: str, f: Any, additive: bool
 ) -> NoisyFunction:
-    """The channel of the user's `f(x, step)` or `f(x, w, step)`."""
-    dtype, name = point.state.dtype, f"{symbol} of {point.name}"
-    step = point.step
+    """The noisy function of the user's `f(x, step)` or `f(x, w, step)`."""
+    dtype, step, name = point.state.dtype, point.step, f"{symbol} of {point.name}"
     noise, code = (None, 0) if additive else _noise_at(part, point, None)
 
-    def function(x: Array, w: Array | None) -> Array:
+    def function(x: Array, w: Any) -> Array:
         def evaluate(f: Any, step: Step) -> Array:
             if noise is None:
                 return output_of(f(x, step), dtype, name)
-            assert w is not None
             return output_of(f(x, w if noise.mean is None else w + noise.mean, step), dtype, name)
 
         if point.present is None:
             return evaluate(f, step)
-        y = at_row(evaluate, f, step)
-        return point.masked(y, fill=HARMLESS)
+        return point.masked(at_row(evaluate, f, step), fill=HARMLESS)
 
     inner = None if noise is None else noise.covariance()
     w = None if inner is None else jnp.zeros(inner.size, dtype)
@@ -141,13 +172,12 @@ def _with_additive_noise(
     slope: Array | None,
 ) -> NoisyFunction:
     noise, code = _noise_at(part, point, tangent_size(point.target, size))
-    mean = noise.mean
+    mean, spaces = noise.mean, (point.source, point.target)
 
     def biased(x: Array, _: Array | None) -> Array:
         y = function(x, None)
         return y if mean is None else point.target.add(y, mean)
 
-    spaces = point.source, point.target
     return NoisyFunction(biased, None, noise.covariance(), size, *spaces, slope, noise, code)
 
 
@@ -166,15 +196,13 @@ def _noise_at(part: AbstractPart, point: EvaluationPoint, size: int | None) -> t
             if gain is not None and size is not None and point.present is not None:
                 own = point._replace(present=jnp.any((gain != 0) & point.present[:, None], axis=0))
             noise = own.masked(own.masked(noise, size is not None).T, size is not None)
-        noise, valid = part._as_noise(noise, dtype)
-        code = fail_unless(valid, part._bad_noise)
+        noise, code = part._checked_noise(noise, dtype, in_loop=True)
         noise = nan_if_failed(noise, code)
     size = size if gain is None else gain.shape[1]
     if noise.source_size is None:
         if size is None:
             raise ValueError(f"{name} is not additive, so it needs a vector or matrix, which "
                              "fixes its size; got a scalar.")  # fmt: skip
-        assert noise.cov is not None
         noise = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), noise)
     elif size not in (None, noise.source_size):
         why = "" if gain is None else ", one for each column of noise_gain"
@@ -182,41 +210,9 @@ def _noise_at(part: AbstractPart, point: EvaluationPoint, size: int | None) -> t
     return replaced(noise, gain=gain), code
 
 
-def known_shift(
-    point: EvaluationPoint, control: Any, offset: Any, size: int
-) -> Float[Array, " n"] | None:
-    """`control u + offset`; None if there is neither."""
-    dtype, shift = point.state.dtype, None
-    if offset is not None:
-        shift = point.masked(
-            vector_at(offset, point.step, dtype, f"The offset of {point.name}", size)
-        )
-    if control is None:
-        return shift
-    u = point.step.u
-    if not eqx.is_array(u) or u.ndim > 1:
-        given = "none" if u is None else f"rows like {jax.tree.map(jnp.shape, u)}"
-        raise ValueError(
-            f"{point.name} has a control matrix, so inputs must be an array with one vector for "
-            f"each row (step.u, in predict and update); got {given}."
-        )
-    u = jnp.asarray(u, dtype).reshape(-1)
-    name = f"The control of {point.name}, for inputs of size {len(u)},"
-    control = point.masked(matrix_at(control, point.step, dtype, name, (size, len(u))))
-    if point.present is not None:
-        # A NaN input spoils only the elements that are present and have a gain on it.
-        absent = ~jnp.isfinite(u)
-        read = (control != 0) & (point.present[:, None] if size == len(point.present) else True)
-        u = jnp.where(absent & ~read.any(axis=0), 0, u)
-    pushed = matmul(control, u)
-    return pushed if shift is None else pushed + shift
-
-
 def _check_output(point: EvaluationPoint, size: int, fact: str) -> None:
     if point.size not in (None, size):
-        if point.name == "the dynamics":
-            raise ValueError(f"{fact}, but the state has {point.size}.")
-        raise ValueError(
-            f"{fact}, but each row of its ys has {point.size}. Is ys transposed, or a batch?"
-        )
+        state = f"the state has {point.size}."
+        reading = f"each row of its ys has {point.size}. Is ys transposed, or a batch?"
+        raise ValueError(f"{fact}, but {state if point.name == 'the dynamics' else reading}")
     check_point_size(point.target, size, f"The output of {point.name}")

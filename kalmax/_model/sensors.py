@@ -10,80 +10,29 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import as_fraction, check_type
 from .._base.causes import Cause
-from .._base.spaces import (
-    AbstractSpace,
-    as_space,
-    check_point_size,
-    is_flat,
-    lies_outside,
-    tangent_size,
-)
+from .._base.spaces import AbstractSpace, as_space, check_point_size, is_flat, lies_outside
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.masked_gradients import HARMLESS
 from .gates import AbstractGate
 from .noise import Noise
 from .noisy_function import NoisyFunction
 from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
-from .values import Step, as_function, as_matrix, as_noise, as_vector, optional
+from .values import Covariance, Step, Value, as_function, as_matrix, as_noise, as_vector, optional
 
 
 class AbstractSensor(AbstractPart):
+    """How a reading depends on the state: `LinearSensor` or `Sensor`.
+
+    Use it in annotations and with `isinstance`; it is not for subclassing. The sensors that
+    `add_shaping_filter` makes are of this type too.
+    """
+
     space: AbstractSpace | None
     gate: AbstractGate | None
     underweight: float | None = eqx.field(static=True)
 
     _bad_noise: ClassVar[Cause] = Cause.SENSOR_NOISE
-    _as_noise: ClassVar[Any] = staticmethod(Noise.of_reading)
-
-
-def infinite_variances(function: NoisyFunction) -> tuple[Bool[Array, " m"] | None, Code]:
-    """The elements that an infinite variance makes missing, and a failure if it does more."""
-    if function.noise is None or function.noise.infinite is None:
-        return None, 0
-    if function.inner is not None:
-        return None, fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
-    infinite, simple = function.noise.infinite_elements()
-    return infinite, fail_unless(simple, Cause.SENSOR_NOISE)
-
-
-def _finite(function: NoisyFunction) -> NoisyFunction:
-    if function.noise is None or function.noise.infinite is None:
-        return function
-    code = fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
-    added, inner = nan_if_failed((function.added, function.inner), code)
-    return function._replace(added=added, inner=inner, code=first_failure(function.code, code))
-
-
-def present_in(space: AbstractSpace, y: Float[Array, " size"]) -> Bool[Array, " m"]:
-    """The tangent elements that a reading fixes. One NaN in a quaternion takes out all three."""
-    y = jax.lax.stop_gradient(y)
-    return ~jnp.isnan(y if is_flat(space) else space.subtract(y, y))
-
-
-class Reading(NamedTuple):
-    """One sensor's reading at one row."""
-
-    sensor: AbstractSensor
-    function: NoisyFunction
-    y: Float[Array, " size"]
-    present: Bool[Array, " m"] | None  # None where no gap is possible
-    code: Code
-
-    @property
-    def mask(self) -> Bool[Array, " m"]:
-        if self.present is None:
-            return jnp.ones(tangent_size(self.function.target, len(self.y)), bool)
-        return self.present
-
-    def residual(self, predicted: Float[Array, " size"]) -> Float[Array, " m"]:
-        """The reading less a prediction of it, and zero where it is missing."""
-        space = self.function.target
-        if self.present is None:
-            return space.subtract(self.y, predicted)
-        y = self.y
-        if not is_flat(space):
-            y = jnp.where(jnp.isnan(y), jax.lax.stop_gradient(predicted), y)
-        return jnp.where(self.present, space.subtract(y, predicted), 0)
+    _allows_infinite_noise: ClassVar[bool] = True
 
 
 def _options(space: Any, gate: Any, underweight: Any) -> tuple[Any, Any, Any]:
@@ -109,6 +58,13 @@ class LinearSensor(AbstractSensor):
         underweight: A fraction `p`. While `(1 - p) |H P H'| > p |R|` in the Frobenius norm, the gate
             and the update use `S = H P H' / p + R`, so a precise reading cannot collapse a wide
             belief in one step.
+
+    Examples:
+        The first of two states, read with a deviation of 0.5:
+
+        >>> import kalmax as kx
+        >>> kx.LinearSensor([[1, 0]], noise=0.5**2)
+        LinearSensor(H=f32[1,2], noise=f32[])
     """
 
     H: Any
@@ -116,15 +72,16 @@ class LinearSensor(AbstractSensor):
     offset: Any
 
     linear: ClassVar[bool] = True
+    _shown = ("H",)
 
     def __init__(
         self,
-        H: Any,
-        noise: Any,
+        H: Value,
+        noise: Covariance,
         *,
-        control: Any = None,
-        offset: Any = None,
-        noise_gain: Any = None,
+        control: Value | None = None,
+        offset: Value | None = None,
+        noise_gain: Value | None = None,
         space: AbstractSpace | None = None,
         gate: AbstractGate | None = None,
         underweight: float | None = None,
@@ -141,22 +98,38 @@ class LinearSensor(AbstractSensor):
 
 
 class Sensor(AbstractSensor):
-    """`y = h(x, step) + noise_gain v`. The other arguments are those of `LinearSensor`.
+    """`y = h(x, step) + noise_gain v`.
 
     Args:
         h: Any callable pytree, such as a function or a network.
+        noise: The covariance of `v`, in any of the ways that `LinearSensor` takes it.
+        noise_gain: The matrix through which `v` enters; by default the identity.
         additive: If False, `y = h(x, v, step)`, and `noise` must be a vector or a matrix.
+        space: The space of the readings, such as `Angles(1)`.
+        gate: A `ChiSquareGate` or `SigmaGate` that rejects implausible readings.
+        underweight: As in `LinearSensor`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> def radar(x, step):  # range and bearing
+        ...     return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
+        >>> sensor = kx.Sensor(radar, noise=[0.25, 1e-4], space=kx.Angles(1))
+        >>> print(sensor.h(jnp.array([3.0, 4.0]), kx.Step()).round(2))
+        [5.   0.93]
     """
 
     h: Callable[..., Array]
     additive: bool = eqx.field(static=True)
 
+    _shown = ("h",)
+
     def __init__(
         self,
         h: Callable[..., Any],
-        noise: Any,
+        noise: Covariance,
         *,
-        noise_gain: Any = None,
+        noise_gain: Value | None = None,
         additive: bool = True,
         space: AbstractSpace | None = None,
         gate: AbstractGate | None = None,
@@ -172,18 +145,28 @@ class Sensor(AbstractSensor):
         return user_function(self, point, "h", self.h, self.additive)
 
 
-def sensor_function(
-    sensor: AbstractSensor, name: str, step: Step, state: Array, space: AbstractSpace
-) -> NoisyFunction:
-    """The sensor at a row that has no reading. Its noise must then be finite."""
-    return _finite(raw_sensor_function(sensor, name, step, state, space))
+class Reading(NamedTuple):
+    """One sensor's reading at one row."""
 
+    sensor: AbstractSensor
+    function: NoisyFunction
+    y: Float[Array, " size"]
+    present: Bool[Array, " m"] | None  # None where no gap is possible
+    code: Code
 
-def raw_sensor_function(
-    sensor: AbstractSensor, name: str, step: Step, state: Array, space: AbstractSpace
-) -> NoisyFunction:
-    """The same for a caller that heeds `infinite_variances`."""
-    return function_at(sensor, EvaluationPoint(name, step, state, space, as_space(sensor.space)))
+    @property
+    def mask(self) -> Bool[Array, " m"]:
+        """`present`, as an array even where no gap is possible."""
+        return jnp.ones(self.function.tangent_size, bool) if self.present is None else self.present
+
+    def residual(self, predicted: Float[Array, " size"]) -> Float[Array, " m"]:
+        """The reading less a prediction of it, and zero where it is missing."""
+        y, space = self.y, self.function.target
+        if self.present is None:
+            return space.subtract(y, predicted)
+        if not is_flat(space):
+            y = jnp.where(jnp.isnan(y), jax.lax.stop_gradient(predicted), y)
+        return jnp.where(self.present, space.subtract(y, predicted), 0)
 
 
 def reading_at(
@@ -194,7 +177,7 @@ def reading_at(
     state: Array,
     space: AbstractSpace,
     gaps: bool,
-) -> "Reading":
+) -> Reading:
     """The sensor at a row, together with its reading."""
     target = as_space(sensor.space)
     check_point_size(target, len(y), f"Each row of ys for {name}")
@@ -202,7 +185,7 @@ def reading_at(
     usable = ~jnp.any(jnp.isinf(y)) if gaps else jnp.all(jnp.isfinite(y))
     code = fail_unless(usable & ~jnp.asarray(lies_outside(target, y)), Cause.READING)
     if not gaps:
-        function = _finite(function_at(sensor, point))
+        function = with_finite_noise(function_at(sensor, point))
         return Reading(sensor, function, y, None, first_failure(code, function.code))
     function = _with_gaps(sensor, point, present := present_in(target, y))
     infinite, own = infinite_variances(function)
@@ -220,3 +203,35 @@ def _with_gaps(
     point = point._replace(present=present)
     u = jax.tree.map(lambda u: point.masked(u, False, HARMLESS), point.step.u)
     return function_at(sensor, point._replace(step=point.step._replace(u=u)))
+
+
+def present_in(space: AbstractSpace, y: Float[Array, " size"]) -> Bool[Array, " m"]:
+    """The tangent elements that a reading fixes. One NaN in a quaternion takes out all three."""
+    y = jax.lax.stop_gradient(y)
+    return ~jnp.isnan(y if is_flat(space) else space.subtract(y, y))
+
+
+def raw_sensor_function(
+    sensor: AbstractSensor, name: str, step: Step, state: Array, space: AbstractSpace
+) -> NoisyFunction:
+    """The sensor at a row with no reading. Follow it with `infinite_variances` or `with_finite_noise`."""
+    return function_at(sensor, EvaluationPoint(name, step, state, space, as_space(sensor.space)))
+
+
+def infinite_variances(function: NoisyFunction) -> tuple[Bool[Array, " m"] | None, Code]:
+    """The elements that an infinite variance makes missing, and a failure if it does more."""
+    if function.noise is None or function.noise.infinite is None:
+        return None, 0
+    if function.inner is not None:
+        return None, fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
+    infinite, simple = function.noise.infinite_elements()
+    return infinite, fail_unless(simple, Cause.SENSOR_NOISE)
+
+
+def with_finite_noise(function: NoisyFunction) -> NoisyFunction:
+    """The function, made a failure if a variance is infinite: for where no gap can stand for one."""
+    if function.noise is None or function.noise.infinite is None:
+        return function
+    code = fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
+    added, inner = nan_if_failed((function.added, function.inner), code)
+    return function._replace(added=added, inner=inner, code=first_failure(function.code, code))

@@ -1,5 +1,9 @@
-"""Time-correlated noise, as extra states that a shaping filter drives."""
+"""Time-correlated noise, as extra states that a shaping filter drives.
 
+Maybeck (1979), Stochastic Models, Estimation, and Control, volume 1, Academic Press.
+"""
+
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -20,7 +24,7 @@ from .model import Model, as_given, by_sensor, check_model, sensors_of, state_sp
 from .noisy_function import Linearization, Linearize, NoisyFunction
 from .part import EvaluationPoint, function_at, prepared_part
 from .sensors import AbstractSensor
-from .values import Step, as_matrix, matrix_at, optional
+from .values import Step, Value, as_matrix, matrix_at, optional
 
 
 def add_shaping_filter(
@@ -28,18 +32,35 @@ def add_shaping_filter(
     dynamics: AbstractDynamics,
     prior: Gaussian,
     *,
-    into_sensor: Any = None,
-    into_state: Any = None,
+    into_sensor: Value | Mapping[str, Value] | None = None,
+    into_state: Value | None = None,
 ) -> Model:
     """A model whose state ends with extra elements `s`, which carry time-correlated noise.
 
     The model's own white noises stay as they are. Markers stay learnable, by `fit`.
 
     Args:
+        model: A model with a Gaussian prior, and without `cross_cov`.
         dynamics: How `s` moves, such as `kalmax.models.gauss_markov(variance, time_constant)`.
         prior: The belief about `s`, usually its stationary distribution.
         into_sensor: A matrix `C` that adds `C s` to the reading; a dict of them for named sensors.
         into_state: A matrix `G` that adds `G s`, from the row before, to each discrete transition.
+
+    Returns:
+        The model of the longer state.
+
+    Examples:
+        A level, read by a sensor whose bias drifts:
+
+        >>> import kalmax as kx
+        >>> level = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0.01), kx.LinearSensor(1, 0.1))
+        >>> drift = kx.models.gauss_markov(variance=4.0, time_constant=30.0)
+        >>> model = kx.add_shaping_filter(level, drift, kx.Gaussian(0, 4.0), into_sensor=1)
+        >>> print(model.prior.std)
+        [1. 2.]
+
+    References:
+        Maybeck (1979). Stochastic Models, Estimation, and Control, volume 1. Academic Press.
     """
     check_model(model)
     check_type(dynamics, AbstractDynamics, "dynamics", "dynamics, such as models.gauss_markov(...)")
@@ -62,17 +83,13 @@ def add_shaping_filter(
         Joined.of(jnp.append, *(belief.mean for belief in priors)),
         Joined.of(blocks, *(stored_cov(belief) for belief in priors)),
     )
-    outputs = (
-        {} if into_sensor is None else by_sensor(model, into_sensor, "into_sensor", partial=True)
-    )
-    sensors = {
-        name: _ShapedSensor(
-            sensor, optional(as_matrix, outputs.get(name), "into_sensor"), state_space(model), size
-        )
-        for name, sensor in sensors_of(model).items()
-    }
+    into = {} if into_sensor is None else by_sensor(model, into_sensor, "into_sensor", partial=True)
+    own, sensors = state_space(model), {}
+    for name, sensor in sensors_of(model).items():
+        C = optional(as_matrix, into.get(name), "into_sensor")
+        sensors[name] = _ShapedSensor(sensor, C, own, size)
     G = optional(as_matrix, into_state, "into_state")
-    shaped = _ShapedDynamics(model.dynamics, dynamics, G, state_space(model), size)
+    shaped = _ShapedDynamics(model.dynamics, dynamics, G, own, size)
     space = None if model.space is None else Product((model.space, size), (None, extra))
     return Model(joint, shaped, as_given(model, sensors), space=space)
 
@@ -89,16 +106,18 @@ class _BlockDiagonal(NamedTuple):
 
 
 class _ShapedDynamics(AbstractDynamics):
+    """`base` moves the first `size` elements of the state, and `shaping` the rest."""
+
     base: AbstractDynamics
     shaping: AbstractDynamics
     into_state: Any
     base_space: AbstractSpace
     size: int = eqx.field(static=True)
 
-    def __init__(
-        self, base: Any, shaping: Any, into_state: Any, space: AbstractSpace, size: int
-    ) -> None:
-        self.base, self.shaping, self.into_state = base, shaping, into_state
+    _hidden = ("base_space", "size")
+
+    def __init__(self, base: Any, shaping: Any, G: Any, space: AbstractSpace, size: int) -> None:
+        self.base, self.shaping, self.into_state = base, shaping, G
         self.base_space, self.size, self.noise, self.noise_gain = space, size, None, None
 
     @property
@@ -110,9 +129,8 @@ class _ShapedDynamics(AbstractDynamics):
         return self.base.continuous or self.shaping.continuous
 
     def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
-        (base, first), (shaping, second) = (
-            prepared_part(d, dtype, dt) for d in (self.base, self.shaping)
-        )
+        base, first = prepared_part(self.base, dtype, dt)
+        shaping, second = prepared_part(self.shaping, dtype, dt)
         return replaced(self, base=base, shaping=shaping), first_failure(first, second)
 
     def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
@@ -124,26 +142,17 @@ class _ShapedDynamics(AbstractDynamics):
         return matrix_at(given, step, s.dtype, "into_state", shape)
 
     def _transition(
-        self,
-        linearize: Linearize,
-        mean: Array,
-        cov: LazyCovariance,
-        step: Step,
-        space: AbstractSpace,
+        self, linearize: Linearize, x: Array, P: LazyCovariance, step: Step, space: AbstractSpace
     ) -> tuple[Linearization, Code]:
-        x, s = jnp.split(mean, [self.size])
+        (x, s), space = jnp.split(x, [self.size]), self.base_space
         G = self._gain(step, s)
-        own, first = linearized_transition(
-            self.base, linearize, x, cov.rows(slice(len(G))), step, self.base_space
-        )
-        extra, second = linearized_transition(
-            self.shaping, linearize, s, cov.rows(slice(len(G), None)), step, Euclidean()
-        )
-        value = jnp.concatenate([shifted(self.base_space, own.value, matmul(G, s)), extra.value])
-        slope = jnp.block([[own.slope, G], [jnp.zeros_like(G.T), extra.slope]])
-        return Linearization(
-            value, slope, LazyCovariance.stack([own.noise, extra.noise])
-        ), first_failure(first, second)
+        P_x, P_s = P.rows(slice(len(G))), P.rows(slice(len(G), None))
+        own, first = linearized_transition(self.base, linearize, x, P_x, step, space)
+        extra, second = linearized_transition(self.shaping, linearize, s, P_s, step, Euclidean())
+        value = jnp.concatenate([shifted(space, own.value, matmul(G, s)), extra.value])
+        F = jnp.block([[own.slope, G], [jnp.zeros_like(G.T), extra.slope]])
+        Q = LazyCovariance.stack([own.noise, extra.noise])
+        return Linearization(value, F, Q), first_failure(first, second)
 
     def _draw(
         self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
@@ -156,19 +165,23 @@ class _ShapedDynamics(AbstractDynamics):
 
 
 class _ShapedSensor(AbstractSensor):
+    """`base` reads the first `size` elements of the state, and `into_sensor` adds the rest."""
+
     base: AbstractSensor
     into_sensor: Any
     base_space: AbstractSpace
     size: int = eqx.field(static=True)
 
-    def __init__(
-        self, base: AbstractSensor, into_sensor: Any, space: AbstractSpace, size: int
-    ) -> None:
-        self.into_sensor, self.base_space, self.size = into_sensor, space, size
+    def __init__(self, base: AbstractSensor, C: Any, space: AbstractSpace, size: int) -> None:
+        self.into_sensor, self.base_space, self.size = C, space, size
         self.space, self.gate, self.underweight = base.space, base.gate, base.underweight
         # The noise stays on the outside, where methods look for a mixture.
         self.noise, self.noise_gain = base.noise, None
         self.base = replaced(base, noise=None, gate=None)
+
+    def _repr_items(self) -> dict[str, Any]:
+        base = replaced(self.base, noise=self.noise, gate=self.gate)
+        return {"base": base, "into_sensor": self.into_sensor}
 
     @property
     def linear(self) -> bool:
@@ -180,17 +193,15 @@ class _ShapedSensor(AbstractSensor):
 
     def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
         x, s = jnp.split(point.state, [self.size])
-        own = function_at(
-            replaced(self.base, noise=self.noise), point._replace(state=x, source=self.base_space)
-        )
-        shape = tangent_size(own.target, own.size), len(s)
+        base = replaced(self.base, noise=self.noise)
+        own = function_at(base, point._replace(state=x, source=self.base_space))
+        shape = own.tangent_size, len(s)
         given = jnp.zeros(shape, s.dtype) if self.into_sensor is None else self.into_sensor
         C = matrix_at(given, point.step, s.dtype, f"into_sensor for {point.name}", shape)
 
         def function(state: Array, v: Array | None) -> Array:
-            return shifted(
-                own.target, own.apply(state[: self.size], v), matmul(C, state[self.size :])
-            )
+            x, s = state[: self.size], state[self.size :]
+            return shifted(own.target, own.apply(x, v), matmul(C, s))
 
         slope = None if own.slope is None else jnp.concatenate([own.slope, C], axis=1)
         return own._replace(apply=function, source=point.source, slope=slope)

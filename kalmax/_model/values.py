@@ -20,16 +20,21 @@ from .._jax.trees import is_traced
 class Step(NamedTuple):
     """What a model function is told about its row.
 
-    Attributes:
+    Args:
         t: The row's time as given, or seconds from the start for dates. Without `times` it is `k`.
         dt: The time since the row before: 0 at row 0, unless `t0` was given.
         u: This row of the `inputs` pytree.
         k: The row's number, counted from `k0`.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.Step(t=2.5, dt=0.5)  # for predict and update; other verbs make their own
+        Step(t=2.5, dt=0.5, u=None, k=0)
     """
 
-    t: Any = 0.0
+    t: Any = 0.0  # Any, since users write plain numbers here, and their functions read arrays
     dt: Any = 1.0
-    u: Any = None
+    u: PyTree = None
     k: Any = 0
 
 
@@ -38,6 +43,15 @@ class PerRow(PublicModule):
 
     Row `k` belongs to the transition into row `k` and to the measurement at row `k`. What is never
     read may be NaN: the dynamics' row 0 without `t0`, and a sensor's rows where `ys` is missing.
+
+    Args:
+        values: The rows' values, stacked; or a `learn` marker of them.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> sensor = kx.LinearSensor(1, noise=kx.PerRow([1, 1, 25]))  # the last reading is poor
+        >>> sensor.noise.values.shape
+        (3,)
     """
 
     values: Float[Array, "T ..."]
@@ -58,6 +72,12 @@ Covariance: TypeAlias = Value | AbstractBelief
 
 Inputs: TypeAlias = PyTree
 """Any pytree of arrays, each with a row for each row of the run."""
+
+
+_Kind = tuple[tuple[int, ...], str]  # the numbers of axes that a value may have, and those in words
+_MATRIX = ((0, 2), "a matrix or a scalar")
+_VECTOR = ((0, 1), "a vector or a scalar")
+_COVARIANCE = ((0, 1, 2), "a matrix, its diagonal or a scalar")
 
 
 def is_per_row(node: Any) -> bool:
@@ -85,6 +105,30 @@ def with_row_values(tree: PyTree, values: dict[str, Array]) -> PyTree:
         filled,
         is_leaf=lambda node: callable(node) or is_per_row(node),
     )
+
+
+def as_matrix(value: Any, name: str) -> Any:
+    """A matrix as a constructor was given it, checked."""
+    return _as_value(value, name, _MATRIX)
+
+
+def as_vector(value: Any, name: str) -> Any:
+    """A vector as a constructor was given it, checked."""
+    return _as_value(value, name, _VECTOR)
+
+
+def as_noise(value: Any, name: str, infinite: bool = False) -> Any:
+    """A covariance, or a distribution such as a mixture, as a constructor was given it, checked.
+
+    With `infinite`, a variance may be infinite.
+    """
+    if isinstance(value, AbstractBelief) and not isinstance(value, Information):
+        return value
+    return _as_value(value, name, _COVARIANCE, infinite)
+
+
+def optional(convert: Callable[[Any, str], Any], value: Any, name: str) -> Any:
+    return None if value is None else convert(value, name)
 
 
 def as_function(function: Any, name: str, arguments: str) -> Any:
@@ -116,67 +160,33 @@ def as_function(function: Any, name: str, arguments: str) -> Any:
     return jax.tree_util.Partial(function) if is_leaf and jax.tree.leaves(function) else function
 
 
-def _as_value(value: Any, name: str, check: Callable[[Array, bool], None]) -> Any:
+def _as_value(value: Any, name: str, kind: _Kind, infinite: bool = False) -> Any:
     if callable(resolve(value)):
         return as_function(value, name, "step")
     if not is_marker(value) and not is_per_row(value):
         value = as_floats(value, name)
     plain = resolve(value)
-    check(plain.values if is_per_row(plain) else plain, is_per_row(plain))
+    array, per_row = (plain.values, True) if is_per_row(plain) else (plain, False)
+    _check_rank(array, per_row, kind, name)
+    if kind is _COVARIANCE:
+        if infinite and not is_traced(array):
+            array = without_infinite(np.asarray(array), array.ndim - per_row == 2)
+        check_covariances(array, name, per_row)
+    elif not per_row:
+        check_finite(array, name)
     return value
 
 
-def _check_rank(array: Array, per_row: bool, ranks: tuple[int, ...], name: str, what: str) -> None:
-    rank = array.ndim - per_row
+def _check_rank(array: Array, per_row: bool, kind: _Kind, name: str) -> None:
+    (ranks, what), rank = kind, array.ndim - per_row
     if rank not in ranks:
         hint = ""
         if not per_row and rank == max(ranks) + 1:
             hint = " For one value at each row, wrap it in kalmax.PerRow."
-        elif ranks == (0, 2) and rank == 1:
+        elif kind is _MATRIX and rank == 1:
             hint = " Write one row as [[a, b]], and one column as [[a], [b]]."
         each = "Each row of " if per_row else ""
         raise ValueError(f"{each}{name} must be {what}; got shape {array.shape[per_row:]}.{hint}")
-
-
-_MATRIX = ((0, 2), "a matrix or a scalar")
-_VECTOR = ((0, 1), "a vector or a scalar")
-_COVARIANCE = ((0, 1, 2), "a matrix, its diagonal or a scalar")
-
-
-def _as_array(value: Any, name: str, kind: tuple[Any, str]) -> Any:
-    def check(array: Array, per_row: bool) -> None:
-        _check_rank(array, per_row, kind[0], name, kind[1])
-        if not per_row:
-            check_finite(array, name)
-
-    return _as_value(value, name, check)
-
-
-def as_matrix(value: Any, name: str) -> Any:
-    """A matrix as a constructor was given it, checked."""
-    return _as_array(value, name, _MATRIX)
-
-
-def as_vector(value: Any, name: str) -> Any:
-    """A vector as a constructor was given it, checked."""
-    return _as_array(value, name, _VECTOR)
-
-
-def as_noise(value: Any, name: str, infinite: bool = False) -> Any:
-    """A covariance, or a distribution such as a mixture, as a constructor was given it, checked.
-
-    With `infinite`, a variance may be infinite.
-    """
-    if isinstance(value, AbstractBelief) and not isinstance(value, Information):
-        return value
-
-    def check(array: Array, per_row: bool) -> None:
-        _check_rank(array, per_row, _COVARIANCE[0], name, _COVARIANCE[1])
-        if infinite and not is_traced(array):
-            array = without_infinite(np.asarray(array), array.ndim - per_row == 2)
-        check_covariances(array, name, per_row)
-
-    return _as_value(value, name, check)
 
 
 def without_infinite(cov: np.ndarray, matrices: bool) -> Any:
@@ -185,24 +195,6 @@ def without_infinite(cov: np.ndarray, matrices: bool) -> Any:
         return np.where(cov == np.inf, 0, cov)
     infinite = np.diagonal(cov, axis1=-2, axis2=-1) == np.inf
     return np.where(infinite[..., None] | infinite[..., None, :], 0, cov)
-
-
-def optional(convert: Callable[[Any, str], Any], value: Any, name: str) -> Any:
-    return None if value is None else convert(value, name)
-
-
-def _array_at(value: Any, step: Step, dtype: Any, name: str, kind: tuple[Any, str]) -> Array:
-    def evaluate(function: Any, step: Step) -> Any:
-        with noting(
-            f"{name} is called with a kalmax.Step(t, dt, u, k). To use a network, hold it in an "
-            "equinox.Module whose __call__(self, step) gives it an array, such as step.u."
-        ):
-            return as_numbers(function(step), name)
-
-    array = at_row(evaluate, value, step) if callable(value) else as_numbers(value, name)
-    array = jax.lax.convert_element_type(array, dtype)
-    _check_rank(array, False, kind[0], name, kind[1])
-    return array
 
 
 def matrix_at(
@@ -231,3 +223,17 @@ def covariance_at(value: Any, step: Step, dtype: Any, name: str) -> Float[Array,
     if cov.ndim == 2 and cov.shape[0] != cov.shape[1]:
         raise ValueError(f"{name} must be a square matrix; got shape {cov.shape}.")
     return cov
+
+
+def _array_at(value: Any, step: Step, dtype: Any, name: str, kind: _Kind) -> Array:
+    def evaluate(function: Any, step: Step) -> Any:
+        with noting(
+            f"{name} is called with a kalmax.Step(t, dt, u, k). To use a network, hold it in an "
+            "equinox.Module whose __call__(self, step) gives it an array, such as step.u."
+        ):
+            return as_numbers(function(step), name)
+
+    array = at_row(evaluate, value, step) if callable(value) else as_numbers(value, name)
+    array = jax.lax.convert_element_type(array, dtype)
+    _check_rank(array, False, kind, name)
+    return array
