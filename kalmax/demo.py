@@ -16,7 +16,6 @@ _FORECAST_WEEKS = 261
 
 
 class _Record(NamedTuple):
-    years: np.ndarray  # of the record, and then of the forecast
     ppm: np.ndarray
     smoothed: tuple[np.ndarray, np.ndarray]  # the mean and deviation of the signal
     forecast: tuple[np.ndarray, np.ndarray]
@@ -24,9 +23,8 @@ class _Record(NamedTuple):
 
 def _carbon_dioxide() -> _Record:
     dates, ppm = kx.models.mauna_loa_co2()
-    print(
-        f"1. Mauna Loa CO2: {len(ppm):,} weeks from {dates[0]}, {np.isnan(ppm).sum()} of them missing"
-    )
+    missing = np.isnan(ppm)
+    print(f"1. Mauna Loa CO2: {len(ppm):,} weeks from {dates[0]}, {missing.sum()} of them missing")
     levels = {"level": 1e-2, "slope": 1e-6, "season": 1e-4, "noise": 1.0}
     prior = kx.Gaussian([315, 0, 0, 0, 0, 0], [100, 0.01, 25, 25, 25, 25])
 
@@ -41,13 +39,11 @@ def _carbon_dioxide() -> _Record:
     h = np.asarray(sensor.H[0])
     signal = np.asarray(smoothed.mean) @ h, np.sqrt(np.asarray(smoothed.cov) @ h @ h)
     future = np.asarray(ahead.measurement_mean[:, 0]), np.sqrt(ahead.measurement_cov[:, 0, 0])
-    gap = np.argmax(np.where(np.isnan(ppm), signal[1], 0))
+    gap = np.argmax(np.where(missing, signal[1], 0))
     print(f"Least certain gap, {dates[gap]}: {signal[0][gap]:.2f} +- {signal[1][gap]:.2f} ppm")
-    print(
-        f"Forecast for {dates[-1] + 7 * _FORECAST_WEEKS}: {future[0][-1]:.1f} +- {future[1][-1]:.1f} ppm"
-    )
-    years = 1958.24 + np.arange(len(ppm) + _FORECAST_WEEKS) / _WEEKS_IN_YEAR
-    return _Record(years, ppm, signal, future)
+    end = dates[-1] + 7 * _FORECAST_WEEKS
+    print(f"Forecast for {end}: {future[0][-1]:.1f} +- {future[1][-1]:.1f} ppm")
+    return _Record(ppm, signal, future)
 
 
 def _radar() -> kx.Study:
@@ -67,13 +63,13 @@ def _draw(record: _Record, study: kx.Study) -> None:
 
     figure = Figure(figsize=(11, 7), layout="constrained")
     (gaps, ahead), (nees, sigmas) = figure.subplots(2, 2)
-    past, future = np.split(record.years, [len(record.ppm)])
+    calendar = 1958.24 + np.arange(len(record.ppm) + _FORECAST_WEEKS) / _WEEKS_IN_YEAR
+    past, future = np.split(calendar, [len(record.ppm)])
     for ax, (start, end) in ((gaps, (1962, 1965.5)), (ahead, (1996, 2007))):
         shown = (past >= start) & (past <= end)
-        ax.plot(
-            past[shown], record.ppm[shown], ".", color="black", markersize=2.5, label="readings"
-        )
-        curves = [("smoothed", past[shown], *(x[shown] for x in record.smoothed))]
+        weeks = past[shown]
+        ax.plot(weeks, record.ppm[shown], ".", color="black", markersize=2.5, label="readings")
+        curves = [("smoothed", weeks, *(x[shown] for x in record.smoothed))]
         if ax is ahead:
             curves.append(("forecast", future, *record.forecast))
         for label, years, mean, std in curves:
@@ -84,12 +80,10 @@ def _draw(record: _Record, study: kx.Study) -> None:
         ax.legend(frameon=False, loc="upper left")
     gaps.set(title="Mauna Loa: smoothed across its real gaps", ylim=(None, 325))
     ahead.set_title("Five years ahead, with the learned noise")
-    kx.plot.nees(study, ax=nees).set(
-        title=f"Radar EKF, 1,000 trials: {study.verdict}", ylim=(3.4, 4.6)
-    )
-    kx.plot.sigmas(study, ax=sigmas).set(
-        title="Its claimed and actual errors", ylabel="error in x (m)"
-    )
+    kx.plot.nees(study, ax=nees)
+    nees.set(title=f"Radar EKF, 1,000 trials: {study.verdict}", ylim=(3.4, 4.6))
+    kx.plot.sigmas(study, ax=sigmas)
+    sigmas.set(title="Its claimed and actual errors", ylabel="error in x (m)")
     figure.savefig(FIGURE, dpi=110)
 
 

@@ -1,5 +1,6 @@
 """A model in other coordinates."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import as_floats, check_finite
+from .._base.arrays import Numbers, as_floats, check_finite
 from .._base.markers import resolve
 from .._base.reprs import PublicModule
 from .._distributions.gaussian import gaussian
@@ -17,56 +18,57 @@ from .._distributions.mixture import Mixture
 from .._jax.trees import is_traced, replaced
 from .._linalg import matmul, sandwich
 from .._model.dynamics import Dynamics, LinearDynamics
-from .._model.model import Model, as_given, by_sensor, check_model, sensors_of
+from .._model.model import Model, as_given, check_model, sensors_of
 from .._model.sensors import LinearSensor, Sensor
 from .._model.values import Step, is_per_row
 from .._sde.equations import SDE, LinearSDE
+from .design import given_by_sensor
 
 _MATRIX = {LinearDynamics: "F", LinearSDE: "A", LinearSensor: "H"}
 _FUNCTION = {Dynamics: "f", SDE: "drift", Sensor: "h"}
 
 
-def change_variables(model: Model, *, state: Any = None, measurement: Any = None) -> Model:
+def change_variables(
+    model: Model,
+    *,
+    state: Numbers | None = None,
+    measurement: Numbers | Mapping[str, Numbers] | None = None,
+) -> Model:
     """The same model for the state `state @ x` and the readings `measurement @ y`.
 
-    Markers are fixed at their present values.
-
     Args:
+        model: The model to change. Its markers are fixed at their present values.
         state: An invertible matrix.
         measurement: An invertible matrix; a dict of them for named sensors, which may leave some out.
+
+    Returns:
+        The model in the new variables.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> metres = kx.Model(kx.Gaussian(2, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> centimetres = kx.change_variables(metres, state=[[100]])
+        >>> print(centimetres.prior.mean, centimetres.prior.std)
+        [200.] [100.]
     """
     check_model(model)
     model, T = resolve(model), _as_change(state, "state", model.space)
-    if T is not None and T.shape[1] != len(model.prior.mean):
-        raise ValueError(
-            f"state must be {len(model.prior.mean)} by {len(model.prior.mean)}; got {T.shape}."
-        )
-    back = None if T is None else jnp.linalg.inv(T)
-    given = (
-        {} if measurement is None else by_sensor(model, measurement, "measurement", partial=True)
-    )
-    changes = {
-        name: _as_change(given.get(name), "measurement", s.space)
-        for name, s in sensors_of(model).items()
-    }
-    sensors = {
-        name: _changed(sensor, changes[name], back) for name, sensor in sensors_of(model).items()
-    }
-    cross_cov = None
-    if model.cross_cov is not None:
-        shared = by_sensor(model, model.cross_cov, "cross_cov", partial=True).items()
-        cross_cov = as_given(
-            model,
-            {n: _between(T, C, None if (M := changes[n]) is None else M.T) for n, C in shared},
-        )
-    prior = model.prior if T is None or back is None else _changed_belief(model.prior, T, back)
-    return Model(
-        prior,
-        _changed(model.dynamics, T, back),
-        as_given(model, sensors),
-        space=model.space,
-        cross_cov=cross_cov,
-    )
+    prior, size, back = model.prior, len(model.prior.mean), None
+    if T is not None:
+        if len(T) != size:
+            raise ValueError(f"state must be {size} by {size}; got {T.shape}.")
+        back = jnp.linalg.inv(T)
+        prior = _changed_belief(prior, T, back)
+    given = given_by_sensor(model, measurement, "measurement")
+    shared, sensors = given_by_sensor(model, model.cross_cov, "cross_cov"), {}
+    for name, sensor in sensors_of(model).items():
+        M = _as_change(given.get(name), "measurement", sensor.space)
+        sensors[name] = _changed(sensor, M, back)
+        if name in shared:
+            shared[name] = _between(T, shared[name], None if M is None else M.T)
+    dynamics = _changed(model.dynamics, T, back)
+    cross_cov = None if model.cross_cov is None else as_given(model, shared)
+    return Model(prior, dynamics, as_given(model, sensors), space=model.space, cross_cov=cross_cov)
 
 
 def _as_change(given: Any, name: str, space: Any) -> Array | None:
@@ -79,11 +81,9 @@ def _as_change(given: Any, name: str, space: Any) -> Array | None:
     if M.ndim != 2 or M.shape[0] != M.shape[1]:
         raise ValueError(f"{name} must be a square matrix; got shape {M.shape}.")
     if not is_traced(M):
-        scaled = np.asarray(M)
+        scaled, tiny = np.asarray(M), np.finfo(M.dtype).tiny
         for axis in (0, 1):
-            scaled = scaled / np.maximum(
-                np.abs(scaled).max(axis=axis, keepdims=True), np.finfo(M.dtype).tiny
-            )
+            scaled = scaled / np.maximum(np.abs(scaled).max(axis=axis, keepdims=True), tiny)
         if np.linalg.matrix_rank(scaled) < len(M):
             raise ValueError(f"{name} must be invertible; it is singular.")
     return M
@@ -105,21 +105,14 @@ class _Between(PublicModule):
         return _product(self.left, self.value(step), self.right, self.vector)
 
 
-def _between(
-    left: Array | None, value: Any, right: Array | None = None, vector: bool = False
-) -> Any:
-    """`left @ value @ right`, for a value of any kind."""
+def _between(left: Array | None, value: Any, right: Array | None, vector: bool = False) -> Any:
+    """`left @ value @ right`, for a value of any kind. None stands for the identity."""
     if value is None or (left is None and right is None):
         return value
     if is_per_row(value):
-        return replaced(
-            value, values=jax.vmap(lambda row: _product(left, row, right, vector))(value.values)
-        )
-    return (
-        _Between(left, value, right, vector)
-        if callable(value)
-        else _product(left, value, right, vector)
-    )
+        values = jax.vmap(lambda row: _product(left, row, right, vector))(value.values)
+        return replaced(value, values=values)
+    return (_Between if callable(value) else _product)(left, value, right, vector)
 
 
 class _Composed(PublicModule):
@@ -129,10 +122,8 @@ class _Composed(PublicModule):
     vector: bool = eqx.field(static=True)
 
     def __call__(self, x: Array, *rest: Any) -> Array:
-        value = self.function(
-            x if self.right is None else matmul(self.right.astype(x.dtype), x), *rest
-        )
-        return _product(self.left, value, None, self.vector)
+        x = x if self.right is None else matmul(self.right.astype(x.dtype), x)
+        return _product(self.left, self.function(x, *rest), None, self.vector)
 
 
 def _changed(part: Any, out: Array | None, back: Array | None) -> Any:
@@ -143,29 +134,21 @@ def _changed(part: Any, out: Array | None, back: Array | None) -> Any:
     if kind is SDE and callable(gain):
         gain = _Composed(out, gain, back, False)
     elif getattr(part, "additive", True):
-        gain = out if gain is None else _between(out, gain)
+        gain = out if gain is None else _between(out, gain, None)
     if kind in _FUNCTION:
         function = _Composed(out, getattr(part, _FUNCTION[kind]), back, True)
         return replaced(part, noise_gain=gain, **{_FUNCTION[kind]: function})
-    known = {
-        "control": _between(out, part.control),
-        "offset": _between(out, part.offset, vector=True),
-    }
-    return replaced(
-        part,
-        noise_gain=gain,
-        **known,
-        **{_MATRIX[kind]: _between(out, getattr(part, _MATRIX[kind]), back)},
-    )
+    matrix = {_MATRIX[kind]: _between(out, getattr(part, _MATRIX[kind]), back)}
+    control = _between(out, part.control, None)
+    offset = _between(out, part.offset, None, vector=True)
+    return replaced(part, noise_gain=gain, control=control, offset=offset, **matrix)
 
 
 def _changed_belief(belief: Any, T: Array, back: Array) -> Any:
     if isinstance(belief, Information):
-        return Information(
-            matmul(belief.vector, back), sandwich(back.T, information_matrix(belief))
-        )
+        matrix = sandwich(back.T, information_matrix(belief))
+        return Information(matmul(belief.vector, back), matrix)
     if isinstance(belief, Mixture):
-        return Mixture(
-            belief.weights, matmul(belief.means, T.T), jax.vmap(sandwich, (None, 0))(T, belief.covs)
-        )
+        covs = jax.vmap(sandwich, (None, 0))(T, belief.covs)
+        return Mixture(belief.weights, matmul(belief.means, T.T), covs)
     return gaussian(matmul(T, belief.mean), sandwich(T, belief.cov))

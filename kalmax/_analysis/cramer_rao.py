@@ -1,16 +1,19 @@
 """The posterior Cramer-Rao bound (Tichavsky, Muravchik and Nehorai, 1998)."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from .._base.arrays import as_key, check_count
+from .._base.arrays import Numbers, as_key, check_count
 from .._base.causes import Cause
 from .._base.markers import resolve
 from .._base.status import Code, fail_unless, first_failure, raise_if_failed
+from .._data.stamps import Time
+from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._distributions.information import Information
@@ -27,6 +30,7 @@ from .._kalman.settings import FORMS
 from .._least_squares.problem import Weighting
 from .._linalg import LazyCovariance, all_finite, cholesky, gram, matmul, sandwich, whitener
 from .._model.model import Model, check_model, state_space
+from .._model.values import Inputs
 from .design import Design, scheduled
 
 # Every path's Jacobians are held at once.
@@ -40,26 +44,51 @@ def cramer_rao(
     *,
     trials: int = 1000,
     steps: int | None = None,
-    present: Any = None,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = 0,
+    present: Numbers | Mapping[str, Numbers] | None = None,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Int[ArrayLike, ""] = 0,
     throw: bool = True,
 ) -> Track:
-    """A floor under any filter's mean squared error, as the result's `cov`. See `monte_carlo`.
+    """The posterior Cramer-Rao bound: a floor under any filter's mean squared error.
 
-    Its expectations are over `trials` simulated paths, whose average is the result's `mean`. It is a
-    true bound for additive Gaussian noise that reaches every element whose dynamics are nonlinear.
-    Otherwise it linearises the noise, and takes the mean Jacobian where there is none.
+    It is a true bound for additive Gaussian noise that reaches every element whose dynamics are
+    nonlinear. Otherwise it linearises the noise, and takes the mean Jacobian where there is none.
 
-    Past 1,000 trials, `trials` times the square of the state's size may not exceed 100 million.
+    Args:
+        key: For the simulated paths.
+        model: A model with a Gaussian prior and Gaussian noises, and no `cross_cov`.
+        trials: The number of paths that the expectations are over. Past 1,000, `trials` times the
+            square of the state's size may not exceed 100 million.
+        steps: The number of rows; `times` may stand in for it.
+        present: As in `monte_carlo`.
+        times: As in `filter`.
+        inputs: As in `filter`.
+        t0: As in `filter`.
+        k0: As in `filter`.
+        throw: As in `filter`.
+
+    Returns:
+        A track whose `cov` is the bound at each row, and whose `mean` is the average of the paths.
+
+    Examples:
+        On a linear model, the bound is the Kalman filter's covariance:
+
+        >>> import jax
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> bound = kx.cramer_rao(jax.random.key(0), model, trials=4, steps=2)
+        >>> [round(float(variance), 2) for variance in bound.cov[:, 0, 0]]
+        [0.5, 0.6]
+
+    References:
+        Tichavsky, Muravchik and Nehorai (1998). Posterior Cramer-Rao bounds for discrete-time
+        nonlinear filtering. IEEE Transactions on Signal Processing.
     """
     check_model(model)
-    unusual = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
-    if model.cross_cov is not None or any(
-        isinstance(node, Mixture | Information) for node in unusual
-    ):
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
+    if model.cross_cov is not None or any(isinstance(n, Mixture | Information) for n in nodes):
         raise ValueError(
             "cramer_rao needs a Gaussian prior and Gaussian noises, without cross_cov."
         )
@@ -75,11 +104,8 @@ def _informed(P: Array, rows: Array) -> Array:
     """`P` after the mean information of weighted Jacobians, one for each path."""
     H = cholesky(gram(rows.reshape(-1, len(P)).T) / len(rows)).T
     ones = jnp.ones(len(P), P.dtype)
-    return (
-        FORMS["covariance"]
-        .update(gaussian(0 * ones, P), LinearizedMeasurement(H, LazyCovariance.of(ones), 0 * ones))
-        .belief.cov
-    )
+    reading = LinearizedMeasurement(H, LazyCovariance.of(ones), 0 * ones)
+    return FORMS["covariance"].update(gaussian(0 * ones, P), reading).belief.cov
 
 
 @compiled
@@ -88,13 +114,9 @@ def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
     space = state_space(run.model)
 
     def path(index: Array, before: Array, row: RowModel, present: Any) -> tuple[Any, ...]:
-        model, step = row.model, row.step
         assert row.key is not None
-        x, ys, code = simulate_row(
-            before,
-            row._replace(key=jax.random.fold_in(row.key, index)),
-        )
-        _, F, Q, _ = moved_from(model.dynamics, before, step, space, row.moved)
+        x, ys, code = simulate_row(before, row._replace(key=jax.random.fold_in(row.key, index)))
+        _, F, Q, _ = moved_from(row.model.dynamics, before, row.step, space, row.moved)
         rows = []
         for reading in row._replace(ys=scheduled(ys, present), gaps=True).readings(x).values():
             _, H, noise = seen_from(reading.function, x)
@@ -103,24 +125,17 @@ def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
         return x, F, Q, jnp.concatenate(rows), code
 
     def body(carry: tuple[Array, Array], row: RowModel, present: Any) -> tuple[Any, Code, Gaussian]:
-        xs, F, Q, rows, codes = jax.vmap(lambda i, x: path(i, x, row, present))(
-            jnp.arange(trials), carry[0]
-        )
+        paths = jax.vmap(lambda index, before: path(index, before, row, present))
+        xs, F, Q, rows, codes = paths(jnp.arange(trials), carry[0])
         usual, Q = jnp.mean(F, axis=0), jnp.mean(Q, axis=0)
         # How the Jacobian varies among paths is information about the state before the step.
         P = _informed(carry[1], jax.vmap(matmul, (None, 0))(whitener(Q), F - usual[None]))
         P = _informed(sandwich(usual, P) + Q, rows)
         mean = space.add(xs[0], jnp.mean(jax.vmap(space.subtract, (0, None))(xs, xs[0]), axis=0))
-        return (
-            (xs, P),
-            first_failure(jnp.max(codes), fail_unless(all_finite(P), Cause.NOT_FINITE)),
-            gaussian(mean, P),
-        )
+        code = first_failure(jnp.max(codes), fail_unless(all_finite(P), Cause.NOT_FINITE))
+        return (xs, P), code, gaussian(mean, P)
 
-    xs = jax.vmap(lambda key: first_state(replaced(run, key=key), status)[0])(
-        jax.random.split(key, trials)
-    )
-    _, status, beliefs = run.sweep(
-        body, (xs, lazy_cov(run.model.prior).matrix()), status, design.present
-    )
+    draw = jax.vmap(lambda key: first_state(replaced(run, key=key), status)[0])
+    start = draw(jax.random.split(key, trials)), lazy_cov(run.model.prior).matrix()
+    _, status, beliefs = run.sweep(body, start, status, design.present)
     return Track(status, beliefs)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.arrays import as_numbers
 from .._base.markers import resolve
-from .._base.reprs import PublicModule
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, check_length
 from .._inference.arguments import choose_method
@@ -18,11 +18,11 @@ from .._model.noisy_function import output_of
 from .._model.values import as_function
 
 
-class Design(PublicModule):
+class Design(eqx.Module):
     run: Run  # of the filter, without its readings
     truth: Model
     present: dict[str, Any]
-    truth_map: Callable[[Array], Array] | None
+    truth_map: Callable[[Array], Any] | None
 
     @staticmethod
     def of(
@@ -37,15 +37,11 @@ class Design(PublicModule):
         check_model(model)
         truth = model if truth is None else truth
         check_model(truth, "truth_model")
-        if has_named_sensors(truth) != has_named_sensors(model) or not set(
-            sensors_of(model)
-        ) <= set(sensors_of(truth)):
-            raise ValueError(
-                f"truth_model must have the model's sensors, {list(sensors_of(model))}; it has "
-                f"{list(sensors_of(truth))}."
-            )
-        masks = {} if present is None else by_sensor(model, present, "present", partial=True)
-        masks = {name: as_numbers(mask, "present") for name, mask in masks.items()}
+        own, true = list(sensors_of(model)), list(sensors_of(truth))
+        if has_named_sensors(truth) != has_named_sensors(model) or not set(own) <= set(true):
+            raise ValueError(f"truth_model must have the model's sensors, {own}; it has {true}.")
+        given = given_by_sensor(model, present, "present")
+        masks = {name: as_numbers(mask, "present") for name, mask in given.items()}
         for mask in masks.values():
             if mask.dtype != bool:
                 raise TypeError(f"present must be booleans; got dtype {mask.dtype}.")
@@ -60,11 +56,8 @@ class Design(PublicModule):
         if has_named_sensors(truth):
             names = sensors_of(self.run.model)
             cross_cov = {name: C for name, C in (truth.cross_cov or {}).items() if name in names}
-            truth = replaced(
-                truth,
-                sensor={name: sensors_of(truth)[name] for name in names},
-                cross_cov=cross_cov or None,
-            )
+            sensors = {name: sensors_of(truth)[name] for name in names}
+            truth = replaced(truth, sensor=sensors, cross_cov=cross_cov or None)
         return Run(truth, None, {}, self.run.timeline, None, False, self.run.dtype)
 
     def as_filter_state(self, x: Array, like: Array) -> Array:
@@ -78,6 +71,11 @@ class Design(PublicModule):
         return x.astype(like.dtype)
 
 
+def given_by_sensor(model: Model, given: Any, argument: str) -> dict[str, Any]:
+    """A per-sensor argument that may be None, or leave some sensors out."""
+    return {} if given is None else by_sensor(model, given, argument, partial=True)
+
+
 def scheduled(ys: dict[str, Array], present: dict[str, Array]) -> dict[str, Array]:
     """One row's readings, with NaN for those that are not present."""
     for name, mask in present.items():
@@ -85,7 +83,4 @@ def scheduled(ys: dict[str, Array], present: dict[str, Array]) -> dict[str, Arra
             raise ValueError(
                 f"Each row of present must be one boolean, or {len(ys[name])}; got shape {mask.shape}."
             )
-    return {
-        name: jnp.where(present[name], y, jnp.nan) if name in present else y
-        for name, y in ys.items()
-    }
+    return ys | {name: jnp.where(mask, ys[name], jnp.nan) for name, mask in present.items()}

@@ -11,7 +11,7 @@ from .._base.status import AbstractResult
 from .._base.tables import Report, Table
 from .._engine.results import FilterResult, SmoothResult, has_named_reports, reports_of
 from .._jax.trees import is_traced
-from .._model.model import ONLY
+from .._model.model import ONLY, PerSensor
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,15 +34,10 @@ class Rejections(Report):
     by_element: tuple[int, ...]
 
     def _parts(self) -> list[Table]:
-        return _Summary({ONLY: self})._parts()
-
-    def _cells(self) -> dict[str, str]:
-        return {
-            "readings": f"{self.readings:,}",
-            "rejected": f"{self.rejected:,} ({self.rejected / max(self.readings, 1):.1%})",
-            "longest run": f"{self.longest_run:,}",
-            "run at the end": f"{self.final_run:,}",
-        }
+        header = ["", "readings", "rejected", "longest run", "run at the end"]
+        rejected = f"{self.rejected:,} ({self.rejected / max(self.readings, 1):.1%})"
+        runs = f"{self.longest_run:,}", f"{self.final_run:,}"
+        return [Table(header, [[ONLY, f"{self.readings:,}", rejected, *runs]])]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,29 +63,21 @@ class InnovationTests(Report):
     white: bool
 
     def _parts(self) -> list[Table]:
-        return _Summary({ONLY: self})._parts()
-
-    def _cells(self) -> dict[str, str]:
-        size = (
-            "consistent" if self.consistent else "too large" if self.nis_ratio > 1 else "too small"
-        )
-        return {
-            "elements": f"{self.elements:,}",
-            "NIS / m": f"{self.nis_ratio:.3g}",
-            "size": f"{size} (p={self.nis_p_value:.2g})" if self.elements else "-",
-            "whiteness": f"{'white' if self.white else 'correlated'} (p={self.whiteness_p_value:.2g})"
-            if np.isfinite(self.whiteness_p_value)
-            else "-",
-        }
+        wrong = "too large" if self.nis_ratio > 1 else "too small"
+        size = f"{'consistent' if self.consistent else wrong} (p={self.nis_p_value:.2g})"
+        whiteness = f"{'white' if self.white else 'correlated'} (p={self.whiteness_p_value:.2g})"
+        row = [ONLY, f"{self.elements:,}", f"{self.nis_ratio:.3g}", size if self.elements else "-"]
+        row.append(whiteness if np.isfinite(self.whiteness_p_value) else "-")
+        return [Table(["", "elements", "NIS / m", "size", "whiteness"], [row])]
 
 
 class _Summary(Report, dict):
     """Per-sensor figures that print as one table."""
 
     def _parts(self) -> list[Table]:
-        cells = {name: figures._cells() for name, figures in self.items()}
-        header = ["", *next(iter(cells.values()))]
-        return [Table(header, [[name, *row.values()] for name, row in cells.items()])]
+        tables = {name: figures._parts()[0] for name, figures in self.items()}
+        rows = [[name, *table.rows[0][1:]] for name, table in tables.items()]
+        return [Table(next(iter(tables.values())).header, rows)]
 
 
 def is_one_run(result: AbstractResult) -> bool:
@@ -109,46 +96,77 @@ def one_run(result: Any) -> FilterResult:
     return result
 
 
-def rejections(result: FilterResult | SmoothResult) -> Rejections | dict[str, Rejections]:
-    """Summarise what each sensor's gate rejected. It prints as a table."""
+def rejections(result: FilterResult | SmoothResult) -> PerSensor:
+    """Summarise what each sensor's gate rejected.
+
+    Args:
+        result: One successful run of `filter` or `smooth`, outside `jit` and `vmap`.
+
+    Returns:
+        A `Rejections`, or a dict of them for named sensors. Either prints as a table.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> sensor = kx.LinearSensor(1, 1, gate=kx.ChiSquareGate(0.999))
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), sensor)
+        >>> print(kx.rejections(kx.filter(model, [0.0, 50.0, 50.0, 1.0])))
+                readings   rejected  longest run  run at the end
+        sensor         4  2 (50.0%)            2               0
+    """
     result, summary = one_run(result), _Summary()
     for name, report in reports_of(result).items():
         present = ~np.isnan(np.asarray(report.innovation))
         lost = (present & ~np.asarray(report.used))[present.any(axis=1)]
         kept = np.flatnonzero(np.concatenate([[True], ~lost.any(axis=1), [True]]))
         runs = np.diff(kept) - 1
-        elements = tuple(lost.sum(axis=0).tolist())
-        summary[name] = Rejections(
-            len(lost), int(runs.sum()), int(runs.max()), int(runs[-1]), elements
-        )
+        counts = len(lost), int(runs.sum()), int(runs.max()), int(runs[-1])
+        summary[name] = Rejections(*counts, tuple(lost.sum(axis=0).tolist()))
     return summary if has_named_reports(result) else summary[ONLY]
 
 
 def innovation_tests(
     result: FilterResult | SmoothResult, *, lags: int = 10, level: float = 0.01
-) -> InnovationTests | dict[str, InnovationTests]:
-    """Test each sensor's innovations for size and whiteness. It prints as a table.
+) -> PerSensor:
+    """Test each sensor's innovations for size and whiteness.
 
     A gate trims the largest innovations, so a tight one makes `nis_ratio` a little low.
 
     Args:
+        result: One successful run of `filter` or `smooth`, outside `jit` and `vmap`.
         lags: The number of autocorrelations, counted in an element's own readings; up to a million.
         level: The chance that a right filter fails each test.
+
+    Returns:
+        An `InnovationTests`, or a dict of them for named sensors. Either prints as a table.
+
+    Examples:
+        Readings that swing far more, and far more regularly, than the model allows:
+
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> tests = kx.innovation_tests(kx.filter(model, [5.0, -5.0] * 20))
+        >>> print(tests.consistent, tests.white)
+        False False
+
+    References:
+        Bar-Shalom, Li and Kirubarajan (2001). Estimation with Applications to Tracking and
+        Navigation. Wiley.
+
+        Ljung and Box (1978). On a measure of lack of fit in time series models. Biometrika.
     """
     result, summary = one_run(result), _Summary()
     lags, level = check_count(lags, "lags", most=1_000_000), as_fraction(level, "level")
-    covs: Any = (
-        result.innovation_cov if has_named_reports(result) else {ONLY: result.innovation_cov}
-    )
+    covs, named = result.innovation_cov, has_named_reports(result)
     for name, report in reports_of(result).items():
-        whitened = _whitened(*(np.asarray(x) for x in (report.innovation, covs[name], report.used)))
+        arrays = report.innovation, covs[name] if named else covs, report.used
+        whitened = _whitened(*map(np.asarray, arrays))
         count, square = int(np.sum(~np.isnan(whitened))), float(np.nansum(whitened**2))
         size_p = 2 * float(min(chdtr(count, square), chdtrc(count, square))) if count else np.nan
         correlations, white_p = _ljung_box(whitened, lags)
         ratio = square / count if count else np.nan
         figures = count, ratio, size_p, correlations, white_p
         summary[name] = InnovationTests(*figures, size_p > level, white_p > level)
-    return summary if has_named_reports(result) else summary[ONLY]
+    return summary if named else summary[ONLY]
 
 
 def _whitened(innovation: np.ndarray, S: np.ndarray, used: np.ndarray) -> np.ndarray:

@@ -1,14 +1,12 @@
 """What the sensors can and cannot see."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_floats
+from .._base.arrays import Numbers, as_floats
 from .._base.causes import Cause
 from .._base.markers import resolve
 from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_failed, status_of
@@ -93,9 +91,8 @@ class Observability(Report, AbstractResult):
             margin = error + (error * np.abs(inner).max()) ** 0.5
 
             def lasts(real: float, imaginary: float) -> bool:
-                return (
-                    real if self._continuous else abs(complex(1 + real, imaginary)) - 1
-                ) >= -margin
+                growth = real if self._continuous else abs(complex(1 + real, imaginary)) - 1
+                return growth >= -margin
 
             _, axes, count = scipy.linalg.schur(inner, sort=lasts)  # pyright: ignore[reportAssignmentType]
             lasting = basis @ axes[:, :count]
@@ -104,7 +101,7 @@ class Observability(Report, AbstractResult):
 
 def _influence(A: np.ndarray, H: np.ndarray) -> np.ndarray:
     """How strongly each element first reaches a reading. Scaling by it takes the units out."""
-    rate = max(np.abs(np.linalg.eigvals(np.abs(A))).max(), 0) or 1
+    rate = np.abs(np.linalg.eigvals(np.abs(A))).max() or 1
     reach, scales = np.abs(H), np.zeros(len(A))
     reach = reach / np.maximum(reach.max(axis=1, keepdims=True), 1e-300)
     for _ in A:
@@ -130,16 +127,12 @@ def _readable(basis: np.ndarray, scales: np.ndarray, tolerance: float) -> np.nda
 
 
 def _in_words(direction: np.ndarray) -> str:
-    terms = [
-        f"x[{i}]" if weight == 1 else f"{weight:.3g} x[{i}]"
-        for i, weight in enumerate(direction)
-        if weight
-    ]
+    terms = (f"x[{i}]" if w == 1 else f"{w:.3g} x[{i}]" for i, w in enumerate(direction) if w)
     return " + ".join(terms).replace("+ -", "- ")
 
 
 def observability(
-    model: Model, *, state: Any = None, step: Step | None = None, throw: bool = True
+    model: Model, *, state: Numbers | None = None, step: Step | None = None, throw: bool = True
 ) -> Observability:
     """Find the directions that the sensors cannot see, and whether those decay.
 
@@ -147,15 +140,33 @@ def observability(
     range in bearings-only tracking; `covariance_analysis` follows the whole path.
 
     Args:
+        model: The model, without any `PerRow`.
         state: Where to linearise; by default the prior's mean.
         step: The step to linearise at. Without one, an SDE is judged in continuous time.
+        throw: As in `filter`.
+
+    Returns:
+        The `rank`, and the directions that are `unobservable` and `undetectable`. It prints as a report.
+
+    Examples:
+        A speedometer says nothing of position:
+
+        >>> import kalmax as kx
+        >>> dynamics = kx.LinearDynamics([[1, 1], [0, 1]], 1)
+        >>> model = kx.Model(kx.Gaussian([0, 0], 1), dynamics, kx.LinearSensor([[0, 1]], 1))
+        >>> print(kx.observability(model))
+        1 of 2 directions can be seen.
+        Not seen: x[0]
+        Not seen, and not decaying: x[0]
+
+    References:
+        Kailath (1980). Linear Systems. Prentice-Hall.
     """
     check_model(model)
     refuse_per_row(model, "observability")
     state = None if state is None else as_floats(state, "state").reshape(-1)
-    result = _observe(
-        without_inputs(model), state, as_step(step), is_continuous(model.dynamics, step)
-    )
+    step, continuous = as_step(step), is_continuous(model.dynamics, step)
+    result = _observe(without_inputs(model), state, step, continuous)
     return raise_if_failed(result, result.status, throw)
 
 

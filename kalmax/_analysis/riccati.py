@@ -1,4 +1,8 @@
-"""Lyapunov and algebraic Riccati equations, by doubling, which runs on any device."""
+"""Lyapunov and algebraic Riccati equations, by doubling, which runs on any device.
+
+Doubling is in Anderson and Moore (1979), Optimal Filtering. Newton's method is that of Kleinman (1968),
+"On an iterative technique for Riccati equation computations", and in discrete time of Hewer (1971).
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._jax.loops import fold
 from .._kalman.parallel import ScanElement, joined
 from .._linalg import (
     diagonal,
@@ -25,9 +28,7 @@ _DOUBLINGS = {32: 16, 64: 29}
 _NEWTON_STEPS = 100
 
 
-def lyapunov(
-    F: Float[Array, "n n"], Q: Float[Array, "n n"], continuous: bool
-) -> tuple[Array, Bool[Array, ""]]:
+def lyapunov(F: Array, Q: Array, continuous: bool) -> tuple[Array, Bool[Array, ""]]:
     """The covariance at which a system settles, and whether it does."""
     if continuous:  # Cayley's transform, centred among the rates, gives a discrete twin.
         rate = jnp.exp(jnp.linalg.slogdet(lax.stop_gradient(F))[1] / len(F))
@@ -35,11 +36,11 @@ def lyapunov(
         M = jnp.linalg.inv(identity - F)
         F, Q = matmul(M, identity + F), 2 * rate * sandwich(M, Q)
 
-    def double(state: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], None]:
+    def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         F, Q = state
-        return (matmul(F, F), Q + sandwich(F, Q)), None
+        return matmul(F, F), Q + sandwich(F, Q)
 
-    F, Q = fold(double, (F, Q), jnp.arange(_DOUBLINGS[jnp.finfo(F.dtype).bits]), unroll=False)[0]
+    F, Q = lax.fori_loop(0, _DOUBLINGS[jnp.finfo(F.dtype).bits], double, (F, Q))
     return symmetrise(Q), jnp.all(jnp.abs(F) < round_off(F) ** 0.5)
 
 
@@ -69,10 +70,8 @@ def algebraic_riccati(system: System, continuous: bool) -> Steady:
     """
     fixed = lax.stop_gradient(system)
     first = _improved(fixed, _stabilising_gain(fixed, continuous), continuous)
-    tolerance, floor = (
-        0.1 * round_off(system.F) ** 0.5,
-        round_off(system.F) * diagonal(first.predicted),
-    )
+    tolerance = 0.1 * round_off(system.F) ** 0.5
+    floor = round_off(system.F) * diagonal(first.predicted)
 
     def step(state: tuple[Steady, Array, Array]) -> tuple[Steady, Array, Array]:
         last, _, count = state
@@ -82,27 +81,21 @@ def algebraic_riccati(system: System, continuous: bool) -> Steady:
 
     start = first, jnp.array(True), jnp.zeros((), jnp.int32)
     found, _, _ = lax.while_loop(lambda s: s[1] & s[0].stable & (s[2] < _NEWTON_STEPS), step, start)
-    polished = fold(
-        lambda s, _: (_improved(system, s.gain, continuous), None), found, jnp.arange(2), False
-    )[0]
+    polished = lax.fori_loop(0, 2, lambda _, s: _improved(system, s.gain, continuous), found)
     stable = found.stable & polished.stable
     if continuous:  # A mode that neither decays nor is driven has its rate halved by every step.
-        rates = (
-            jnp.linalg.slogdet(fixed.F - matmul(lax.stop_gradient(s.gain), fixed.H))[1]
-            for s in (found, polished)
-        )
-        stable &= jnp.abs(jnp.subtract(*rates)) < 0.1
+        gains = lax.stop_gradient((found.gain, polished.gain))
+        before, after = (jnp.linalg.slogdet(fixed.F - matmul(K, fixed.H))[1] for K in gains)
+        stable &= jnp.abs(before - after) < 0.1
     return polished._replace(stable=stable)
 
 
 def _improved(system: System, K: Array, continuous: bool) -> Steady:
     """The error that the gain `K` settles at, and the best gain for that error."""
     F, Q, H, R, C = system
-    if continuous:
-        kept, loop = jnp.eye(len(F), dtype=F.dtype), F - matmul(K, H)
-    else:
-        kept = jnp.eye(len(F), dtype=F.dtype) - matmul(K, H)
-        loop = matmul(kept, F)
+    identity, KH = jnp.eye(len(F), dtype=F.dtype), matmul(K, H)
+    kept = identity if continuous else identity - KH
+    loop = F - KH if continuous else matmul(kept, F)
     shared = matmul(matmul(kept, C), K.T)
     P, stable = lyapunov(loop, sandwich(kept, Q) + sandwich(K, R) - shared - shared.T, continuous)
     predicted = P if continuous else symmetrise(sandwich(F, P) + Q)
@@ -137,8 +130,7 @@ def _stabilising_gain(system: System, continuous: bool) -> Array:
         return jnp.any(jnp.abs(state[0].A) > round_off(F)) & (state[1] < 64)
 
     zero = jnp.zeros_like(F[0])
-    P = lax.while_loop(going, double, (ScanElement(F, zero, Q, zero, J), jnp.zeros((), jnp.int32)))[
-        0
-    ].C
+    start = ScanElement(F, zero, Q, zero, J), jnp.zeros((), jnp.int32)
+    P = lax.while_loop(going, double, start)[0].C
     W = W if continuous else whitener(sandwich(H, P) + R)
     return matmul(matmul(matmul(P, H.T), W.T), W)

@@ -1,5 +1,6 @@
 """Where a constant linear model settles: its filter, and its state."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
@@ -9,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import check_type, float_dtype
+from .._base.arrays import Numbers, check_type, float_dtype
 from .._base.causes import Cause
 from .._base.markers import resolve
-from .._base.spaces import Euclidean, tangent_size
+from .._base.spaces import Euclidean
 from .._base.status import (
     AbstractResult,
     Code,
@@ -80,15 +81,30 @@ class SteadyState(AbstractResult):
         return FixedGain({name: gain for (name, _), gain in zip(self._sizes, gains, strict=True)})
 
 
-def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyState:
+def steady_state(model: Model, *, dt: Numbers | None = None, throw: bool = True) -> SteadyState:
     """The stabilising solution of a constant linear model's algebraic Riccati equation.
 
     Gradients are implicit. Having no such solution is a failure, and so is a matrix or noise that
     reads `step.t` or `step.k`. Gates are taken to pass every reading.
 
     Args:
+        model: A linear model, without any `PerRow` or `underweight`.
         dt: The time between readings. Without it, a `LinearSDE` is taken to have a continuous signal,
             whose `noise` is a spectral density, and discrete dynamics take `step.dt` as 1.
+        throw: As in `filter`.
+
+    Returns:
+        The steady covariances and gain, and that filter as a `method` and as a `system`.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 2))
+        >>> steady = kx.steady_state(model)
+        >>> print(steady.predicted_cov.round(2), steady.gain.round(2), steady.cov.round(2))
+        [[2.]] [[0.5]] [[1.]]
+
+    References:
+        Anderson and Moore (1979). Optimal Filtering. Prentice-Hall.
     """
     check_model(model)
     if not model.linear:
@@ -98,13 +114,9 @@ def steady_state(model: Model, *, dt: Any = None, throw: bool = True) -> SteadyS
     refuse_per_row(model, "steady_state")
     if any(sensor.underweight is not None for sensor in sensors_of(model).values()):
         raise ValueError("steady_state cannot allow for underweight. Use covariance_analysis.")
-    model = without_inputs(model, offsets=True)
-    result = _steady(model, _constant_step(dt), is_continuous(model.dynamics, dt))
+    step = as_step(Step() if dt is None else Step(dt=dt))
+    result = _steady(without_inputs(model, offsets=True), step, is_continuous(model.dynamics, dt))
     return raise_if_failed(result, result.status, throw)
-
-
-def _constant_step(dt: Any) -> Step:
-    return as_step(Step(dt=1.0 if dt is None else dt))
 
 
 class _Inputless(Step):
@@ -127,9 +139,8 @@ def _constant(function: Callable[[Step], tuple[Any, ...]], step: Step) -> tuple[
     except (TypeError, ValueError, AttributeError):
         jax.eval_shape(lambda: function(_Inputless(*step)))  # To name the cause, if it is that.
         raise
-    return values, first_failure(
-        code, fail_unless(not any(jax.tree.leaves(varying)), Cause.NOT_CONSTANT)
-    )
+    constant = not any(jax.tree.leaves(varying))
+    return values, first_failure(code, fail_unless(constant, Cause.NOT_CONSTANT))
 
 
 @compiled
@@ -140,13 +151,11 @@ def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
     (system,), code = _constant(lambda step: system_at(model, x, step, continuous), step)
     F, Q, H, R, C = system
     predicted, cov, K, S, stable = algebraic_riccati(system, continuous)
+    singular = Cause.EXACT_READING if continuous else Cause.SINGULAR
     code = first_failure(
         code,
         fail_unless(are_compatible(Q, C, R), Cause.CROSS_COV),
-        fail_unless(
-            ~jnp.any(diagonal(cholesky(S)) == 0),
-            Cause.EXACT_READING if continuous else Cause.SINGULAR,
-        ),
+        fail_unless(~jnp.any(diagonal(cholesky(S)) == 0), singular),
         fail_unless(stable, Cause.NO_STEADY_STATE),
     )
     identity = jnp.eye(len(F), dtype=F.dtype)
@@ -155,21 +164,34 @@ def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
     else:
         kept = identity - matmul(K, H)
         wiener = LinearSystem(matmul(F, kept), matmul(F, K), kept, K)
-    sizes = tuple(
-        (name, tangent_size(c.target, c.size))
-        for name, c in sensor_functions(model, step, x).items()
-    )
-    parts = nan_if_failed((predicted, cov, K, S, wiener), code)
-    return SteadyState(
-        status_of(code), *parts, sizes if has_named_sensors(model) else None, continuous
-    )
+    sensors = sensor_functions(model, step, x).items()
+    sizes = tuple((name, each.tangent_size) for name, each in sensors)
+    parts, named = nan_if_failed((predicted, cov, K, S, wiener), code), has_named_sensors(model)
+    return SteadyState(status_of(code), *parts, sizes if named else None, continuous)
 
 
-def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool = True) -> Gaussian:
+def stationary_prior(
+    dynamics: AbstractDynamics | Model, *, dt: Numbers | None = None, throw: bool = True
+) -> Gaussian:
     """The distribution that stable, constant linear dynamics settle to, with no inputs.
 
     Args:
+        dynamics: A `LinearDynamics` or `LinearSDE`, or a model that has one.
         dt: The step, for discrete dynamics that read it; by default 1.
+        throw: Whether a failure, such as dynamics that are not stable, raises. If not, it gives NaN.
+
+    Returns:
+        The Gaussian whose covariance solves the Lyapunov equation.
+
+    Examples:
+        The variance solves `P = 0.5**2 * P + 3`:
+
+        >>> import kalmax as kx
+        >>> print(kx.stationary_prior(kx.LinearDynamics(0.5, 3)).cov.round(2))
+        [[4.]]
+
+    References:
+        Anderson and Moore (1979). Optimal Filtering. Prentice-Hall.
     """
     dynamics = dynamics.dynamics if isinstance(dynamics, Model) else dynamics
     check_type(dynamics, AbstractDynamics, "dynamics", "LinearDynamics or LinearSDE")
@@ -178,7 +200,8 @@ def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool 
             f"stationary_prior needs LinearDynamics or LinearSDE; got {type(dynamics).__name__}."
         )
     refuse_per_row(dynamics, "stationary_prior")
-    belief, status = _stationary(without_inputs(dynamics), _constant_step(dt))
+    step = as_step(Step() if dt is None else Step(dt=dt))
+    belief, status = _stationary(without_inputs(dynamics), step)
     return raise_if_failed(belief, status, throw)
 
 
@@ -186,14 +209,11 @@ def stationary_prior(dynamics: AbstractDynamics, *, dt: Any = None, throw: bool 
 def _stationary(dynamics: Any, step: Step) -> tuple[Gaussian, Status]:
     dynamics, continuous = resolve(dynamics), dynamics.continuous
     given = dynamics.A if continuous else dynamics.F
-    (matrix,), _ = _constant(
-        lambda s: (jnp.asarray(given(s) if callable(given) else given), 0), step
-    )
-    matrix = jnp.atleast_2d(matrix)
-    x = jnp.zeros(len(matrix), float_dtype(matrix))
-    (shift, F, Q), code = _constant(
-        lambda s: dynamics_at(dynamics, x, s, Euclidean(), continuous), settled_step(step, x.dtype)
-    )
+    (F,), _ = _constant(lambda s: (jnp.asarray(given(s) if callable(given) else given), 0), step)
+    x = jnp.zeros(len(jnp.atleast_2d(F)), float_dtype(F))
+    step = settled_step(step, x.dtype)
+    at_zero = functools.partial(dynamics_at, dynamics, x, space=Euclidean(), continuous=continuous)
+    (shift, F, Q), code = _constant(at_zero, step)
     P, stable = lyapunov(F, Q, continuous)
     mean = jnp.linalg.solve(-F if continuous else jnp.eye(len(F), dtype=F.dtype) - F, shift)
     code = first_failure(code, fail_unless(stable, Cause.UNSTABLE))

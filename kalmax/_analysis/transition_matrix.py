@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_floats, check_finite, check_type
+from .._base.arrays import Numbers, as_floats, check_finite, check_type
 from .._base.markers import resolve
 from .._base.spaces import AbstractSpace, Euclidean, as_space
 from .._base.status import (
@@ -46,13 +46,31 @@ class Transition(AbstractResult):
 
 def transition_matrix(
     dynamics: AbstractDynamics,
-    state: Any,
+    state: Numbers,
     *,
     step: Step,
     space: AbstractSpace | None = None,
     throw: bool = True,
 ) -> Transition:
-    """The state transition matrix of any dynamics from `state`, over the `step.dt` that ends at `step.t`."""
+    """The state transition matrix of any dynamics, over one step from a known state.
+
+    Args:
+        dynamics: Discrete or continuous dynamics, without any `PerRow`.
+        state: Where the step starts.
+        step: The step, which lasts `step.dt` and ends at `step.t`.
+        space: The state's space, as in `Model`.
+        throw: As in `filter`.
+
+    Returns:
+        The `state` at the end, the `matrix`, and the `noise_cov` that enters on the way.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> square = kx.Dynamics(lambda x, step: x**2, 1)
+        >>> transition = kx.transition_matrix(square, [3.0], step=kx.Step())
+        >>> print(transition.state, transition.matrix)
+        [9.] [[6.]]
+    """
     check_type(dynamics, AbstractDynamics, "dynamics", "dynamics, such as an SDE")
     refuse_per_row(dynamics, "transition_matrix")
     x = as_floats(state, "state").reshape(-1)
@@ -87,7 +105,8 @@ def dynamics_at(
         return moved_from(dynamics, x, step, space)
     flow = flow_of(dynamics, space)
     function, rate = flow.drift(step, x), flow.error_rate(step, x)[0]
-    rates = function._replace(function=lambda x, _: rate(x), target=Euclidean())
+    rates = function._replace(apply=lambda x, _: rate(x), target=Euclidean())
+    assert function.added is not None
     value, A, W = tangent_at_mean(rates, x, LazyCovariance.of(function.added.variances()))
     return value, A, W.matrix(), function.code
 
@@ -96,9 +115,8 @@ def system_at(model: Model, x: Array, step: Step, continuous: bool) -> tuple[Sys
     _, F, Q, code = dynamics_at(model.dynamics, x, step, state_space(model), continuous)
     function, C = all_sensors(model, x, step)
     _, H, R = seen_from(function, x)
-    return System(F, Q, H, R.matrix(), jnp.zeros_like(H.T) if C is None else C), first_failure(
-        code, function.code
-    )
+    C = jnp.zeros_like(H.T) if C is None else C
+    return System(F, Q, H, R.matrix(), C), first_failure(code, function.code)
 
 
 def without_inputs(tree: Any, offsets: bool = False) -> Any:
@@ -108,6 +126,5 @@ def without_inputs(tree: Any, offsets: bool = False) -> Any:
     def is_linear(node: Any) -> bool:
         return isinstance(node, AbstractPart) and hasattr(node, "control")
 
-    return jax.tree.map(
-        lambda node: replaced(node, **dropped) if is_linear(node) else node, tree, is_leaf=is_linear
-    )
+    nodes, structure = jax.tree.flatten(tree, is_linear)
+    return structure.unflatten([replaced(x, **dropped) if is_linear(x) else x for x in nodes])

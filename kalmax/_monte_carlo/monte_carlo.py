@@ -10,12 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .._analysis.design import Design
-from .._base.arrays import as_key, check_count, check_type
+from .._base.arrays import Numbers, as_key, check_count, check_type
 from .._base.markers import resolve
-from .._base.status import NumericalError, Status, raise_if_failed
+from .._base.status import NumericalError, raise_if_failed
+from .._data.stamps import Time
+from .._data.times import TimesLike
 from .._engine.compiled import compiled
 from .._engine.devices import as_mesh, device_count, local_copy, on_each_device
 from .._engine.method import AbstractMethod
@@ -24,6 +26,7 @@ from .._engine.run import Run
 from .._engine.timeline import Timeline, count_rows
 from .._jax.trees import take, tree_full
 from .._model.model import Model, has_named_sensors
+from .._model.values import Inputs
 from .study import Comparison, Study
 from .tally import merged
 from .trial import Outcome, Scores, run_trial
@@ -45,12 +48,12 @@ def monte_carlo(
     trials: int,
     steps: int | None = None,
     truth_model: Model | None = None,
-    truth_map: Callable[[Array], Array] | None = None,
-    present: Any = None,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = 0,
+    truth_map: Callable[[Array], Numbers] | None = None,
+    present: Numbers | Mapping[str, Numbers] | None = None,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Int[ArrayLike, ""] = 0,
     chunk: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -62,17 +65,42 @@ def monte_carlo(
     `k = jax.random.fold_in(key, i)`, whatever the chunks or devices.
 
     Args:
+        key: The source of every draw.
+        model: The filter's model.
+        method: As in `filter`.
         trials: The number of trials, up to 100 million.
         steps: The number of rows; `times` may stand in for it.
         truth_model: What to simulate, if it is not `model`.
         truth_map: A function from a true state to the filter's state, where the two differ.
         present: Which readings the filter gets: booleans of shape `(T,)` or `(T, m)`, or a dict of
             them for named sensors. By default, all.
+        times: As in `filter`.
+        inputs: As in `filter`.
+        t0: As in `filter`.
+        k0: As in `filter`.
         chunk: The number of trials that one device runs at a time, which bounds the memory; up
             to a million.
         mesh: Devices to share the trials among, on one host or many.
         progress: Whether to show a progress bar; by default only on a terminal or in a notebook.
         throw: Whether a failed trial raises. If not, the study counts it and reports on the rest.
+
+    Returns:
+        Statistics for each row, and a `verdict`. It prints as a report.
+
+    Examples:
+        A filter that takes its sensor to be a hundred times as good as it is:
+
+        >>> import jax
+        >>> import kalmax as kx
+        >>> def walk(r):
+        ...     return kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, r))
+        >>> key = jax.random.key(0)
+        >>> kx.monte_carlo(key, walk(1), trials=200, steps=5, truth_model=walk(100)).verdict
+        'overconfident'
+
+    References:
+        Bar-Shalom, Li and Kirubarajan (2001). Estimation with Applications to Tracking and
+        Navigation. Wiley.
     """
     trials, key, mesh = check_count(trials, "trials", most=MAX_TRIALS), as_key(key), as_mesh(mesh)
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
@@ -108,15 +136,31 @@ def monte_carlo(
 def compare(
     key: PRNGKeyArray, model: Model, methods: Mapping[str, AbstractMethod], **options: Any
 ) -> Comparison:
-    """Study several named methods on the same draws. `options` are those of `monte_carlo`.
+    """Study several named methods on the same draws.
 
-    Failed trials are counted, and raise only if you pass `throw=True`.
+    Args:
+        key: The source of every draw.
+        model: The model that they all filter with.
+        methods: The methods, by name.
+        **options: Those of `monte_carlo`, such as `trials` and `steps`. Failed trials are counted,
+            and raise only if you pass `throw=True`.
+
+    Returns:
+        A dict of studies, by name. It prints as a table.
+
+    Examples:
+        >>> import jax
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> methods = {"Kalman": kx.KF(), "deaf": kx.FixedGain([[0.0]])}
+        >>> studies = kx.compare(jax.random.key(0), model, methods, trials=200, steps=5)
+        >>> print(studies["Kalman"].rmse[-1] < studies["deaf"].rmse[-1])
+        [ True]
     """
     check_type(methods, Mapping, "methods", 'a dict such as {"EKF": kalmax.EKF()}')
     options = {"throw": False, **options}
-    return Comparison(
-        {n: monte_carlo(key, model, method, **options) for n, method in methods.items()}
-    )
+    studies = {name: monte_carlo(key, model, method, **options) for name, method in methods.items()}
+    return Comparison(studies)
 
 
 def sweep(
@@ -129,14 +173,34 @@ def sweep(
     """Study the model `build(value)` for each value, on the same draws.
 
     With a `truth_model`, every filter sees the very same data; without, each model is its own truth.
-    `options` are as in `compare`. Models that differ only in their arrays compile once.
+    Models that differ only in their arrays compile once.
+
+    Args:
+        key: The source of every draw.
+        build: A function from a value to a model.
+        values: The values to try.
+        method: As in `filter`.
+        **options: As in `compare`.
+
+    Returns:
+        A dict of studies, by value. It prints as a table. In its keys, arrays and lists become
+        tuples, and dicts tuples of their items.
+
+    Examples:
+        >>> import jax
+        >>> import kalmax as kx
+        >>> def walk(r):
+        ...     return kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, r))
+        >>> key = jax.random.key(0)
+        >>> studies = kx.sweep(key, walk, [1, 10_000], trials=200, steps=5, truth_model=walk(100))
+        >>> print(studies[1].verdict, studies[10_000].verdict)
+        overconfident conservative
     """
     options = {"throw": False, **options}
     values = np.asarray(values).tolist() if eqx.is_array(values) else values
     labelled = {_label(value): value for value in values}
-    return Comparison(
-        {n: monte_carlo(key, build(v), method, **options) for n, v in labelled.items()}
-    )
+    studies = {name: monte_carlo(key, build(v), method, **options) for name, v in labelled.items()}
+    return Comparison(studies)
 
 
 def _label(value: Any) -> Hashable:
@@ -170,12 +234,7 @@ def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[S
 
 @compiled
 def _round(
-    experiment: _Experiment,
-    scores: Scores,
-    index: Array,
-    count: int,
-    size: int,
-    mesh: Mesh | None,
+    experiment: _Experiment, scores: Scores, index: Array, count: int, size: int, mesh: Mesh | None
 ) -> tuple[Scores, Outcome]:
     """`count` chunks on each device, merged into the scores so far."""
     devices = device_count(mesh)
@@ -199,5 +258,5 @@ def _round(
 @eqx.filter_jit
 def _study(scores: Scores, outcomes: Outcome, trials: int, named: bool) -> Study:
     outcomes = jax.tree.map(lambda x: x.reshape(-1)[:trials], outcomes)
-    first: Status = take(outcomes.status, jnp.argmax(~outcomes.status.ok))
+    first = take(outcomes.status, jnp.argmax(~outcomes.status.ok))
     return Study(first, scores, outcomes, named)

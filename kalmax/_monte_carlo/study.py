@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from .._analysis.innovations import is_one_run
 from .._base.status import AbstractResult, Status
 from .._base.tables import Report, Table
 from .._jax.trees import over_batch
-from .._model.model import ONLY
+from .._model.model import ONLY, PerSensor
 from . import verdict as tests
 from .trial import DIVERGED, Outcome, Score, Scores
 
@@ -39,6 +39,8 @@ class Study(Report, AbstractResult):
     _outcomes: Outcome
     _named: bool = eqx.field(static=True)
 
+    _shown: ClassVar[tuple[str, ...]] = ("status", "trials", "nees", "nis", "bias", "rmse")
+
     @property
     def trials(self) -> int:
         """The number of trials run."""
@@ -50,7 +52,7 @@ class Study(Report, AbstractResult):
         return self._read(lambda scores: scores.nees.rows.average())
 
     @property
-    def nis(self) -> Float[Array, "*batch T"] | dict[str, Array]:
+    def nis(self) -> PerSensor:
         """The mean normalised innovation squared, which should be `m`; a dict for named sensors."""
         return self._as_given(self._read(lambda s: {n: v.rows.average() for n, v in s.nis.items()}))
 
@@ -60,8 +62,8 @@ class Study(Report, AbstractResult):
         return _bounds(self._scores.nees)
 
     @property
-    def nis_bounds(self) -> Float[np.ndarray, "*batch T 2"] | dict[str, np.ndarray]:
-        """The same for `nis`."""
+    def nis_bounds(self) -> PerSensor:
+        """The same for `nis`, shaped `(T, 2)`; a dict for named sensors."""
         return self._as_given({name: _bounds(score) for name, score in self._scores.nis.items()})
 
     @property
@@ -72,12 +74,9 @@ class Study(Report, AbstractResult):
     @property
     def rmse(self) -> Float[Array, "*batch T n"]:
         """The root mean square error of each element."""
-
-        def root_mean_square(scores: Scores) -> Array:
-            scatter = jnp.diagonal(scores.error.scatter, axis1=-2, axis2=-1)
-            return jnp.sqrt(scores.error.average() ** 2 + scatter / scores.error.trials)
-
-        return self._read(root_mean_square)
+        error = self._scores.error
+        scatter = jnp.diagonal(error.scatter, axis1=-2, axis2=-1)
+        return jnp.sqrt(self.bias**2 + scatter / error.trials[..., None, None])
 
     @property
     def error_cov(self) -> Float[Array, "*batch T n n"]:
@@ -144,19 +143,15 @@ class Study(Report, AbstractResult):
         for name, score in self._scores.nis.items():
             scores.append(_score_line(f"NIS {name}" if self._named else "NIS", nis[name], score))
         header = ["", "mean", "expected", "accepted", "rows high", "rows low"]
-        return [*lines, "", Table(header, scores), "", self._last_row()]
-
-    def _last_row(self) -> Table:
         filter_std = np.sqrt(np.abs(np.diagonal(self.filter_cov[-1])))
         columns = np.stack([self.bias[-1], self.rmse[-1], filter_std], axis=1)
-        rows = [[f"state {i}", *(f"{x:.4g}" for x in row)] for i, row in enumerate(columns)]
-        return Table(["Last row", "bias", "RMSE", "filter std"], rows)
+        states = [[f"state {i}", *(f"{x:.4g}" for x in row)] for i, row in enumerate(columns)]
+        last_row = Table(["Last row", "bias", "RMSE", "filter std"], states)
+        return [*lines, "", Table(header, scores), "", last_row]
 
     def _findings(self) -> tuple[tests.Finding, dict[str, tests.Finding]]:
         scores, level = self._on_host(), tests.FALSE_ALARM / 2
-        nis = {
-            n: tests.judge(score, True, level / len(scores.nis)) for n, score in scores.nis.items()
-        }
+        nis = {n: tests.judge(s, True, level / len(scores.nis)) for n, s in scores.nis.items()}
         return tests.judge(scores.nees, False, level), nis
 
     def _on_host(self) -> Scores:

@@ -1,4 +1,7 @@
-"""Means and scatters over trials, which merge exactly however the trials are grouped."""
+"""Means and scatters over trials, which merge exactly however the trials are grouped.
+
+See Chan, Golub and LeVeque (1983), "Algorithms for computing the sample variance".
+"""
 
 from typing import NamedTuple
 
@@ -15,9 +18,8 @@ class Tally(NamedTuple):
     scatter: Array
 
     @staticmethod
-    def of(
-        values: Float[Array, "trials ..."], keep: Bool[Array, " trials"], outer: bool = False
-    ) -> "Tally":
+    def of(values: Array, keep: Bool[Array, " trials"], outer: bool = False) -> "Tally":
+        """A tally of the trials to `keep`, which lie along the first axis."""
         keep = keep.reshape(-1, *[1] * (values.ndim - 1))
         count = jnp.sum(keep, dtype=values.dtype)
         mean = jnp.sum(jnp.where(keep, values, 0), axis=0) / jnp.maximum(count, 1)
@@ -44,10 +46,6 @@ def _square(x: Array, outer: bool) -> Array:
     return x[..., :, None] * x[..., None, :] if outer else x * x
 
 
-def is_tally(node: object) -> bool:
-    return isinstance(node, Tally)
-
-
 def merged(first: PyTree, second: PyTree) -> PyTree:
     """Two trees of tallies, merged."""
-    return jax.tree.map(Tally.merged, first, second, is_leaf=is_tally)
+    return jax.tree.map(Tally.merged, first, second, is_leaf=lambda x: isinstance(x, Tally))

@@ -90,6 +90,5 @@ def _score_row(space: AbstractSpace, x: Array, belief: Any) -> tuple[Array, Arra
 def _nis(report: InnovationReport) -> tuple[Array, Array]:
     present = ~jnp.isnan(report.innovation)
     proper = ~jnp.any(present & jnp.isinf(report.cov.limit_variances()))
-    return jnp.where(proper, report.nis, 0), jnp.where(
-        proper, jnp.sum(present, dtype=report.nis.dtype), 0
-    )
+    degrees = jnp.sum(present, dtype=report.nis.dtype)
+    return jnp.where(proper, report.nis, 0), jnp.where(proper, degrees, 0)

@@ -30,14 +30,6 @@ class Finding(NamedTuple):
     rows_above: int
     rows_below: int
 
-    @property
-    def above(self) -> bool:
-        return self.ratio > self.high or self.rows_above > 0
-
-    @property
-    def below(self) -> bool:
-        return self.ratio < self.low or self.rows_below > 0
-
 
 def judge(score: Score, white: bool, level: float) -> Finding:
     """Test a tallied score. `white` says that a right filter's rows would be independent."""
@@ -46,20 +38,20 @@ def judge(score: Score, white: bool, level: float) -> Finding:
     if not trials or not live.any():
         return Finding(np.nan, 0.0, np.inf, 0, 0)
     rows, expected = np.asarray(score.rows.mean, float)[live], degrees[live]
-    spreads = np.maximum(2 / expected, _relative_variance(score.rows)[live])
-    low, high = _band(spreads / trials, level / 2 / live.sum())
+    variances = np.maximum(2 / expected, _relative_variance(score.rows)[live])
+    low, high = _band(variances / trials, level / 2 / live.sum())
     above, below = int(np.sum(~(rows <= high * expected))), int(np.sum(rows < low * expected))
 
     independent, dependent = 2 / degrees.sum(), (np.sqrt(2 * degrees).sum() / degrees.sum()) ** 2
     measured = float(_relative_variance(score.overall))
     if white:
-        cov = max(independent, measured)
+        variance = max(independent, measured)
     elif trials < 5:
-        cov = dependent
+        variance = dependent
     else:  # The variance is itself estimated from these trials, so allow for it being too low.
         caution = (special.stdtrit(trials - 1, level / 40) / special.ndtri(level / 4)) ** 2
-        cov = max(independent, measured, min(dependent, measured * caution))
-    low, high = _band(np.asarray(cov / trials), level / 2)
+        variance = max(independent, measured, min(dependent, measured * caution))
+    low, high = _band(np.asarray(variance / trials), level / 2)
     return Finding(float(score.overall.mean) / degrees.sum(), float(low), float(high), above, below)
 
 
@@ -77,7 +69,8 @@ def _band(variance: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def verdict(nees: Finding, nis: list[Finding], failed: int) -> str:
-    above, below = (any(getattr(f, side) for f in (nees, *nis)) for side in ("above", "below"))
+    above = any(f.ratio > f.high or f.rows_above for f in (nees, *nis))
+    below = any(f.ratio < f.low or f.rows_below for f in (nees, *nis))
     if above or below:
         return "mixed" if above and below else "overconfident" if above else "conservative"
     return "inconclusive" if failed or nees.high > RESOLUTION else "consistent"
