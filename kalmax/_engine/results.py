@@ -15,6 +15,8 @@ from .row import InnovationReport
 AnyBelief: TypeAlias = Any
 """A `Gaussian`, `Information`, `Mixture` or `Particles`, by the method. A type checker cannot tell."""
 
+_DIAGNOSTICS = ("innovation", "nis", "used", "mode_probabilities", "effective_size")
+
 
 class AbstractTrack(AbstractResult):
     """A result with a belief for each row."""
@@ -101,7 +103,7 @@ class Diagnostics(AbstractDiagnostics):
 
     log_likelihood: Float[Array, "*batch"]
 
-    _shown = ("status", "innovation", "nis", "used")
+    _shown = ("status", *_DIAGNOSTICS)
 
 
 class FilterResult(AbstractTrack, AbstractDiagnostics):
@@ -120,7 +122,7 @@ class FilterResult(AbstractTrack, AbstractDiagnostics):
     log_likelihood: Float[Array, "*batch"]
     row_log_likelihood: Float[Array, "*batch T"]
 
-    _shown = ("status", "mean", "cov", "innovation", "nis", "used")
+    _shown = ("status", "mean", "cov", *_DIAGNOSTICS)
     _hidden = ("beliefs", "predicted")
 
     @property

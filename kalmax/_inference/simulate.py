@@ -89,8 +89,8 @@ def simulate(
         >>> import kalmax as kx
         >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
         >>> truth = kx.simulate(jax.random.key(0), model, steps=10)
-        >>> truth.states.shape, truth.measurements.shape
-        ((10, 1), (10, 1))
+        >>> print(truth.states.shape, truth.measurements.shape)
+        (10, 1) (10, 1)
     """
     check_model(model)
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)

@@ -1,7 +1,7 @@
 """The named Gaussian filters. Each picks a rule, and takes the keywords of `AbstractGaussianMethod`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 
@@ -42,7 +42,7 @@ class KF(AbstractGaussianMethod):
         Engineering.
     """
 
-    _rule = FirstOrder()
+    _rule: ClassVar[AbstractRule] = FirstOrder()
     _linear_only = True
 
 
@@ -66,7 +66,7 @@ class EKF(AbstractGaussianMethod):
         Jazwinski (1970). Stochastic Processes and Filtering Theory. Academic Press.
     """
 
-    _rule = FirstOrder()
+    _rule: ClassVar[AbstractRule] = FirstOrder()
 
 
 class SecondOrderEKF(AbstractGaussianMethod):
@@ -89,7 +89,7 @@ class SecondOrderEKF(AbstractGaussianMethod):
         Jazwinski (1970). Stochastic Processes and Filtering Theory. Academic Press.
     """
 
-    _rule = SecondOrder()
+    _rule: ClassVar[AbstractRule] = SecondOrder()
 
 
 class UKF(AbstractGaussianMethod):
@@ -152,7 +152,7 @@ class CKF(AbstractGaussianMethod):
         Arasaratnam and Haykin (2009). Cubature Kalman filters. IEEE Transactions on Automatic Control.
     """
 
-    _rule = Unscented(alpha=1.0, beta=0.0, kappa=0.0)
+    _rule: ClassVar[AbstractRule] = Unscented(alpha=1.0, beta=0.0, kappa=0.0)
 
 
 class GHKF(AbstractGaussianMethod):
@@ -314,7 +314,7 @@ class FixedGain(AbstractGaussianMethod):
 
     K: Any = eqx.field(converter=_as_gains)
 
-    _rule = FirstOrder()
+    _rule: ClassVar[AbstractRule] = FirstOrder()
     _hidden = ("iterations", "damping", "consider")
 
     def __init__(self, K: Gain, *, form: str = "covariance", fading: float = 1.0) -> None:

@@ -32,6 +32,10 @@ _ROW_SLACK = 0.02
 class Modes(Mixture):
     """A mixture whose components are IMM's modes, in order, so that a run can resume from it."""
 
+    def __pdoc__(self, **options: Any) -> Any:
+        """It prints as the `Mixture` that users know it for."""
+        return assembled(Mixture, **vars(self)).__pdoc__(**options)
+
 
 class IMM(AbstractMethod):
     """The interacting multiple model filter, for dynamics that switch as a Markov chain.
