@@ -1,7 +1,11 @@
-"""The iterated batch processor: the state at one time, from a model's readings at all times."""
+"""The iterated batch processor: the state at one time, from a model's readings at all times.
+
+Tapley, Schutz and Born (2004), Statistical Orbit Determination, Elsevier.
+"""
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 from scipy.special import chdtri
 
-from .._base.arrays import as_floats, check_count, check_finite
+from .._base.arrays import Numbers, as_floats, check_count, check_finite
 from .._base.causes import Cause
 from .._base.spaces import as_space, is_flat, normalised, shifted
 from .._base.status import (
@@ -23,27 +27,32 @@ from .._base.status import (
     status_of,
     with_failure,
 )
+from .._data.stamps import Time
+from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.compiled import compiled
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._inference.arguments import run_over
-from .._jax.trees import is_traced, tree_full
-from .._kalman.forms.base import LinearizedMeasurement
+from .._jax.trees import is_traced, tree_full, tree_where
 from .._kalman.nominal import moved_from, seen_from
 from .._linalg import invert_lower, matmul, sandwich
 from .._model.dynamics import roughness
-from .._model.gates import passes_gate
-from .._model.model import Model, as_given, has_gates, sensors_of, state_space
+from .._model.gates import AbstractGate, passes_gate
+from .._model.model import Model, PerSensor, Readings, as_given, has_gates, sensors_of, state_space
 from .._model.sensors import Reading, present_in
+from .._model.values import Inputs
 from .._sde.integrator import is_forward_only
-from .iterate import Linearised, Progress, begin, descend, evaluated, frozen, implicit, outcome
+from .iterate import Linearized, Progress, begin, descend, frozen, implicit, iterate_at, outcome
 from .nonlinear import NonlinearLeastSquares
-from .problem import Unknowns, Weighting, reported
+from .problem import Unknowns, Weighting
+from .results import reported
 from .steps import LineSearch
 
 _GATING_ROUNDS = 10
+Masks = dict[str, Bool[Array, "T m"]]
+_Round = tuple[Progress, Masks, Masks, Array]  # a solve, what it used, what passes now, and a count
 
 
 class BatchEstimate(NonlinearLeastSquares):
@@ -61,33 +70,54 @@ class BatchEstimate(NonlinearLeastSquares):
     """
 
     track: Gaussian
-    used: Any
-    residual_history: Any
-    mean_history: Any
-    rms_history: Any
+    used: PerSensor
+    residual_history: PerSensor
+    mean_history: PerSensor
+    rms_history: PerSensor
     ignored_noise: Bool[Array, "*batch"]
 
 
 def batch_estimate(
     model: Model,
-    ys: Any,
+    ys: Readings,
     *,
-    times: Any = None,
-    inputs: Any = None,
-    t0: Any = None,
-    k0: Any = 0,
-    x0: Any = None,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Numbers = 0,
+    x0: Numbers | None = None,
     max_steps: int = 50,
     throw: bool = True,
 ) -> BatchEstimate:
-    """Estimate the state at the prior's time by Gauss-Newton. Other arguments are `filter`'s.
+    """Estimate the state at the prior's time by Gauss-Newton.
 
     The dynamics are taken as exact; it warns if they have noise. The prior, which may be flat, stays
     fixed while the reference trajectory moves.
 
     Args:
+        model: As in `filter`.
+        ys: As in `filter`.
+        times: As in `filter`.
+        inputs: As in `filter`.
+        t0: As in `filter`.
+        k0: As in `filter`.
         x0: The state to start from; by default the prior's mean.
         max_steps: The most steps to try, over all rounds of gating.
+        throw: As in `filter`.
+
+    Returns:
+        The estimate and its covariance, their track over the rows, and the residuals.
+
+    Examples:
+        The start of a quantity that doubles at each row:
+
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Information.flat(1), kx.LinearDynamics(2, 0), kx.LinearSensor(1, 1))
+        >>> print(f"{kx.batch_estimate(model, [3, 6, 12]).mean[0]:.2f}")
+        3.00
+
+    References:
+        Tapley, Schutz and Born (2004), Statistical Orbit Determination, Elsevier.
     """
     run = run_over(model, ys, None, times, inputs, t0, k0)
     if x0 is not None:
@@ -103,183 +133,146 @@ def batch_estimate(
     return reported(result, throw)
 
 
-class _Seen(NamedTuple):
+class _Residuals(NamedTuple):
     """One sensor at one row, or at all of them."""
 
     A: Array  # the weighted Jacobian in the epoch state
-    b: Array
-    size: Array
+    b: Array  # the weighted residual
+    size: Array  # of the weighted terms, whose round-off limits `b`
     residual: Array  # NaN where missing
     variances: Array
     nis: Array
 
 
-def _seen(reading: Reading, x: Array, transition: Array, used: Array | None) -> tuple[_Seen, Code]:
+def _residuals(reading: Reading, x: Array, Phi: Array, used: Array) -> tuple[_Residuals, Code]:
+    """A reading against the state `x`, to which the transition matrix `Phi` leads from the epoch."""
     value, H, noise = seen_from(reading.function, x)
-    linear = LinearizedMeasurement(H, noise, reading.residual(value))
-    keep = reading.mask if used is None else reading.mask & used
-    weigh, code = Weighting.against(noise.masked(keep), keep)
-    nis = jnp.sum(
-        Weighting.against(noise.masked(reading.mask), reading.mask)[0](linear.residual) ** 2
-    )
+    residual, present = reading.residual(value), reading.mask
+    weigh, code = Weighting.against(noise.masked(present & used), present & used)
+    whiten, _ = Weighting.against(noise.masked(present), present)
+    A, b, nis = matmul(weigh(H), Phi), weigh(residual), jnp.sum(whiten(residual) ** 2)
     size = matmul(jnp.abs(H), jnp.abs(x)) if H.shape[1] == len(x) else jnp.abs(H).sum(axis=1)
     size = weigh(size + (jnp.abs(value) if len(value) == len(H) else 1))
-    A, residual = matmul(weigh(H), transition), jnp.where(reading.mask, linear.residual, jnp.nan)
-    return _Seen(A, weigh(linear.residual), size, residual, noise.variances(), nis), first_failure(
-        reading.code, code
-    )
+    own = _Residuals(A, b, size, jnp.where(present, residual, jnp.nan), noise.variances(), nis)
+    return own, first_failure(reading.code, code)
 
 
-def _follow(run: Run, epoch: Array, n: int, used: Any) -> tuple[Status, Any]:
+def _follow(run: Run, epoch: Array, n: int, used: Masks) -> tuple[Status, Any]:
     """Along the path from an epoch state: each row's state, transition matrix, noise and sensors."""
 
-    def body(carry: tuple[Array, Array], row: RowModel, used: Any) -> tuple[Any, Code, Any]:
-        model, step = row.model, row.step
-        x, F, Q, code = moved_from(model.dynamics, carry[0], step, state_space(model), row.moved)
-        transition, seen = matmul(F, carry[1]), {}
+    def body(carry: tuple[Array, Array], row: RowModel, used: Masks) -> tuple[Any, Code, Any]:
+        x, F, Q, code = moved_from(row.model.dynamics, carry[0], row.step, row.space, row.moved)
+        Phi, sensors = matmul(F, carry[1]), {}
         for name, reading in row.readings(x).items():
-            seen[name], own = _seen(reading, x, transition, None if used is None else used[name])
+            sensors[name], own = _residuals(reading, x, Phi, used[name])
             code = first_failure(code, own)
-        return (x, transition), code, (x, transition, jnp.any(Q != 0), seen)
+        return (x, Phi), code, (x, Phi, jnp.any(Q != 0), sensors)
 
     return run.sweep(body, (epoch, jnp.eye(n, dtype=run.dtype)), status_of(0), used)[1:]
 
 
-def _gated(model: Model, seen: dict[str, _Seen]) -> dict[str, Array]:
+def _gated(gate: AbstractGate | None, own: _Residuals) -> Bool[Array, "T m"]:
     """Gate the residuals against the sensor noise, widened while most residuals are larger than it."""
-    used = {}
-    for name, sensor in sensors_of(model).items():
-        own = seen[name]
-        used[name] = present = ~jnp.isnan(own.residual)
-        if sensor.gate is not None:
-            medians = jnp.asarray(
-                [jnp.nan, *chdtri(range(1, present.shape[1] + 1), 0.5)], own.nis.dtype
-            )
-            excess = jnp.nanmedian(own.nis / medians[present.sum(axis=1)])
-            excess = jnp.where(excess > 2, excess, 1)
-            used[name] = jax.vmap(functools.partial(passes_gate, sensor.gate))(
-                own.residual, own.variances * excess, own.nis / excess, present
-            )
-    return used
+    present = ~jnp.isnan(own.residual)
+    medians = jnp.asarray([jnp.nan, *chdtri(range(1, present.shape[1] + 1), 0.5)], own.nis.dtype)
+    excess = jnp.nanmedian(own.nis / medians[present.sum(axis=1)])
+    excess = jnp.where(excess > 2, excess, 1)
+    passes = jax.vmap(functools.partial(passes_gate, gate))
+    return passes(own.residual, own.variances * excess, own.nis / excess, present)
+
+
+def _solve_and_gate(
+    run: Run, linearized: Callable[[Array, Masks], Any], z: Array, max_steps: int
+) -> tuple[Progress, Masks, Bool[Array, ""]]:
+    """Solve and gate in turn. Gives the last solve, what it used, and whether the gates agree."""
+    solver, sensors = LineSearch(), sensors_of(run.model)
+
+    def gated(z: Array, used: Masks) -> Masks:
+        *_, residuals = linearized(z, used)[2]
+        return {name: _gated(sensors[name].gate, own) for name, own in residuals.items()}
+
+    def one_round(carry: _Round) -> _Round:
+        last, _, used, rounds = carry
+        problem = frozen(lambda z: linearized(z, used)[0], last.point.z)
+        fresh = begin(problem, last.point.z, solver, max_steps)
+        history = tree_where(rounds == 0, fresh.history, last.history)
+        fresh = fresh._replace(iterations=last.iterations, tries=last.tries, history=history)
+        progress = descend(problem, fresh, solver, max_steps)
+        if not has_gates(run.model):
+            return progress, used, used, rounds + 1
+        wanted = frozen(lambda z: gated(z, used), last.point.z)(progress.point.z)
+        return progress, used, wanted, rounds + 1
+
+    def unsettled(carry: _Round) -> Array:
+        _, used, wanted, rounds = carry
+        changed = jnp.any(jnp.array([jnp.any(used[name] != wanted[name]) for name in used]))
+        return (rounds == 0) | (changed & (rounds < _GATING_ROUNDS))
+
+    present = {
+        name: jax.vmap(functools.partial(present_in, as_space(sensors[name].space)))(y)
+        for name, y in run.ys.items()
+    }
+    like = jax.eval_shape(lambda: begin(lambda z: linearized(z, present)[0], z, solver, max_steps))
+    blank = tree_full(like, 0)
+    start = blank._replace(point=blank.point._replace(z=z)), present, present, jnp.int32(0)
+    end = lax.while_loop(lambda c: unsettled(c) & (c[0].tries < max_steps), one_round, start)
+    return end[0], end[1], ~unsettled(end)
 
 
 @compiled
 def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
     run, status = run.prepare()
     model, space, n = run.model, state_space(run.model), lazy_cov(run.model.prior).size
-    unknowns = Unknowns.of(model.prior, n, run.dtype)[0]
-    x0 = model.prior.mean if x0 is None else x0
-    if x0.shape != model.prior.mean.shape:
-        raise ValueError(
-            f"x0 must have shape {model.prior.mean.shape}, like the state; got {x0.shape}."
-        )
+    unknowns, centre = Unknowns.of(model.prior, n, run.dtype)[0], model.prior.mean
+    if x0 is not None and x0.shape != centre.shape:
+        raise ValueError(f"x0 must have shape {centre.shape}, like the state; got {x0.shape}.")
 
     def state(z: Array) -> Array:
         return shifted(space, unknowns.origin, unknowns.shift(z))
 
-    def linearized(z: Array, used: Any) -> tuple[Linearised, Status, Any]:
+    def into_tangent(z: Array, x: Array) -> Array:
+        """The Jacobian from a shift of the prior's mean to the tangent space at `x`."""
+        jacobian = jax.jacfwd(lambda d: space.subtract(space.add(unknowns.origin, d), x))
+        return jacobian(unknowns.shift(z))
+
+    def linearized(z: Array, used: Masks) -> tuple[Linearized, Status, Any]:
         status, rows = _follow(run, state(z), n, used)
-        A, b, size = (
-            jnp.concatenate([s[i].reshape(-1, *s[i].shape[2:]) for s in rows[3].values()])
-            for i in range(3)
-        )
-        if not is_flat(space):
-            A = matmul(
-                A,
-                jax.jacfwd(lambda d: space.subtract(space.add(unknowns.origin, d), state(z)))(
-                    unknowns.shift(z)
-                ),
-            )
-        notes = {
-            name: (s.residual, jnp.where(used[name], s.residual, jnp.nan))
-            for name, s in rows[3].items()
-        }
+        sensors = rows[-1]
+        A = jnp.concatenate([s.A.reshape(-1, n) for s in sensors.values()])
+        A = A if is_flat(space) else matmul(A, into_tangent(z, state(z)))
+        b = jnp.concatenate([s.b.ravel() for s in sensors.values()])
+        size = jnp.concatenate([s.size.ravel() for s in sensors.values()])
         size = jnp.linalg.norm(lax.stop_gradient(size)) * roughness(model.dynamics, run.dtype)
-        return (
-            Linearised(*unknowns.stack(z, A, nan_if_failed(b, status.code)), size, notes),
-            status,
-            rows,
-        )
+        aux = {k: (s.residual, jnp.where(used[k], s.residual, jnp.nan)) for k, s in sensors.items()}
+        A, b = unknowns.stack(z, A, nan_if_failed(b, status.code))
+        return Linearized(A, b, size, aux), status, rows
 
-    solver = LineSearch()
+    # By way of a difference, so that an angle starts in the prior's own turn.
+    shift = space.subtract(centre if x0 is None else x0, centre)
+    shift += centre if unknowns.basis is None else 0
+    start = lax.stop_gradient(unknowns.locate(shift))
+    progress, kept, settled = _solve_and_gate(run, linearized, start, max_steps)
 
-    def one_round(carry: tuple[Progress, Any, Any, Array]) -> tuple[Progress, Any, Any, Array]:
-        last, _, used, rounds = carry
-        problem = frozen(lambda z: linearized(z, used)[0], last.point.z)
-        fresh = begin(problem, last.point.z, solver, max_steps)
-        history = jax.tree.map(
-            lambda a, b: jnp.where(rounds == 0, a, b), fresh.history, last.history
-        )
-        progress = descend(
-            problem,
-            fresh._replace(iterations=last.iterations, tries=last.tries, history=history),
-            solver,
-            max_steps,
-        )
-        if not has_gates(model):
-            return progress, used, used, rounds + 1
-        gates = frozen(lambda z: _gated(model, linearized(z, used)[2][3]), last.point.z)
-        return progress, used, gates(progress.point.z), rounds + 1
-
-    def unsettled(carry: tuple[Progress, Any, Any, Array]) -> Array:
-        _, used, wanted, rounds = carry
-        changed = jnp.any(jnp.array([jnp.any(used[name] != wanted[name]) for name in used]))
-        return (rounds == 0) | (changed & (rounds < _GATING_ROUNDS))
-
-    shift = space.subtract(x0, model.prior.mean)  # So an angle starts in the prior's own turn.
-    shift += model.prior.mean if unknowns.basis is None else 0
-    z = lax.stop_gradient(unknowns.locate(shift))
-    present = {
-        name: jax.vmap(functools.partial(present_in, as_space(sensors_of(model)[name].space)))(y)
-        for name, y in run.ys.items()
-    }
-    blank = tree_full(
-        jax.eval_shape(lambda: begin(lambda z: linearized(z, present)[0], z, solver, max_steps)), 0
-    )
-    start = (
-        blank._replace(point=blank.point._replace(z=z)),
-        present,
-        present,
-        jnp.zeros((), jnp.int32),
-    )
-    end = lax.while_loop(lambda c: unsettled(c) & (c[0].tries < max_steps), one_round, start)
-    progress, kept = end[:2]
-
-    forward = is_forward_only(model.dynamics)
-    z = implicit(
-        lambda z: linearized(z, kept)[0], progress.point, jax.jacfwd if forward else jax.jacrev
-    )
-    final, own, (states, transitions, noisy, seen) = linearized(z, kept)
-    used = {name: kept[name] & ~jnp.isnan(each.residual) for name, each in seen.items()}
-    point, count = (
-        evaluated(lambda _: final, z),
-        sum(jnp.sum(u, dtype=run.dtype) for u in used.values()),
-    )
-    status = with_failure(followed_by(status, own), outcome(progress.point, jnp.asarray(count)))
-    status = with_failure(status, fail_unless(~unsettled(end), Cause.NOT_CONVERGED))
+    jacobian = jax.jacfwd if is_forward_only(model.dynamics) else jax.jacrev
+    z = implicit(lambda z: linearized(z, kept)[0], progress.point, jacobian)
+    final, followed, (states, transitions, noisy, sensors) = linearized(z, kept)
+    point = iterate_at(z, final)
+    used = {name: kept[name] & ~jnp.isnan(own.residual) for name, own in sensors.items()}
+    count = jnp.asarray(sum(jnp.sum(mask, dtype=run.dtype) for mask in used.values()))
+    code = first_failure(outcome(progress.point, count), fail_unless(settled, Cause.NOT_CONVERGED))
+    status = with_failure(followed_by(status, followed), code)
     mean, cov = normalised(space, state(z)), unknowns.cov(invert_lower(point.L).T)
-    if not is_flat(space):
-        cov = sandwich(
-            jax.jacfwd(lambda d: space.subtract(space.add(unknowns.origin, d), mean))(
-                unknowns.shift(z)
-            ),
-            cov,
-        )
+    cov = cov if is_flat(space) else sandwich(into_tangent(z, mean), cov)
     track = gaussian(states, jax.vmap(sandwich, (0, None))(transitions, cov))
 
-    def each(function: Any) -> Any:
-        return as_given(model, {name: function(*notes) for name, notes in progress.history.items()})
+    def each(function: Any) -> PerSensor:
+        return as_given(model, {name: function(*aux) for name, aux in progress.history.items()})
 
-    residuals = as_given(model, {name: own.residual for name, own in seen.items()})
+    residuals = as_given(model, {name: own.residual for name, own in sensors.items()})
     estimate = nan_if_failed((mean, cov, residuals, point.cost), status.code)
+    solution = status, point.L, count, *estimate, progress.iterations, mean, progress.stalled
     return BatchEstimate(
-        status,
-        point.L,
-        jnp.asarray(count),
-        *estimate,
-        progress.iterations,
-        mean,
-        progress.stalled,
+        *solution,
         track=nan_if_failed(track, status.code),
         used=as_given(model, used),
         residual_history=each(lambda every, kept: every),

@@ -8,49 +8,30 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_numbers, float_dtype
+from .._base.arrays import Numbers, as_numbers, float_dtype
 from .._base.causes import Cause
 from .._base.markers import resolve
-from .._base.status import (
-    Status,
-    fail_unless,
-    first_failure,
-    nan_if_failed,
-    status_of,
-    with_failure,
-)
+from .._base.status import fail_unless, first_failure, nan_if_failed, status_of, with_failure
+from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian, gaussian
-from .._distributions.information import Information
 from .._engine.compiled import compiled
 from .._engine.results import AbstractTrack
 from .._engine.timeline import check_length
 from .._jax.trees import is_traced, take
 from .._linalg import all_finite, invert_lower, matmul, triangularise
 from .._model.values import PerRow, as_noise
-from .problem import (
-    AbstractSolved,
-    LeastSquares,
-    Reduced,
-    Unknowns,
-    Weighting,
-    as_observations,
-    as_weighting,
-    check_prior,
-    has_full_rank,
-    masked_noise,
-    reported,
-    residual_variance,
-    with_gaps,
-)
+from .arguments import as_observations, as_weighting, check_prior
+from .problem import QR, Unknowns, Weighting, masked_noise, residual_variance
+from .results import AbstractSolved, LeastSquares, has_full_rank, reported
 
 
 def least_squares(
-    H: Any,
-    y: Any,
-    noise: Any = None,
+    H: Numbers,
+    y: Numbers,
+    noise: Numbers | None = None,
     *,
-    weights: Any = None,
-    prior: Gaussian | Information | None = None,
+    weights: Numbers | None = None,
+    prior: AbstractBelief | None = None,
     throw: bool = True,
 ) -> LeastSquares:
     """Estimate `x` from `y = H x + noise`, by orthogonal factorisation.
@@ -64,7 +45,23 @@ def least_squares(
         y: Shape `(m,)`, with NaN for missing readings.
         noise: Their covariance: a matrix, its diagonal or one variance.
         weights: A matrix, its diagonal or one weight.
-        prior: What is known of `x`; it may be singular, or partial.
+        prior: What is known of `x`: a `Gaussian`, which may be singular, or an `Information`, which
+            may be partial.
+        throw: Whether a failure, such as too low a rank, raises. If not, the estimate is NaN.
+
+    Returns:
+        The estimate, its covariance and the residuals.
+
+    Examples:
+        A line through three points:
+
+        >>> import kalmax as kx
+        >>> line = kx.least_squares([[1, 0], [1, 1], [1, 2]], [1, 3, 5], noise=0.1)
+        >>> [round(x, 3) for x in line.mean.tolist()]
+        [1.0, 2.0]
+
+    References:
+        Björck (1996), Numerical Methods for Least Squares Problems, SIAM.
     """
     H, y = _as_system(H, y, (1,))
     check_prior(prior)
@@ -72,47 +69,44 @@ def least_squares(
     return reported(_solve(H, y, noise, weights, prior), throw)
 
 
-def _as_system(H: Any, y: Any, ndims: tuple[int, ...]) -> tuple[Any, Any]:
+def _as_system(H: Any, y: Any, ndims: tuple[int, ...]) -> tuple[Array, Array]:
     H, y = as_numbers(resolve(H), "H"), as_observations(y, ndims)
     if H.shape[:-1] != y.shape or not H.size:
         raise ValueError(
             f"H must have shape {(*y.shape, 'n')}, with a row for each reading; got {H.shape}."
         )
     if not is_traced((H, y)) and (bad := ~np.isfinite(H).all(axis=-1) & ~np.isnan(y)).any():
-        raise ValueError(
-            f"H must be finite where y is present, but is not at row {np.argwhere(bad)[0][0]}."
-        )
+        row = np.argwhere(bad)[0][0]
+        raise ValueError(f"H must be finite where y is present, but is not at row {row}.")
     dtype = float_dtype(H, y)
     return H.astype(dtype), y.astype(dtype)
 
 
 @compiled
 def _solve(H: Array, y: Array, noise: Any, weights: Any, prior: Any) -> LeastSquares:
-    y = with_gaps(y, noise)
-    (m, n), present, dtype = H.shape, ~jnp.isnan(y), y.dtype
-    H = jnp.where(present[:, None], H, 0)
-    weigh, code = Weighting.of(noise, weights, present, dtype)
+    weigh, code = Weighting.of(noise, weights, y)
+    (m, n), present, dtype = H.shape, weigh.present, y.dtype
+    H, y = jnp.where(present[:, None], H, 0), jnp.where(present, y, jnp.nan)
     unknowns, prior_code = Unknowns.of(prior, n, dtype)
     A, b = unknowns.stack(jnp.zeros(n, dtype), weigh(H), weigh(y - matmul(H, unknowns.origin)))
-    reduced = Reduced.of(A)
-    z = reduced.solve(b)
-    z += reduced.solve(b - matmul(A, z))
+    qr = QR.of(A)
+    z = qr.solve(b)
+    z += qr.solve(b - matmul(A, z))  # One step of iterative refinement.
     mean, cost = unknowns.origin + unknowns.shift(z), jnp.sum((b - matmul(A, z)) ** 2)
-    factor, count = invert_lower(reduced.L).T, weigh.readings(dtype)
+    factor, count = invert_lower(qr.L).T, weigh.degrees()
     cov = unknowns.cov(factor)
     if noise is not None and weights is not None:
         lazy, noise_code = masked_noise(noise, present, dtype)
-        gain, code = unknowns.shift(matmul(factor, reduced.Q)), first_failure(code, noise_code)
+        gain, code = unknowns.shift(matmul(factor, qr.Q)), first_failure(code, noise_code)
         through = weigh._replace(root=weigh.root.T)(gain[:, :m].T).T
         cov = lazy.mapped(through).matrix() + matmul(gain[:, m:], gain[:, m:].T)
     elif noise is None and prior is None:
         cov = cov * residual_variance(cost, count, n)
     finite = fail_unless(all_finite(A, b), Cause.NOT_FINITE)
-    code = first_failure(
-        prior_code, code, finite, fail_unless(has_full_rank(reduced.L, count), Cause.RANK)
-    )
+    rank = fail_unless(has_full_rank(qr.L, count), Cause.RANK)
+    code = first_failure(prior_code, code, finite, rank)
     estimate = nan_if_failed((mean, cov, y - matmul(H, mean), cost), code)
-    return LeastSquares(status_of(code), reduced.L, count, *estimate)
+    return LeastSquares(status_of(code), qr.L, count, *estimate)
 
 
 class RecursiveLeastSquares(AbstractTrack, AbstractSolved):
@@ -127,12 +121,12 @@ class RecursiveLeastSquares(AbstractTrack, AbstractSolved):
 
 
 def recursive_least_squares(
-    H: Any,
-    y: Any,
-    noise: Any = None,
+    H: Numbers,
+    y: Numbers,
+    noise: Numbers | PerRow | None = None,
     *,
-    prior: Gaussian | Information | None = None,
-    forgetting: Any = 1.0,
+    prior: AbstractBelief | None = None,
+    forgetting: Numbers = 1.0,
     throw: bool = True,
 ) -> RecursiveLeastSquares:
     """`least_squares` on the rows so far, at every row, by updating a triangular factor.
@@ -141,7 +135,23 @@ def recursive_least_squares(
         H: Shape `(T, n)`, or `(T, m, n)` for `m` readings a row.
         y: Shape `(T,)` or `(T, m)`, with NaN for missing readings.
         noise: The covariance of a row's readings, or a `PerRow` of them.
+        prior: As in `least_squares`.
         forgetting: The factor, up to 1, by which the weight of the past shrinks at each row.
+        throw: As in `least_squares`.
+
+    Returns:
+        The estimate after each row.
+
+    Examples:
+        A running mean:
+
+        >>> import kalmax as kx
+        >>> running = kx.recursive_least_squares([[1], [1], [1]], [2, 4, 9], noise=1.0)
+        >>> [round(x, 3) for x in running.mean[:, 0].tolist()]
+        [2.0, 3.0, 5.0]
+
+    References:
+        Bierman (1977), Factorization Methods for Discrete Sequential Estimation, Academic Press.
     """
     H, y = _as_system(H, y, (1, 2))
     check_prior(prior)
@@ -164,45 +174,37 @@ def recursive_least_squares(
 
 @compiled
 def _recurse(
-    H: Float[Array, "T m n"], y: Array, noise: Any, prior: Any, forgetting: Array, scaled: bool
+    H: Float[Array, "T m n"], y: Array, noise: Any, prior: Any, forgetting: Any, scaled: bool
 ) -> RecursiveLeastSquares:
+    """The square-root information form: `joint` is a triangular factor of `[A b]' [A b]` so far."""
     n, dtype, forgetting = H.shape[-1], y.dtype, forgetting.astype(y.dtype)
     unknowns, code = Unknowns.of(prior, n, dtype)
 
-    def columns(A: Array, b: Array) -> Array:
-        return jnp.concatenate([A.T, b[None]])
-
-    def body(carry: tuple[Array, Array, Status], row: Any) -> tuple[Any, Gaussian]:
+    def body(carry: tuple[Array, Array, Any], row: Any) -> tuple[Any, Gaussian]:
         (joint, count, status), (k, H, y, own_noise) = carry, row
-        own_noise = noise if own_noise is None else own_noise
-        y = with_gaps(y, own_noise)
-        weigh, code = Weighting.of(own_noise, None, ~jnp.isnan(y), dtype)
+        weigh, code = Weighting.of(noise if own_noise is None else own_noise, None, y)
         H = jnp.where(weigh.present[:, None], H, 0)
         A, b = unknowns.stack(jnp.zeros(n, dtype), weigh(H), weigh(y - matmul(H, unknowns.origin)))
         kept = jnp.where(k > 0, forgetting, 1)
-        new = columns(A[: len(y)], b[: len(y)])
+        new = jnp.concatenate([A[: len(y)].T, b[None, : len(y)]])
         joint = triangularise(jnp.concatenate([jnp.sqrt(kept) * joint, new], axis=1))
-        count, W = kept * count + weigh.readings(dtype), invert_lower(joint[:n, :n])
+        count, W = kept * count + weigh.degrees(), invert_lower(joint[:n, :n])
         cov = unknowns.cov(W.T)
         if scaled:  # An early row's NaN must stay out of a later row's gradient.
             variance = residual_variance(joint[n, n] ** 2, count, n)
             cov = jnp.where(count > n, cov * jnp.where(count > n, variance, 1), jnp.nan)
         known = has_full_rank(joint[:n, :n], count)
         mean = jnp.where(known, unknowns.origin + unknowns.shift(matmul(joint[n, :n], W)), jnp.nan)
-        status = with_failure(
-            status, first_failure(code, fail_unless(all_finite(new), Cause.NOT_FINITE)), k
-        )
+        code = first_failure(code, fail_unless(all_finite(new), Cause.NOT_FINITE))
+        status = with_failure(status, code, k)
         return (joint, count, status), gaussian(mean, jnp.where(known, cov, jnp.inf))
 
-    start = jnp.pad(
-        columns(unknowns.rows, unknowns.target), ((0, 0), (0, n + 1 - len(unknowns.target)))
-    )
+    start = jnp.concatenate([unknowns.rows.T, unknowns.target[None]])
+    start = jnp.pad(start, ((0, 0), (0, n + 1 - len(unknowns.target))))
     valid = fail_unless((forgetting > 0) & (forgetting <= 1), Cause.NOT_FINITE)
     carry = start, jnp.zeros((), dtype), status_of(first_failure(code, valid))
     rows = jnp.arange(len(y)), H, y, noise.values if isinstance(noise, PerRow) else None
     (joint, count, status), beliefs = lax.scan(body, carry, rows)
     status = with_failure(status, fail_unless(has_full_rank(joint[:n, :n], count), Cause.RANK))
     final = nan_if_failed(take(beliefs, -1), status.code)
-    return RecursiveLeastSquares(
-        status=status, _factor=joint[:n, :n], _rows=count, beliefs=beliefs, final=final
-    )
+    return RecursiveLeastSquares(status, joint[:n, :n], count, beliefs, final)
