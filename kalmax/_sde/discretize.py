@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import as_floats, check_type
-from .._base.spaces import AbstractSpace, Euclidean, is_flat
+from .._base.arrays import Numbers, as_floats, check_type
+from .._base.spaces import AbstractSpace, is_flat
 from .._base.status import Code
 from .._jax.trees import is_traced, replaced
 from .._linalg import LazyCovariance, exact_step, matmul
@@ -16,7 +16,6 @@ from .._model.dynamics import (
     AbstractDynamics,
     LinearDynamics,
     draw_transition,
-    dynamics_point,
     linearized_transition,
     roughness,
 )
@@ -24,25 +23,39 @@ from .._model.noise import Noise
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
 from .._model.part import EvaluationPoint, function_at, prepared_part
 from .._model.values import Step, matrix_at, vector_at
-from .equations import AbstractContinuous, LinearSDE, system_matrices
+from .equations import AbstractContinuous, LinearSDE, constant_matrices
+from .integrator import earlier
 
 _SCHEMES = ("exact", "local", "euler")
 
 
 def discretize(
-    dynamics: AbstractContinuous, dt: Any = None, *, scheme: str = "exact"
-) -> AbstractDynamics:
+    dynamics: AbstractDynamics, dt: Numbers | None = None, *, scheme: str = "exact"
+) -> Any:
     """Discrete dynamics that stand in for a `LinearSDE` or an `SDE`.
-
-    A constant `LinearSDE` with a `dt` gives a `LinearDynamics` of plain matrices.
 
     Each step covers the `dt` that ends at the row's `step.t`. Without `times=` that is the row's number,
     so an equation that reads `step.t` needs `times=` as well, such as `dt * np.arange(T)`.
 
     Args:
+        dynamics: A `LinearSDE` or an `SDE`.
         dt: The length of every step; by default each row's `step.dt`.
         scheme: `"exact"` solves the equation. `"local"` linearises the drift at the start of each
             step, and solves that exactly. `"euler"` takes one step of Euler-Maruyama.
+
+    Returns:
+        Dynamics for a `Model`. A constant `LinearSDE` with a `dt` gives a `LinearDynamics` of plain
+        matrices.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> chain = kx.discretize(kx.LinearSDE([[0, 1], [0, 0]], noise=[0, 1]), dt=0.5)
+        >>> [round(v, 3) for v in chain.F[0].tolist()]
+        [1.0, 0.5]
+
+    References:
+        Särkkä and Solin (2019), Applied Stochastic Differential Equations, Cambridge University
+        Press.
     """
     check_type(dynamics, AbstractContinuous, "dynamics", "a LinearSDE or an SDE")
     if scheme not in _SCHEMES:
@@ -67,8 +80,7 @@ def _one_step(A: Array, W: Array, dt: Array, scheme: str) -> tuple[Array, Array,
 
 @eqx.filter_jit
 def _constant(dynamics: LinearSDE, dt: Array, scheme: str) -> LinearDynamics:
-    state = jnp.zeros(len(jnp.atleast_2d(dynamics.A)), dynamics.A.dtype)
-    A, W, _ = system_matrices(dynamics, dynamics_point(Step(), state, Euclidean()))
+    A, W = constant_matrices(dynamics, dynamics.A.dtype)
     F, Q, G = _one_step(A, W, dt.astype(A.dtype), scheme)
     control, offset, n = dynamics.control, dynamics.offset, len(A)
     if control is not None:
@@ -80,11 +92,11 @@ def _constant(dynamics: LinearSDE, dt: Array, scheme: str) -> LinearDynamics:
 
 
 class _Discretized(AbstractDynamics):
-    base: AbstractContinuous
+    base: AbstractDynamics
     dt: Float[Array, ""] | None
     scheme: str = eqx.field(static=True)
 
-    def __init__(self, base: AbstractContinuous, dt: Array | None, scheme: str) -> None:
+    def __init__(self, base: AbstractDynamics, dt: Array | None, scheme: str) -> None:
         self.base, self.dt, self.scheme, self.noise, self.noise_gain = base, dt, scheme, None, None
 
     @property
@@ -92,9 +104,8 @@ class _Discretized(AbstractDynamics):
         return self.base.linear
 
     def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
-        base, code = prepared_part(
-            self.base, dtype, dt if self.dt is None else self.dt.astype(dtype)
-        )
+        dt = dt if self.dt is None else self.dt.astype(dtype)
+        base, code = prepared_part(self.base, dtype, dt)
         return replaced(self, base=base), code
 
     def _roughness(self, dtype: Any) -> float:
@@ -110,9 +121,7 @@ class _Discretized(AbstractDynamics):
                 'scheme="local" needs a state of vectors and angles. Use "exact" or "euler".'
             )
         step = self._interval(point.step)
-        rates = function_at(
-            self.base, point._replace(step=step._replace(t=step.t - step.dt.astype(step.t.dtype)))
-        )
+        rates = function_at(self.base, point._replace(step=earlier(step, step.dt)))
         assert rates.added is not None
         W = rates.added.matrix()
 
@@ -129,18 +138,11 @@ class _Discretized(AbstractDynamics):
         )
 
     def _transition(
-        self,
-        linearize: Linearize,
-        mean: Array,
-        cov: LazyCovariance,
-        step: Step,
-        space: AbstractSpace,
+        self, rule: Linearize, mean: Array, cov: LazyCovariance, step: Step, space: AbstractSpace
     ) -> tuple[Linearization, Code]:
         if self.scheme == "exact":
-            return linearized_transition(
-                self.base, linearize, mean, cov, self._interval(step), space
-            )
-        return super()._transition(linearize, mean, cov, step, space)
+            return linearized_transition(self.base, rule, mean, cov, self._interval(step), space)
+        return super()._transition(rule, mean, cov, step, space)
 
     def _draw(
         self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace

@@ -1,14 +1,17 @@
 """Dynamics in continuous time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.arrays import Numbers
 from .._base.markers import resolve
 from .._base.spaces import AbstractSpace, Euclidean, is_flat, shifted, tangent_size
 from .._base.status import Code
@@ -21,7 +24,16 @@ from .._model.dynamics import AbstractDynamics, dynamics_function, dynamics_poin
 from .._model.noise import Noise
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
 from .._model.part import EvaluationPoint, function_at, known_shift, linear_function, user_function
-from .._model.values import Step, as_function, as_matrix, as_noise, as_vector, optional
+from .._model.values import (
+    PerRow,
+    Step,
+    Value,
+    as_function,
+    as_matrix,
+    as_noise,
+    as_vector,
+    optional,
+)
 from .flow import Flow
 from .integrator import Integrator
 
@@ -33,13 +45,12 @@ def _as_density(noise: Any, owner: str) -> Any:
 
 
 def tangent_at_mean(function: NoisyFunction, mean: Array, cov: LazyCovariance) -> Linearization:
-    """The first-order rule, for a channel with additive noise."""
+    """The first-order rule, for a function with additive noise."""
     value = function.noiseless(mean)
 
     def deviation(delta: Array) -> Array:
-        return function.target.subtract(
-            function.noiseless(shifted(function.source, mean, delta)), value
-        )
+        nearby = function.noiseless(shifted(function.source, mean, delta))
+        return function.target.subtract(nearby, value)
 
     assert function.added is not None
     return Linearization(value, slope_at_zero(deviation, cov.size, mean.dtype), function.added)
@@ -56,14 +67,9 @@ class AbstractContinuous(AbstractDynamics):
         return max(1.0, 0.01 * self._integrator.tolerances(dtype)[0] / float(jnp.finfo(dtype).eps))
 
     def _transition(
-        self,
-        linearize: Linearize,
-        mean: Array,
-        cov: LazyCovariance,
-        step: Step,
-        space: AbstractSpace,
+        self, rule: Linearize, mean: Array, cov: LazyCovariance, step: Step, space: AbstractSpace
     ) -> tuple[Linearization, Code]:
-        return flow_of(self, space).transition(linearize, mean, cov, step)
+        return flow_of(self, space).transition(rule, mean, cov, step)
 
     def _draw(
         self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
@@ -86,6 +92,22 @@ class SDE(AbstractContinuous):
         atol: By default 1e-10, or 1e-7 in float32.
         max_steps: The most steps over one interval. Needing more is a failure.
         adjoint: By default reverse mode. `diffrax.ForwardMode()` gives forward mode instead.
+
+    Examples:
+        A pendulum, with noise on its angular velocity:
+
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> def drift(x, step):
+        ...     return jnp.array([x[1], -9.8 * jnp.sin(x[0])])
+        >>> pendulum = kx.SDE(drift, noise=0.1, noise_gain=[[0], [1]])
+        >>> rates = pendulum.drift(jnp.array([jnp.pi / 2, 1.0]), kx.Step())
+        >>> [round(v, 2) for v in rates.tolist()]
+        [1.0, -9.8]
+
+    References:
+        Särkkä and Solin (2019), Applied Stochastic Differential Equations, Cambridge University
+        Press.
     """
 
     drift: Callable[..., Array]
@@ -93,14 +115,14 @@ class SDE(AbstractContinuous):
     def __init__(
         self,
         drift: Callable[..., Any],
-        noise: Any,
+        noise: Value,
         *,
-        noise_gain: Any = None,
-        solver: Any = None,
+        noise_gain: Numbers | PerRow | Callable[..., Any] | None = None,
+        solver: diffrax.AbstractSolver | None = None,
         rtol: float | None = None,
         atol: float | None = None,
         max_steps: int = 4096,
-        adjoint: Any = None,
+        adjoint: diffrax.AbstractAdjoint | None = None,
     ) -> None:
         self.drift, self.noise = as_function(drift, "drift", "x, step"), _as_density(noise, "SDE")
         if callable(resolve(noise_gain)):
@@ -110,11 +132,8 @@ class SDE(AbstractContinuous):
         self._integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
 
     def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
-        gain = (
-            self.noise_gain(point.state, point.step)
-            if callable(self.noise_gain)
-            else self.noise_gain
-        )
+        gain = self.noise_gain
+        gain = gain(point.state, point.step) if callable(gain) else gain
         return user_function(replaced(self, noise_gain=gain), point, "drift", self.drift, True)
 
 
@@ -126,7 +145,22 @@ class LinearSDE(AbstractContinuous):
 
     Args:
         A: The system matrix.
-        noise: The spectral density of `W`. The other arguments are those of `LinearDynamics`.
+        noise: The spectral density of `W`: a matrix, its diagonal or one value.
+        control: As in `LinearDynamics`.
+        offset: As in `LinearDynamics`.
+        noise_gain: As in `LinearDynamics`.
+
+    Examples:
+        A position and a velocity, driven by white acceleration:
+
+        >>> import kalmax as kx
+        >>> dynamics = kx.LinearSDE([[0, 1], [0, 0]], noise=0.1, noise_gain=[[0], [1]])
+        >>> dynamics.A.shape
+        (2, 2)
+
+    References:
+        Särkkä and Solin (2019), Applied Stochastic Differential Equations, Cambridge University
+        Press.
     """
 
     A: Any
@@ -137,7 +171,13 @@ class LinearSDE(AbstractContinuous):
     linear: ClassVar[bool] = True
 
     def __init__(
-        self, A: Any, noise: Any, *, control: Any = None, offset: Any = None, noise_gain: Any = None
+        self,
+        A: Value,
+        noise: Value,
+        *,
+        control: Value | None = None,
+        offset: Value | None = None,
+        noise_gain: Value | None = None,
     ) -> None:
         self.A, self.noise = as_matrix(A, "A"), _as_density(noise, "LinearSDE")
         self.control = optional(as_matrix, control, "control")
@@ -159,16 +199,10 @@ class LinearSDE(AbstractContinuous):
 
     def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
         ready, code = super()._prepared(dtype, dt)
-        gain = self.noise_gain
-        constant = (
-            eqx.is_array(self.A)
-            and isinstance(ready.noise, Noise)
-            and (gain is None or eqx.is_array(gain))
-        )
-        if dt is None or not constant or self._varies:
+        arrays = all(x is None or eqx.is_array(x) for x in (self.A, self.noise_gain))
+        if dt is None or self._varies or not (arrays and isinstance(ready.noise, Noise)):
             return ready, code
-        state = jnp.zeros(self.A.shape[-1] if self.A.ndim else 1, dtype)
-        A, W, _ = system_matrices(ready, dynamics_point(Step(), state, Euclidean()))
+        A, W = constant_matrices(ready, dtype)
         slack, dt = _slack(dt), lax.stop_gradient(dt)
         return replaced(ready, _usual=(dt, slack, exact_step(A, W, dt))), code
 
@@ -187,30 +221,22 @@ class LinearSDE(AbstractContinuous):
         return lax.cond(in_any_member(far), anew, lambda: near)
 
     def _transition(
-        self,
-        linearize: Linearize,
-        mean: Array,
-        cov: LazyCovariance,
-        step: Step,
-        space: AbstractSpace,
+        self, rule: Linearize, mean: Array, cov: LazyCovariance, step: Step, space: AbstractSpace
     ) -> tuple[Linearization, Code]:
         if self._varies:
             return super()._transition(tangent_at_mean, mean, cov, step, space)
         point = dynamics_point(step, mean, space)
-        A, W, code = system_matrices(self, point)
-        (F, Q, G), shift = (
-            self._solution(A, W, step),
-            known_shift(point, self.control, self.offset, len(A)),
-        )
+        A, W, code = _system_matrices(self, point)
+        F, Q, G = self._solution(A, W, step)
+        shift = known_shift(point, self.control, self.offset, len(A))
         value = matmul(F, mean) if shift is None else matmul(F, mean) + matmul(G, shift)
         return Linearization(value, F, LazyCovariance.of(Q)), code
 
     def _draw(
         self, key: PRNGKeyArray, x: Array, step: Step, space: AbstractSpace
     ) -> tuple[Array, Code]:
-        move, code = self._transition(
-            tangent_at_mean, x, LazyCovariance.of(jnp.zeros_like(x)), step, space
-        )
+        exact = LazyCovariance.of(jnp.zeros_like(x))
+        move, code = self._transition(tangent_at_mean, x, exact, step, space)
         return space.add(move.value, draw(key, move.noise)), code
 
 
@@ -227,15 +253,18 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
 
 
 def flow_of(dynamics: AbstractContinuous, space: AbstractSpace) -> Flow:
-    def function(step: Step, x: Array) -> NoisyFunction:
-        return dynamics_function(dynamics, step, x, space)
-
-    return Flow(
-        function, dynamics._integrator, space, not dynamics.linear and callable(dynamics.noise_gain)
-    )
+    drift = functools.partial(dynamics_function, dynamics, space=space)
+    varying_gain = not dynamics.linear and callable(dynamics.noise_gain)
+    return Flow(drift, dynamics._integrator, space, varying_gain)
 
 
-def system_matrices(dynamics: LinearSDE, point: EvaluationPoint) -> tuple[Array, Array, Code]:
+def constant_matrices(dynamics: LinearSDE, dtype: Any) -> tuple[Array, Array]:
+    """`A`, and the spectral density of the state's noise, where neither depends on the row."""
+    state = jnp.zeros(dynamics.A.shape[-1] if dynamics.A.ndim else 1, dtype)
+    return _system_matrices(dynamics, dynamics_point(Step(), state, Euclidean()))[:2]
+
+
+def _system_matrices(dynamics: LinearSDE, point: EvaluationPoint) -> tuple[Array, Array, Code]:
     function = function_at(replaced(dynamics, control=None, offset=None), point)
     assert function.slope is not None and function.added is not None
     return function.slope, function.added.matrix(), function.code

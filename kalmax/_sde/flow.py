@@ -1,8 +1,11 @@
-"""A stochastic differential equation over one interval: its affine approximation, and draws from it.
+"""A stochastic differential equation over one interval: its moment equations, and draws from it.
 
-The dynamics' channel is then the drift, and its noise the spectral density.
+The dynamics' function is then the drift, and its noise the spectral density. The moments follow the
+Gaussian assumed density approximation, and the draws local linearisation. For both, see Särkkä and
+Solin (2019), Applied Stochastic Differential Equations, Cambridge University Press.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -36,7 +39,7 @@ from .._linalg import (
 )
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
 from .._model.values import Step
-from .integrator import Integrator, State
+from .integrator import Integrator, State, earlier
 
 # A draw's piece is short enough when what it leaves out is this small beside its noise.
 _PIECE_ERROR = 0.003
@@ -48,6 +51,8 @@ _ROUGH = 0.5
 _BRIEF = 0.05
 # A piece is probed at its end, and this share of it earlier, in case the bend vanishes at the end.
 _EARLIER = 0.382
+
+Field = Callable[[Array], Array]
 
 
 class Flow(NamedTuple):
@@ -61,9 +66,7 @@ class Flow(NamedTuple):
         assert added is not None
         return added.matrix()
 
-    def error_rate(
-        self, step: Step, mean: Array
-    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    def error_rate(self, step: Step, mean: Array) -> tuple[Field, Field]:
         """How fast a point's error from the mean changes, and the mean's rate given that average."""
         drift = self.drift(step, mean).noiseless
         if is_flat(self.space):
@@ -77,22 +80,20 @@ class Flow(NamedTuple):
 
         return rate, lift
 
-    def _long_rate(self, step: Step, mean: Array) -> Callable[[Array], Array]:
+    def _unwrapped_rate(self, step: Step, mean: Array) -> Field:
         """How fast an error changes, given as a tangent vector, which may be past half a turn."""
         drift, space = self.drift(step, mean).noiseless, self.space
 
         def rate(error: Array) -> Array:
             error = regular_tangent(space, error)
             x = space.add(mean, error)
-            motion = (x, mean), (drift(x), drift(mean))
-            return jax.jvp(lambda x, mean: unwrapped_difference(space, x, mean, error)[0], *motion)[
-                1
-            ]
+            difference = functools.partial(unwrapped_difference, space, near=error)
+            return jax.jvp(difference, (x, mean), (drift(x), drift(mean)), has_aux=True)[1]
 
         return rate
 
     def transition(
-        self, linearize: Linearize, mean: Array, cov: LazyCovariance, step: Step, share: Any = 1
+        self, rule: Linearize, mean: Array, cov: LazyCovariance, step: Step, share: Any = 1
     ) -> tuple[Linearization, Code]:
         """Integrate the mean, the transition matrix and the noise as one equation.
 
@@ -100,26 +101,21 @@ class Flow(NamedTuple):
         interval ends at `step.t`, and is `share` of `step.dt` long.
         """
         P0, n, length = cov.finite().matrix(), cov.size, share * step.dt
+        zero = jnp.zeros(n, mean.dtype)
 
         def rates(now: Step, _left: Array, state: State) -> State:
             m, F, Q = state
             P, (rate, lift) = LazyCovariance.of(sandwich(F, P0) + Q), self.error_rate(now, m)
 
-            def fitted(
-                function: Any, size: int, about: Array, space: AbstractSpace
-            ) -> Linearization:
-                silence = LazyCovariance.of(jnp.zeros(size, m.dtype))
-                noisy = NoisyFunction(
-                    lambda x, _: function(x), None, silence, size, space, Euclidean()
-                )
-                return linearize(noisy, about, P)
+            def fitted(f: Field, size: int, about: Array, space: AbstractSpace) -> Linearization:
+                none = LazyCovariance.of(jnp.zeros(size, m.dtype))
+                function = NoisyFunction(lambda x, _: f(x), None, none, size, space, Euclidean())
+                return rule(function, about, P)
 
             if is_flat(self.space):
                 average, A, _ = fitted(rate, n, m, self.space)
             else:
-                average, A, _ = fitted(
-                    self._long_rate(now, m), n, jnp.zeros_like(F[0]), Euclidean()
-                )
+                average, A, _ = fitted(self._unwrapped_rate(now, m), n, zero, Euclidean())
             if self.varying_gain:
                 W = fitted(lambda x: self.density(now, x).reshape(-1), n * n, m, self.space).value
                 W = W.reshape(n, n)
@@ -146,26 +142,25 @@ class Flow(NamedTuple):
 
         def attempt(state: _Path) -> _Path:
             share = jnp.minimum(state.share, state.left)
-            later, length = (state.left - share) * step.dt, share * step.dt
-            end = step._replace(t=step.t - later.astype(step.t.dtype))
+            end, length = earlier(step, (state.left - share) * step.dt), share * step.dt
             move, code = self.transition(first_order, state.x, exact, end, share)
-            found = jax.lax.stop_gradient(self._survey(state.x, move, end, length))
-            relative = jnp.where(found.bend == 0, 0, found.bend / found.deviation)
-            error = jnp.maximum(jnp.max(relative), found.swell) / _PIECE_ERROR
+            piece = jax.lax.stop_gradient(self._inspect(state.x, move, end, length))
+            relative = jnp.where(piece.bend == 0, 0, piece.bend / piece.deviation)
+            error = jnp.maximum(jnp.max(relative), piece.swell) / _PIECE_ERROR
             error = jnp.where(jnp.isnan(error), jnp.inf, error)
             kept = (error <= 1) | (share <= _SHORTEST_PIECE)
             noise = jnp.where(kept, draw(jax.random.fold_in(key, state.count), move.noise), 0)
-            bent = self._bent(move.value, noise, end, length, found)
+            bent = self._bent(move.value, noise, end, length, piece)
             moved = self.space.add(move.value, noise + bent)
             following = jnp.maximum(share * jnp.clip(0.8 / error, 0.1, 2), _SHORTEST_PIECE)
             retry = state._replace(share=following, code=jnp.asarray(code))
-            rough = jnp.where(relative <= _ROUGH, 0, jnp.where(found.driven, 1, share))
+            rough = jnp.where(relative <= _ROUGH, 0, jnp.where(piece.driven, 1, share))
             taken = retry._replace(
                 x=moved,
                 left=state.left - share,
                 count=state.count + 1,
-                bend=jnp.hypot(state.bend, found.bend),
-                deviation=jnp.hypot(state.deviation, found.deviation),
+                bend=jnp.hypot(state.bend, piece.bend),
+                deviation=jnp.hypot(state.deviation, piece.deviation),
                 rough=state.rough + rough,
             )
             return tree_where(kept, taken, retry)
@@ -179,38 +174,35 @@ class Flow(NamedTuple):
         code = first_failure(end.code, fail_unless(smooth & (end.left <= 0), Cause.ROUGH))
         return nan_if_failed(end.x, code), code
 
-    def _rate_near(self, step: Step, x: Array) -> Callable[[Array], Array]:
+    def _rate_near(self, step: Step, x: Array) -> Field:
         """How fast an offset from `x` changes, but for a constant."""
         rate = self.error_rate(step, x)[0]
         return lambda offset: rate(shifted(self.space, x, offset))
 
-    def _bent(self, x: Array, noise: Array, step: Step, length: Array, found: "_Survey") -> Array:
+    def _bent(self, x: Array, noise: Array, step: Step, length: Array, piece: "_Piece") -> Array:
         """What the bend adds to a piece that ends `noise` away from `x`, by the trapezoid rule."""
         rate = self._rate_near(step, x)
         centre, straight = jax.jvp(rate, (jnp.zeros_like(noise),), (noise,))
-        added = length * found.weight * (rate(noise) - centre - straight)
+        added = length * piece.weight * (rate(noise) - centre - straight)
         # The rule is explicit, so a far draw could run away. A square gives this at four deviations.
-        return jnp.where(jnp.abs(added) < 8 * found.bend, added, 0)
+        return jnp.where(jnp.abs(added) < 8 * piece.bend, added, 0)
 
-    def _survey(self, start: Array, move: Linearization, step: Step, length: Array) -> "_Survey":
+    def _inspect(self, start: Array, move: Linearization, step: Step, length: Array) -> "_Piece":
         """How far the drift bends, and the density changes, one deviation of the noise from a piece."""
-        start, end, Q, length = jax.lax.stop_gradient(
-            (start, move.value, move.noise.matrix(), length)
-        )
+        start, end, length = jax.lax.stop_gradient((start, move.value, length))
+        Q = jax.lax.stop_gradient(move.noise.matrix())
         L = cholesky(Q)
-        offsets = jnp.concatenate([L.T, matmul(jnp.asarray(_mixtures(len(L)), L.dtype), L.T)])
+        offsets = jnp.concatenate([L.T, matmul(jnp.asarray(_directions(len(L)), L.dtype), L.T)])
         offsets = jnp.concatenate([offsets, -offsets])
 
         def probe(back: Array) -> tuple[Array, Array, Array, Array]:
-            now = step._replace(t=step.t - (back * length).astype(step.t.dtype))
+            now = earlier(step, back * length)
             x = shifted(self.space, end, back * self.space.subtract(start, end))
             rate = self._rate_near(now, x)
             centre, tangent = jax.linearize(rate, jnp.zeros(len(L), L.dtype))
             A = jax.vmap(tangent)(jnp.eye(len(L), dtype=L.dtype)).T
-            bend = jnp.abs(jax.vmap(rate)(offsets) - centre[None] - matmul(offsets, A.T)).max(
-                axis=0
-            )
-            reach = jnp.abs(offsets).max(axis=0)
+            bends = jax.vmap(rate)(offsets) - centre[None] - matmul(offsets, A.T)
+            bend, reach = jnp.abs(bends).max(axis=0), jnp.abs(offsets).max(axis=0)
             terms = matmul(jnp.abs(A), jnp.abs(x) + reach) if is_flat(self.space) else 1
             bend = jnp.maximum(bend - 16 * round_off(x) * (jnp.abs(centre) + terms), 0)
             # An element that decays quickly forgets what the bend did to it.
@@ -223,10 +215,10 @@ class Flow(NamedTuple):
             return length * bend / (1 + decay), swell, 1 / (2 + decay), here > 0
 
         bend, swell, weight, driven = jax.vmap(probe)(jnp.array([0, _EARLIER], L.dtype))
-        return _Survey(bend.max(axis=0), safe_sqrt(diagonal(Q)), swell.max(), weight[0], driven[0])
+        return _Piece(bend.max(axis=0), safe_sqrt(diagonal(Q)), swell.max(), weight[0], driven[0])
 
 
-def _mixtures(n: int) -> Float[np.ndarray, "k n"]:
+def _directions(n: int) -> Float[np.ndarray, "k n"]:
     """Fixed directions that move every source of noise at once, by about one deviation.
 
     The signs spell each source's number in binary, so any two sources move both together and apart
@@ -236,7 +228,7 @@ def _mixtures(n: int) -> Float[np.ndarray, "k n"]:
     return (1 - 2 * bits) * np.random.default_rng(0).uniform(0.6, 1, bits.shape)
 
 
-class _Survey(NamedTuple):
+class _Piece(NamedTuple):
     """One piece, before anything is drawn."""
 
     bend: Float[Array, " n"]  # how far the bend of the drift could move each element

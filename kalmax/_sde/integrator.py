@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import check_count, check_type
+from .._base.arrays import as_count, check_type
 from .._base.causes import Cause
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.fusion import materialize
@@ -24,10 +24,14 @@ State = tuple[Array, ...]
 Resolution = Callable[[Float[Array, " n"], Any], Float[Array, " n"]]
 """The variances that `atol` is a share of, from those reached and the step's share of the interval."""
 
-_RTOL = {32: 1e-5, 64: 1e-8}
-_ATOL = {32: 1e-7, 64: 1e-10}
+_TOLERANCES = {32: (1e-5, 1e-7), 64: (1e-8, 1e-10)}  # the default rtol and atol, by a float's bits
 _SHARE = 1e-3  # of a deviation, which `atol` never passes
-_MAX_STEPS = 2**31 - 1  # diffrax may count them in 32 bits
+_as_max_steps = as_count("max_steps", most=2**31 - 1)  # diffrax may count them in 32 bits
+
+
+def earlier(step: Step, duration: Array) -> Step:
+    """The step, with its time set back."""
+    return step._replace(t=step.t - duration.astype(step.t.dtype))
 
 
 def _largest(errors: State) -> Array:
@@ -50,63 +54,38 @@ def _shielded(
 
     def field(s: Any, state: State, _: Any) -> State:
         arguments = constants, jnp.asarray(s, dtype), state
-
-        def each(change: Callable[[Array], Array]) -> Any:
-            return jax.tree.map(
-                lambda x: change(x) if is_traced(x) and eqx.is_inexact_array(x) else x, arguments
-            )
-
-        finite = all_finite(*pure(*each(jax.lax.stop_gradient)))
-        return pure(*each(lambda x: jax.lax.select(finite, x, jax.lax.stop_gradient(x))))
+        moving, fixed = eqx.partition(arguments, lambda x: is_traced(x) and eqx.is_inexact_array(x))
+        stopped = jax.lax.stop_gradient(moving)
+        finite = all_finite(*pure(*eqx.combine(stopped, fixed)))
+        moving = jax.tree.map(functools.partial(jax.lax.select, finite), moving, stopped)
+        return pure(*eqx.combine(moving, fixed))
 
     return field
 
 
 class _Controller(diffrax.PIDController):
-    """It tries the whole interval first.
+    """Step control. With a `resolution`, `atol` on the covariance follows the changing variances."""
 
-    Given as `dt0`, that step would be checked by a callback, which can be neither exported nor cached.
-    """
+    resolution: Resolution | None = None
+    units: Any = None  # in which the solver holds the variances
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> Any:  # pyright: ignore
+        """Try the whole interval first.
+
+        Given as `dt0`, that step would be checked by a callback, which can be neither exported nor
+        cached.
+        """
         return super().init(terms, t0, t1, y0, t1 - t0, *rest)
 
-
-class _Following(diffrax.AbstractAdaptiveStepSizeController):
-    """Step control whose `atol` on the covariance follows the variances as they change."""
-
-    inner: Any
-    resolution: Resolution
-    units: Float[Array, " n"]  # in which the solver holds the variances
-
-    @property
-    def rtol(self) -> Any:  # pyright: ignore
-        return self.inner.rtol
-
-    @property
-    def atol(self) -> Any:  # pyright: ignore
-        return self.inner.atol
-
-    @property
-    def norm(self) -> Any:  # pyright: ignore
-        return self.inner.norm
-
-    def wrap(self, direction: Any) -> "_Following":
-        return self
-
-    def init(self, *arguments: Any) -> Any:  # pyright: ignore
-        return self.inner.init(*arguments)
-
     def adapt_step_size(  # pyright: ignore
-        self, t0: Any, t1: Any, before: State, after: State, args: Any, error: State, *rest: Any
+        self, t0: Any, t1: Any, y0: State, y1: State, args: Any, error: State, *rest: Any
     ) -> Any:
-        before, after, error = jax.lax.stop_gradient((before, after, error))
-        variances = jnp.fmax(diagonal(before[-1]), diagonal(after[-1]))
-        unit = jnp.sqrt(self.resolution(variances * self.units, t1 - t0) / self.units)
-        before, after, error = (
-            (*x[:-1], x[-1] / outer(unit, unit)) for x in (before, after, error)
-        )
-        return self.inner.adapt_step_size(t0, t1, before, after, args, error, *rest)
+        if self.resolution is not None:
+            y0, y1, error = jax.lax.stop_gradient((y0, y1, error))
+            variances = jnp.fmax(diagonal(y0[-1]), diagonal(y1[-1]))
+            unit = jnp.sqrt(self.resolution(variances * self.units, t1 - t0) / self.units)
+            y0, y1, error = ((*x[:-1], x[-1] / outer(unit, unit)) for x in (y0, y1, error))
+        return super().adapt_step_size(t0, t1, y0, y1, args, error, *rest)
 
 
 class Integrator(eqx.Module):
@@ -115,9 +94,7 @@ class Integrator(eqx.Module):
     solver: Any = eqx.field(static=True, default=None)
     rtol: float | None = eqx.field(static=True, default=None)
     atol: float | None = eqx.field(static=True, default=None)
-    max_steps: int = eqx.field(
-        static=True, default=4096, converter=lambda n: check_count(n, "max_steps", most=_MAX_STEPS)
-    )
+    max_steps: int = eqx.field(static=True, default=4096, converter=_as_max_steps)
     adjoint: Any = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
@@ -140,8 +117,8 @@ class Integrator(eqx.Module):
                 raise ValueError(f"{name} must be a positive, concrete number; got {tolerance}.")
 
     def tolerances(self, dtype: Any) -> tuple[float, float]:
-        bits = jnp.finfo(dtype).bits
-        return self.rtol or _RTOL[bits], self.atol or _ATOL[bits]
+        rtol, atol = _TOLERANCES[jnp.finfo(dtype).bits]
+        return self.rtol or rtol, self.atol or atol
 
     def across(
         self,
@@ -164,7 +141,8 @@ class Integrator(eqx.Module):
         sizes = jax.lax.stop_gradient(variances)
         unit = jnp.sqrt(jnp.where((sizes > 0) & (sizes < 1), sizes, 1))
         units, per_unit = materialize(outer(unit, unit)), materialize(1 / outer(unit, unit))
-        scales = _scales(start[:-1], jnp.sqrt(sizes), self.tolerances(sizes.dtype)[1])
+        rtol, atol = self.tolerances(sizes.dtype)
+        scales = _scales(start[:-1], jnp.sqrt(sizes), atol)
         # A start that is not finite would use up every step, on this row and on all that follow it.
         sound = all_finite(*start, length)
 
@@ -176,13 +154,10 @@ class Integrator(eqx.Module):
             return *map(operator.mul, state, scales), materialize(state[-1] * units)
 
         def slope(s: Array, state: State) -> State:
-            now = step._replace(t=step.t - ((1 - s) * length).astype(step.t.dtype))
-            return inward(rates(now, 1 - s, outward(state)), length)
+            return inward(rates(earlier(step, (1 - s) * length), 1 - s, outward(state)), length)
 
         zero, one, first = jnp.zeros((), units.dtype), jnp.ones((), units.dtype), inward(start)
-        controller = _Controller(*self.tolerances(one.dtype), norm=_largest)
-        if resolution is not None:
-            controller = _Following(controller, resolution, diagonal(units))  # pyright: ignore
+        controller = _Controller(rtol, atol, _largest, resolution=resolution, units=diagonal(units))
         adjoint = self.adjoint or diffrax.RecursiveCheckpointAdjoint(checkpoints=16)
         reverse = isinstance(adjoint, diffrax.RecursiveCheckpointAdjoint)
         guard = reverse_only if reverse else lambda tree: tree
@@ -223,7 +198,5 @@ def _scales(parts: State, deviations: Float[Array, " n"], atol: float) -> list[A
 def is_forward_only(tree: Any) -> bool:
     """Whether the tree holds an equation that reverse mode cannot differentiate."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Integrator))
-    return any(
-        isinstance(node, Integrator) and isinstance(node.adjoint, diffrax.ForwardMode)
-        for node in nodes
-    )
+    adjoints = [node.adjoint for node in nodes if isinstance(node, Integrator)]
+    return any(isinstance(adjoint, diffrax.ForwardMode) for adjoint in adjoints)
