@@ -22,7 +22,6 @@ def warn_if_reordered(**arguments: Any) -> None:
                         f"The indexes of {other_name} and {name} hold the same labels in different "
                         "orders, but rows are matched by position. Align them, as by reindex; or, "
                         "if the positions are right, pass to_numpy().",
-                        UserWarning,
                         stacklevel=2,
                     )
                     return
@@ -32,11 +31,8 @@ def warn_if_reordered(**arguments: Any) -> None:
 def _indexes(value: Any, name: str, sequence: int | None) -> Iterator[tuple[str, int | None, Any]]:
     """Each index, with its name and, if it came in a list, its place in that."""
     if is_pandas(value):
-        index = (
-            value
-            if isinstance(value, sys.modules["pandas"].Index)
-            else getattr(value, "index", None)
-        )
+        is_index = isinstance(value, sys.modules["pandas"].Index)
+        index = value if is_index else getattr(value, "index", None)
         if index is not None:
             yield name, sequence, index
     elif isinstance(value, Mapping):

@@ -2,15 +2,17 @@
 
 import datetime
 import sys
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import as_numbers, check_type, is_pandas
+from .._base.arrays import HasArray, Numbers, as_numbers, check_type, is_pandas
 from .._base.durations import in_one_unit
-from .stamps import Stamps, check_same_kind, read_stamps
+from .stamps import Stamps, Time, check_same_kind, read_like, read_stamps
 from .times import check_resolved
+
+Stream: TypeAlias = Sequence[Any] | HasArray
 
 
 class Merged(NamedTuple):
@@ -22,6 +24,12 @@ class Merged(NamedTuple):
         inputs: Row `k` holds the last input stamped at or before row `k - 1`; a dict for named ones.
         details: For each stream that has details, those of each row's reading. Other rows hold a
             filler that no filter reads.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> times, ys, inputs, details = kx.merge({"gps": ([2.0, 1.0], [20.0, 10.0])})
+        >>> print(times, ys["gps"])
+        [1. 2.] [10. 20.]
     """
 
     times: Any
@@ -30,18 +38,18 @@ class Merged(NamedTuple):
     details: dict[str, np.ndarray]
 
 
-class _Stream(NamedTuple):
+class _Records(NamedTuple):
     stamps: Stamps
     values: np.ndarray
     details: np.ndarray | None
 
 
 def merge(
-    readings: Mapping[str, Any],
-    inputs: Any = None,
+    readings: Mapping[str, Stream],
+    inputs: Stream | Mapping[str, Stream] | None = None,
     *,
-    initial: Any = None,
-    t0: Any = None,
+    initial: Numbers | Mapping[str, Numbers] | None = None,
+    t0: Time | None = None,
     share_rows: bool = True,
 ) -> Merged:
     """Put timestamped readings and held inputs on one timeline. Stamps may repeat and be unsorted.
@@ -57,13 +65,21 @@ def merge(
         t0: The time of the prior, if the verb will be given one, so that row 0 gets its input.
         share_rows: Whether different streams with equal stamps share a row. If not, each record has
             its own. One sensor's repeated stamps always take a row each, in the order given.
+
+    Returns:
+        The rows' times, readings and inputs.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> log = kx.merge({"gps": ([0, 2], [5.0, 7.0]), "compass": ([1, 2], [0.1, 0.2])})
+        >>> print(log.times, log.ys["gps"], log.ys["compass"])
+        [0 1 2] [ 5. nan  7.] [nan 0.1 0.2]
     """
     check_type(readings, Mapping, "readings", "a dict from each sensor's name to its stream")
     named = isinstance(inputs, Mapping)
     held = inputs if named else {} if inputs is None else {"": inputs}
-    labels = [f"inputs[{n!r}]" if named else "inputs" for n in held] + [
-        f"readings[{n!r}]" for n in readings
-    ]
+    labels = [f"inputs[{name!r}]" if named else "inputs" for name in held]
+    labels += [f"readings[{name!r}]" for name in readings]
     streams = list(map(_read, [*held.values(), *readings.values()], labels))
     live = [(label, s.stamps) for label, s in zip(labels, streams, strict=True) if len(s.values)]
     if not live:
@@ -72,17 +88,17 @@ def merge(
         check_same_kind(live[0][1], live[0][0], stamps, f"The stamps of {label}")
     clock = live[0][1]
     stamps = [s.stamps.values if len(s.values) else clock.values[:0] for s in streams]
-    lead = clock.values[:0] if t0 is None else _as_stamp(t0, clock)
+    lead = clock.values[:0]
+    if t0 is not None:
+        lead = read_like(clock, "the streams' stamps", t0, "t0").reshape(1)
     *stamps, lead = in_one_unit([*stamps, lead], "The streams' stamps")
     times, rows = _rows(stamps, len(held), share_rows)
 
     ys, details = {}, {}
     for name, stream, own in zip(readings, streams[len(held) :], rows[len(held) :], strict=True):
-        values = stream.values.astype(
-            stream.values.dtype if stream.values.dtype.kind == "f" else float
-        )
-        ys[name] = np.full((len(times), *values.shape[1:]), np.nan, values.dtype)
-        ys[name][own] = values
+        dtype = stream.values.dtype if stream.values.dtype.kind == "f" else float
+        ys[name] = np.full((len(times), *stream.values.shape[1:]), np.nan, dtype)
+        ys[name][own] = stream.values
         if stream.details is not None:
             details[name] = np.zeros((len(times), *stream.details.shape[1:]), stream.details.dtype)
             details[name][:] = stream.details[0] if len(own) else 0
@@ -92,14 +108,14 @@ def merge(
     starts = initial if isinstance(initial, Mapping) else dict.fromkeys(held, initial)
     if unknown := [name for name in starts if name not in held]:
         raise ValueError(f"initial has unknown input names {unknown}; inputs has {list(held)}.")
-    inputs = {
+    rowwise = {
         name: _hold(stamps[i], streams[i].values, before, starts.get(name), labels[i])
         for i, name in enumerate(held)
     }
-    return Merged(_as_given(times, clock), ys, inputs if named else inputs.get(""), details)
+    return Merged(_as_given(times, clock), ys, rowwise if named else rowwise.get(""), details)
 
 
-def _read(stream: Any, name: str) -> _Stream:
+def _read(stream: Any, name: str) -> _Records:
     if is_pandas(stream):
         stream = stream.index, stream
     records = isinstance(stream, list) and all(isinstance(item, tuple) for item in stream)
@@ -116,7 +132,7 @@ def _read(stream: Any, name: str) -> _Stream:
                 f"shape {array.shape} for stamps of shape {stamps.values.shape}."
             )
     check_resolved(np.sort(stamps.values), f"The stamps of {name}")
-    return _Stream(stamps, arrays[0], arrays[1] if len(arrays) > 1 else None)
+    return _Records(stamps, arrays[0], arrays[1] if len(arrays) > 1 else None)
 
 
 def _rows(stamps: list[np.ndarray], held: int, share: bool) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -126,12 +142,11 @@ def _rows(stamps: list[np.ndarray], held: int, share: bool) -> tuple[np.ndarray,
     if share:  # A record's turn counts its own sensor's earlier records with the same stamp.
         turns = np.concatenate([_repeats(own) * (i >= held) for i, own in enumerate(stamps)])
     order = np.lexsort((turns, times))
-    new = np.concatenate(
-        [[True], (times[order][1:] != times[order][:-1]) | (np.diff(turns[order]) != 0)]
-    )
+    times, turns = times[order], turns[order]
+    new = np.concatenate([[True], (times[1:] != times[:-1]) | (turns[1:] != turns[:-1])])
     rows = np.empty(len(times), int)
     rows[order] = np.cumsum(new) - 1
-    return times[order][new], np.split(rows, np.cumsum([len(own) for own in stamps])[:-1])
+    return times[new], np.split(rows, np.cumsum([len(own) for own in stamps])[:-1])
 
 
 def _repeats(stamps: np.ndarray) -> np.ndarray:
@@ -156,16 +171,9 @@ def _hold(
     return np.concatenate([first, values[order]])[latest]
 
 
-def _as_stamp(t0: Any, clock: Stamps) -> np.ndarray:
-    stamp = read_stamps(t0, "t0")
-    check_same_kind(clock, "the streams' stamps", stamp, "t0")
-    return stamp.values.reshape(1)
-
-
 def _as_given(times: np.ndarray, clock: Stamps) -> Any:
     if not clock.zoned:
         return times
-    moments = times.astype("datetime64[us]").astype(object)
     if (pandas := sys.modules.get("pandas")) is not None:
         return pandas.DatetimeIndex(times, tz="UTC")
-    return [moment.replace(tzinfo=datetime.UTC) for moment in moments]
+    return [moment.replace(tzinfo=datetime.UTC) for moment in times.astype("M8[us]").astype(object)]

@@ -10,7 +10,6 @@ from .._base.durations import in_one_unit
 
 _MOMENTS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
-
 Time: TypeAlias = Numbers | datetime.date
 """One time: a number, a duration or a date."""
 
@@ -44,11 +43,16 @@ def read_stamps(value: Any, name: str) -> Stamps:
     return stamps._replace(values=values)
 
 
-def check_same_kind(first: Stamps, first_name: str, second: Stamps, second_name: str) -> None:
-    if first.kind != second.kind:
-        raise TypeError(
-            f"{second_name} must be {first.kind}, like {first_name}; got {second.kind}."
-        )
+def check_same_kind(like: Stamps, like_name: str, stamps: Stamps, name: str) -> None:
+    if stamps.kind != like.kind:
+        raise TypeError(f"{name} must be {like.kind}, like {like_name}; got {stamps.kind}.")
+
+
+def read_like(like: Stamps, like_name: str, value: Any, name: str) -> np.ndarray:
+    """Stamps that can be compared with these others."""
+    stamps = read_stamps(value, name)
+    check_same_kind(like, like_name, stamps, name)
+    return stamps.values
 
 
 def _read(value: Any, name: str) -> Stamps:
@@ -61,11 +65,8 @@ def _read(value: Any, name: str) -> Stamps:
         if array.dtype.kind in "mMOUS":
             value = np.asarray(array)
     if not is_pandas(value) and not np.ma.isMaskedArray(value):
-        if (
-            isinstance(value, list | tuple)
-            and value
-            and all(isinstance(x, _MOMENTS) for x in value)
-        ):
+        items = value if isinstance(value, list | tuple) else ()
+        if items and all(isinstance(item, _MOMENTS) for item in items):
             return _read_objects(np.array(value, object), name)  # Their units may differ.
         array = native(np.asarray(value))
         if array.dtype.kind in "mM":

@@ -1,7 +1,7 @@
 """The times of the rows, differenced before precision can be lost."""
 
 import warnings
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from .._base.durations import seconds_between
 from .._base.reprs import PublicModule
 from .._base.status import Status, fail_unless, followed_by, status_of, with_failure
 from .._jax.trees import is_traced, replaced
-from .stamps import Stamps, check_same_kind, read_stamps
+from .stamps import Time, read_like, read_stamps
 
 # A step is too coarse when it spans fewer than this many representable times.
 _RESOLVED = 100
@@ -40,6 +40,11 @@ class Times(PublicModule):
     Attributes:
         t: Each row's time.
         dt: The time since the row before.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> print(kx.Times([1_700_000_000.0, 1_700_000_000.5, 1_700_000_002.0]).dt)
+        [0.  0.5 1.5]
     """
 
     t: Float[Array, " T"]
@@ -49,7 +54,11 @@ class Times(PublicModule):
     _leads: bool = eqx.field(static=True)  # whether a transition leads to row 0
     _numeric: bool = eqx.field(static=True)
 
-    def __init__(self, stamps: Any, *, t0: Any = None, start: Any = None) -> None:
+    _hidden: ClassVar[tuple[str, ...]] = ("status",)
+
+    def __init__(
+        self, stamps: Numbers, *, t0: Time | None = None, start: Time | None = None
+    ) -> None:
         if is_traced(stamps):
             times = _traced(jnp.asarray(as_numbers(stamps, "times")))
         elif is_traced(t0):
@@ -64,15 +73,11 @@ class Times(PublicModule):
     def _lead(self, t0: Any) -> tuple[Array, Status]:
         if not self._numeric:
             raise TypeError("For dates, give t0 with the stamps: kalmax.Times(stamps, t0=t0).")
-        t0 = as_numbers(t0, "t0")
-        _check_scalar(t0)
+        t0 = _scalar(as_numbers(t0, "t0"))
         rounded = t0.astype(self.t.dtype)
         lost = (t0 - rounded.astype(t0.dtype)).astype(self.t.dtype)
         lead = (self.t[0] - rounded) + (self._remainder - lost)
-        if not is_traced(lead) and not lead >= 0:
-            raise ValueError(
-                f"t0 must be at or before the first of times; got {t0} and {self.t[0]}."
-            )
+        _check_lead(lead, t0, self.t[0])
         status = status_of(fail_unless(jnp.isfinite(lead) & (lead >= 0), Cause.TIMES), 0)
         if is_traced(t0) and jnp.issubdtype(t0.dtype, jnp.floating):
             coarse = _unresolved(rounded, lead) & (_spacing(rounded) > _FINEST_REPEAT)
@@ -90,9 +95,15 @@ def _check_vector(stamps: AnyArray) -> None:
         raise ValueError(f"times must be a vector with one stamp a row; got shape {stamps.shape}.")
 
 
-def _check_scalar(t0: AnyArray) -> None:
-    if t0.ndim:
-        raise ValueError(f"t0 must be one time; got shape {t0.shape}.")
+def _scalar(stamp: Any) -> Any:
+    if stamp.ndim:
+        raise ValueError(f"t0 must be one time; got shape {stamp.shape}.")
+    return stamp
+
+
+def _check_lead(lead: Any, t0: Any, first: Any) -> None:
+    if not is_traced(lead) and not lead >= 0:
+        raise ValueError(f"t0 must be at or before the first of times; got {t0} and {first}.")
 
 
 def check_resolved(stamps: np.ndarray, name: str) -> None:
@@ -119,7 +130,6 @@ def warn_if_uneven(times: Times) -> None:
             f"This model takes one equal step a row, but the step into row {row + first} is "
             f"{steps[row]:g}, where {usual:g} is usual. Put in each skipped row, with NaN for its "
             "reading. If the rows are meant to count as even, leave out times=.",
-            UserWarning,
             stacklevel=2,
         )
 
@@ -137,28 +147,19 @@ def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:
         )
     check_resolved(values, "times")
     if t0 is not None:
-        dt[0] = seconds_between(values[0], _like(stamps, t0, "t0"))
-        if dt[0] < 0:
-            raise ValueError(
-                f"t0 must be at or before the first of times; got {t0} and {values[0]}."
-            )
-    if values.dtype.kind == "M":
-        t = seconds_between(values, values[0] if start is None else _like(stamps, start, "start"))
-    elif start is not None:
-        raise ValueError(f"start applies to dates only; times are {stamps.kind}.")
-    else:
-        t = seconds_between(values, np.zeros((), values.dtype))
+        dt[0] = seconds_between(values[0], _scalar(read_like(stamps, "times", t0, "t0")))
+        _check_lead(dt[0], t0, values[0])
+    dated = values.dtype.kind == "M"
+    zero = values[0] if dated else np.zeros((), values.dtype)
+    if start is not None:
+        if not dated:
+            raise ValueError(f"start applies to dates only; times are {stamps.kind}.")
+        zero = _scalar(read_like(stamps, "times", start, "start"))
+    t = seconds_between(values, zero)
     rounded = as_floats(t, "times")
     remainder = as_floats(t[0] - np.float64(rounded.dtype.type(t[0])), "times")
     ok = Status(np.zeros((), np.int32), np.full((), -1, np.int32))  # pyright: ignore
-    return rounded, as_floats(dt, "times"), remainder, ok, t0 is not None, values.dtype.kind != "M"
-
-
-def _like(stamps: Stamps, value: Any, name: str) -> np.ndarray:
-    other = read_stamps(value, name)
-    check_same_kind(stamps, "times", other, name)
-    _check_scalar(other.values)
-    return other.values
+    return rounded, as_floats(dt, "times"), remainder, ok, t0 is not None, not dated
 
 
 def _traced(stamps: Array) -> tuple[Any, ...]:
@@ -191,7 +192,7 @@ def _too_coarse(t: Any, dt: Any) -> Any:
     return (2 * _unresolved(t[1:], steps).sum() > len(steps)) & ~exact
 
 
-def with_lead(times: Times, t0: Any) -> "Times":
+def with_lead(times: Times, t0: Any) -> Times:
     """These times, with a transition from `t0` into the first."""
     if times._leads:
         raise ValueError("t0 was given twice: to Times and to the verb.")

@@ -1,6 +1,5 @@
 """Discrete models of motion. Each reads its time step from `step.dt`."""
 
-import math
 from typing import Any
 
 import equinox as eqx
@@ -8,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import factorial
 
 from .._base import quaternions
-from .._base.arrays import as_numbers, check_count
+from .._base.arrays import Numbers, as_numbers, check_count
 from .._base.markers import is_marker
 from .._base.reprs import PublicModule
 from .._jax.trees import is_traced
@@ -22,18 +22,8 @@ from ._levels import as_level, each
 def _powers(dt: Any, exponents: np.ndarray, divisors: np.ndarray) -> Float[Array, "k k"]:
     """`dt ** exponents / divisors`, by products, so that the slope is finite at `dt = 0`."""
     dt = jnp.asarray(dt) * 1.0
-    terms = (
-        jnp.asarray((exponents == p) / divisors, dt.dtype) * dt**p
-        for p in range(exponents.max() + 1)
-    )
-    return sum(terms, jnp.zeros((), dt.dtype))
-
-
-def _integrated_noise(dt: Any, order: int) -> Float[Array, "order order"]:
-    """The covariance that unit white noise on the last derivative builds up over `dt`."""
-    depth = np.arange(order)[::-1]
-    exponents, factorials = depth[:, None] + depth + 1, np.array([math.factorial(d) for d in depth])
-    return _powers(dt, exponents, exponents * np.outer(factorials, factorials))
+    terms = [jnp.asarray((exponents == p) / divisors, dt.dtype) for p in range(exponents.max() + 1)]
+    return sum((term * dt**p for p, term in enumerate(terms)), jnp.zeros((), dt.dtype))
 
 
 class _ChainTransition(PublicModule):
@@ -42,18 +32,22 @@ class _ChainTransition(PublicModule):
 
     def __call__(self, step: Step) -> Array:
         exponents = np.arange(self.order) - np.arange(self.order)[:, None]
-        F = _powers(step.dt, exponents, np.vectorize(math.factorial)(np.abs(exponents)))
+        F = _powers(step.dt, exponents, factorial(np.abs(exponents)))
         return jnp.kron(F, jnp.eye(self.dims, dtype=F.dtype))
 
 
 class _ChainNoise(PublicModule):
+    """The covariance that white noise on the last derivative builds up over a step."""
+
     density: Any
     order: int = eqx.field(static=True)
     dims: int = eqx.field(static=True)
     dt: float | None = eqx.field(static=True, default=None)
 
     def __call__(self, step: Step) -> Array:
-        pattern = _integrated_noise(step.dt if self.dt is None else self.dt, self.order)
+        dt, depth = step.dt if self.dt is None else self.dt, np.arange(self.order)[::-1]
+        exponents = depth[:, None] + depth + 1
+        pattern = _powers(dt, exponents, exponents * np.outer(factorial(depth), factorial(depth)))
         return jnp.kron(pattern, jnp.diag(each(self.density, self.dims)).astype(pattern.dtype))
 
 
@@ -61,7 +55,7 @@ def _as_period(value: Any, name: str) -> float:
     period = as_numbers(value, name)
     if is_traced(period):
         raise TypeError(f"{name} must be a plain number; only the rows' times may be traced.")
-    if period.ndim or not 0 < float(period) < math.inf:
+    if period.ndim or not 0 < float(period) < np.inf:
         raise ValueError(
             f"{name} must be positive, or None to follow the rows' times; got {value}."
         )
@@ -78,19 +72,55 @@ def _chain(order: int, noise: Any, dims: int, dt: Any) -> LinearDynamics:
     return LinearDynamics(F(step), Q if is_marker(density) else Q(step))
 
 
-def constant_velocity(noise: Any, *, dims: int = 2, dt: Any = None) -> LinearDynamics:
+def constant_velocity(
+    noise: Numbers, *, dims: int = 2, dt: Numbers | None = None
+) -> LinearDynamics:
     """All positions, then all velocities, driven by white acceleration; exact for any step.
 
     Args:
         noise: The spectral density of the acceleration: one, or one for each axis.
         dims: The number of axes.
         dt: A fixed step to use in place of `step.dt`.
+
+    Returns:
+        Dynamics of `2 * dims` elements.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> dynamics = kx.models.constant_velocity(0.1, dims=1, dt=0.5)
+        >>> dynamics.F.tolist()
+        [[1.0, 0.5], [0.0, 1.0]]
+
+    References:
+        Bar-Shalom, Li and Kirubarajan (2001), Estimation with Applications to Tracking and
+        Navigation, Wiley.
     """
     return _chain(2, noise, dims, dt)
 
 
-def constant_acceleration(noise: Any, *, dims: int = 2, dt: Any = None) -> LinearDynamics:
-    """Positions, velocities and accelerations, driven by white jerk; see `constant_velocity`."""
+def constant_acceleration(
+    noise: Numbers, *, dims: int = 2, dt: Numbers | None = None
+) -> LinearDynamics:
+    """Positions, velocities and accelerations, driven by white jerk; exact for any step.
+
+    Args:
+        noise: The spectral density of the jerk: one, or one for each axis.
+        dims: The number of axes.
+        dt: A fixed step to use in place of `step.dt`.
+
+    Returns:
+        Dynamics of `3 * dims` elements.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> dynamics = kx.models.constant_acceleration(0.1, dims=1, dt=1.0)
+        >>> dynamics.F.tolist()
+        [[1.0, 1.0, 0.5], [0.0, 1.0, 1.0], [0.0, 0.0, 1.0]]
+
+    References:
+        Bar-Shalom, Li and Kirubarajan (2001), Estimation with Applications to Tracking and
+        Navigation, Wiley.
+    """
     return _chain(3, noise, dims, dt)
 
 
@@ -100,7 +130,7 @@ def _sinc(x: Array) -> Array:
     return jnp.where(small, series, jnp.sin(x) / jnp.where(small, 1, x))
 
 
-def _turn(x: Array, step: Step) -> Array:
+def along_circle(x: Array, step: Step) -> Array:
     vx, vy, angle = x[2], x[3], x[4] * step.dt
     along, across = step.dt * _sinc(angle), step.dt * angle / 2 * _sinc(angle / 2) ** 2
     cos, sin = jnp.cos(angle), jnp.sin(angle)
@@ -118,16 +148,32 @@ class _TurnNoise(PublicModule):
         return jax.scipy.linalg.block_diag(planar, turn[None])
 
 
-def coordinated_turn(noise: Any, turn_noise: Any) -> Dynamics:
+def coordinated_turn(noise: Numbers, turn_noise: Numbers) -> Dynamics:
     """`(x, y, vx, vy, turn rate)` along a circle, which is a line at zero turn rate.
 
     Args:
         noise: The spectral density of the acceleration: one, or one for each axis.
         turn_noise: The spectral density of the change in turn rate.
+
+    Returns:
+        Dynamics of five elements.
+
+    Examples:
+        A quarter of a circle of radius 1:
+
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> turn = kx.models.coordinated_turn(0.1, turn_noise=0.01)
+        >>> x = jnp.array([0.0, 0.0, 1.0, 0.0, 1.0])
+        >>> [round(v, 3) for v in turn.f(x, kx.Step(dt=jnp.pi / 2))[:2].tolist()]
+        [1.0, 1.0]
+
+    References:
+        Bar-Shalom, Li and Kirubarajan (2001), Estimation with Applications to Tracking and
+        Navigation, Wiley.
     """
-    return Dynamics(
-        _turn, _TurnNoise(as_level(noise, "noise", 2), as_level(turn_noise, "turn_noise"))
-    )
+    levels = as_level(noise, "noise", 2), as_level(turn_noise, "turn_noise")
+    return Dynamics(along_circle, _TurnNoise(*levels))
 
 
 def _input(step: Step, size: int, what: str) -> Array:
@@ -139,13 +185,13 @@ def _input(step: Step, size: int, what: str) -> Array:
     return u
 
 
-def _drive(x: Array, step: Step, slip: Array | float = 0.0) -> Array:
+def drive(x: Array, step: Step, slip: Array | float = 0.0) -> Array:
     speed, turn = _input(step, 2, "a speed and a turn rate").astype(x.dtype) + slip
     return x + step.dt * jnp.stack([speed * jnp.cos(x[2]), speed * jnp.sin(x[2]), turn])
 
 
-def _drive_with_slip(x: Array, w: Array, step: Step) -> Array:
-    return _drive(x, step, w[3:]) + w[:3]
+def drive_with_slip(x: Array, w: Array, step: Step) -> Array:
+    return drive(x, step, w[3:]) + w[:3]
 
 
 class _UnicycleNoise(PublicModule):
@@ -163,7 +209,9 @@ class _UnicycleNoise(PublicModule):
         return jnp.concatenate([drift, slip])
 
 
-def unicycle(noise: Any, *, input_noise: Any = None, input_period: Any = None) -> Dynamics:
+def unicycle(
+    noise: Numbers, *, input_noise: Numbers | None = None, input_period: Numbers | None = None
+) -> Dynamics:
     """`(x, y, heading)`, by one Euler step of the inputs `(speed, turn rate)`. Use `Angles(2)`.
 
     If `inputs` is a tuple, its first item is read, which leaves the rest for the sensors.
@@ -174,16 +222,26 @@ def unicycle(noise: Any, *, input_noise: Any = None, input_period: Any = None) -
         input_period: The time for which each input is held. Give it if other sensors' rows fall
             between the inputs': each period then gains its whole error, however it is split. By
             default each row's input has an error of its own.
+
+    Returns:
+        Dynamics of three elements.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> robot = kx.models.unicycle([0.01, 0.01, 0.001])
+        >>> print(robot.f(jnp.zeros(3), kx.Step(dt=0.5, u=jnp.array([2.0, 1.0]))))
+        [1.  0.  0.5]
     """
     density = as_level(noise, "noise", 3)
     period = optional(_as_period, input_period, "input_period")
     if input_noise is None:
-        return Dynamics(_drive, _UnicycleNoise(density, None))
+        return Dynamics(drive, _UnicycleNoise(density, None))
     variance = as_level(input_noise, "input_noise", 2)
-    return Dynamics(_drive_with_slip, _UnicycleNoise(density, variance, period), additive=False)
+    return Dynamics(drive_with_slip, _UnicycleNoise(density, variance, period), additive=False)
 
 
-def _spin(x: Array, step: Step) -> Array:
+def turn_by_gyro(x: Array, step: Step) -> Array:
     rate = _input(step, 3, "three gyro rates").astype(x.dtype) - x[4:]
     return jnp.concatenate([quaternions.multiply(x[:4], quaternions.exp(rate * step.dt)), x[4:]])
 
@@ -199,14 +257,30 @@ class _GyroNoise(PublicModule):
         return walk * np.outer(signs, signs).astype(walk.dtype) + jnp.diag(white)
 
 
-def attitude(gyro_noise: Any, bias_noise: Any) -> Dynamics:
+def attitude(gyro_noise: Numbers, bias_noise: Numbers) -> Dynamics:
     """A quaternion and three gyro biases, turned by the gyro rates in `inputs`. Use `Quaternion(0)`.
-
-    The mean has seven elements and the covariance six.
 
     Args:
         gyro_noise: The spectral density of the rates' white noise (the angle random walk, squared).
         bias_noise: The spectral density of the biases' random walk.
+
+    Returns:
+        Dynamics whose mean has seven elements, and whose covariance has six.
+
+    Examples:
+        A quarter turn about z:
+
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> gyro = kx.models.attitude(gyro_noise=1e-5, bias_noise=1e-7)
+        >>> x = jnp.array([1.0, 0, 0, 0, 0, 0, 0])
+        >>> turned = gyro.f(x, kx.Step(dt=1.0, u=jnp.array([0, 0, jnp.pi / 2])))
+        >>> [round(v, 2) for v in turned[:4].tolist()]
+        [0.71, 0.0, 0.0, 0.71]
+
+    References:
+        Lefferts, Markley and Shuster (1982), Kalman filtering for spacecraft attitude estimation,
+        Journal of Guidance, Control, and Dynamics.
     """
     levels = as_level(gyro_noise, "gyro_noise", 3), as_level(bias_noise, "bias_noise", 3)
-    return Dynamics(_spin, _GyroNoise(*levels))
+    return Dynamics(turn_by_gyro, _GyroNoise(*levels))

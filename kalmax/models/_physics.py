@@ -1,13 +1,13 @@
-"""Models in continuous time. Those that make an `SDE` pass their other keywords, such as `rtol=`, to it."""
+"""Models in continuous time."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import as_floats, check_count, check_finite
+from .._base.arrays import Numbers, as_floats, check_count, check_finite
 from .._base.markers import AbstractMarker, is_marker, resolve
 from .._base.reprs import PublicModule
 from .._model.values import Step
@@ -23,17 +23,13 @@ def _constant(value: Any, name: str) -> Any:
     return constant
 
 
-def _on_last(size: int, count: int) -> np.ndarray:
-    return np.eye(size)[:, size - count :]
-
-
 class _Derived(AbstractMarker):
     """A matrix made from constants, some of which are marked; it is resolved along with them."""
 
     make: Any = eqx.field(static=True)
     dims: int = eqx.field(static=True)
 
-    kind = "derived"
+    _hidden: ClassVar[tuple[str, ...]] = ("raw", "make", "dims")
 
     @property
     def value(self) -> Array:
@@ -48,36 +44,62 @@ def _singer(time_constant: Array, dims: int) -> Array:
     return jnp.kron(jnp.eye(3, k=1) - jnp.diag(jnp.array([0, 0, 1])) / time_constant, jnp.eye(dims))
 
 
-def singer(noise: Any, time_constant: Any, *, dims: int = 2) -> LinearSDE:
+def singer(noise: Numbers, time_constant: Numbers, *, dims: int = 2) -> LinearSDE:
     """Positions, velocities, and accelerations that decay toward zero.
 
     Args:
         noise: The spectral density that drives the accelerations: `2 * variance / time_constant`.
         time_constant: How long a manoeuvre lasts.
+        dims: The number of axes.
+
+    Returns:
+        An equation of `3 * dims` elements.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> dynamics = kx.models.singer(0.1, time_constant=4.0, dims=1)
+        >>> print(dynamics.A[2, 2])
+        -0.25
+
+    References:
+        Singer (1970), Estimating optimal tracking filter performance for manned maneuvering
+        targets, IEEE Transactions on Aerospace and Electronic Systems.
     """
     density = as_level(noise, "noise", check_count(dims, "dims"))
     A = _matrix(_singer, as_level(time_constant, "time_constant"), dims)
-    return LinearSDE(A, density, noise_gain=_on_last(3 * dims, dims))
+    return LinearSDE(A, density, noise_gain=np.eye(3 * dims)[:, -dims:])
 
 
 def _hill(rate: Array, dims: int) -> Array:
-    pull, turn = (
-        np.diag([3.0, 0, -1])[:dims, :dims],
-        np.array([[0, 2.0, 0], [-2, 0, 0], [0, 0, 0]])[:dims, :dims],
-    )
+    pull = np.diag([3.0, 0, -1])[:dims, :dims]
+    turn = np.array([[0, 2.0, 0], [-2, 0, 0], [0, 0, 0]])[:dims, :dims]
     return jnp.block([[jnp.zeros((dims, dims)), jnp.eye(dims)], [rate**2 * pull, rate * turn]])
 
 
-def clohessy_wiltshire(mean_motion: Any, noise: Any = 0.0, *, dims: int = 2) -> LinearSDE:
+def clohessy_wiltshire(mean_motion: Numbers, noise: Numbers = 0.0, *, dims: int = 2) -> LinearSDE:
     """Positions and velocities relative to a circular orbit: radial, along it, and with `dims=3` across.
 
     Args:
         mean_motion: The orbit's angular rate.
         noise: The spectral density of the acceleration.
+        dims: The number of axes: 2 or 3.
+
+    Returns:
+        An equation of `2 * dims` elements.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> dynamics = kx.models.clohessy_wiltshire(mean_motion=1.0)
+        >>> print(dynamics.A[2])  # the radial acceleration
+        [3. 0. 0. 2.]
+
+    References:
+        Clohessy and Wiltshire (1960), Terminal guidance system for satellite rendezvous, Journal of
+        the Aerospace Sciences.
     """
     density = as_level(noise, "noise", check_count(dims, "dims", least=2, most=3))
     A = _matrix(_hill, _constant(mean_motion, "mean_motion"), dims)
-    return LinearSDE(A, density, noise_gain=_on_last(2 * dims, dims))
+    return LinearSDE(A, density, noise_gain=np.eye(2 * dims)[:, dims:])
 
 
 class _Gravity(PublicModule):
@@ -100,12 +122,12 @@ class _Gravity(PublicModule):
 
 
 def two_body(
-    noise: Any = 0.0,
+    noise: Numbers = 0.0,
     *,
-    mu: Any = 398600.4418,
-    j2: Any = None,
-    radius: Any = 6378.137,
-    spin: Any = None,
+    mu: Numbers = 398600.4418,
+    j2: Numbers | None = None,
+    radius: Numbers = 6378.137,
+    spin: Numbers | None = None,
     dims: int = 3,
     **options: Any,
 ) -> SDE:
@@ -117,13 +139,27 @@ def two_body(
         j2: The oblateness about the z axis, such as the Earth's 1.08262668e-3; it needs `dims=3`.
         radius: The equatorial radius, for `j2`.
         spin: The rate at which the axes turn about z, such as the Earth's 7.2921151467e-5.
+        dims: The number of axes: 2 or 3.
+        **options: Passed to `SDE`, such as `rtol=`.
+
+    Returns:
+        An equation of `2 * dims` elements.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> orbit = kx.models.two_body(mu=4.0, dims=2)
+        >>> round(float(orbit.drift(jnp.array([2.0, 0.0, 0.0, 1.0]), kx.Step())[2]), 3)  # -mu / r^2
+        -1.0
+
+    References:
+        Tapley, Schutz and Born (2004), Statistical Orbit Determination, Elsevier.
     """
-    density = as_level(
-        noise, "noise", check_count(dims, "dims", least=2 if j2 is None else 3, most=3)
-    )
+    dims = check_count(dims, "dims", least=2 if j2 is None else 3, most=3)
+    density = as_level(noise, "noise", dims)
     given = {"mu": mu, "j2": j2, "radius": radius, "spin": spin}
     drift = _Gravity(*(None if x is None else _constant(x, name) for name, x in given.items()))
-    return SDE(drift, density, noise_gain=_on_last(2 * dims, dims), **options)
+    return SDE(drift, density, noise_gain=np.eye(2 * dims)[:, dims:], **options)
 
 
 class _Fall(PublicModule):
@@ -137,24 +173,40 @@ class _Fall(PublicModule):
 
 
 def falling_body(
-    noise: Any = 0.0,
+    noise: Numbers = 0.0,
     *,
-    gravity: Any = 32.2,
-    air_density: Any = 3.4e-3,
-    scale_height: Any = 22000.0,
+    gravity: Numbers = 32.2,
+    air_density: Numbers = 3.4e-3,
+    scale_height: Numbers = 22000.0,
     **options: Any,
 ) -> SDE:
     """Height, upward velocity and ballistic coefficient in thinning air. The defaults are Gelb's, in feet.
 
     Args:
         noise: The spectral density on each element: one, or three.
+        gravity: The acceleration of free fall.
+        air_density: The density of the air at zero height.
+        scale_height: The height over which that falls by a factor of e.
+        **options: Passed to `SDE`, such as `rtol=`.
+
+    Returns:
+        An equation of three elements.
+
+    Examples:
+        At rest, there is no drag:
+
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> fall = kx.models.falling_body()
+        >>> round(float(fall.drift(jnp.array([1e5, 0.0, 2000.0]), kx.Step())[1]), 3)
+        -32.2
+
+    References:
+        Gelb (1974), Applied Optimal Estimation, MIT Press.
     """
     given = {"gravity": gravity, "air_density": air_density, "scale_height": scale_height}
-    return SDE(
-        _Fall(*(_constant(x, name) for name, x in given.items())),
-        as_level(noise, "noise", 3),
-        **options,
-    )
+    drift = _Fall(*(_constant(x, name) for name, x in given.items()))
+    return SDE(drift, as_level(noise, "noise", 3), **options)
 
 
 class _Spring(PublicModule):
@@ -169,7 +221,12 @@ class _Spring(PublicModule):
 
 
 def resonator(
-    noise: Any, frequency: Any, damping: Any = None, *, force: Any = 0.0, **options: Any
+    noise: Numbers,
+    frequency: Numbers,
+    damping: Numbers | None = None,
+    *,
+    force: Numbers = 0.0,
+    **options: Any,
 ) -> SDE:
     """`x'' + 2 damping frequency x' + frequency^2 x = force + w`, as a position and a velocity.
 
@@ -177,12 +234,20 @@ def resonator(
         noise: The spectral density of `w`.
         frequency: The natural frequency, in radians in unit time.
         damping: The damping ratio. If None, it is a third element of the state.
+        force: A constant force on unit mass.
+        **options: Passed to `SDE`, such as `rtol=`.
+
+    Returns:
+        An equation of two elements, or of three without `damping`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import kalmax as kx
+        >>> spring = kx.models.resonator(0.1, frequency=2.0, damping=0.25)
+        >>> print(spring.drift(jnp.array([1.0, 1.0]), kx.Step()))
+        [ 1. -5.]
     """
     known = None if damping is None else _constant(damping, "damping")
     drift = _Spring(_constant(frequency, "frequency"), known, _constant(force, "force"))
-    return SDE(
-        drift,
-        as_level(noise, "noise"),
-        noise_gain=np.eye(3 if known is None else 2)[:, 1:2],
-        **options,
-    )
+    gain = np.eye(3 if known is None else 2)[:, 1:2]
+    return SDE(drift, as_level(noise, "noise"), noise_gain=gain, **options)

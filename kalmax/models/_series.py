@@ -11,7 +11,7 @@ from jaxtyping import Array
 from scipy.linalg import block_diag
 from scipy.special import cosdg, sindg
 
-from .._base.arrays import check_count
+from .._base.arrays import Numbers, check_count
 from .._base.markers import is_marker, resolve
 from .._base.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
@@ -20,7 +20,7 @@ from .._jax.trees import is_traced
 from .._model.dynamics import LinearDynamics
 from .._model.model import Model
 from .._model.sensors import LinearSensor
-from .._model.values import Step
+from .._model.values import Covariance, Step
 from ._levels import as_level, each
 
 
@@ -33,18 +33,17 @@ class _SeasonNoise(PublicModule):
     _counts_rows: ClassVar[bool] = True  # So a run warns of uneven times.
 
     def __call__(self, step: Step) -> Array:
-        return jnp.concatenate(
-            [each(self.level, 1), each(self.slope, 1), each(self.season, self.size)]
-        )
+        levels = each(self.level, 1), each(self.slope, 1), each(self.season, self.size)
+        return jnp.concatenate(levels)
 
 
 def trend_and_season(
     period: float,
     *,
-    level: Any,
-    slope: Any,
-    season: Any,
-    noise: Any,
+    level: Numbers,
+    slope: Numbers,
+    season: Numbers,
+    noise: Covariance,
     harmonics: int = 2,
     prior: AbstractBelief | None = None,
 ) -> Model:
@@ -61,6 +60,19 @@ def trend_and_season(
         noise: The variance of a reading.
         harmonics: The number of frequencies in the season, at most half the period.
         prior: By default flat, which needs the information form.
+
+    Returns:
+        The model, with a sensor of one element.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> monthly = kx.models.trend_and_season(12, level=0.1, slope=1e-4, season=0.01, noise=1.0)
+        >>> monthly.prior.mean.shape  # a level, a slope, and two harmonics
+        (6,)
+
+    References:
+        Harvey (1989), Forecasting, Structural Time Series Models and the Kalman Filter, Cambridge
+        University Press.
     """
     if isinstance(period, datetime.timedelta | np.timedelta64):
         raise TypeError("period counts rows, so divide this duration by the time between them.")
@@ -76,9 +88,8 @@ def trend_and_season(
     H = np.concatenate([np.eye(1, len(block)) for block in blocks], axis=1)
     levels = as_level(level, "level"), as_level(slope, "slope"), as_level(season, "season")
     dynamics = LinearDynamics(F, _SeasonNoise(*levels, len(F) - 2))
-    return Model(
-        Information.flat(len(F)) if prior is None else prior, dynamics, LinearSensor(H, noise)
-    )
+    prior = Information.flat(len(F)) if prior is None else prior
+    return Model(prior, dynamics, LinearSensor(H, noise))
 
 
 class _Decay(PublicModule):
@@ -96,11 +107,28 @@ class _Renewal(_Decay):
         return -each(self.variance, self.size) * jnp.expm1(-rate * step.dt)
 
 
-def gauss_markov(variance: Any, time_constant: Any, *, size: int = 1) -> LinearDynamics:
+def gauss_markov(variance: Numbers, time_constant: Numbers, *, size: int = 1) -> LinearDynamics:
     """Noise of a steady `variance`, with correlation `exp(-dt / time_constant)`; exact for any step.
 
-    It suits `add_shaping_filter`. The time constant may be one for all elements or one for each; to
-    learn it, build the model inside a function and give `fit` its `params`.
+    It suits `add_shaping_filter`.
+
+    Args:
+        variance: One for all elements, or one for each.
+        time_constant: Likewise. To learn it, build the model inside a function and give `fit` its
+            `params`.
+        size: The number of elements.
+
+    Returns:
+        Dynamics of `size` elements.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> drift = kx.models.gauss_markov(variance=4.0, time_constant=30.0)
+        >>> round(drift.F(kx.Step(dt=30.0)).item(), 3)  # 1 / e
+        0.368
+
+    References:
+        Gelb (1974), Applied Optimal Estimation, MIT Press.
     """
     levels = as_level(variance, "variance", size), as_level(time_constant, "time_constant", size)
     if not is_traced(constants := resolve(levels[1])) and not np.all(np.asarray(constants) > 0):
@@ -118,7 +146,20 @@ def _record(name: str) -> np.ndarray:
 def mauna_loa_co2() -> tuple[np.ndarray, np.ndarray]:
     """The dates and weekly CO2 readings, in ppm, at Mauna Loa from 1958 to 2001, with NaN at gaps.
 
-    Keeling and Whorf (2004), public domain.
+    The record is in the public domain.
+
+    Returns:
+        The dates, as `datetime64`, and the readings.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> dates, ppm = kx.models.mauna_loa_co2()
+        >>> print(dates[0], ppm[0])
+        1958-03-29 316.1
+
+    References:
+        Keeling and Whorf (2004), Atmospheric CO2 concentrations derived from flask air samples at
+        sites in the SIO network, Trends: A Compendium of Data on Global Change.
     """
     ppm = _record("co2.txt")
     return np.datetime64("1958-03-29") + 7 * np.arange(len(ppm)), ppm
@@ -127,7 +168,20 @@ def mauna_loa_co2() -> tuple[np.ndarray, np.ndarray]:
 def nile() -> tuple[np.ndarray, np.ndarray]:
     """The years and yearly flows of the Nile at Aswan, in 1e8 cubic metres, from 1871 to 1970.
 
-    Cobb (1978), public domain.
+    The record is in the public domain.
+
+    Returns:
+        The years and the flows.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> years, flows = kx.models.nile()
+        >>> print(years[0], flows[0], len(flows))
+        1871 1120.0 100
+
+    References:
+        Cobb (1978), The problem of the Nile: conditional solution to a changepoint problem,
+        Biometrika.
     """
     flows = _record("nile.txt")
     return 1871 + np.arange(len(flows)), flows
