@@ -12,7 +12,8 @@ from ._analysis.innovations import InnovationTests, Rejections, innovation_tests
 from ._analysis.observability import Observability, observability
 from ._analysis.steady_state import SteadyState, stationary_prior, steady_state
 from ._analysis.transition_matrix import Transition, transition_matrix
-from ._base.spaces import AbstractSpace, Angles, Product, Quaternion
+from ._base.quaternions import Quaternion
+from ._base.spaces import AbstractSpace, Angles, Product
 from ._base.status import NumericalError, Status
 from ._config import configure
 from ._data.merge import Merged, merge
@@ -51,7 +52,7 @@ from ._kalman.rules.sigma_points import AbstractSigmaPointRule
 from ._least_squares.batch import BatchEstimate, batch_estimate
 from ._least_squares.linear import RecursiveLeastSquares, least_squares, recursive_least_squares
 from ._least_squares.nonlinear import NonlinearLeastSquares, nonlinear_least_squares
-from ._least_squares.problem import LeastSquares
+from ._least_squares.results import LeastSquares
 from ._mixture.gaussian_sum import MixtureFilter
 from ._mixture.imm import IMM
 from ._model.dynamics import AbstractDynamics, Dynamics, LinearDynamics

@@ -113,7 +113,7 @@ def as_key(key: Any) -> Array:
     raise TypeError(f"key must be one random key, such as jax.random.key(0); got {key!r:.80}.")
 
 
-def as_setting(value: Any) -> float:
+def as_setting(value: float) -> float:
     """A plain number that is compiled into a method."""
     if is_traced(value) or np.ndim(value) or isinstance(value, str) or not np.isfinite(value):
         raise TypeError(f"A method's settings must be finite, concrete numbers; got {value!r}.")
@@ -129,9 +129,13 @@ def as_fraction(value: float, name: str) -> float:
     return float(value)
 
 
-def as_count(name: str, least: int = 1, most: int | None = None) -> Callable[[Any], int]:
+def as_count(name: str, least: int = 1, most: int | None = None) -> Callable[[int], int]:
     """A field's converter to a Python integer, which cannot overflow as NumPy's can."""
-    return lambda value: check_count(value, name, least, most)
+
+    def convert(value: int) -> int:
+        return check_count(value, name, least, most)
+
+    return convert
 
 
 def check_count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:

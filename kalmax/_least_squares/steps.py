@@ -122,13 +122,17 @@ class LevenbergMarquardt(LineSearch):
         """Nielsen's rule, by the gain ratio: how well the linearised cost foretold the real one."""
         damping, growth, scales = memory
         moved = matmul(trial.z - point.z, point.L)
-        ratio = (point.cost - trial.cost) / matmul(moved, 2 * point.c - moved)
+        expected = matmul(moved, 2 * point.c - moved)
+        ratio = (point.cost - trial.cost) / expected
         ratio = jnp.where(point.decrement > point.resolution, jnp.clip(ratio, 0, 1), 1)
         factor = jnp.where(accepted, jnp.maximum(1 / 3, 1 - (2 * ratio - 1) ** 3), growth)
+        # A step that damping has cut down to round-off says nothing, and more damping would stall.
+        timid = (expected < 100 * point.resolution) & (2 * expected < point.decrement)
+        factor = jnp.where(timid, 1 / 3, factor)
         if self.scaled:
             scales = jnp.where(accepted, jnp.maximum(scales, self._scales(trial)), scales)
         damping = jnp.maximum(damping * factor, jnp.finfo(damping.dtype).tiny ** 0.5)
-        return damping, jnp.where(accepted, 2, 2 * growth), scales
+        return damping, jnp.where(accepted | timid, 2, 2 * growth), scales
 
 
 SOLVERS = {

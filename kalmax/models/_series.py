@@ -30,7 +30,7 @@ class _SeasonNoise(PublicModule):
     season: Any
     size: int = eqx.field(static=True)
 
-    _counts_rows: ClassVar[bool] = True  # So a run warns of uneven times.
+    counts_rows: ClassVar[bool] = True  # So a run warns of uneven times.
 
     def __call__(self, step: Step) -> Array:
         levels = each(self.level, 1), each(self.slope, 1), each(self.season, self.size)
