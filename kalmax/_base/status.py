@@ -12,12 +12,18 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._jax.trees import Tree, is_traced
-from .._jax.trials import on_trial
 from .causes import Cause
 from .reprs import PublicModule
 
 Code = Int[Array, ""] | int
 """A `Cause`, or 0. A plain 0 says that a step cannot fail, and costs nothing."""
+
+
+on_trial = jax.make_user_context(False)
+"""Within `on_trial(True)`, a verb that fails gives NaN and does not raise.
+
+JAX keys its traces on it, so a user's own `jit` sees it too.
+"""
 
 
 class NumericalError(RuntimeError):

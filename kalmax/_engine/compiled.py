@@ -44,11 +44,9 @@ def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         variable.reset(before)
 
 
-@contextlib.contextmanager
-def reading_once() -> Iterator[None]:
+def reading_once() -> contextlib.AbstractContextManager[None]:
     """Within this, the user's functions are taken not to change. It is for a verb that loops."""
-    with _setting(_readings, {}):
-        yield
+    return _setting(_readings, {} if _readings.get() is None else _readings.get())
 
 
 def raising(throw: bool) -> contextlib.AbstractContextManager[None]:
@@ -90,6 +88,10 @@ def _packed(result: Any) -> tuple[list[Any], _Static]:
     return arrays, _Static(skeleton, holds_stand_ins(result))
 
 
+def _unpacked(packed: tuple[list[Any], _Static]) -> Any:
+    return packed[1].value.filled(packed[0])
+
+
 class _Reader:
     """Traces the calls of a plan, unless the functions are sure to be as they were the last time."""
 
@@ -98,8 +100,7 @@ class _Reader:
 
     def read(self, functions: Functions) -> tuple[_Static, list[Any]]:
         """The programs, and their numbers."""
-        readings = _readings.get()
-        if readings is None:
+        if (readings := _readings.get()) is None:
             return self._read(functions)
         if (key := (self, functions.identity)) not in readings:
             readings[key] = self._read(functions)
@@ -123,9 +124,7 @@ class _Core:
 
         def run_sparing(skeleton: Skeleton, programs: Any, *operands: Any) -> Any:
             bound = functools.partial(self.run, skeleton, programs)
-            return without_failed_members(
-                bound, lambda result: result[1].value.filled(result[0]), *operands
-            )
+            return without_failed_members(bound, _unpacked, *operands)
 
         run.__name__ = run_sparing.__name__ = function.__name__
         self.function = function
@@ -137,18 +136,15 @@ class _Core:
     def __call__(self, tree: Any) -> Any:
         skeleton, arrays = split(tree)
         if (mesh := explicit_mesh(arrays)) is not None:
-            arrays, result = automatically(
-                lambda x: _packed(self(skeleton.filled(x))), arrays, mesh
-            )
-            return result.value.filled(arrays)
+            packed = automatically(lambda x: _packed(self(skeleton.filled(x))), arrays, mesh)
+            return _unpacked(packed)
         if skeleton not in self.plain:
             if holds_stand_ins(tree) or jax.config.jax_disable_jit:  # pyright: ignore
                 return self._uncached(skeleton, arrays)
             if (functions := Functions(tree)).originals:
                 return self._with_functions(functions)
             _remember(self.plain, skeleton, True)
-        arrays, result = self._run(skeleton, None, arrays, [])
-        return result.value.filled(arrays)
+        return _unpacked(self._run(skeleton, None, arrays, []))
 
     def _apply(self, outline: Any, scope: Any) -> Any:
         arguments, keywords = moved(outline, None, scope)
@@ -160,8 +156,7 @@ class _Core:
         return (self.run_sparing if spare else self.run)(skeleton, programs, arrays, numbers)
 
     def _uncached(self, skeleton: Skeleton, arrays: list[Any]) -> Any:
-        arrays, result = jax.jit(lambda x: _packed(self._apply(skeleton.filled(x), None)))(arrays)
-        return result.value.filled(arrays)
+        return _unpacked(jax.jit(lambda x: _packed(self._apply(skeleton.filled(x), None)))(arrays))
 
     def _with_functions(self, functions: Functions) -> Any:
         skeleton, arrays = split(functions.outline)

@@ -37,11 +37,8 @@ def on_each_device(
         result = work(jax.lax.axis_index(_AXIS), eqx.combine(arrays, static))
         return jax.lax.all_gather(result, _AXIS)
 
-    everywhere = PartitionSpec()
-    mapped = jax.shard_map(
-        local, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-    )
-    return mapped(arrays)
+    whole = PartitionSpec()
+    return jax.shard_map(local, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)(arrays)
 
 
 def local_copy(tree: PyTree, mesh: Mesh | None) -> PyTree:

@@ -72,9 +72,8 @@ def predict_into(row: RowModel, belief: Any) -> tuple[Any, Code]:
         moved, code = row.algorithm.predict(belief, row)
         return moved, jnp.asarray(code, jnp.int32)
 
-    return (
-        move() if row.moved is True else lax.cond(row.moved, move, lambda: (belief, jnp.int32(0)))
-    )
+    still = belief, jnp.int32(0)
+    return move() if row.moved is True else lax.cond(row.moved, move, lambda: still)
 
 
 class AbstractAlgorithm(abc.ABC):

@@ -45,19 +45,10 @@ class RowModel(NamedTuple):
 
     def readings(self, x: Float[Array, " size"]) -> dict[str, Reading]:
         """Each sensor at the state `x`, with what it read."""
-        model = self.model
+        model, at = self.model, (self.step, x, self.space, self.gaps)
         return {
-            name: reading_at(
-                sensor,
-                sensor_label(model, name),
-                self.ys[name],
-                self.step,
-                x,
-                self.space,
-                self.gaps,
-            )
+            name: reading_at(sensor, sensor_label(model, name), self.ys[name], *at)
             for name, sensor in sensors_of(model).items()
-            if name in self.ys
         }
 
     def subkey(self, purpose: int) -> PRNGKeyArray | None:
@@ -96,6 +87,5 @@ def innovation_report(
 ) -> InnovationReport:
     """A reading against its prediction, and the elements that pass its sensor's gate."""
     used = passes_gate(reading.sensor.gate, residual, S.limit_variances(), nis, reading.mask)
-    return InnovationReport(
-        jnp.where(reading.mask, residual, jnp.nan), stored_innovation_cov(S), nis, used
-    )
+    innovation = jnp.where(reading.mask, residual, jnp.nan)
+    return InnovationReport(innovation, stored_innovation_cov(S), nis, used)

@@ -113,28 +113,24 @@ def check_length(array: AnyArray, length: int, name: str) -> None:
 
 def _is_array_like(node: Any) -> bool:
     """A list of numbers is one array. Tuples, dicts and lists of arrays are pytrees."""
-    if not isinstance(node, list):
-        return False
-    return all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
+    return isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
 
 
 def as_inputs(inputs: Any) -> PyTree:
     """A pytree of arrays. Integers stay integers, since they may be indices."""
 
     def convert(leaf: Any) -> AnyArray:
-        return as_signed(
-            leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, "inputs"), "inputs"
-        )
+        array = leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, "inputs")
+        return as_signed(array, "inputs")
 
     return jax.tree.map(convert, inputs, is_leaf=_is_array_like)
 
 
 def as_readings(model: Model, ys: Any, missing: bool) -> dict[str, AnyArray]:
     """Each sensor's `(T, size)` array, checked."""
+    sensors = sensors_of(model)
     readings = {
-        name: as_stream(
-            given, sensors_of(model)[name].space, entry_label(model, "ys", name), missing
-        )
+        name: as_stream(given, sensors[name].space, entry_label(model, "ys", name), missing)
         for name, given in by_sensor(model, ys, "ys").items()
     }
     if len({len(array) for array in readings.values()}) > 1:

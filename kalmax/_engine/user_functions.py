@@ -17,8 +17,8 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._base.markers import is_marker
+from .._base.status import on_trial
 from .._jax.programs import Program, token
-from .._jax.trials import on_trial
 from .._model.values import is_per_row
 
 _ARRAYS = jax.Array, np.ndarray, np.generic

@@ -34,7 +34,7 @@ from .sequences import Sequences, as_sequences
 from .unbounded import is_unbounded
 
 
-@nan_allowed
+@nan_allowed()
 def fit(
     model: Model | Callable[[PyTree], Model],
     ys: Readings,

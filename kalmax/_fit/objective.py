@@ -13,11 +13,10 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.causes import Cause
 from .._base.markers import resolve
-from .._base.status import Status, fail_unless, with_failure
+from .._base.status import Status, fail_unless, on_trial, with_failure
 from .._engine.compiled import compiled
 from .._engine.devices import device_count, local_copy, on_each_device
 from .._jax.trees import replaced, take
-from .._jax.trials import on_trial
 from .._model.model import Model, as_given, check_model, sensors_of
 from .losses import DENSITIES, sequence_loss
 from .sequences import Sequences

@@ -109,7 +109,7 @@ def _transform(
     check_point_size(target, size, "The result of f")
     no_noise = LazyCovariance.of(jnp.zeros(tangent_size(target, size), x.dtype))
     noisy = NoisyFunction(function, None, no_noise, size, source, target)
-    value, slope, residual = rule.linearize(noisy, x, P, key)
+    value, slope, residual = rule.keyed(key).linearize(noisy, x, P)
     cov = symmetrise((P.mapped(slope) + residual).matrix())
     code = first_failure(
         fail_unless(is_valid(belief) & all_finite(P.limit_variances()), Cause.PRIOR),

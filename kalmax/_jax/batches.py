@@ -9,10 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jaxtyping import Array, PyTree
 
+from .primitives import identity_primitive
 from .tangents import pushed_forward
 
 Result = TypeVar("Result")
@@ -33,15 +33,6 @@ def with_derivative_of(
         return batched_first(result, primals), change
 
     return function
-
-
-@jax.custom_jvp
-def with_tangent_of(plain: Array, quick: Array) -> Array:
-    """The same for two arrays of equal value. Without a derivative, `plain` is never computed."""
-    return quick
-
-
-with_tangent_of.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
 def in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], Result]:
@@ -110,9 +101,6 @@ def _batch(operands: Any, axes: Any) -> tuple[Array, int]:
     return _first.bind(moved, *operands[1:]), 0
 
 
-_first = Primitive("batched_first")
-_first.def_impl(lambda x, *anchors: x)
-_first.def_abstract_eval(lambda x, *anchors: x)
-mlir.register_lowering(_first, lambda context, x, *anchors: [x])
-batching.primitive_batchers[_first] = _batch
+_first = identity_primitive("batched_first", lambda x, *anchors: x)
+batching.primitive_batchers[_first] = _batch  # It spares broadcasting the anchors.
 ad.primitive_jvps[_first] = lambda primals, tangents: (_first.bind(*primals), tangents[0])

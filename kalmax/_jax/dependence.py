@@ -13,15 +13,8 @@ from jaxtyping import PyTree
 Result = TypeVar("Result")
 
 # The primitives that call a jaxpr once, on their own operands, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call",
-}
+_CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr") | {"custom_vmap_call": "call"}
+_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 
 
 def with_dependence(function: Callable[[Any], Result], argument: PyTree) -> tuple[Result, Result]:

@@ -65,12 +65,8 @@ def applied(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
     """One equation's results, for other operands."""
     names: list[Any] = [Var(atom.aval) for atom in equation.invars]
     results = [Var(atom.aval) for atom in equation.outvars]
-    alone = _EMPTY.replace(
-        invars=names,
-        outvars=results,
-        eqns=[equation.replace(invars=names, outvars=results)],
-        effects=equation.effects,
-    )
+    only = equation.replace(invars=names, outvars=results)
+    alone = _EMPTY.replace(invars=names, outvars=results, eqns=[only], effects=equation.effects)
     return jaxpr_as_fun(ClosedJaxpr(alone, []))(*operands)
 
 

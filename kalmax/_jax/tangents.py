@@ -16,8 +16,11 @@ from jax.extend.core.primitives import custom_lin_p
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import PyTree
 
+from .primitives import identity_primitive
+from .trees import is_traced
 
-def refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
+
+def _refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
     raise TypeError(
         "A custom_vjp, and by default a differential equation, is differentiated in reverse mode "
         "only. For jacfwd or jvp, give SDE, kalman_bucy or riccati adjoint=diffrax.ForwardMode(); "
@@ -76,7 +79,26 @@ def _batch(operands: Any, axes: Any, pull: Any, count: int, kinds: Any) -> tuple
 _tangent = Primitive("tangent_by_pullback")
 _tangent.multiple_results = True
 _tangent.def_abstract_eval(lambda *_, kinds, **__: list(kinds))
-_tangent.def_impl(refuse_forward_mode)
-mlir.register_lowering(_tangent, refuse_forward_mode)
+_tangent.def_impl(_refuse_forward_mode)
+mlir.register_lowering(_tangent, _refuse_forward_mode)
 batching.primitive_batchers[_tangent] = _batch
-ad.primitive_jvps[_tangent], ad.primitive_transposes[_tangent] = refuse_forward_mode, _transpose
+ad.primitive_jvps[_tangent], ad.primitive_transposes[_tangent] = _refuse_forward_mode, _transpose
+
+
+def reverse_only(tree: PyTree) -> PyTree:
+    """An identity that refuses forward mode, with a remedy that JAX's own refusal lacks."""
+    return jax.tree.map(
+        lambda x: _guard.bind(x) if is_traced(x) and eqx.is_inexact_array(x) else x, tree
+    )
+
+
+# Reverse mode transposes the guard's tangent away. Only forward mode ever runs it.
+_guard = identity_primitive("reverse_only", lambda x: x)
+_refusal = Primitive("reverse_only_tangent")
+_refusal.def_abstract_eval(lambda x: x)
+_refusal.def_impl(_refuse_forward_mode)
+mlir.register_lowering(_refusal, _refuse_forward_mode)
+batching.primitive_batchers[_refusal] = _refuse_forward_mode
+ad.deflinear2(_refusal, lambda cotangent, _: [cotangent])
+ad.defjvp(_guard, lambda tangent, _: _refusal.bind(tangent))
+batching.defvectorized(_guard)

@@ -54,7 +54,7 @@ def linearize_readings(
     if (present := readings.present) is not None and function.slope is None:
         # At a gap the sensor may be singular; zero times its infinite slope must not reach the state.
         mean, P = tree_where(present.any(), (mean, P), lax.stop_gradient((mean, P)))
-    value, H, R = rule.linearize(function, mean, P, row.subkey(1))
+    value, H, R = rule.keyed(row.subkey(1)).linearize(function, mean, P)
     values = jnp.split(value, np.cumsum([len(each.y) for each in readings.values()])[:-1])
     residual = jnp.concatenate(list(map(Reading.residual, readings.values(), values)))
     if about is not predicted:
@@ -84,7 +84,7 @@ def predicted_readings(
         C = cross_cov_at(row.model, row.step, belief.mean, functions.values())
     moments, codes = {}, []
     for name, function in functions.items():
-        value, H, R = rule.linearize(function, belief.mean, P, row.subkey(1))
+        value, H, R = rule.keyed(row.subkey(1)).linearize(function, belief.mean, P)
         S = (P.mapped(H) + R).limit()
         if C is not None:
             shared, C = matmul(H, C[:, : len(H)]), C[:, len(H) :]

@@ -1,7 +1,5 @@
 """Dynamics and sensors to first order at one point, for batch estimation and analysis."""
 
-import functools
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -16,7 +14,7 @@ from .._model.noisy_function import Linearization, NoisyFunction, stacked
 from .._model.values import Step
 from .rules.taylor import FirstOrder
 
-first_order = functools.partial(FirstOrder().linearize, key=None)
+first_order = FirstOrder().linearize
 
 
 def _exact(space: AbstractSpace, x: Array) -> LazyCovariance:

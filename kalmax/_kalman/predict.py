@@ -8,7 +8,6 @@ The rule decides what `F` and `Q` are: for the EKF, the Jacobian and the process
 how `P-` is computed and stored. Sums and differences of states are those of the model's space.
 """
 
-import functools
 import math
 from typing import Any, cast
 
@@ -33,21 +32,20 @@ def predict(
     The dynamics are linearised under the belief `about`, if that is given. Without `need_slope`, the
     transition may come without its `F`.
     """
-    rule, form, dynamics, space = kalman.rule, kalman.form, row.model.dynamics, row.space
+    rule, form = kalman.rule.keyed(row.subkey(0)), kalman.form
+    dynamics, space = row.model.dynamics, row.space
     belief = kalman.anchored(row.model, belief)
     point, P = belief if about is None else about, lazy_cov(belief)
 
     # 1. Linearise. Sigma points give P- directly, and their F would cost an inverse.
-    direct = not need_slope and can_skip_slope(kalman, belief, row)
+    direct, P_direct = not need_slope and can_skip_slope(kalman, belief, row), None
     if direct:
         function = row.dynamics(belief.mean)
-        (value, F, Q), P_direct = rule.propagate(function, belief.mean, P, row.subkey(0))
+        (value, F, Q), P_direct = rule.propagate(function, belief.mean, P)
         code = function.code
     else:
-        linearize, P_direct = functools.partial(rule.linearize, key=row.subkey(0)), None
-        (value, F, Q), code = linearized_transition(
-            dynamics, linearize, point.mean, lazy_cov(point), row.step, space
-        )
+        under = point.mean, lazy_cov(point), row.step, space
+        (value, F, Q), code = linearized_transition(dynamics, rule.linearize, *under)
     if not dynamics.linear:
         code = first_failure(code, rule.fault(point.mean, lazy_cov(point)))
 

@@ -63,11 +63,8 @@ class Frame(NamedTuple):
         return space.add(self.anchor, matmul(self.axes, at))
 
     def covariance(self, belief: Coordinates) -> LazyCovariance:
-        cov = (
-            LazyCovariance.of_columns(belief.factor)
-            .with_unbounded(belief.unknown)
-            .mapped(self.axes)
-        )
+        cov = LazyCovariance.of_columns(belief.factor)
+        cov = cov.with_unbounded(belief.unknown).mapped(self.axes)
         if self.reached is None or cov.unbounded is None:
             return cov
         return cov.with_unbounded(within(self.reached, cov.unbounded))
@@ -92,10 +89,8 @@ class SquareRootStep(NamedTuple):
             (anchor, axes, _), n = self.after, len(self.floor)
             added = space.subtract(anchor, self.predicted) + matmul(axes, later)
             true = space.subtract(self.after.point(space, later), self.predicted)
-            missed = matmul(
-                invert_lower(axes[:, :n]), jnp.where(curved_elements(space, n), true - added, 0)
-            )
-            later += jnp.pad(missed, (0, len(later) - n))
+            missed = jnp.where(curved_elements(space, n), true - added, 0)
+            later += jnp.pad(matmul(invert_lower(axes[:, :n]), missed), (0, len(later) - n))
         return self.offset + matmul(self.gain, later)
 
     def smooth(
@@ -107,10 +102,8 @@ class SquareRootStep(NamedTuple):
         factor = triangularise(jnp.concatenate([carried, self.noise], axis=1))
         earlier = Coordinates(self.mean(space, later.mean), factor, unknown)
         cross = matmul(matmul(self.after.axes, later.factor), matmul(self.before.axes, carried).T)
-        left, right = (
-            self.after.covariance(later).unbounded,
-            self.before.covariance(earlier).unbounded,
-        )
+        left = self.after.covariance(later).unbounded
+        right = self.before.covariance(earlier).unbounded
         if left is not None and right is not None:
             cross = with_infinities(cross, left, right)
         return earlier, cross
@@ -202,18 +195,16 @@ class SquareRootSmoother(AbstractSmoother):
         floor = jnp.max(steps.floor[min(1, len(wide) - 1) :], axis=0)  # Row 0 may add no noise.
         errors = (2 * float(jnp.finfo(wide.dtype).eps) / LOST) ** 2 * wide
         lost = jnp.any(errors > narrow + narrow[-1] + floor, axis=1)
-        return with_failure(
-            result.filtered.status, fail_unless(~lost.any(), Cause.ROUND_OFF), jnp.argmax(lost)
-        )
+        code = fail_unless(~lost.any(), Cause.ROUND_OFF)
+        return with_failure(result.filtered.status, code, jnp.argmax(lost))
 
     def carried(self, filtered: FilterResult, steps: SquareRootStep) -> Coordinates:
         return steps.filtered
 
     def belief(self, step: SquareRootStep, carried: Coordinates, earlier: bool = False) -> Any:
         frame = step.before if earlier else step.after
-        return self.kalman.form.pack(
-            frame.point(self.space, carried.mean), frame.covariance(carried)
-        )
+        mean = frame.point(self.space, carried.mean)
+        return self.kalman.form.pack(mean, frame.covariance(carried))
 
     def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: SquareRootStep) -> Array:
         mean, factor, _ = take(steps.filtered, -1)
@@ -226,7 +217,6 @@ def _stacked(readings: list[LinearizedMeasurement]) -> LinearizedMeasurement:
     if len(readings) == 1:
         return readings[0]
     H, noises, residuals, _ = zip(*readings, strict=True)
-    stack = LinearizedMeasurement(
-        jnp.concatenate(H), LazyCovariance.stack(noises), jnp.concatenate(residuals)
-    )
-    return stack.masked(jnp.any(stack.H != 0, axis=1) | (stack.noise.variances() > 0))  # the silent
+    H, R = jnp.concatenate(H), LazyCovariance.stack(noises)
+    stack = LinearizedMeasurement(H, R, jnp.concatenate(residuals))
+    return stack.masked(jnp.any(H != 0, axis=1) | (R.variances() > 0))  # the silent

@@ -15,7 +15,7 @@ from .._engine.row import InnovationReport, RowModel, UpdateResult, stored_innov
 from .._engine.run import Run
 from .._jax.fusion import materialize
 from .._jax.loops import in_any_member
-from .._jax.trees import tree_full, tree_where
+from .._jax.trees import tree_full
 from .._linalg import diagonal, log_diagonal, matmul, round_off
 from .._model.dynamics import LinearDynamics
 from .._model.sensors import LinearSensor
@@ -67,9 +67,8 @@ class SteadyGainStepper(KalmanStepper):
     """
 
     def start(self, run: Run, belief: Any) -> _State:
-        ((_, H, R),) = [
-            seen_from(f, belief.mean) for f in run.first_row().sensors(belief.mean).values()
-        ]
+        (sensor,) = run.first_row().sensors(belief.mean).values()
+        _, H, R = seen_from(sensor, belief.mean)
         S = tree_full(stored_innovation_cov(lazy_cov(belief).mapped(H) + R), 0)
         K, W, constant = (jnp.zeros(shape, H.dtype) for shape in (H.T.shape, (len(H), len(H)), ()))
         rest = belief.cov, jnp.int32(0), RoundOff.of(belief)
@@ -96,9 +95,8 @@ class SteadyGainStepper(KalmanStepper):
             K, W, _ = kalman_gain(predicted.cov, materialize(H), materialize(R.matrix()))
             constant = log_diagonal(W) - len(y) * math.log(2 * math.pi) / 2
             same = _unchanged(belief.cov, state.anchor) & row.moved & (not row.gaps or used.all())
-            anchor, calm = tree_where(
-                same, (state.anchor, state.calm + 1), (belief.cov, jnp.int32(0))
-            )
+            anchor = jnp.where(same, state.anchor, belief.cov)
+            calm = jnp.where(same, state.calm + 1, jnp.int32(0))
             found = innovation, nis, used, result.log_likelihood, result.code
             return _State(belief, predicted, S, K, W, constant, anchor, calm, round_off), found
 

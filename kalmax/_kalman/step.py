@@ -44,9 +44,8 @@ def kalman_step(
         return predict_if_moved(kalman, belief, row, before)[1].slope
 
     F, beliefs = slope if move.slope is None else move.slope, (belief, predicted, result.belief)
-    round_off, lost = round_off.after(
-        kalman, beliefs, F, move.noise.variances(), readings, row.index
-    )
+    added = move.noise.variances()
+    round_off, lost = round_off.after(kalman, beliefs, F, added, readings, row.index)
     result = result._replace(code=first_failure(code, result.code, lost))
     return KalmanStep(predicted, move, readings, result, round_off)
 

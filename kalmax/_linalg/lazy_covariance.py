@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -128,10 +129,8 @@ class LazyCovariance(eqx.Module):
     def __add__(self, other: "LazyCovariance | None") -> "LazyCovariance":
         if other is None:
             return self
-        negative = _join(self.negative, other.negative)
-        return LazyCovariance(
-            self.terms + other.terms, negative, _join(self.unbounded, other.unbounded)
-        )
+        rest = _join(self.negative, other.negative), _join(self.unbounded, other.unbounded)
+        return LazyCovariance(self.terms + other.terms, *rest)
 
     def minus(self, columns: Float[Array, "n k"]) -> "LazyCovariance":
         return LazyCovariance(self.terms, _join(self.negative, columns), self.unbounded)
@@ -232,12 +231,8 @@ class LazyCovariance(eqx.Module):
         return jnp.where(jnp.any(self.unbounded != 0, axis=1), jnp.inf, self.variances())
 
     def _with_rows(self, edit: Callable[[Array], Array]) -> "LazyCovariance":
-        negative, unbounded = (
-            None if part is None else edit(part) for part in (self.negative, self.unbounded)
-        )
-        return LazyCovariance(
-            tuple(term.with_rows(edit) for term in self.terms), negative, unbounded
-        )
+        rest = jax.tree.map(edit, (self.negative, self.unbounded))
+        return LazyCovariance(tuple(term.with_rows(edit) for term in self.terms), *rest)
 
 
 def with_infinities(

@@ -15,7 +15,7 @@ from .._base.arrays import as_count, check_type
 from .._base.causes import Cause
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.fusion import materialize
-from .._jax.reverse_only import reverse_only
+from .._jax.tangents import reverse_only
 from .._jax.trees import closure_convert, is_traced, take
 from .._linalg import all_finite, diagonal, outer, symmetrise
 from .._model.values import Step

@@ -1,7 +1,7 @@
 """What every rule shares: spaces, augmentation by noise, and the exact answer for affine functions."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._base.causes import Cause
 from ..._base.spaces import angle_indices, is_flat, shifted, tangent_size
 from ..._base.status import Code, fail_unless
-from ..._jax.batches import with_tangent_of
 from ..._jax.fusion import materialize
 from ..._jax.loops import in_any_member
+from ..._jax.primitives import with_value
 from ..._jax.traces import leading_elements
 from ..._linalg import LazyCovariance, diagonal, invert_lower, matmul, total
 from ..._model.noisy_function import Linearization, NoisyFunction
@@ -39,10 +39,12 @@ class AbstractRule(abc.ABC):
     """Whether it gives the same fit when the elements that the function ignores are left out."""
 
     @abc.abstractmethod
-    def regress(
-        self, function: TangentFunction, cov: LazyCovariance, key: PRNGKeyArray | None
-    ) -> Regression:
+    def regress(self, function: TangentFunction, cov: LazyCovariance) -> Regression:
         """Fit the function under a zero-mean Gaussian."""
+
+    def keyed(self, key: PRNGKeyArray | None) -> Self:
+        """The rule with the key for its points, if they are random."""
+        return self
 
     def magnification(self, n: int) -> float:
         """How many times its weights magnify the round-off in a point of `n` dimensions."""
@@ -57,14 +59,12 @@ class AbstractRule(abc.ABC):
         error = factor * float(jnp.finfo(point.dtype).eps) * size
         return fail_unless(~jnp.any((variances > 0) & (error**2 > variances)), Cause.CROWDED)
 
-    def linearize(
-        self, function: NoisyFunction, mean: Array, cov: LazyCovariance, key: PRNGKeyArray | None
-    ) -> Linearization:
+    def linearize(self, function: NoisyFunction, mean: Array, cov: LazyCovariance) -> Linearization:
         """The statistical linear regression of a function about a mean and a covariance."""
-        return self.propagate(function, mean, cov, key)[0]
+        return self.propagate(function, mean, cov)[0]
 
     def propagate(
-        self, noisy: NoisyFunction, mean: Array, cov: LazyCovariance, key: PRNGKeyArray | None
+        self, noisy: NoisyFunction, mean: Array, cov: LazyCovariance
     ) -> tuple[Linearization, LazyCovariance | None]:
         """The regression, and the output's covariance if the rule has it without using the slope."""
         centre = noisy.noiseless(mean)
@@ -84,7 +84,7 @@ class AbstractRule(abc.ABC):
             joint = joint if inner is None else LazyCovariance.stack([joint, inner])
             angles = tuple(index for index in angle_indices(noisy.source) if index < read)
             function = TangentFunction(output, centre, noisy.target, angles, n - read)
-            return self.regress(function, joint, key), joint
+            return self.regress(function, joint), joint
 
         # A lower factor's later columns do not move the leading elements, so they need no points.
         read = n
@@ -96,7 +96,7 @@ class AbstractRule(abc.ABC):
             # Unless one of those elements is exact: then a derivative can tie it to later columns.
             exact = in_any_member(jnp.any(jax.lax.stop_gradient(diagonal(joint.lower())) == 0))
             whole = jax.lax.cond(exact, lambda: fitted(n)[0].slope[:, :n], lambda: slope)
-            slope = with_tangent_of(whole, slope)
+            slope = with_value(slope, whole)
         noise = noisy.added if inner is None else inner.mapped(slopes[:, read:]) + noisy.added
         assert noise is not None
         value = centre if offset is None else shifted(noisy.target, centre, offset)

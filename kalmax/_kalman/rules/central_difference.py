@@ -3,8 +3,6 @@
 import dataclasses
 import math
 
-from jaxtyping import PRNGKeyArray
-
 from ..._linalg import LazyCovariance
 from .base import AbstractRule, Regression, axis_differences
 from .tangent_function import TangentFunction
@@ -16,9 +14,7 @@ class CentralDifference(AbstractRule):
 
     interval: float
 
-    def regress(
-        self, function: TangentFunction, cov: LazyCovariance, key: PRNGKeyArray | None
-    ) -> Regression:
+    def regress(self, function: TangentFunction, cov: LazyCovariance) -> Regression:
         h = self.interval
         fit, even = axis_differences(function, cov, h)
         return fit._replace(residual=LazyCovariance.of_columns(math.sqrt(h**2 - 1) / h**2 * even))

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 from scipy.special import roots_hermitenorm
 
 from .quadrature import MAX_POINTS, AbstractQuadrature
@@ -17,7 +17,7 @@ class GaussHermite(AbstractQuadrature):
 
     order: int
 
-    def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Array]:
+    def points(self, n: int, dtype: Any) -> tuple[Array, Array]:
         if (count := self.order**n) > MAX_POINTS:
             needed = f"{count:,}" if count < 10**15 else f"{self.order}**{n}"
             raise ValueError(

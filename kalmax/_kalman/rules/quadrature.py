@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from ..._jax.fusion import materialize
 from ..._linalg import LazyCovariance, matmul, total
@@ -17,15 +17,11 @@ MAX_POINTS = 1_000_000
 
 class AbstractQuadrature(AbstractRule):
     @abc.abstractmethod
-    def points(
-        self, n: int, dtype: Any, key: PRNGKeyArray | None
-    ) -> tuple[Float[Array, "count n"], Float[Array, " count"]]:
+    def points(self, n: int, dtype: Any) -> tuple[Float[Array, "count n"], Float[Array, " count"]]:
         """Points and weights with mean zero and unit covariance."""
 
-    def regress(
-        self, function: TangentFunction, cov: LazyCovariance, key: PRNGKeyArray | None
-    ) -> Regression:
-        points, weights = self.points(cov.size, cov.dtype, key)
+    def regress(self, function: TangentFunction, cov: LazyCovariance) -> Regression:
+        points, weights = self.points(cov.size, cov.dtype)
         L = cov.lower()
         reach = jnp.sqrt(jnp.max(total(points**2)))
         values = materialize(function.at(matmul(points, L.T), L, reach).T)

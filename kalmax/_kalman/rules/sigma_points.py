@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from ..._base.arrays import Numbers, as_numbers
 from ..._base.reprs import PublicModule
@@ -55,7 +55,7 @@ class SigmaPoints(AbstractQuadrature):
     def magnification(self, n: int) -> float:
         return float(np.abs(self._checked(n)[1]).sum().round(3))
 
-    def points(self, n: int, dtype: Any, key: PRNGKeyArray | None) -> tuple[Array, Any]:
+    def points(self, n: int, dtype: Any) -> tuple[Array, Any]:
         points, weights = self._checked(n)
         return jnp.asarray(points, dtype), weights.astype(dtype)
 

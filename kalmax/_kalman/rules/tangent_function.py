@@ -74,9 +74,8 @@ class TangentFunction(NamedTuple):
 
         def onward(state: tuple[Array, Array], share: Array) -> tuple[tuple[Array, Array], None]:
             slope, smooth = state
-            value, near = unwrapped_difference(
-                self.target, self.function(share * z), self.centre, share * slope
-            )
+            point = self.function(share * z)
+            value, near = unwrapped_difference(self.target, point, self.centre, share * slope)
             return (value / share, smooth & near), None
 
         start = jnp.zeros_like(like), jnp.ones(like.shape, bool)

@@ -4,7 +4,6 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from ..._jax.fusion import slope_at_zero
 from ..._linalg import LazyCovariance, diagonal, sandwich, total
@@ -15,18 +14,14 @@ from .tangent_function import TangentFunction
 class FirstOrder(AbstractRule):
     local: ClassVar[bool] = True
 
-    def regress(
-        self, function: TangentFunction, cov: LazyCovariance, key: PRNGKeyArray | None
-    ) -> Regression:
+    def regress(self, function: TangentFunction, cov: LazyCovariance) -> Regression:
         return Regression(None, slope_at_zero(function.deviation, cov.size, cov.dtype), None)
 
 
 class SecondOrder(AbstractRule):
     """The Gaussian second-order filter: exact in mean and covariance for a quadratic."""
 
-    def regress(
-        self, function: TangentFunction, cov: LazyCovariance, key: PRNGKeyArray | None
-    ) -> Regression:
+    def regress(self, function: TangentFunction, cov: LazyCovariance) -> Regression:
         jacobian = jax.jacfwd(function.deviation)
         zero = jnp.zeros(cov.size, cov.dtype)
         hessians, slope = jax.jacfwd(lambda z: (jacobian(z),) * 2, has_aux=True)(zero)

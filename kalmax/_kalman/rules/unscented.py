@@ -4,7 +4,6 @@ import dataclasses
 import math
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from ..._jax.fusion import materialize
 from ..._linalg import LazyCovariance, total
@@ -23,9 +22,7 @@ class Unscented(AbstractRule):
     def magnification(self, n: int) -> float:
         return 1 / (self.alpha**2 * max(n + self.kappa, 1))
 
-    def regress(
-        self, function: TangentFunction, cov: LazyCovariance, key: PRNGKeyArray | None
-    ) -> Regression:
+    def regress(self, function: TangentFunction, cov: LazyCovariance) -> Regression:
         n = cov.size + function.unread
         if n + self.kappa <= 0:
             raise ValueError(f"The UKF's kappa must exceed {-n}, minus the size; got {self.kappa}.")
