@@ -60,7 +60,7 @@ class _Free(AbstractMarker):
 
 
 class _Positive(AbstractMarker):
-    maker: str = eqx.field(static=True)
+    maker = "learn.positive"
 
     @property
     def value(self) -> Array:
@@ -68,7 +68,7 @@ class _Positive(AbstractMarker):
 
     def nearest(self, target: Array) -> AbstractMarker:
         variances = jnp.diag(target) if self.raw.ndim else jnp.diag(target).mean()
-        return _Positive(jnp.log(variances).reshape(self.raw.shape), self.maker)
+        return _Positive(jnp.log(variances).reshape(self.raw.shape))
 
 
 class _DiagonalMatrix(AbstractMarker):
@@ -188,7 +188,7 @@ def covariance(start: Numbers) -> Any:
     check_covariances(P, name)
     if P.ndim < 2:
         _refuse_singular(P, name)
-        return LogCholesky(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P), name)
+        return LogCholesky(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P))
     L = jnp.linalg.cholesky(P)
     _refuse_singular(jnp.diag(L) ** 2 - 4 * jnp.finfo(P.dtype).eps * jnp.diag(P), name)
     return LogCholesky.of(L)
@@ -212,7 +212,7 @@ def diagonal(start: Numbers) -> Any:
     d = _start(start, name)
     if d.ndim < 2:
         _refuse_singular(d, name)
-        return _Positive(jnp.log(d), name)
+        return _Positive(jnp.log(d))
     square = d.ndim == 2 and d.shape[0] == d.shape[1]
     if not square or (not is_traced(d) and np.any(np.asarray(d)[~np.eye(len(d), dtype=bool)])):
         raise ValueError(
@@ -259,7 +259,7 @@ def positive(start: Numbers) -> Any:
     """
     values = _start(start, "learn.positive")
     _refuse_singular(values, "learn.positive")
-    return _Positive(jnp.log(values), "learn.positive")
+    return _Positive(jnp.log(values))
 
 
 def free(start: PyTree) -> Any:

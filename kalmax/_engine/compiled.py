@@ -73,7 +73,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
 class _Static:
     """A value that passes through `jit` as it is. `extra` takes no part in its equality."""
 
-    def __init__(self, value: Hashable, extra: Any = None) -> None:
+    def __init__(self, value: Any, extra: Any = None) -> None:
         self.value, self.extra, self.hash = value, extra, hash(value)
 
     def __hash__(self) -> int:

@@ -84,7 +84,8 @@ def _opened(value: Any) -> tuple[Hashable, Any]:
         names = _globals_read(value.__code__)
         if names is None or any(name not in scope and name not in _BUILTINS for name in names):
             raise _Unknown
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        closure: Any = value.__closure__ or ()
+        cells = [cell.cell_contents for cell in closure]
         read = [scope.get(name, name) for name in names]
         own = [value.__defaults__, value.__kwdefaults__, vars(value)]
         return _Same(value.__code__), own + cells + read
