@@ -36,6 +36,7 @@ class BackwardTransition(NamedTuple):
     noise: LazyCovariance
     offset: Float[Array, " n"] | None
     safe: Bool[Array, ""]
+    variances: Float[Array, " n"]  # of the filtered belief, at the row before
 
     def shift(self, space: AbstractSpace, after: Float[Array, " size"]) -> Float[Array, " n"]:
         shift = matmul(self.gain, space.subtract(after, self.predicted))
@@ -73,7 +74,7 @@ def backward_transition(
     if reading.cross_cov is not None:
         through = matmul(gain, matmul(revealed, W_reading))  # pyright: ignore
         gain, offset = gain + matmul(through, reading.H), -matmul(through, reading.residual)
-    return BackwardTransition(before.mean, predicted.mean, gain, noise, offset, safe)
+    return BackwardTransition(before.mean, predicted.mean, gain, noise, offset, safe, P.variances())
 
 
 def _is_safe(P: LazyCovariance, move: Linearization, W: Float[Array, "n n"]) -> Bool[Array, ""]:
@@ -93,7 +94,7 @@ class RTSSmoother(AbstractSmoother):
 
     def is_safe(self, result: Smoothed, steps: BackwardTransition) -> Bool[Array, ""]:
         """A filtered variance holds nothing that is so much smaller than itself, either."""
-        wide, narrow = (jax.vmap(diagonal)(x.cov) for x in (result.filtered, result.beliefs))
+        wide, narrow = steps.variances[1:], jax.vmap(diagonal)(result.beliefs.cov)[:-1]
         resolved = narrow >= float(jnp.finfo(wide.dtype).eps) ** 0.5 * wide
         first = 0 if self.run.timeline.leads else 1
         return (steps.safe[first:].all() & resolved.all()) | ~result.filtered.ok
