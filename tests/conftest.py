@@ -21,6 +21,14 @@ gc.set_threshold(100_000, 50, 100)
 kx.configure()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick = item.get_closest_marker("thorough_except")
+        if quick and item.callspec.id not in quick.args:
+            item.add_marker("thorough")
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _compile_quickly(request):
     """Most tests spend their time compiling, so LLVM optimises only where a module asks for it."""

@@ -75,6 +75,9 @@ def test_every_pairing_filters_smooths_and_differentiates(rule, form):
     close(slope, brute_force_gradient(expected) @ direction, 1e-6)
 
 
+@pytest.mark.thorough_except(
+    *(f"{name}-float64" for name in METHODS), "EKF-float32", "CKF-sqrt-float32"
+)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_under_jit_vmap_and_grad(name, dtype):

@@ -115,6 +115,7 @@ def test_stationary_priors():
         kx.stationary_prior(kx.LinearDynamics(1, 1))
 
 
+@pytest.mark.thorough
 def test_the_riccati_equation_over_time_and_its_gradient():
     t = np.linspace(0, 3, 7)
 
@@ -230,6 +231,7 @@ def test_the_bound_follows_tichavsky_on_a_nonlinear_model():
 
 
 @pytest.mark.parametrize("functions", [False, True])
+@pytest.mark.thorough_except("False")
 def test_a_change_of_variables(functions):
     system, rng = System.random(3, n=2, T=4, correlated=True), np.random.default_rng(0)
     system = system.with_(ys=rng.normal(size=(4, 2)))

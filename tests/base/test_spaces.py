@@ -44,6 +44,7 @@ RATES = 0.4 * np.sin(TIMES[:, None] * [0.3, 0.5, 0.7] + 1)
 
 
 @pytest.mark.parametrize("method", [kx.EKF(), kx.CKF(form="sqrt")])
+@pytest.mark.thorough
 def test_an_attitude_filter_with_gyro_bias_is_consistent(method):
     present = {"star": np.arange(60) % 10 == 9}
     study = kx.monte_carlo(
@@ -55,6 +56,7 @@ def test_an_attitude_filter_with_gyro_bias_is_consistent(method):
     assert study.rmse[-1, 3:].max() < 0.002
 
 
+@pytest.mark.thorough
 def test_smoothing_on_quaternions_beats_filtering():
     model = attitude_model()
     world = kx.simulate(KEY, model, times=TIMES, inputs=RATES)

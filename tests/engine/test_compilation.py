@@ -35,6 +35,7 @@ def loops_outside_kernels(compiled):
         gaussian.ekf_batch,
     ],
 )
+@pytest.mark.thorough_except("linear_smoother", "ekf")
 def test_each_loop_is_one_kernel(workload):
     side = workload().ours
     loops, kernels = loops_outside_kernels(jax.jit(side.function).lower(*side.arguments).compile())
@@ -131,6 +132,7 @@ def test_the_main_verbs_lower_for_cuda_and_tpu():
     assert "HIGHEST" in exported.mlir_module()
 
 
+@pytest.mark.thorough
 def test_a_million_badly_scaled_float32_rows_in_square_root_form():
     scales = np.array([1e4, 1.0, 1e-4])
     F = np.array([[0.999, 0.1, 0], [0, 0.99, 0.1], [0, 0, 0.9]]) * scales[:, None] / scales

@@ -40,6 +40,7 @@ def total(w):
         pytest.param(lambda f: jax.grad(jax.jacfwd(f)), marks=pytest.mark.thorough),
     ],
 )
+@pytest.mark.thorough_except("<lambda>0")
 def test_each_kind_of_derivative(derivative):
     close(derivative(total)(1.0), derivative(exact)(1.0))
 
@@ -66,6 +67,7 @@ def test_a_value_that_the_members_share_and_a_function_closes_over():
         (lambda R: kx.least_squares([[1], [1]], YS, R, throw=False).cov[0, 0], 0.5),
     ],
 )
+@pytest.mark.thorough
 def test_other_verbs(verb, slope):
     def loss(w):
         return jnp.sum(jnp.where(SIGNS > 0, jax.vmap(verb)(w * SIGNS), 0))

@@ -63,6 +63,7 @@ print(os.environ["XLA_FLAGS"], caught[0].message)
 
 
 @pytest.mark.parametrize("in_file", [False, True])
+@pytest.mark.thorough
 def test_flags_in_quotes_or_in_a_file_are_kept(tmp_path, in_file):
     own = "xla_cpu_disable_slp_vectorizer=1"
     flags = f"--xla_dump_to='a b'\n--xla_backend_extra_options=\"{own}\""
@@ -82,6 +83,7 @@ def on_one_device():
     return answers(None)
 
 
+@pytest.mark.thorough
 def test_two_devices_equal_one(on_one_device):
     close(json.loads(output(python("-m", "tests.sharded"))), on_one_device, 1e-7)
 

@@ -31,6 +31,7 @@ def test_checkify_sees_into_a_users_function():
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
+@pytest.mark.thorough_except("AxisType.Auto")
 def test_verbs_under_a_mesh(kind):
     with jax.set_mesh(jax.make_mesh((1,), ("devices",), (kind,))):
         close(kx.log_likelihood(scalar_model(), YS), EXACT, 1e-6)

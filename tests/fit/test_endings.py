@@ -41,6 +41,7 @@ def test_a_verb_that_fails_inside_the_builder_shortens_the_step(wrap):
         jax.block_until_ready(build({"a": jnp.array(1.5), "q": jnp.array(1.0)}))
 
 
+@pytest.mark.thorough
 def test_a_likelihood_without_a_maximum_has_not_converged():
     last_digits = 0.3 + np.spacing(0.3) * (NOISE > 0)
     for ys in np.full(50, 3.0), np.zeros(50), last_digits:
@@ -88,6 +89,7 @@ def test_lookahead_is_refused_with_a_remedy():
 @pytest.mark.parametrize(
     "optimizer", [None, pytest.param(optax.lbfgs(), marks=pytest.mark.thorough)]
 )
+@pytest.mark.thorough
 def test_an_equation_in_forward_mode_is_fitted(optimizer):
     walk = kx.SDE(lambda x, s: 0 * x, learn.positive(1.0), adjoint=diffrax.ForwardMode())
     model = kx.Model(kx.Gaussian(0, 0), walk, kx.LinearSensor(1, 0))

@@ -201,6 +201,7 @@ def test_collinear_values_are_flagged_and_a_stall_among_them_is_not_convergence(
     assert fit.converged == (np.abs(fit.params.sensor.control[0] - exact) < errors / 10).all()
 
 
+@pytest.mark.thorough
 def test_one_large_value_among_many_free_ones():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(400, 110))
@@ -320,6 +321,7 @@ def test_a_list_of_sequences_may_share_its_inputs():
     close(noises(listed.model), noises(stacked.model))
 
 
+@pytest.mark.thorough
 def test_fit_under_jit_and_vmap():
     halves = WORLD.measurements.reshape(2, 200, 1)
     fits = jax.jit(jax.vmap(lambda ys: kx.fit(marked(), ys)))(halves)
@@ -422,6 +424,7 @@ def test_innovation_tests_agree_with_statsmodels_and_catch_a_wrong_model():
     assert "correlated" in str(wrong)
 
 
+@pytest.mark.thorough
 def test_a_network_learns_to_distrust_bad_readings():
     class Distrust(eqx.Module):
         network: eqx.nn.MLP

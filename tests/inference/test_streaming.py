@@ -28,6 +28,7 @@ def driven_model():
 
 
 @pytest.mark.parametrize("method", [kx.EKF(), kx.MCKF(10, form="potter"), kx.UKF(form="ud")])
+@pytest.mark.thorough_except("method0")
 def test_chunks_equal_one_run(method):
     model = driven_model()
     whole = kx.filter(model, YS, method, times=TIMES, inputs=US, t0=0.0, key=KEY)
@@ -58,6 +59,7 @@ def test_a_live_loop_equals_one_run_and_compiles_once(method):
         assert k == 0 or not made
 
 
+@pytest.mark.thorough
 def test_new_numbers_and_function_objects_compile_nothing():
     def run_every_verb(x):
         base = driven_model()

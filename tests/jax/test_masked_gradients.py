@@ -68,6 +68,7 @@ def ranges(w, table):
         pytest.param(ranges, kx.ParticleFilter(20), marks=thorough),
     ],
 )
+@pytest.mark.thorough_except("<lambda>-method1")
 def test_the_unread_value_makes_no_difference(build, method):
     @jax.jit
     @jax.value_and_grad

@@ -56,6 +56,7 @@ def test_what_a_function_reads(function, count):
     ],
 )
 @pytest.mark.parametrize("additive", [True, False])
+@pytest.mark.thorough_except("False-method0")
 def test_leaving_them_out_changes_nothing(method, additive, monkeypatch):
     counts = []
     monkeypatch.setattr(
@@ -106,6 +107,7 @@ def test_a_function_may_work_in_complex_numbers():
 
 
 @pytest.mark.parametrize("method", [kx.UKF(), kx.CKF(form="sqrt")])
+@pytest.mark.thorough
 def test_the_gradient_where_the_state_that_is_read_is_exact(method):
     def estimate(coupling, sensor):
         dynamics = kx.LinearDynamics(jnp.array([[1, coupling], [0, 1]]), [0, 0.5])

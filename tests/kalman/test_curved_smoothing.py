@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.spatial.transform import Rotation
 
 import kalmax as kx
@@ -21,6 +22,7 @@ def test_a_flat_prior_on_an_angle_that_wraps():
     close(result.mean[:, 1], line[0])
 
 
+@pytest.mark.thorough
 def test_an_attitude_that_never_moves_is_the_same_at_every_row():
     axes = {"first": [1, 0, 0], "second": [0, 1, 0]}
     model = kx.Model(

@@ -16,6 +16,7 @@ def with_prior(model, prior):
 
 
 @pytest.mark.parametrize("functions", [False, True])
+@pytest.mark.thorough_except("False")
 def test_flat_and_partial_priors_are_the_limit_of_wide_ones(functions):
     system = System.random(7, m=1, T=8)
     system = system.with_(Q=system.Q * np.diag([1, 0, 0]), ys=np.arange(8.0)[:, None] % 3)
@@ -37,6 +38,7 @@ def test_flat_and_partial_priors_are_the_limit_of_wide_ones(functions):
         close(result.filtered.final.matrix @ result.filtered.cov[-1], np.eye(3), 1e-8, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_sensors_add_their_information_and_chunks_keep_the_diffuse_likelihood():
     model = kx.Model(
         kx.Information.flat(2), kx.LinearDynamics([[1, 3], [0, 2]], 1), kx.LinearSensor([[2, 0]], 4)
@@ -78,6 +80,7 @@ def season(period, harmonics, level, rows, dtype=None):
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("level", [0.0, 0.1])
 @pytest.mark.parametrize("period", [12, 16, 48, 52.18, 168])
+@pytest.mark.thorough_except("12-0.0-False")
 def test_harmonics_that_the_first_rows_barely_tell_apart(period, level, gaps):
     model, ys = season(period, 4, level, 120)
     if gaps:
@@ -90,6 +93,7 @@ def test_harmonics_that_the_first_rows_barely_tell_apart(period, level, gaps):
     close(result.filtered.log_likelihood, log_likelihood, 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_start_that_is_ill_conditioned_for_the_precision():
     single, double = (kx.filter(*season(24, 6, 0.0, 120, dtype)) for dtype in (np.float32, float))
     close((single.mean - double.mean)[24:] / double.std[24:], 0, 0.05, atol=1e-3)
@@ -109,12 +113,14 @@ def test_a_regression_on_epoch_seconds():
 
 
 @pytest.mark.parametrize(("ratio", "dtype"), [(3e8, np.float64), (2000, np.float32)])
+@pytest.mark.thorough
 def test_states_in_very_different_units(ratio, dtype):
     result = kx.filter(flat_model(np.eye(2), [[1, ratio], [-1, ratio]], dtype=dtype), [[1, 3]])
     close(result.mean[0, 0], -1, 1e-6)
     close(result.std[0, 0], 0.5**0.5, 1e-6)
 
 
+@pytest.mark.thorough
 def test_gradients_at_zeros():
     @jax.jit
     @jax.grad
@@ -136,6 +142,7 @@ def test_what_is_determined_stays_so_beside_what_never_is():
     assert (np.isinf(std[1:]) == np.array([True, False, True])).all()
 
 
+@pytest.mark.thorough
 def test_a_rounded_cosine_does_no_harm():
     ys, cos = np.array([1.0, np.nan, -2, 3, 1, -2]), np.cos(np.pi / 2)
     rounded, exact = (
@@ -156,6 +163,7 @@ def test_a_rounded_cosine_does_no_harm():
 
 
 @pytest.mark.parametrize("leads", [False, True])
+@pytest.mark.thorough
 def test_cross_cov_under_a_flat_prior(leads):
     system = System.random(2, m=1, T=9, leads=leads, correlated=True)
     system = system.with_(ys=np.arange(9.0)[:, None] % 3, m0=np.zeros(3), P0=np.zeros((3, 3)))
@@ -178,6 +186,7 @@ def test_cross_cov_under_a_flat_prior(leads):
     close(result.filtered.log_likelihood, log_likelihood + gained)
 
 
+@pytest.mark.thorough
 def test_a_consider_state_needs_a_prior():
     parts = kx.LinearDynamics([[1, 1], [0, 1]], 1), kx.LinearSensor([[1, 0]], 1)
     method, ys = kx.KF(form="information", consider=[1]), [1, 3, 4, 7]
@@ -190,6 +199,7 @@ def test_a_consider_state_needs_a_prior():
 
 
 @pytest.mark.parametrize("ys", [[1.0, np.nan, 4, 3, 7], [0.0, 0, 0, 0, 0]])
+@pytest.mark.thorough
 def test_two_derivatives_through_the_diffuse_rows(ys):
     @jax.jit
     def score(point):

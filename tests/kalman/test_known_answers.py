@@ -27,6 +27,7 @@ def test_scalar_case_of_grewal_and_andrews():
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough_except("covariance", "sqrt")
 def test_single_updates_in_every_form(form):
     def update(model, y):
         return kx.update(model, model.prior, y, kx.KF(form=form))
@@ -137,6 +138,7 @@ def test_inputs_offsets_gains_and_uneven_times():
 
 
 @pytest.mark.parametrize("method", [kx.EKF(), kx.UKF(form="sqrt"), kx.SecondOrderEKF(form="ud")])
+@pytest.mark.thorough_except("method0")
 def test_noise_that_is_not_additive(method):
     system = System.random(3, n=2, T=4)
     F, b, H, d = map(jnp.asarray, (system.F, system.b, system.H, system.d))
@@ -201,12 +203,14 @@ def test_iterated_ekf_finds_the_most_probable_state(swings):
 
 
 @pytest.mark.parametrize("options", [{"damping": 0.3}, {"parallel": True}])
+@pytest.mark.thorough_except("options0")
 def test_iterated_smoother_finds_the_most_probable_path(swings, options):
     close(
         kx.smooth(PENDULUM, swings, iterations=60, **options).mean, most_probable_path(swings), 1e-6
     )
 
 
+@pytest.mark.thorough
 def test_iterated_posterior_linearisation_smoother_is_exact_on_a_linear_model():
     system = System.random(4, n=2, T=4, leads=True)
     method = kx.CKF(form="sqrt")

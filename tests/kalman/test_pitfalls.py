@@ -32,6 +32,7 @@ def test_symmetry_survives_float32_and_an_unstable_system():
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough_except("covariance", "sqrt")
 def test_exact_sensor(form):
     model = kx.Model(
         kx.Gaussian([0, 0], 1),
@@ -47,6 +48,7 @@ def test_exact_sensor(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough_except("covariance", "sqrt")
 def test_a_second_exact_reading_of_what_is_known_is_singular(form):
     rng = np.random.default_rng(0)
 
@@ -64,6 +66,7 @@ def test_a_second_exact_reading_of_what_is_known_is_singular(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough_except("covariance", "sqrt")
 def test_huge_prior_in_float32(form):
     model = scalar_model(Q=0.1, R=0.4, P0=np.float32(1e8))
     result = kx.smooth(model, np.float32([NAN] * 5 + [1]), kx.KF(form=form))
@@ -73,6 +76,7 @@ def test_huge_prior_in_float32(form):
 @pytest.mark.parametrize(
     "method", [kx.KF(), kx.CKF(form="sqrt"), kx.EKF(form="potter"), kx.EKF(form="ud")]
 )
+@pytest.mark.thorough_except("method0")
 def test_singular_prior_and_noise(method):
     ys = np.array([[6.0], [7], [8]])
 

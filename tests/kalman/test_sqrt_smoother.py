@@ -34,6 +34,7 @@ def test_an_exactly_read_arma_series():
     close(kx.smooth(arma([0.5, 0], 0.3), sine_with_a_gap()).std[20, 0], 0.766222, 1e-6)
 
 
+@pytest.mark.thorough
 def test_its_fixed_lag_and_its_paths():
     model, ys = arma([0.5, 0], 0.3), sine_with_a_gap()
     cut = kx.smooth(model, np.where(np.arange(40) > 23, NAN, ys))
@@ -45,6 +46,7 @@ def test_its_fixed_lag_and_its_paths():
     close(states[:, 21, 0], ys[21])
 
 
+@pytest.mark.thorough
 def test_a_step_of_em_on_it_matches_the_smoothed_moments():
     ys, model = sine_with_a_gap(), arma([0.5, 0], 0.3)
     sensors = {"exact": model.sensor, "rough": kx.LinearSensor(kx.learn.free([[1.0, 1.0]]), 1.0)}

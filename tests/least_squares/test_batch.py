@@ -67,6 +67,7 @@ def test_it_equals_the_smoother_without_process_noise_and_says_so_with():
     close(result.track.cov, cov[range(6), :, range(6)])
 
 
+@pytest.mark.thorough
 def test_gps_satellite_one(data):
     table = np.loadtxt(data / "gps_orbits" / "igs19362_positions.csv", delimiter=",", skiprows=1)
     times, _, *position = table[table[:, 1] == 1][:25].T
@@ -106,6 +107,7 @@ def test_gates_angles_gaps_and_an_undetermined_state_in_one_batch():
     close(lost / lost[0, 1], [[-2, 1]])
 
 
+@pytest.mark.thorough
 def test_an_attitude_from_directions():
     truth = jnp.array([0.8, 0.2, -0.4, 0.4])
     sensors = {
@@ -129,6 +131,7 @@ def test_an_attitude_from_directions():
     )
 
 
+@pytest.mark.thorough
 def test_its_gradient_is_implicit():
     @jax.jit
     @jax.value_and_grad

@@ -167,6 +167,7 @@ def either(x, use_ranges):
 
 
 @pytest.mark.parametrize("solver", [*SOLVERS, optimistix.Dogleg(1e-8, 1e-8)])
+@pytest.mark.thorough_except("gauss_newton")
 def test_a_landmark_fix_by_every_solver(solver):
     for use_ranges, y in (
         (True, RANGES),

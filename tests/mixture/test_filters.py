@@ -84,6 +84,7 @@ def test_it_equals_enumeration_and_so_does_its_gradient():
     close(result.nis[0], innovation @ np.linalg.solve(S, innovation))
 
 
+@pytest.mark.thorough
 def test_ten_updates_leave_177147_components_and_merging_stays_close():
     prior = kx.Mixture([0.4, 0.4, 0.2], [-1, 0, 1], [0.2, 0.5, 0.3])
     noise = kx.Mixture([0.25, 0.5, 0.25], [-0.9, 0, 0.9], [0.5, 0.1, 0.5])
@@ -139,6 +140,7 @@ def test_merging_is_runnalls(form):
     close(merged.cov, model.prior.cov)
 
 
+@pytest.mark.thorough
 def test_the_gradient_passes_through_merging():
     @jax.jit
     @jax.value_and_grad
@@ -253,6 +255,7 @@ CHAIN = np.array([[0.9, 0.07, 0.03], [0.2, 0.8, 0.0], [0.1, 0.3, 0.6]])
 
 
 @pytest.mark.parametrize("form", ["covariance", "sqrt"])
+@pytest.mark.thorough_except("covariance")
 def test_imm_equals_filterpy(form):
     rng = np.random.default_rng(1)
     kalman = pytest.importorskip("filterpy.kalman")

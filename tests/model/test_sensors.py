@@ -29,6 +29,7 @@ def split(system, names="ab", functions=False):
 @pytest.mark.parametrize(
     "method", [kx.EKF(), kx.EKF(form="ud"), kx.CKF(form="sqrt"), kx.EKF(form="information")]
 )
+@pytest.mark.thorough_except("method0")
 def test_named_sensors_equal_one_stacked_sensor(method):
     system, model, ys = split(System.random(0, n=2, m=3), functions=True)
     result = kx.smooth(model, ys, method)
@@ -42,6 +43,7 @@ def test_named_sensors_equal_one_stacked_sensor(method):
 
 
 @pytest.mark.parametrize("method", [kx.EKF(), kx.UKF()])
+@pytest.mark.thorough
 def test_the_order_of_nonlinear_sensors_changes_nothing(method):
     first, second = (lambda x, s: jnp.sin(x[0]) * x[1]), (lambda x, s: x[0] ** 2)
     prior, dynamics = kx.Gaussian([1, 2], 0.3), kx.LinearDynamics(np.eye(2), 0.1)
@@ -90,6 +92,7 @@ def test_a_chi_square_gate_counts_the_elements_present():
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough_except("covariance", "sqrt")
 def test_a_rejected_element_counts_as_missing(form):
     system = System.random(1, n=2)
     ys = system.ys.copy()
@@ -116,6 +119,7 @@ def test_underweighting_comes_before_the_gate(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough_except("covariance", "sqrt")
 def test_process_noise_correlated_with_sensor_noise(form):
     system = System.random(2, n=2, correlated=True, leads=form == "sqrt")
     method = kx.CKF(form=form)
@@ -168,6 +172,7 @@ def by_hand(system, gain, fading=1.0):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.thorough_except("covariance", "sqrt")
 def test_consider_states_with_fading_memory(form):
     system = System.random(4)
     result = kx.filter(system.model(), system.ys, kx.KF(form=form, consider=[2], fading=1.05))

@@ -24,6 +24,7 @@ def study(model=None, truth=None, key=KEY, trials=500):
     )
 
 
+@pytest.mark.thorough
 def test_statistics_equal_replayed_trials_whatever_the_chunks():
     model, truth = tracker(), tracker(r=2, offset=0.3)
 
@@ -99,6 +100,7 @@ def test_sweeps_and_comparisons_share_their_draws():
     close(both["plain"].nees, swept[1.0].nees)
 
 
+@pytest.mark.thorough
 def test_failed_and_diverged_trials_are_counted():
     sensor = kx.Sensor(lambda x, s: jnp.sqrt(x + 2) + jnp.where(x > 1.5, 100, 0), 0.01)
     model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), sensor)

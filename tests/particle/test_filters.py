@@ -46,6 +46,7 @@ def test_the_error_falls_as_the_root_of_the_count(kind):
 
 
 @pytest.mark.parametrize(("scheme", "threshold"), list(zip(SCHEMES, (0.7, 1, 1), strict=True)))
+@pytest.mark.thorough_except("multinomial-1")
 def test_the_likelihood_is_unbiased_even_with_five_particles(scheme, threshold):
     method = kx.ParticleFilter(5, resampling=scheme, threshold=threshold, allow_collapse=True)
     logs = over_keys(lambda key: kx.log_likelihood(MODEL, YS, method, key=key), 40_000)

@@ -97,6 +97,7 @@ def test_rendezvous():
 
 
 @pytest.mark.parametrize("damping", [0.2, None])
+@pytest.mark.thorough
 def test_resonator(damping):
     def drift(x):
         return np.array([x[1], 12 - 10 * (damping or x[2]) * x[1] - 25 * x[0], 0][: len(x)])
@@ -110,6 +111,7 @@ def test_resonator(damping):
     check(model, 0.01 * np.arange(100), drift, np.diag([0, 4.47, 0][:n]), lambda x: x[:1])
 
 
+@pytest.mark.thorough
 def test_radar():
     H, R = np.eye(6)[[0, 3]], np.diag([1000, 0.017]) ** 2
     for period in 5, 10, 15:

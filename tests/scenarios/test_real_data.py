@@ -66,6 +66,7 @@ def woods(data):
     return Woods(data)
 
 
+@pytest.mark.thorough
 def test_lost_in_the_woods_with_the_published_noise(woods):
     log = woods.log
     dynamics = kx.Dynamics(woods.drive, [log["v_var"], log["om_var"]], additive=False)
@@ -78,6 +79,7 @@ def test_lost_in_the_woods_with_the_published_noise(woods):
     assert nees == pytest.approx(541.9, abs=0.05)
 
 
+@pytest.mark.thorough
 def test_lost_in_the_woods_tuned_by_likelihood(woods):
     fit = kx.fit(woods.additive, woods.ys, SEQUENTIAL, params=woods.start, inputs=woods.inputs)
     assert fit.converged
@@ -88,6 +90,7 @@ def test_lost_in_the_woods_tuned_by_likelihood(woods):
     assert (rmse, nees) == pytest.approx((0.0294, 20.9), rel=3e-3)
 
 
+@pytest.mark.thorough
 def test_lost_in_the_woods_tuned_on_the_density_of_the_truth(woods):
     rows = {"truth": woods.truth[:6300], "inputs": woods.inputs[:6300], "params": woods.start}
     fit = kx.fit(woods.additive, woods.ys[:6300], SEQUENTIAL, loss="truth_density", **rows)
@@ -104,6 +107,7 @@ def test_mrclam_from_the_raw_files(data):
     assert figures["rejected"] == 10
 
 
+@pytest.mark.thorough
 def test_the_nile_from_starts_wrong_by_a_thousand_either_way():
     flows = kx.models.nile()[1]
     for q, r in (1, 1), (1e3, 1e3), (1e-3, 1e-3), (1e3, 1e-3), (1e-3, 1e3):

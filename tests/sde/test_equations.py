@@ -106,6 +106,7 @@ def scalar(dynamics, mean=0.0, variance=1.0):
     return kx.Model(kx.Gaussian(mean, variance), dynamics, kx.LinearSensor(1, 1))
 
 
+@pytest.mark.thorough
 def test_a_zero_interval():
     def run(rate):
         result = kx.filter(scalar(kx.SDE(lambda x, s: -rate * x, 1)), [1, 1], times=[0, 0])
@@ -135,6 +136,7 @@ def test_a_badly_scaled_matrix_stays_accurate():
     close(discrete.noise / np.outer(units, units), Q, 1e-13)
 
 
+@pytest.mark.thorough
 def test_only_the_stiff_member_is_flagged_and_a_stiff_solver_copes():
     def run(rate, solver=None):
         dynamics = kx.SDE(lambda x, s: -rate * x, 2 * rate, solver=solver, rtol=1e-6, atol=1e-8)
@@ -172,6 +174,7 @@ def test_continuous_dynamics_need_times():
 GROWTH = kx.SDE(lambda x, s: 0.1 * x, 0.25, noise_gain=lambda x, s: x[:, None])
 
 
+@pytest.mark.thorough
 def test_a_gain_that_depends_on_the_state_follows_ito():
     model, variance = scalar(GROWTH, 1, 0), np.exp(0.2) * np.expm1(0.25)
     ahead = kx.forecast(model, model.prior, kx.CKF(), times=[1], t0=0)
@@ -181,6 +184,7 @@ def test_a_gain_that_depends_on_the_state_follows_ito():
     close([logs.mean(), logs.std()], [0.1 - 0.125, 0.5], 0.02, atol=2e-2)
 
 
+@pytest.mark.thorough
 def test_draws_reach_the_stationary_law_of_a_nonlinear_drift():
     model = scalar(kx.SDE(lambda x, s: -(x**3), 2, rtol=1e-4, atol=1e-6), 0, 0)
     draw = jax.jit(jax.vmap(lambda key: kx.simulate(key, model, times=[2], t0=0).states[0, 0]))
@@ -190,6 +194,7 @@ def test_draws_reach_the_stationary_law_of_a_nonlinear_drift():
 
 
 @pytest.mark.parametrize("build", [linear, drifting])
+@pytest.mark.thorough
 def test_a_study_of_a_sampled_sde_is_consistent(build):
     assert (
         kx.monte_carlo(
@@ -256,6 +261,7 @@ def test_singer_and_its_time_constant_as_a_marker():
     assert len(jax.tree.leaves(kx.learn.partition(dynamics)[0])) == 2
 
 
+@pytest.mark.thorough
 def test_two_derivatives_in_evenly_spaced_times():
     prior, sensor, ys = kx.Gaussian(0, 1), kx.LinearSensor(1, 0.1), np.sin(np.arange(8.0))
 
@@ -270,6 +276,7 @@ def test_two_derivatives_in_evenly_spaced_times():
     close(jax.hessian(ours)(0.5), jax.hessian(closed_form)(0.5))
 
 
+@pytest.mark.thorough
 def test_a_first_step_that_overflows_spoils_neither_the_value_nor_the_gradient():
     def ours(p):
         sde = kx.SDE(lambda x, s: -p[1] * x**3, 0)

@@ -73,6 +73,7 @@ def test_the_unscented_transform_equals_filterpy(settings):
     close(result.cov, cov)
 
 
+@pytest.mark.thorough
 def test_negative_centre_weights_agree_across_forms():
     dynamics = kx.Dynamics(lambda x, s: x + 0.3 * jnp.sin(x[::-1]), 0.1)
     model = kx.Model(

@@ -29,6 +29,7 @@ def moments(f, mean, cov, method, source, target):
 
 
 @pytest.mark.parametrize("method", [kx.UKF(), kx.CKF(), kx.CDKF(), kx.GHKF(5), kx.MCKF(50)])
+@pytest.mark.thorough_except("method0")
 def test_a_rotation_composed_onto_a_wide_attitude(method):
     whole_turn = (2 * np.pi) ** 2 / 3
     for variance in 0.01, 9, whole_turn, 1e4:
@@ -38,6 +39,7 @@ def test_a_rotation_composed_onto_a_wide_attitude(method):
 
 
 @pytest.mark.parametrize("dtype, rtol", [(np.float64, 1e-9), (np.float32, 1e-3)])
+@pytest.mark.thorough
 def test_an_unknown_heading_among_sixteen_states(dtype, rtol):
     """The heading's points lie exactly one turn from the mean."""
     space = kx.Product((None, 6), (ATTITUDE, 4), (kx.Angles(0), 7))
