@@ -15,7 +15,7 @@ SYSTEM = System.random(5)
 @pytest.mark.parametrize(
     ("lag", "form"), [(0, "covariance"), (2, "sqrt"), (1, "information"), (50, "covariance")]
 )
-@pytest.mark.thorough_except("2-covariance")
+@pytest.mark.thorough_except("2-sqrt")
 def test_fixed_lag(lag, form):
     result = kx.smooth(SYSTEM.model(), SYSTEM.ys, kx.KF(form=form), lag=lag)
     mean, cov = SYSTEM.marginals(lag)
