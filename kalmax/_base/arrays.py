@@ -5,13 +5,14 @@ import datetime
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from typing_extensions import TypeAliasType
 
 from .._jax.trees import is_traced
 from .._linalg import covariance_slack
@@ -26,7 +27,7 @@ class HasArray(Protocol):
     def __array__(self) -> Any: ...
 
 
-Numbers: TypeAlias = float | datetime.timedelta | Sequence[Any] | HasArray
+Numbers = TypeAliasType("Numbers", float | datetime.timedelta | Sequence[Any] | HasArray)
 """A number, a duration, nested lists, or an array of NumPy, JAX or pandas."""
 
 # The most numbers that a size which the user chooses may put in one array.

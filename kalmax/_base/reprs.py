@@ -13,11 +13,11 @@ import wadler_lindig as wl
 class PublicModule(eqx.Module):
     """A module that users see.
 
-    Its repr has the `_shown` names, and then the public fields that are set, less the `_hidden` ones.
+    Its repr has the `_repr_shown` names, and then the public fields that are set, less the `_repr_hidden` ones.
     """
 
-    _shown: ClassVar[tuple[str, ...]] = ()
-    _hidden: ClassVar[tuple[str, ...]] = ()
+    _repr_shown: ClassVar[tuple[str, ...]] = ()
+    _repr_hidden: ClassVar[tuple[str, ...]] = ()
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(self, struct_as_array=True)
@@ -31,12 +31,12 @@ class PublicModule(eqx.Module):
         """What the repr shows, by name."""
         fields = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
         values = {}
-        for name in dict.fromkeys([*self._shown, *fields]):
+        for name in dict.fromkeys([*self._repr_shown, *fields]):
             # A property is never computed, and may have no meaning for a tree of other leaves.
             with contextlib.suppress(Exception):
                 get = operator.attrgetter(name)
                 values[name] = get(self) if name in fields else eqx.filter_eval_shape(get, self)
-        return {k: v for k, v in values.items() if v is not None and k not in self._hidden}
+        return {k: v for k, v in values.items() if v is not None and k not in self._repr_hidden}
 
 
 def _as_given(value: Any) -> Any:

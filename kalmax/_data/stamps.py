@@ -1,16 +1,17 @@
 """Time stamps as people hold them, read on the host without losing precision."""
 
 import datetime
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
+from typing_extensions import TypeAliasType
 
 from .._base.arrays import Numbers, as_numbers, is_pandas, native
 from .._base.durations import in_one_unit
 
 _MOMENTS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
 
-Time: TypeAlias = Numbers | datetime.date
+Time = TypeAliasType("Time", Numbers | datetime.date)
 """One time: a number, a duration or a date."""
 
 

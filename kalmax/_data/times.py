@@ -1,12 +1,13 @@
 """The times of the rows, differenced before precision can be lost."""
 
 import warnings
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from typing_extensions import TypeAliasType
 
 from .._base.arrays import AnyArray, Numbers, as_floats, as_numbers
 from .._base.causes import Cause
@@ -54,7 +55,7 @@ class Times(PublicModule):
     _leads: bool = eqx.field(static=True)  # whether a transition leads to row 0
     _numeric: bool = eqx.field(static=True)
 
-    _hidden: ClassVar[tuple[str, ...]] = ("status",)
+    _repr_hidden: ClassVar[tuple[str, ...]] = ("status",)
 
     def __init__(
         self, stamps: Numbers, *, t0: Time | None = None, start: Time | None = None
@@ -86,7 +87,7 @@ class Times(PublicModule):
         return dt, followed_by(status, self.status)
 
 
-TimesLike: TypeAlias = Numbers | Times
+TimesLike = TypeAliasType("TimesLike", Numbers | Times)
 """Each row's time: numbers, durations, dates, a pandas index, or a `Times`."""
 
 

@@ -37,7 +37,7 @@ class Gaussian(AbstractBelief):
     # What `_stored` is: "scalar", "diagonal", "matrix", "factor", "lower", or "ud" for (U, d).
     _layout: str = eqx.field(static=True)
 
-    _shown: ClassVar[tuple[str, ...]] = ("mean", "cov")
+    _repr_shown: ClassVar[tuple[str, ...]] = ("mean", "cov")
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         self.mean, stored = as_moments(mean, cov, ("mean", "cov"))

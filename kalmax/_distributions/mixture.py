@@ -61,8 +61,8 @@ class Mixture(AbstractWeighted):
     space: AbstractSpace
     _logarithmic: bool = eqx.field(static=True)  # whether `_masses` are normalised logarithms
 
-    _shown: ClassVar[tuple[str, ...]] = ("weights", "means", "covs")
-    _hidden: ClassVar[tuple[str, ...]] = ("components",)
+    _repr_shown: ClassVar[tuple[str, ...]] = ("weights", "means", "covs")
+    _repr_hidden: ClassVar[tuple[str, ...]] = ("components",)
 
     def __init__(
         self, weights: Numbers, means: Numbers, covs: Numbers, *, space: AbstractSpace | None = None

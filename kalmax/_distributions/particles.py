@@ -38,7 +38,7 @@ class Particles(AbstractWeighted):
     _logs: Float[Array, "*batch count"] | None  # normalised; None for an ensemble
     space: AbstractSpace
 
-    _shown: ClassVar[tuple[str, ...]] = ("points", "weights")
+    _repr_shown: ClassVar[tuple[str, ...]] = ("points", "weights")
 
     def __init__(
         self, points: Numbers, weights: Numbers | None = None, *, space: AbstractSpace | None = None

@@ -15,7 +15,7 @@ from .row import InnovationReport
 AnyBelief: TypeAlias = Any
 """A `Gaussian`, `Information`, `Mixture` or `Particles`, by the method. A type checker cannot tell."""
 
-_DIAGNOSTICS = ("innovation", "nis", "used", "mode_probabilities", "effective_size")
+_PER_ROW = "innovation", "innovation_cov", "nis", "used", "mode_probabilities", "effective_size"
 
 
 class AbstractTrack(AbstractResult):
@@ -23,8 +23,8 @@ class AbstractTrack(AbstractResult):
 
     beliefs: AnyBelief
 
-    _shown = ("status", "mean", "cov")
-    _hidden = ("beliefs",)
+    _repr_shown = ("status", "mean", "cov")
+    _repr_hidden = ("beliefs",)
 
     @property
     def mean(self) -> Float[Array, "*batch T size"]:
@@ -103,7 +103,7 @@ class Diagnostics(AbstractDiagnostics):
 
     log_likelihood: Float[Array, "*batch"]
 
-    _shown = ("status", *_DIAGNOSTICS)
+    _repr_shown = ("status", *_PER_ROW)
 
 
 class FilterResult(AbstractTrack, AbstractDiagnostics):
@@ -122,8 +122,8 @@ class FilterResult(AbstractTrack, AbstractDiagnostics):
     log_likelihood: Float[Array, "*batch"]
     row_log_likelihood: Float[Array, "*batch T"]
 
-    _shown = ("status", "mean", "cov", *_DIAGNOSTICS)
-    _hidden = ("beliefs", "predicted")
+    _repr_shown = ("status", "mean", "cov", "predicted_mean", "predicted_cov", *_PER_ROW)
+    _repr_hidden = ("beliefs", "predicted")
 
     @property
     def predicted_mean(self) -> Float[Array, "*batch T size"]:

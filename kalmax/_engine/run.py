@@ -172,7 +172,7 @@ def _check_spacing(model: Model, times: Times) -> None:
     """Warn of uneven rows, if some part of the dynamics `counts_rows` in place of time."""
 
     def counts_rows(node: Any) -> bool:
-        return getattr(type(node), "counts_rows", False)
+        return getattr(type(node), "counts_rows", None) is True
 
     if any(map(counts_rows, jax.tree.leaves(model.dynamics, counts_rows))):
         warn_if_uneven(times)

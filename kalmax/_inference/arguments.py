@@ -61,7 +61,7 @@ def choose_method(
     if method is None:
         form = "information" if may_be_flat(belief) else "covariance"
         method = KF(form=form) if model.linear else EKF(form=form)
-    check_type(method, AbstractMethod, "method", "a method such as kalmax.EKF(), or None")
+    check_type(method, AbstractMethod, "method", "a method such as EKF() or SigmaPointFilter(rule)")
     algorithm = algorithm_of(method)
     algorithm.check(model, belief)
     if algorithm.random and key is None:

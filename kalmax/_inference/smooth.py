@@ -81,7 +81,9 @@ def smooth(
                              "Iterate each update instead, as in EKF(iterations=3).")  # fmt: skip
     run = run_over(model, ys, method, times, inputs, t0, k0, key, missing)
     with raising(throw):
-        result = run.algorithm.smooth(run, SmoothingOptions(iterations, lag, damping, parallel))
+        result = run.algorithm.smooth(
+            run, SmoothingOptions(iterations, lag, damping, bool(parallel))
+        )
     return raise_if_failed(result, result.status, throw)
 
 

@@ -35,7 +35,7 @@ def _frobenius(A: Float[Array, "m m"]) -> Float[Array, ""]:
     return largest * jnp.sqrt(jnp.sum((A / largest) ** 2))
 
 
-def gate(
+def innovation_reports(
     form: AbstractForm,
     predicted: Any,
     linear: LinearizedMeasurement,
@@ -44,7 +44,8 @@ def gate(
 ) -> dict[str, InnovationReport]:
     """Each sensor's innovation against the prediction, and the elements that pass its gate.
 
-    A lone reading's `nis` may be known already. The tests themselves are in `_model/gates.py`.
+    A lone reading's `nis` may be known already. `innovation_report` applies the gate, and the gates'
+    tests are in `_model/gates.py`.
     """
     reports, offset = {}, form.offset(predicted)
     for name, reading, span in readings.spans():

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from .._base.arrays import Numbers, as_count, as_setting, check_type
+from .._base.arrays import Numbers, as_count, as_setting
 from .._model.values import PerRow, as_matrix
 from .algorithm import KalmanAlgorithm
 from .method import AbstractGaussianMethod
@@ -14,7 +14,7 @@ from .rules.central_difference import CentralDifference
 from .rules.gauss_hermite import GaussHermite
 from .rules.monte_carlo import MonteCarlo
 from .rules.quadrature import MAX_POINTS
-from .rules.sigma_points import AbstractSigmaPointRule, SigmaPoints
+from .rules.sigma_points import AbstractSigmaPointRule, SigmaPoints, as_rule
 from .rules.taylor import FirstOrder, SecondOrder
 from .rules.unscented import Unscented
 
@@ -274,10 +274,7 @@ class SigmaPointFilter(AbstractGaussianMethod):
         Särkkä (2013). Bayesian Filtering and Smoothing. Cambridge University Press.
     """
 
-    rule: AbstractSigmaPointRule
-
-    def __check_init__(self) -> None:
-        check_type(self.rule, AbstractSigmaPointRule, "rule", "a kalmax.AbstractSigmaPointRule")
+    rule: AbstractSigmaPointRule = eqx.field(static=True, converter=as_rule)
 
     @property
     def _rule(self) -> AbstractRule:
@@ -315,7 +312,7 @@ class FixedGain(AbstractGaussianMethod):
     K: Any = eqx.field(converter=_as_gains)
 
     _rule: ClassVar[AbstractRule] = FirstOrder()
-    _hidden = ("iterations", "damping", "consider")
+    _repr_hidden = ("iterations", "damping", "consider")
 
     def __init__(self, K: Gain, *, form: str = "covariance", fading: float = 1.0) -> None:
         self.K, self.form, self.fading = K, form, fading

@@ -28,7 +28,7 @@ from .._jax.trees import run_if, tree_full
 from .._linalg import matmul
 from .._model.model import has_named_sensors
 from .._model.sensors import Reading
-from .editing import gate, underweighted
+from .editing import innovation_reports, underweighted
 from .failures import resolution_failure, update_failure
 from .forms.base import Correction, LinearizedMeasurement, joseph
 from .measurement import ReadingStack, linearize_readings
@@ -80,7 +80,7 @@ def take_in(
     # 3. Gate. A missing or rejected element then has zeros in H and r.
     keep, used, reports = readings.present, readings.mask, None
     if any(reading.sensor.gate is not None for reading in readings.values()):
-        reports = gate(kalman.form, origin, first, readings)
+        reports = innovation_reports(kalman.form, origin, first, readings)
         keep = used = jnp.concatenate([report.used for report in reports.values()])
 
     # 4. Condition.
@@ -90,7 +90,7 @@ def take_in(
     correction = condition(kalman, current, linear, used, row)
     if reports is None:  # With no gate to wait for it, a lone reading's NIS comes from the update.
         nis = correction.nis if current is origin and len(readings) == 1 else None
-        reports = gate(kalman.form, origin, first, readings, nis)
+        reports = innovation_reports(kalman.form, origin, first, readings, nis)
 
     # 5. Iterate: linearise about the posterior, and condition the same prediction again.
     def again(carry: tuple[Correction, Any, Array], _: Any) -> tuple[Any, None]:

@@ -105,7 +105,7 @@ class LinearDynamics(AbstractDynamics):
     offset: Any
 
     linear: ClassVar[bool] = True
-    _shown = ("F",)
+    _repr_shown = ("F",)
 
     def __init__(
         self,
@@ -148,7 +148,7 @@ class Dynamics(AbstractDynamics):
     f: Callable[..., Array]
     additive: bool = eqx.field(static=True)
 
-    _shown = ("f",)
+    _repr_shown = ("f",)
 
     def __init__(
         self,

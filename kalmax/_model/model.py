@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
+from typing_extensions import TypeAliasType
 
 from .._base.arrays import Numbers, check_type
 from .._base.reprs import PublicModule
@@ -23,7 +24,7 @@ ONLY = "sensor"
 """The name that stands for a model's single, unnamed sensor."""
 
 
-Readings: TypeAlias = Numbers | Mapping[str, Any]
+Readings = TypeAliasType("Readings", Numbers | Mapping[str, Any])
 """Shape `(T, m)`, or `(T,)` when `m` is 1, with NaN for a gap; a dict of those for named sensors."""
 
 PerSensor: TypeAlias = Any

@@ -72,7 +72,7 @@ class LinearSensor(AbstractSensor):
     offset: Any
 
     linear: ClassVar[bool] = True
-    _shown = ("H",)
+    _repr_shown = ("H",)
 
     def __init__(
         self,
@@ -122,7 +122,7 @@ class Sensor(AbstractSensor):
     h: Callable[..., Array]
     additive: bool = eqx.field(static=True)
 
-    _shown = ("h",)
+    _repr_shown = ("h",)
 
     def __init__(
         self,

@@ -114,7 +114,7 @@ class _ShapedDynamics(AbstractDynamics):
     base_space: AbstractSpace
     size: int = eqx.field(static=True)
 
-    _hidden = ("base_space", "size")
+    _repr_hidden = ("base_space", "size")
 
     def __init__(self, base: Any, shaping: Any, G: Any, space: AbstractSpace, size: int) -> None:
         self.base, self.shaping, self.into_state = base, shaping, G

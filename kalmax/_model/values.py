@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
+from typing_extensions import TypeAliasType
 
 from .._base.arrays import Numbers, as_floats, as_numbers, check_covariances, check_finite, noting
 from .._base.markers import is_marker, resolve
@@ -64,10 +65,10 @@ class PerRow(PublicModule):
             )
 
 
-Value: TypeAlias = Numbers | PerRow | Callable[[Step], Any]
+Value = TypeAliasType("Value", Numbers | PerRow | Callable[[Step], Any])
 """A matrix or vector of a model: a constant, a `PerRow`, or a function of the `Step`."""
 
-Covariance: TypeAlias = Value | AbstractBelief
+Covariance = TypeAliasType("Covariance", Value | AbstractBelief)
 """A noise: a `Value` that is a matrix, its diagonal or one variance; or a distribution."""
 
 Inputs: TypeAlias = PyTree

@@ -39,7 +39,7 @@ class Study(Report, AbstractResult):
     _outcomes: Outcome
     _named: bool = eqx.field(static=True)
 
-    _shown: ClassVar[tuple[str, ...]] = ("status", "trials", "nees", "nis", "bias", "rmse")
+    _repr_shown: ClassVar[tuple[str, ...]] = ("status", "trials", "nees", "nis", "bias", "rmse")
 
     @property
     def trials(self) -> int:

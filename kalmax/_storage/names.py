@@ -85,7 +85,6 @@ SAVED: dict[str, dict[str, Name]] = {
     "Times": _own("t dt status") | {"_remainder": "remainder"},
     "Merged": _own("times ys inputs details"),
     # Methods
-    "SigmaPointFilter": _own("rule"),
     "FixedGain": _own("K"),
     "EnKF": _own("inflation"),
     "IMM": _own("component dynamics transition probabilities"),

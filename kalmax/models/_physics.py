@@ -29,7 +29,7 @@ class _Derived(AbstractMarker):
     make: Any = eqx.field(static=True)
     dims: int = eqx.field(static=True)
 
-    _hidden: ClassVar[tuple[str, ...]] = ("raw", "make", "dims")
+    _repr_hidden: ClassVar[tuple[str, ...]] = ("raw", "make", "dims")
 
     @property
     def value(self) -> Array:

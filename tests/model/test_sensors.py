@@ -234,3 +234,9 @@ def test_a_gate_does_nearly_as_well_as_knowing_the_outliers():
         np.sqrt(np.mean((r.mean - world.states)[:, :2] ** 2)) for r in (gated, told)
     )
     assert gated_error < 1.2 * told_error
+
+
+def test_underweighting_does_not_excuse_an_impossible_cross_cov():
+    sensor = kx.LinearSensor(1, 0.01, underweight=0.5)
+    model = kx.Model(kx.Gaussian(0, 100), kx.LinearDynamics(1, 1), sensor, cross_cov=0.2)
+    assert kx.filter(model, [1.0, 2.0], t0=-1, throw=False).status.cause == "cross_cov"

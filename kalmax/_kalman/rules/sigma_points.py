@@ -4,14 +4,14 @@ import abc
 import dataclasses
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._base.arrays import Numbers, as_numbers
+from ..._base.arrays import Numbers, as_numbers, as_setting, check_type
 from ..._base.reprs import PublicModule
-from ..._jax.trees import is_traced
 from .quadrature import MAX_POINTS, AbstractQuadrature
 
 
@@ -19,18 +19,22 @@ class AbstractSigmaPointRule(PublicModule):
     """Subclass this, and write `points`, to add a rule of your own. `SigmaPointFilter` runs it.
 
     The rule then works in every form and verb, with gaps, angles, quaternions and noise that is not
-    additive. Hold its settings as fields of plain Python numbers: the points are compiled in.
+    additive. Its fields hold settings, as plain numbers that are compiled in. A linear model needs no
+    points, so test the rule on one that is not.
 
     Examples:
         >>> import numpy as np
         >>> import kalmax as kx
-        >>> class Cubature(kx.AbstractSigmaPointRule):
+        >>> class Julier(kx.AbstractSigmaPointRule):
+        ...     kappa: float
+        ...
         ...     def points(self, n):
-        ...         axes = np.sqrt(n) * np.eye(n)
-        ...         return np.vstack([axes, -axes]), np.full(2 * n, 0.5 / n)
-        >>> method = kx.SigmaPointFilter(Cubature())
-        >>> print(kx.transform(lambda x: x**2, kx.Gaussian(1, 4), method).mean)
-        [5.]
+        ...         axes = np.sqrt(n + self.kappa) * np.eye(n)
+        ...         weights = np.array([self.kappa] + [0.5] * 2 * n) / (n + self.kappa)
+        ...         return np.vstack([np.zeros(n), axes, -axes]), weights
+        >>> method = kx.SigmaPointFilter(Julier(kappa=2.0))
+        >>> print(kx.transform(lambda x: x**2, kx.Gaussian(1, 4), method).cov.round(2))
+        [[48.]]
     """
 
     @abc.abstractmethod
@@ -41,8 +45,9 @@ class AbstractSigmaPointRule(PublicModule):
             n: The number of dimensions.
 
         Returns:
-            The points, of shape `(count, n)`, and a weight for each. The weights must sum to 1, and
-            give the points a mean of zero and the identity as covariance. Some may be negative.
+            The points, of shape `(count, n)`, and one weight for each, which serves both mean and
+            covariance. The weights must sum to 1, and give the points a mean of zero and the identity
+            as covariance. Some may be negative.
         """
 
 
@@ -63,18 +68,25 @@ class SigmaPoints(AbstractQuadrature):
         name = f"{type(self.rule).__name__}.points({n})"
         with jax.ensure_compile_time_eval():
             given = self.rule.points(n)
-        if is_traced(given):
-            raise TypeError(f"{name} must not depend on arrays: hold settings as Python numbers.")
+        if not isinstance(given, tuple) or len(given) != 2:
+            raise TypeError(f"{name} must give (points, weights), with one weight for each point.")
         points, weights = (np.asarray(as_numbers(x, name), float) for x in given)
         if weights.ndim != 1 or points.shape != (len(weights), n) or len(weights) > MAX_POINTS:
             raise ValueError(
                 f"{name} must give points of shape (count, {n}) and weights of shape (count,), for a "
                 f"count of up to {MAX_POINTS:,}; got {points.shape} and {weights.shape}."
             )
-        Z = np.column_stack([np.ones_like(weights), points])
-        if not np.allclose(Z.T * weights @ Z, np.eye(n + 1), rtol=0, atol=1e-5):
-            raise ValueError(
-                f"{name} must give weights that sum to 1, under which the points have mean zero and "
-                "unit covariance. Otherwise even a linear model would come out wrong."
-            )
+        mean, cov = weights @ points, points.T * weights @ points
+        moments = {"total weight": weights.sum(), "mean": mean, "covariance": cov}
+        for (what, found), right in zip(moments.items(), (1, 0, np.eye(n)), strict=True):
+            if not np.allclose(found, right, rtol=0, atol=1e-5):
+                raise ValueError(f"{name} must match a standard normal, but its {what} is {found}.")
         return points, weights
+
+
+def as_rule(rule: AbstractSigmaPointRule) -> AbstractSigmaPointRule:
+    """The rule with Python numbers as its settings, so that it can be compiled in."""
+    check_type(rule, AbstractSigmaPointRule, "rule", "a kalmax.AbstractSigmaPointRule")
+    for setting in filter(eqx.is_array, jax.tree.leaves(rule)):
+        as_setting(setting)
+    return jax.tree.map(lambda x: x.item() if eqx.is_array(x) else x, rule)

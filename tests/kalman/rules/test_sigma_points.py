@@ -1,5 +1,6 @@
 """A rule of a user's own, through the public interface alone."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -37,9 +38,9 @@ def test_a_negative_weight_in_a_factored_form_equals_the_ukf():
 @pytest.mark.parametrize(
     ("points", "weights", "message"),
     [
-        ([[1], [-1]], [1, 1], "sum to 1"),
-        ([[2], [-2]], [0.5, 0.5], "unit covariance"),
-        ([[np.nan], [-1]], [0.5, 0.5], "mean zero"),
+        ([[1], [-1]], [1, 1], "total weight is 2"),
+        ([[2], [-2]], [0.5, 0.5], r"covariance is \[\[4"),
+        ([[np.nan], [-1]], [0.5, 0.5], r"mean is \[nan"),
         ([1, -1], [0.5, 0.5], r"shape \(count, 1\)"),
     ],
 )
@@ -52,3 +53,22 @@ def test_points_that_are_not_a_standard_normals_are_refused(points, weights, mes
         kx.transform(jnp.sin, kx.Gaussian(0, 1), kx.SigmaPointFilter(Wrong()))
     with pytest.raises(TypeError, match="got the class Wrong"):
         kx.SigmaPointFilter(Wrong)
+
+
+def test_settings_are_compiled_in():
+    def variance(method):
+        return kx.transform(lambda x: x**2, kx.Gaussian(1, 4), method).cov
+
+    close(jax.jit(variance)(kx.SigmaPointFilter(Julier(np.float64(2)))), 48)
+    close(jax.jit(variance)(kx.SigmaPointFilter(Julier(1))), 32)
+    with pytest.raises(TypeError, match="concrete numbers"):
+        jax.jit(lambda kappa: kx.SigmaPointFilter(Julier(kappa)))(1.0)
+
+
+def test_a_second_set_of_weights_is_refused():
+    class TwoSets(kx.AbstractSigmaPointRule):
+        def points(self, n):
+            return [[1], [-1]], [0.5, 0.5], [0.5, 0.5]
+
+    with pytest.raises(TypeError, match="one weight for each"):
+        kx.transform(jnp.sin, kx.Gaussian(0, 1), kx.SigmaPointFilter(TwoSets()))
