@@ -21,6 +21,8 @@ plugins:
             show_bases: false
             inherited_members: true
             merge_init_into_class: true
+            # Griffe cannot see the constructors that Equinox writes. tests/test_docstrings.py checks them.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters: ["!^_"]
 nav:
   - index.md

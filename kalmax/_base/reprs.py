@@ -13,7 +13,7 @@ import wadler_lindig as wl
 class PublicModule(eqx.Module):
     """A module that users see.
 
-    Its repr has the `_repr_shown` names, and then the public fields that are set, less the `_repr_hidden` ones.
+    Its repr has the `_repr_shown` names, then the public fields that are set and not `_repr_hidden`.
     """
 
     _repr_shown: ClassVar[tuple[str, ...]] = ()
