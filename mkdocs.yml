@@ -23,6 +23,7 @@ plugins:
             merge_init_into_class: true
             # Griffe cannot see the constructors that Equinox writes. tests/test_docstrings.py checks them.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
             filters: ["!^_"]
 nav:
   - index.md

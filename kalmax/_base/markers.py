@@ -205,8 +205,8 @@ def diagonal(start: Numbers) -> Any:
 
     Examples:
         >>> import kalmax as kx
-        >>> kx.learn.diagonal([4.0, 1.0])
-        learn.diagonal(f32[2])
+        >>> print(kx.learn.resolve(kx.learn.diagonal([4.0, 1.0])).round(2))
+        [4. 1.]
     """
     name = "learn.diagonal"
     d = _start(start, name)

@@ -100,9 +100,9 @@ class UKF(AbstractGaussianMethod):
     deviation, as it soon does in float32.
 
     Args:
-        alpha: A positive factor on the points' distance from the mean.
-        beta: Extra weight for the centre in the covariance; 2 suits a Gaussian.
-        kappa: Added to the size `n` in that distance. It must exceed `-n`.
+        alpha: A positive factor on the points' distance from the mean; by default 1.
+        beta: Extra weight for the centre in the covariance; the default of 2 suits a Gaussian.
+        kappa: Added to the size `n` in that distance; by default 0. It must exceed `-n`.
         form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
@@ -159,7 +159,7 @@ class GHKF(AbstractGaussianMethod):
     """The Gauss-Hermite filter: a grid of `order ** n` points, refused past a million.
 
     Args:
-        order: The points along each axis, at least 2. Means are exact up to degree `2 order - 1`.
+        order: The points along each axis, from 2; by default 3. Means are exact to degree `2 order - 1`.
         form: How uncertainty is stored; see `AbstractGaussianMethod` for this and the rest.
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.

@@ -29,8 +29,8 @@ class AbstractGaussianMethod(AbstractMethod):
     For a rule of your own, see `SigmaPointFilter`.
 
     Attributes:
-        form: How uncertainty is stored. `"covariance"` keeps `P`, with Joseph's update, and is the
-            fastest at small sizes. `"sequential"` updates it one element of a reading at a time, for long
+        form: How uncertainty is stored. `"covariance"` keeps `P`, with Joseph's update: the default,
+            and the fastest at small sizes. `"sequential"` takes one element at a time, for long
             readings. `"sqrt"` keeps a triangular factor, for float32 or scales that differ widely.
             `"potter"` (a square factor) and `"ud"` (Bierman and Thornton's) are as robust, and suit long
             readings. `"information"` can start from a flat prior.

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import kalmax as kx
+from kalmax._kalman.parallel import joined
 
 from ..assertions import close
-from ..oracle import System, central_difference
+from ..oracle import System, central_difference, scalar_model
 
 SYSTEM = System.random(5)
 
@@ -76,6 +77,15 @@ def test_parallel_far_from_the_origin_is_right_or_fails():
     plain, parallel = both(1e-4)
     close((parallel.mean - plain.mean) / plain.std, 0 * plain.mean, 1e-4, atol=1e-5)
     assert both(1e-11)[1].status.cause == "round_off"
+
+
+def test_a_scan_that_disagrees_with_a_rows_own_step_fails(monkeypatch):
+    def spoilt(first, second):
+        both = joined(first, second)
+        return both._replace(C=1.2 * both.C)
+
+    monkeypatch.setattr("kalmax._kalman.parallel.joined", spoilt)
+    assert kx.filter(scalar_model(), np.ones(11), parallel=True, throw=False).status.cause == "scan"
 
 
 @pytest.mark.parametrize("form", ["sqrt", "ud"])
