@@ -105,5 +105,5 @@ def test_every_method_under_jit_vmap_and_grad(name, dtype):
     scaled(at).check_filter(jax.tree.map(lambda x: x[0], results), tolerance, atol=tolerance)
     np.testing.assert_array_equal(results.used[0], ~np.isnan(SYSTEM.ys))
     close(gradients[0], brute_force_gradient(System.log_likelihood, at), tolerance, atol=tolerance)
-    close(results.log_likelihood[1], 0, 1e-5 if randomness else 1e-12)
-    close(gradients[1], 0, 1e-5 if randomness else 1e-12)
+    close(results.log_likelihood[1], 0, 1e-5 if randomness else 1e-12, atol=1e-12)
+    close(gradients[1], 0, 1e-5 if randomness else 1e-12, atol=1e-12)

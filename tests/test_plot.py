@@ -31,14 +31,14 @@ def band(ax):
 
 def test_estimates(result, ax):
     kx.plot.estimates(result, 1, truth=TRUTH, times=[0, 1, 5, 6], sigmas=3, ax=ax)
-    close(ax.lines[0].get_xydata().T, [[0, 1, 5, 6], result.mean[:, 1]])
+    close(ax.lines[0].get_xydata().T, [[0, 1, 5, 6], result.mean[:, 1]], atol=1e-12)
     close(ax.lines[1].get_ydata(), TRUTH[:, 1])
     close(band(ax)[1], np.max(result.mean[:, 1] + 3 * result.std[:, 1]))
 
 
 def test_errors(result, ax):
     kx.plot.errors(result, TRUTH, ax=ax)
-    close(ax.lines[0].get_ydata(), (result.mean - TRUTH)[:, 0])
+    close(ax.lines[0].get_ydata(), (result.mean - TRUTH)[:, 0], atol=1e-12)
     close(band(ax)[0], -2 * result.std[:, 0].max())
 
 

@@ -86,11 +86,11 @@ def _entry_transpose(cotangents: Any, link: Any, *operands: Any) -> list[Any]:
     return [None, *(passed(x) if ad.is_undefined_primal(given) else None for x, given in pairs)]
 
 
-def _entry_pruned(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _entry_pruned(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     """Without this, a gradient would be taken of every input, whether wanted or not."""
     if not any(used):
         return used, None
-    used = [True, *used[1:]]
+    used, equation = [True, *used[1:]], rest[-1]  # What comes before it depends on JAX's version.
     ins, outs = (list(itertools.compress(x, used)) for x in (equation.invars, equation.outvars))
     return used, equation.replace(invars=ins, outvars=outs)
 

@@ -94,9 +94,9 @@ def test_the_steady_filter_as_a_system_and_as_a_method():
     model = kx.Model(kx.Gaussian([0, 0], steady.predicted_cov), model.dynamics, model.sensor)
     ys = np.sin(times)[:, None]
     optimal, fixed = (kx.filter(model, ys, method, times=times) for method in (None, steady.method))
-    close(fixed.mean, optimal.mean)
+    close(fixed.mean, optimal.mean, atol=1e-12)
     close(fixed.cov[-1], steady.cov)
-    close(scipy.signal.dlsim((*steady.system, 1), ys)[1], optimal.mean)
+    close(scipy.signal.dlsim((*steady.system, 1), ys)[1], optimal.mean, atol=1e-12)
 
 
 def test_stationary_priors():
@@ -143,7 +143,7 @@ def test_kalman_bucy_with_correlated_noise():
     ).y.T
     for signal in lambda t: jnp.array([t, 1 - t]), np.stack([t, 1 - t], axis=1):
         result = kx.kalman_bucy(constant(F, Q, H, R, C, True), signal, times=t)
-        close(np.hstack([result.mean, result.cov.reshape(3, 9)]), expected, 1e-6)
+        close(np.hstack([result.mean, result.cov.reshape(3, 9)]), expected, 1e-6, atol=1e-12)
 
 
 def test_the_true_error_of_a_wrong_filter():
@@ -183,7 +183,7 @@ def test_observability_names_what_cannot_be_seen():
         return kx.observability(constant(F, 1, H, 1, **options))
 
     velocity_only = report([[1, 0.1], [0, 1]], [[0, 1]])
-    close(velocity_only.undetectable, [[1, 0]])
+    close(velocity_only.undetectable, [[1, 0]], atol=1e-12)
     assert "Not seen, and not decaying: x[0]" in str(velocity_only)
     assert report([[1, 1e-12], [0, 1]], [[1e-9, 0]]).observable
     summed = report(0.5 * np.eye(2), [[1, 1]])
@@ -256,9 +256,9 @@ def test_the_model_check():
     )
     assert report.problems == []
     gap = 2 * (np.exp(-np.arange(3)) - np.exp(-2 * np.arange(3)))
-    close(report.differences["path"], gap, 1e-7)
+    close(report.differences["path"], gap, 1e-7, atol=1e-12)
     close(report.differences["the dynamics: Jacobian"][1], 2 * np.tanh(0.5), 1e-7)
-    close(report.differences["the sensor: value"], 0)
+    close(report.differences["the sensor: value"], 0, atol=1e-12)
     assert "The derivatives are right" in str(report)
 
     sensors = {

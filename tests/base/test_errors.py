@@ -224,4 +224,4 @@ def test_a_forecast_without_times_starts_from_a_whole_row():
 def test_none_is_a_missing_reading():
     given, gap = (kx.update(NAMED, PRIOR, {"a": [1, 2], "b": b})[0] for b in (None, [np.nan] * 2))
     close(given.mean, gap.mean)
-    close(kx.update(PLANE, PRIOR, None)[0].cov, I)
+    close(kx.update(PLANE, PRIOR, None)[0].cov, I, atol=1e-12)

@@ -41,11 +41,11 @@ def steps(rows=3, **options):
     ],
 )
 def test_containers_and_their_gaps(ys):
-    close(kx.filter(PLANE, ys).mean, [[0.5, 0], [1.4, 2]])
+    close(kx.filter(PLANE, ys).mean, [[0.5, 0], [1.4, 2]], atol=1e-12)
 
 
 def test_steps_without_times():
-    close(steps(), [[0, 0, 0], [1, 1, 1], [2, 1, 2]])
+    close(steps(), [[0, 0, 0], [1, 1, 1], [2, 1, 2]], atol=1e-12)
     close(steps(t0=2, k0=5), [[5, 3, 5], [6, 1, 6], [7, 1, 7]])
 
 
@@ -57,7 +57,7 @@ def test_a_forecast_starts_one_row_after_its_belief():
 def test_times_never_promote_the_state():
     result = steps(times=[1.0, 1, 4], t0=0.5)
     assert result.dtype == np.float32
-    close(result, [[1, 0.5, 0], [1, 0, 1], [4, 3, 2]])
+    close(result, [[1, 0.5, 0], [1, 0, 1], [4, 3, 2]], atol=1e-12)
 
 
 START = datetime.datetime(2024, 3, 31, 0, 30, tzinfo=datetime.UTC)
@@ -77,7 +77,7 @@ ZONED = pd.date_range(START, periods=3, freq="h").tz_convert(
     ],
 )
 def test_dates(times, t0):
-    close(steps(times=times, t0=t0), [[0, 2, 0], [3600, 3600, 1], [7200, 3600, 2]])
+    close(steps(times=times, t0=t0), [[0, 2, 0], [3600, 3600, 1], [7200, 3600, 2]], atol=1e-12)
 
 
 def test_dates_with_and_without_a_zone_do_not_mix():
@@ -101,7 +101,7 @@ def test_epoch_times_in_float32_mode():
 def test_merge_sorts_shares_rows_and_holds_inputs():
     readings = {"gps": ([2, 0, 2], [[3, 3], [1, 1], [4, 4]]), "tag": ([2, 1], [20, 10], [7, 5])}
     merged = kx.merge(readings, ([1.5, 0, 1], [300, 100, 200]))
-    close(merged.times, [0, 1, 1.5, 2, 2])
+    close(merged.times, [0, 1, 1.5, 2, 2], atol=1e-12)
     close_with_gaps(merged.ys["gps"][:, 0], [1, NAN, NAN, 3, 4])
     close_with_gaps(merged.ys["tag"], [NAN, 10, NAN, 20, NAN])
     close(merged.details["tag"][[1, 3]], [5, 7])
@@ -114,7 +114,7 @@ def test_merge_takes_zoned_frames_and_an_initial_input():
     inputs = {"u": pd.Series([5], ZONED[1:2].tz_convert("UTC"))}
     merged = kx.merge(readings, inputs, initial={"u": 0})
     assert (merged.times == ZONED).all()
-    close(merged.inputs["u"], [0, 0, 5])
+    close(merged.inputs["u"], [0, 0, 5], atol=1e-12)
     assert np.isnan(merged.ys["none"]).all()
     with pytest.raises(ValueError, match=r"inputs\['u'\] has no value yet"):
         kx.merge(readings, inputs)

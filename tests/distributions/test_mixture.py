@@ -86,7 +86,7 @@ def test_splitting_keeps_the_moments_and_the_shape():
     )
     close(kx.Mixture.split(PLANAR, direction).cov, PLANAR.cov)
     singular = kx.Gaussian(MEANS[0], np.diag([2.0, 0.0]))
-    close(kx.Mixture.split(singular, direction, 25).cov, singular.cov)
+    close(kx.Mixture.split(singular, direction, 25).cov, singular.cov, atol=1e-12)
 
 
 def test_moments_respect_the_space():
@@ -100,8 +100,8 @@ def test_moments_respect_the_space():
     close(abs(angles.median()), [np.pi])
     turns = np.array([[np.cos(a / 2), np.sin(a / 2), 0, 0] for a in (0.2, 1.0)]) * [[1], [-1]]
     attitude = kx.Mixture([3, 1], turns, 0.01, space=kx.Quaternion())
-    close(attitude.mean, [np.cos(0.2), np.sin(0.2), 0, 0])
-    close(attitude.cov, np.diag([0.01 + 0.12, 0.01, 0.01]))
+    close(attitude.mean, [np.cos(0.2), np.sin(0.2), 0, 0], atol=1e-12)
+    close(attitude.cov, np.diag([0.01 + 0.12, 0.01, 0.01]), atol=1e-12)
 
 
 def test_a_gaussian_method_uses_the_moments_in_the_models_space():

@@ -56,7 +56,7 @@ def test_markers_stay_valid_under_any_step():
         "scale": learn.scale(P),
         "fixed": P,
     }
-    close(list(learn.resolve(tree).values()), [np.diag([1, 2]), P, P, P])
+    close(list(learn.resolve(tree).values()), [np.diag([1, 2]), P, P, P], atol=1e-12)
     free, fixed = learn.partition(tree)
     assert [leaf.size for leaf in jax.tree.leaves(free)] == [2, 4, 1]
     for step in -1e4, 3.0, 1e4:

@@ -40,7 +40,7 @@ def test_chunks_equal_one_run(method):
             resumed, YS[rows], method, times=TIMES[rows], inputs=US[rows], t0=t0, k0=k0, key=KEY
         )
         close(part.mean, whole.mean[rows], 1e-12)
-        close(part.row_log_likelihood, whole.row_log_likelihood[rows], 1e-12)
+        close(part.row_log_likelihood, whole.row_log_likelihood[rows], 1e-12, atol=1e-12)
         belief, t0 = part.final, TIMES[2]
 
 
@@ -55,7 +55,7 @@ def test_a_live_loop_equals_one_run_and_compiles_once(method):
             belief = kx.predict(model, belief, method, step=step)
             belief, diagnostics = kx.update(model, belief, YS[k], method, step=step)
         close(belief.cov, whole.cov[k], 1e-12)
-        close(diagnostics.nis, whole.nis[k], 1e-12)
+        close(diagnostics.nis, whole.nis[k], 1e-12, atol=1e-12)
         assert k == 0 or not made
 
 

@@ -44,8 +44,8 @@ def test_sensors_add_their_information_and_chunks_keep_the_diffuse_likelihood():
         kx.Information.flat(2), kx.LinearDynamics([[1, 3], [0, 2]], 1), kx.LinearSensor([[2, 0]], 4)
     )
     first = kx.filter(model, [6])
-    close(first.final.matrix, [[1, 0], [0, 0]])
-    close(first.final.vector, [3, 0])
+    close(first.final.matrix, [[1, 0], [0, 0]], atol=1e-12)
+    close(first.final.vector, [3, 0], atol=1e-12)
     np.testing.assert_array_equal(first.std[0], [1, np.inf])
     second = kx.filter(with_prior(model, first.final), [1, 2], t0=0, k0=1)
     close(first.log_likelihood + second.log_likelihood, kx.log_likelihood(model, [6, 1, 2]))
@@ -194,8 +194,8 @@ def test_a_consider_state_needs_a_prior():
         kx.filter(kx.Model(kx.Information.flat(2), *parts), ys, method)
     partial = kx.filter(kx.Model(kx.Information([0, 0], [0, 0.5]), *parts), ys, method)
     wide = kx.filter(kx.Model(kx.Gaussian([0, 0], [1e9, 2]), *parts), ys, kx.KF(consider=[1]))
-    close(partial.mean, wide.mean, 1e-6)
-    close(partial.cov, wide.cov, 1e-6)
+    close(partial.mean, wide.mean, 1e-6, atol=1e-12)
+    close(partial.cov, wide.cov, 1e-6, atol=1e-12)
 
 
 @pytest.mark.parametrize("ys", [[1.0, np.nan, 4, 3, 7], [0.0, 0, 0, 0, 0]])

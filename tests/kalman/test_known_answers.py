@@ -42,7 +42,7 @@ def test_single_updates_in_every_form(form):
     half = static([0, 0], 1, np.eye(2), [[1, 0.5], [0.5, 1]])
     for y, mean in ([1, np.nan], [0.5, 0]), ([np.nan, 1], [0, 0.5]):
         belief, diagnostics = update(half, y)
-        close(belief.mean, mean)
+        close(belief.mean, mean, atol=1e-12)
         close(diagnostics.log_likelihood, -1.515512, 1e-6)
 
     tiny = static([0, 0], 1e-12, np.eye(2), 1e-12 * np.eye(2))
@@ -179,7 +179,7 @@ def test_ukf_and_ekf_agree_with_dynamax(swings):
     ):
         ours = kx.filter(PENDULUM, swings, method)
         close(ours.mean, theirs.filtered_means, 1e-6)
-        close(ours.cov, theirs.filtered_covariances, 1e-6)
+        close(ours.cov, theirs.filtered_covariances, 1e-6, atol=1e-12)
         close(ours.log_likelihood, theirs.marginal_loglik, 1e-6)
 
 

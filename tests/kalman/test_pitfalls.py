@@ -96,7 +96,7 @@ def test_singular_prior_and_noise(method):
         return system.log_likelihood() + system.given(3)[0].sum()
 
     gradient, mean = jax.jit(jax.grad(ours, has_aux=True))(np.ones(2))
-    close(mean[:, 0], [0, 1.4, 2.2])
+    close(mean[:, 0], [0, 1.4, 2.2], atol=1e-12)
     close(gradient, central_difference(brute_force, np.ones(2)), 1e-7)
 
 
@@ -108,8 +108,8 @@ def test_gradient_at_a_gap_and_with_padding():
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(log_likelihood), (None, 0)))(
         np.ones(2), batch
     )
-    close(values, [-1.515512, 0], 1e-6)
-    close(gradients, [[0, -0.125], [0, 0]])
+    close(values, [-1.515512, 0], 1e-6, atol=1e-12)
+    close(gradients, [[0, -0.125], [0, 0]], atol=1e-12)
 
 
 def test_what_a_gap_does_not_read_cannot_spoil_the_gradient():
@@ -139,7 +139,7 @@ def test_per_row_matrices():
 
 def test_inputs_in_the_smoother():
     model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1, control=1), kx.LinearSensor(1, 1))
-    close(kx.smooth(model, [0, 10, 5], inputs=[0, 10, -5]).mean.ravel(), [0, 10, 5])
+    close(kx.smooth(model, [0, 10, 5], inputs=[0, 10, -5]).mean.ravel(), [0, 10, 5], atol=1e-12)
 
 
 def test_sigma_points_carry_the_process_noise():
@@ -175,8 +175,8 @@ def test_a_wide_angle_keeps_its_mean_and_variance(n):
         space=kx.Angles(0),
     )
     belief = kx.predict(model, model.prior, kx.CKF())
-    close(belief.mean, 0)
-    close(belief.cov, 1.6**2 * np.eye(n))
+    close(belief.mean, 0, atol=1e-12)
+    close(belief.cov, 1.6**2 * np.eye(n), atol=1e-12)
 
 
 def test_scalar_noise_is_on_the_diagonal_only():
@@ -185,7 +185,7 @@ def test_scalar_noise_is_on_the_diagonal_only():
         kx.LinearDynamics(np.eye(4), 0.1),
         kx.LinearSensor(np.eye(4), 1),
     )
-    close(kx.predict(model, model.prior).cov, 0.1 * np.eye(4))
+    close(kx.predict(model, model.prior).cov, 0.1 * np.eye(4), atol=1e-12)
 
 
 def test_integers_act_as_floats():

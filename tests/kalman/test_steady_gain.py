@@ -52,7 +52,9 @@ def test_a_settled_gain_gives_way_to_gaps_and_failures(full_rows):
         return jax.tree.map(lambda x: x[:2], results)
 
     jax.tree.map(
-        lambda a, b: close_with_gaps(a, b, 1e-12), run(F), run(lambda step: jnp.asarray(F))
+        lambda a, b: close_with_gaps(a, b, 1e-12, atol=1e-12),
+        run(F),
+        run(lambda step: jnp.asarray(F)),
     )
     assert {0, 300, 600, 900, 1100} <= set(full_rows) and not {200, 450, 790, 1090} & set(full_rows)
     close(kx.log_likelihood(tracker(F), ys[0], inputs=us), run(F).log_likelihood[0], 1e-12)

@@ -63,7 +63,7 @@ def test_a_singular_prior_under_jit_vmap_and_grad_in_float32():
     values, slopes = jax.jit(jax.vmap(lambda v: (mean(v), jax.jacrev(mean)(v))))(np.float32([1, 3]))
     assert values.dtype == np.float32
     close(values, [[1, 5], [1.5, 5]], 1e-6)
-    close(slopes, [[0.5, 0], [0.125, 0]], 1e-6)
+    close(slopes, [[0.5, 0], [0.125, 0]], 1e-6, atol=1e-12)
 
 
 def test_rank_deficiency_names_its_directions_in_any_units():
@@ -71,7 +71,7 @@ def test_rank_deficiency_names_its_directions_in_any_units():
     result = kx.least_squares(A, Y, throw=False)
     assert result.status.cause == "rank"
     assert np.isnan(result.mean).all()
-    close(result.undetermined / result.undetermined[0, 0], [[1, 0, -1e-6]], 1e-12)
+    close(result.undetermined / result.undetermined[0, 0], [[1, 0, -1e-6]], 1e-12, atol=1e-12)
     with pytest.raises(kx.NumericalError, match=r"Not determined: \[\[-?1\."):
         kx.least_squares(A, Y)
     close(

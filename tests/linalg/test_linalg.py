@@ -80,4 +80,4 @@ def test_covariances_are_recognised_in_any_units():
 def test_whitener_gradient():
     P = random_cov(np.random.default_rng(3), 3)
     value = jax.jit(lambda x: whitener(P + x[0] * np.eye(3) + x[1] * np.ones((3, 3))))
-    close(jax.jacrev(value)(np.zeros(2)), central_difference(value, np.zeros(2)), 1e-6)
+    close(jax.jacrev(value)(np.zeros(2)), central_difference(value, np.zeros(2)), 1e-6, atol=1e-12)

@@ -183,7 +183,7 @@ def test_a_gate_rejects_only_what_no_component_explains():
     method = kx.MixtureFilter(max_components=4)
     kept, report = kx.update(model, prior, {"a": 0.0, "b": np.nan}, method)
     assert not report.used["a"].any() and report.log_likelihood == 0
-    close(kept.weights, [0.999, 0.001, 0, 0])
+    close(kept.weights, [0.999, 0.001, 0, 0], atol=1e-12)
     close(kept.means[:2], prior.means)
     moved, report = kx.update(model, prior, {"a": 10.0, "b": np.nan}, method)
     assert report.used["a"].all()

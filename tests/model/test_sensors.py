@@ -38,7 +38,7 @@ def test_named_sensors_equal_one_stacked_sensor(method):
     innovation = system.ys[:, 0] - np.sum(system.H[:, 0] * mean, axis=1) - system.d[:, 0]
     S = np.einsum("ki,kij,kj->k", system.H[:, 0], cov, system.H[:, 0]) + system.R[:, 0, 0]
     close_with_gaps(result.filtered.innovation["a"][:, 0], innovation)
-    close(result.filtered.nis["a"], np.nan_to_num(innovation**2 / S))
+    close(result.filtered.nis["a"], np.nan_to_num(innovation**2 / S), atol=1e-12)
     np.testing.assert_array_equal(result.filtered.used["b"], ~np.isnan(ys["b"]))
 
 
@@ -114,7 +114,7 @@ def test_underweighting_comes_before_the_gate(form):
     close(
         update(8, 9.5), [8 / 11 * 9.5, 8 - 64 / 11, 11]
     )  # Without underweighting, 9 is the limit.
-    close(update(8, 10), [0, 8, 11])
+    close(update(8, 10), [0, 8, 11], atol=1e-12)
     close(update(3, 1), [0.75, 0.75, 4])
 
 

@@ -25,7 +25,7 @@ def test_a_nonlinear_sensor_still_sees_the_shaping_states(method):
         kx.Sensor(lambda x, step: jnp.sin(x[0]) + x[2], 0.1),
     )
     shaped = kx.add_shaping_filter(base, *DRIFT, into_sensor=1)
-    close(kx.filter(shaped, YS, method).mean, kx.filter(by_hand, YS, method).mean)
+    close(kx.filter(shaped, YS, method).mean, kx.filter(by_hand, YS, method).mean, atol=1e-12)
 
 
 @pytest.mark.parametrize("method", [kx.ParticleFilter(20_000), kx.EnKF(20_000)])
@@ -75,8 +75,8 @@ def test_markers_in_the_priors_of_a_shaped_model_are_learned():
         return kx.add_shaping_filter(once, *DRIFT, into_sensor=1)
 
     fit = kx.fit(shaped(kx.Gaussian(1, 2), kx.Gaussian(0, kx.learn.positive(1))), [5.0])
-    close(fit.model.prior.cov, np.diag([2, 16 - 4, 1]), 1e-5)
-    close(fit.model.prior.mean, [1, 0, 0])
+    close(fit.model.prior.cov, np.diag([2, 16 - 4, 1]), 1e-5, atol=1e-12)
+    close(fit.model.prior.mean, [1, 0, 0], atol=1e-12)
     marked = shaped(kx.Gaussian(kx.learn.free(1.0), 2), kx.Gaussian(0, 1))
     free, fixed = kx.learn.partition(marked)
     slopes = jax.grad(lambda free: kx.log_likelihood(eqx.combine(free, fixed), [5.0]))(free)

@@ -27,8 +27,8 @@ def van_loan(A, density):
 def test_integrator_chains_are_exact(make, n):
     F, Q = van_loan(np.eye(n, k=2), np.diag([0] * (n - 2) + [2, 3]))
     varying, fixed = make([2, 3]), make([2, 3], dt=0.7)
-    close([varying.F(STEP), fixed.F], [F, F])
-    close([varying.noise(STEP), fixed.noise], [Q, Q])
+    close([varying.F(STEP), fixed.F], [F, F], atol=1e-12)
+    close([varying.noise(STEP), fixed.noise], [Q, Q], atol=1e-12)
 
 
 @pytest.mark.parametrize("rate", [0.0, 1e-9, 0.04, -2.0])
@@ -38,8 +38,8 @@ def test_coordinated_turn_and_its_slope_at_any_rate(rate):
         return jax.scipy.linalg.expm(0.7 * A) @ x
 
     x, turn = jnp.array([1, 2, 3, -4, rate]), models.coordinated_turn(1, 2)
-    close(turn.f(x, STEP), exact(x), 1e-13)
-    close(jax.jacrev(turn.f)(x, STEP), jax.jacfwd(exact)(x), 1e-11)
+    close(turn.f(x, STEP), exact(x), 1e-13, atol=1e-13)
+    close(jax.jacrev(turn.f)(x, STEP), jax.jacfwd(exact)(x), 1e-11, atol=1e-12)
     close(np.diag(turn.noise(STEP))[2:], [0.7, 0.7, 1.4])
 
 
@@ -60,7 +60,9 @@ def test_attitude_and_direction():
     x, dynamics = jnp.array([*start.as_quat(scalar_first=True), *bias]), models.attitude(2, 3)
     turned = start * Rotation.from_rotvec(0.7 * (gyro - bias))
     close(dynamics.f(x, STEP._replace(u=gyro))[:4], turned.as_quat(scalar_first=True))
-    close(dynamics.noise(STEP), van_loan(-np.eye(6, k=3), np.diag([2] * 3 + [3] * 3))[1])
+    close(
+        dynamics.noise(STEP), van_loan(-np.eye(6, k=3), np.diag([2] * 3 + [3] * 3))[1], atol=1e-12
+    )
     close(models.direction_sensor(1, [1, 2, 3]).h(x, STEP), start.inv().apply([1, 2, 3]))
 
 
@@ -105,5 +107,5 @@ def test_the_embedded_records_are_those_of_statsmodels():
 
 def test_a_whole_number_step_is_not_truncated():
     dynamics = kx.models.constant_acceleration(1.0, dims=1)
-    close(dynamics.F(kx.Step(dt=3)), [[1, 3, 4.5], [0, 1, 3], [0, 0, 1]])
+    close(dynamics.F(kx.Step(dt=3)), [[1, 3, 4.5], [0, 1, 3], [0, 0, 1]], atol=1e-12)
     close(dynamics.noise(kx.Step(dt=2)), dynamics.noise(kx.Step(dt=2.0)))

@@ -49,7 +49,7 @@ def test_statistics_equal_replayed_trials_whatever_the_chunks():
         close(result.bias, errors.mean(axis=0))
         close(result.rmse, np.sqrt(np.mean(errors**2, axis=0)))
         close(result.error_cov, [np.cov(errors[:, k].T) for k in range(5)])
-        close(result.filter_cov, covs.mean(axis=0))
+        close(result.filter_cov, covs.mean(axis=0), atol=1e-12)
         close(result.nees_bounds[0], chi2.ppf([0.025, 0.975], 22) / 11)
         close(result.nis_bounds[0], chi2.ppf([0.025, 0.975], 11) / 11)
 

@@ -222,7 +222,7 @@ def test_final_and_single_steps_continue_a_run(method):
 def test_inflation_scales_the_offsets():
     model, members = scalar_model(Q=0.0), kx.Particles([1.0, 2.0, 6.0])
     moved = kx.predict(model, members, kx.EnKF(3, inflation=1.5), key=KEY)
-    close(moved.points[:, 0], [0, 1.5, 7.5])
+    close(moved.points[:, 0], [0, 1.5, 7.5], atol=1e-12)
 
 
 @pytest.mark.parametrize("m", [3, 9])

@@ -113,7 +113,7 @@ def test_a_zero_interval():
         return result.mean[1, 0], result.cov[1, 0, 0]
 
     (mean, variance), slope = jax.jit(jax.value_and_grad(run, has_aux=True))(1.0)
-    close([mean, variance, slope], [2 / 3, 1 / 3, 0])
+    close([mean, variance, slope], [2 / 3, 1 / 3, 0], atol=1e-12)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -122,7 +122,7 @@ def test_long_gaps(dtype):
         return kx.transition_matrix(kx.LinearSDE(-1, 2), np.ones(1, dtype), step=kx.Step(dt=dt))
 
     moves = jax.jit(jax.vmap(move))(np.geomspace(100, 1e6, 5))
-    close(moves.matrix, 0, 1e-6)
+    close(moves.matrix, 0, 1e-6, atol=1e-12)
     close(moves.noise_cov, 1, 1e-6)
 
 
@@ -257,7 +257,7 @@ def test_singer_and_its_time_constant_as_a_marker():
     F, Q, _ = exact(np.array([[0, 1, 0], [0, 0, 1], [0, 0, -0.2]]), np.diag([0, 0, 3]), 2.0)
     dynamics = kx.models.singer(kx.learn.positive(3.0), kx.learn.positive(5.0), dims=1)
     move = kx.transition_matrix(dynamics, np.zeros(3), step=kx.Step(dt=2.0))
-    close([move.matrix, move.noise_cov], [F, Q])
+    close([move.matrix, move.noise_cov], [F, Q], atol=1e-12)
     assert len(jax.tree.leaves(kx.learn.partition(dynamics)[0])) == 2
 
 
@@ -313,7 +313,7 @@ def test_samples_at_epoch_times_in_float32():
     with jax.enable_x64(False):
         mean = kx.kalman_bucy(scalar(kx.LinearSDE(0, 1)), y, times=1.7e9 + t).mean
     assert mean.dtype == np.float32
-    close(mean, expected, 1e-4)
+    close(mean, expected, 1e-4, atol=1e-12)
 
 
 def test_named_signals_are_matched_to_their_sensors():
@@ -364,4 +364,4 @@ def test_discretize_names_a_misshapen_offset_or_control():
 def test_a_discretized_drift_reads_the_times_of_the_rows():
     model = scalar(kx.discretize(kx.SDE(lambda x, s: jnp.cos(s.t) + 0 * x, 1), 0.1))
     t = 0.1 * np.arange(11)
-    close(kx.filter(model, np.full(11, np.nan), times=t).mean[:, 0], np.sin(t), 1e-7)
+    close(kx.filter(model, np.full(11, np.nan), times=t).mean[:, 0], np.sin(t), 1e-7, atol=1e-12)

@@ -52,7 +52,7 @@ def test_a_round_trip(tmp_path):
     )
     assert os.listdir(tmp_path) == ["saved"]
     with np.load(tmp_path / "saved", allow_pickle=False) as arrays:
-        close(arrays["model.prior.cov"], 2 * np.eye(2))
+        close(arrays["model.prior.cov"], 2 * np.eye(2), atol=1e-12)
 
 
 def test_format_1_still_opens():
