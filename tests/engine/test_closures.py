@@ -144,6 +144,7 @@ def test_a_live_update_follows_its_sensor():
         close(kx.update(fixed, fixed.prior, 1.0)[0].mean, p["h"] / (p["h"] ** 2 + 1))
 
 
+@pytest.mark.thorough
 def test_fit_follows_its_builder_and_the_functions_that_it_builds():
     p = {"gain": 1.0, "centre": 0.0}
 

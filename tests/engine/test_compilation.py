@@ -108,6 +108,7 @@ def test_a_batch_without_gaps_shares_its_covariances():
     assert "100x6x6x6" not in jax.jit(jax.vmap(means)).lower(np.ones((100, 2, 1))).as_text()
 
 
+@pytest.mark.thorough
 def test_the_main_verbs_lower_for_cuda_and_tpu():
     def everything(key, q):
         model = kx.Model(

@@ -133,6 +133,7 @@ def test_tuning_to_an_edge_ends_cleanly_and_is_flagged():
     close(fit.stderr.sensor.noise, (2 / 400) ** 0.5, 1e-2)
 
 
+@pytest.mark.thorough
 def test_tied_values_a_prior_and_what_cannot_be_identified():
     def tied(params):
         return scalar_model(F=0.9, Q=params["q"], R=4 * params["q"])
@@ -252,6 +253,7 @@ def test_losses_against_a_truth_with_gaps():
         close(fit.model.dynamics.noise, best[0], 1e-3)
 
 
+@pytest.mark.thorough
 def test_batches_padded_and_in_minibatches():
     sequences = np.split(np.array(WORLD.measurements), np.cumsum([30, 50, 40, 60, 70, 20, 50]))
     best = optimum(lambda x: sum(by_hand(x, ys)[0] for ys in sequences))

@@ -158,6 +158,7 @@ def test_a_bare_network_is_told_what_to_write():
         kx.LinearSensor(1, eqx.nn.MLP(1, 1, 2, 1, key=jax.random.key(0)))
 
 
+@pytest.mark.thorough
 def test_second_derivatives_pass_through_a_sensor_that_reads_its_inputs():
     ys, us = np.array([1.0, np.nan, 2, 0.5]), np.array([0.5, np.nan, 1, 2])
 

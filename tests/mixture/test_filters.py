@@ -61,6 +61,7 @@ def mixed_model(knobs):
     )
 
 
+@pytest.mark.thorough
 def test_it_equals_enumeration_and_so_does_its_gradient():
     def run(knobs):
         # The silent row does not branch, so 32 places hold all 64 sequences.

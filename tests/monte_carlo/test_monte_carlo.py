@@ -82,6 +82,7 @@ def test_bias_has_a_test_of_its_own():
     assert shifted.verdict == "consistent"
 
 
+@pytest.mark.thorough
 def test_sweeps_and_comparisons_share_their_draws():
     swept = kx.sweep(
         KEY,

@@ -43,6 +43,7 @@ def test_reverse_mode_passes_through_a_batch():
 
 
 @pytest.mark.parametrize("throw", [True, False])
+@pytest.mark.thorough
 def test_reverse_mode_passes_through_a_batch_with_a_custom_vjp(throw):
     square = jax.custom_vjp(lambda x: x * x)
     square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
