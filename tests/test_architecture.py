@@ -23,7 +23,7 @@ LAYERS = [
     {"_mixture", "_particle"},
     {"_inference"},
     {"_least_squares"},
-    {"_analysis", "_fit"},
+    {"_analysis", "_fit", "_live"},
     {"_monte_carlo"},
     {"models", "plot"},
     {"__init__"},

@@ -83,3 +83,5 @@ class Cause(enum.IntEnum):
         unknown, use kalmax.Information.flat."""
     COARSE_READING = """the state or the reading is so large beside its own deviation that rounding it
         moves it by more than 5% of that. Use float64, or measure from a nearer origin."""
+    INPUT = """u holds a fraction, a NaN or too large a number, where the example in inputs has an
+        integer or a flag. If it is a real number, write the example with floats."""

@@ -1,0 +1,1 @@
+"""A filter that keeps its state, and takes one row at a time."""
