@@ -22,7 +22,7 @@ from .._engine.compiled import compiled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
 from .._inference.kalman_bucy import Track
-from .._inference.simulate import first_state, simulate_row, simulation_run
+from .._inference.simulate import first_state, prepared_to_draw, simulate_row, simulation_run
 from .._jax.trees import replaced
 from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.nominal import moved_from, seen_from
@@ -110,7 +110,7 @@ def _informed(P: Array, rows: Array) -> Array:
 
 @compiled
 def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
-    run, status = simulation_run(design.truth, design.run.timeline, key).prepare()
+    run, status = prepared_to_draw(simulation_run(design.truth, design.run.timeline, key))
     space = state_space(run.model)
 
     def path(index: Array, before: Array, row: RowModel, present: Any) -> tuple[Any, ...]:

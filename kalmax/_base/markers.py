@@ -1,6 +1,7 @@
 """Markers that say which values to learn, and hold them free of constraints."""
 
 import abc
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +11,10 @@ import numpy as np
 import wadler_lindig as wl
 from jaxtyping import Array, PyTree
 
+from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import is_traced, replaced
 from .._linalg import diagonal as diagonal_of
-from .._linalg import diagonal_matrix, gram, sandwich, whitener
+from .._linalg import diagonal_matrix, gram, round_off, sandwich, symmetrise, whitener
 from .arrays import Numbers, as_floats, check_covariances, check_finite
 from .reprs import PublicModule
 
@@ -40,9 +42,9 @@ class AbstractMarker(PublicModule):
         """This kind of marker at `target`; for a covariance, at the likeliest that it can hold."""
         raise ValueError("em cannot learn a value made from other markers. Use kalmax.fit.")
 
-    def logarithms(self) -> Array | None:
+    def logarithms(self) -> np.ndarray | None:
         """Which elements of `raw` are logarithms; None if it is a tree of values or markers."""
-        return jnp.ones(self.raw.shape, bool) if eqx.is_array(self.raw) else None
+        return np.ones(self.raw.shape, bool) if eqx.is_array(self.raw) else None
 
 
 class _Free(AbstractMarker):
@@ -64,7 +66,7 @@ class _Positive(AbstractMarker):
 
     @property
     def value(self) -> Array:
-        return _exp(self.raw)
+        return on_device(_exp(self.raw))
 
     def nearest(self, target: Array) -> AbstractMarker:
         variances = jnp.diag(target) if self.raw.ndim else jnp.diag(target).mean()
@@ -76,7 +78,8 @@ class _DiagonalMatrix(AbstractMarker):
 
     @property
     def value(self) -> Array:
-        return diagonal_matrix(_exp(self.raw))
+        as_matrix: Any = diagonal_matrix if is_traced(self.raw) else np.diag
+        return on_device(as_matrix(_exp(self.raw)))
 
     def nearest(self, target: Array) -> AbstractMarker:
         return _DiagonalMatrix(jnp.log(jnp.diag(target)))
@@ -88,7 +91,8 @@ class _Scale(AbstractMarker):
 
     @property
     def value(self) -> Array:
-        return jax.lax.stop_gradient(self.start) * _exp(self.raw).astype(self.start.dtype)
+        start = jax.lax.stop_gradient(self.start) if is_traced(self.start) else on_host(self.start)
+        return on_device(start * _exp(self.raw).astype(start.dtype))
 
     def nearest(self, target: Array) -> AbstractMarker:
         pattern = self.start
@@ -109,19 +113,21 @@ class LogCholesky(AbstractMarker):
 
     @staticmethod
     def of(L: Array) -> "LogCholesky":
-        pivots = jnp.diag(L)
-        return LogCholesky(jnp.tril(L / pivots[:, None], -1) + jnp.diag(2 * jnp.log(pivots)))
+        xp = namespace(L)
+        pivots = xp.diag(L)
+        return LogCholesky(
+            on_device(xp.tril(L / pivots[:, None], -1) + xp.diag(2 * xp.log(pivots)))
+        )
 
     @property
     def value(self) -> Array:
-        unit = jnp.tril(self.raw, -1) + jnp.eye(len(self.raw), dtype=self.raw.dtype)
-        return gram(jnp.sqrt(_exp(diagonal_of(self.raw)))[:, None] * unit)
+        return _from_log_cholesky(self.raw)
 
     def nearest(self, target: Array) -> AbstractMarker:
         return LogCholesky.of(jnp.linalg.cholesky(target))
 
-    def logarithms(self) -> Array:
-        return jnp.eye(len(self.raw), dtype=bool)
+    def logarithms(self) -> np.ndarray:
+        return np.eye(len(self.raw), dtype=bool)
 
 
 class Joined(AbstractMarker):
@@ -143,16 +149,34 @@ class Joined(AbstractMarker):
         return self.join(*(fixed if marked is None else marked for marked, fixed in pairs))
 
 
+@functools.partial(jax.jit, inline=True)
+def _from_log_cholesky(raw: Array) -> Array:
+    unit = jnp.tril(raw, -1) + jnp.eye(len(raw), dtype=raw.dtype)
+    return gram(jnp.sqrt(_exp(diagonal_of(raw)))[:, None] * unit)
+
+
 def _exp(x: Array) -> Array:
     """An exponential that neither overflows nor reaches zero."""
-    bound = 0.8 * float(np.log(jnp.finfo(x.dtype).max))
-    return jnp.exp(jnp.clip(x, -bound, bound))
+    xp, bound = namespace(x), 0.8 * float(np.log(jnp.finfo(x.dtype).max))
+    return xp.exp(xp.clip(on_host(x), -bound, bound))
+
+
+def _log(x: Array) -> Array:
+    return on_device(namespace(x).log(on_host(x)))
 
 
 def _start(value: Any, name: str) -> Array:
     array = as_floats(value, name)
     check_finite(array, name)
     return array
+
+
+def _cholesky(P: Array) -> Array:
+    """NaN if `P` is not positive definite."""
+    try:
+        return namespace(P).linalg.cholesky(symmetrise(P))
+    except np.linalg.LinAlgError:
+        return P * np.nan
 
 
 def _refuse_singular(amounts: Any, name: str) -> None:
@@ -182,15 +206,16 @@ def covariance(start: Numbers) -> Any:
         Statistics and Computing 6.
     """
     name = "learn.covariance"
-    P = _start(start, name)
+    P = on_host(_start(start, name))
+    xp = namespace(P)
     if P.ndim > 2:
         raise ValueError(f"{name} takes one matrix; got shape {P.shape}.")
     check_covariances(P, name)
     if P.ndim < 2:
         _refuse_singular(P, name)
-        return LogCholesky(jnp.diag(jnp.log(P))) if P.ndim else _Positive(jnp.log(P))
-    L = jnp.linalg.cholesky(P)
-    _refuse_singular(jnp.diag(L) ** 2 - 4 * jnp.finfo(P.dtype).eps * jnp.diag(P), name)
+        return LogCholesky(on_device(xp.diag(xp.log(P)))) if P.ndim else _Positive(_log(P))
+    L = _cholesky(P)
+    _refuse_singular(xp.diag(L) ** 2 - round_off(P) * xp.diag(P), name)
     return LogCholesky.of(L)
 
 
@@ -212,15 +237,15 @@ def diagonal(start: Numbers) -> Any:
     d = _start(start, name)
     if d.ndim < 2:
         _refuse_singular(d, name)
-        return _Positive(jnp.log(d))
+        return _Positive(_log(d))
     square = d.ndim == 2 and d.shape[0] == d.shape[1]
     if not square or (not is_traced(d) and np.any(np.asarray(d)[~np.eye(len(d), dtype=bool)])):
         raise ValueError(
             f"{name} takes a vector or a diagonal matrix; for one with correlations, use "
             "learn.covariance or learn.scale."
         )
-    _refuse_singular(jnp.diag(d), name)
-    return _DiagonalMatrix(jnp.log(jnp.diag(d)))
+    _refuse_singular(variances := namespace(d).diag(on_host(d)), name)
+    return _DiagonalMatrix(_log(variances))
 
 
 def scale(start: Numbers) -> Any:
@@ -240,7 +265,7 @@ def scale(start: Numbers) -> Any:
     pattern = _start(start, "learn.scale")
     if not is_traced(pattern) and not np.any(np.asarray(pattern)):
         raise ValueError("learn.scale needs a start that is not all zero: no multiple leaves it.")
-    return _Scale(jnp.zeros((), pattern.dtype), pattern)
+    return _Scale(on_device(np.zeros((), pattern.dtype)), pattern)
 
 
 def positive(start: Numbers) -> Any:
@@ -259,7 +284,7 @@ def positive(start: Numbers) -> Any:
     """
     values = _start(start, "learn.positive")
     _refuse_singular(values, "learn.positive")
-    return _Positive(jnp.log(values))
+    return _Positive(_log(values))
 
 
 def free(start: PyTree) -> Any:

@@ -18,6 +18,7 @@ from .._base.markers import is_marker, resolve
 from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, as_space, checked_tangent_size, is_flat
 from .._jax.fusion import materialize
+from .._jax.host import on_device, on_host
 from .._jax.trees import over_batch, replaced
 from .._linalg import LazyCovariance, matmul, safe_sqrt
 
@@ -153,8 +154,7 @@ def as_moments(first: Any, second: Any, names: tuple[str, str]) -> tuple[Any, An
         first = as_floats(first, names[0], dtype)
         check_finite(first, names[0])
     if resolve(first).ndim == 0:
-        with jax.ensure_compile_time_eval():
-            first = jax.tree.map(lambda x: x.reshape(1), first)
+        first = on_device(jax.tree.map(lambda x: x.reshape(1), on_host(first)))
     if resolve(first).ndim != 1 or not resolve(first).size:
         raise ValueError(
             f"{names[0]} must be a vector; got shape {resolve(first).shape}. Flatten a column with "

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import Numbers, check_covariances, check_finite
 from .._base.markers import is_marker, resolve
 from .._base.spaces import AbstractSpace, check_point_size, tangent_size
+from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import assembled, replaced
 from .._linalg import LazyCovariance, all_finite, is_covariance
 from .belief import AbstractBelief, as_moments, read_cov
@@ -67,7 +68,7 @@ class Gaussian(AbstractBelief):
         check_finite(resolve(factor), "factor")
         shape = resolve(factor).shape
         if shape == () and len(resolve(mean)) == 1:
-            factor = jax.tree.map(lambda x: x.reshape(1, 1), factor)
+            factor = jax.tree.map(lambda x: on_device(on_host(x).reshape(1, 1)), factor)
         elif len(shape) != 2:
             raise ValueError(f"factor must be a matrix; got shape {shape}.")
         return gaussian(mean, factor, "factor")
@@ -130,7 +131,10 @@ def _densified(stored: Any, n: int | None) -> tuple[Any, str]:
     """A small covariance as a matrix, so that a filter's first belief is shaped like its next."""
     ndim = resolve(stored).ndim
     if ndim < 2 and n is not None and not is_marker(stored):
-        with jax.ensure_compile_time_eval():
-            variances = jnp.broadcast_to(stored, (n,))
-            return (jnp.diag(variances), "matrix") if n <= _DENSE_SIZE else (variances, "diagonal")
+        xp = namespace(stored)
+        variances = xp.broadcast_to(on_host(stored), (n,))
+        dense = n <= _DENSE_SIZE
+        return on_device(
+            xp.diag(variances) if dense else variances
+        ), "matrix" if dense else "diagonal"
     return stored, ("scalar", "diagonal", "matrix")[ndim]

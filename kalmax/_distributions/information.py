@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._base.arrays import Numbers, check_count, check_covariances
 from .._base.markers import is_marker, resolve
 from .._base.spaces import AbstractSpace
+from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import assembled, over_batch, replaced
 from .._linalg import (
     LazyCovariance,
@@ -107,7 +108,8 @@ class Information(AbstractBelief):
         if shape not in ((), (n,), (n, n)):
             raise ValueError(f"matrix must be {n} by {n}, to match vector; got shape {shape}.")
         if isinstance(given, jax.Array) and len(shape) < 2:
-            given = jnp.diag(jnp.broadcast_to(given, (n,)))
+            xp = namespace(given)
+            given = on_device(xp.diag(xp.broadcast_to(on_host(given), (n,))))
         self.matrix, self._known, self._unknown, self._augmented = given, None, None, None
 
     @classmethod

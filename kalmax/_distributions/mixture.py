@@ -338,5 +338,5 @@ class _LogCholeskys(LogCholesky):
     def value(self) -> Array:
         return jax.vmap(lambda raw: LogCholesky(raw).value)(self.raw)
 
-    def logarithms(self) -> Array:
-        return jnp.broadcast_to(jnp.eye(self.raw.shape[-1], dtype=bool), self.raw.shape)
+    def logarithms(self) -> np.ndarray:
+        return np.broadcast_to(np.eye(self.raw.shape[-1], dtype=bool), self.raw.shape)

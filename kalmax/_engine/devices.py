@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._base.arrays import check_type
+from .._jax.host import on_device, on_host
 from .._jax.trees import is_traced
 
 _AXIS = "kalmax"
@@ -45,4 +46,4 @@ def local_copy(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """Results that every device holds, as plain arrays that this host can use on its own."""
     if mesh is None or is_traced(tree):
         return tree
-    return jax.tree.map(lambda x: jnp.asarray(jax.device_get(x.addressable_data(0))), tree)
+    return on_device(on_host(jax.tree.map(lambda x: x.addressable_data(0), tree)))

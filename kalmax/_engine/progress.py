@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm import tqdm
 
+from .._jax.host import on_host
 from .._jax.trees import is_traced
 from .compiled import reading_once
 
@@ -18,13 +19,13 @@ State = TypeVar("State")
 
 def is_tracing(arguments: Any) -> bool:
     """Whether a JAX transformation is running."""
-    return is_traced(arguments) or is_traced(jnp.zeros(()) + 1)
+    return is_traced(arguments) or is_traced(jax.device_put(np.zeros(())))
 
 
 @contextlib.contextmanager
 def nan_allowed() -> Iterator[None]:
     """For a verb to which NaN and infinity are data, such as a trial step that failed."""
-    with jax.debug_nans(False), jax.debug_infs(False):
+    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
         yield
 
 
@@ -52,12 +53,12 @@ def repeat_while(
 def accumulate(
     body: Callable[[State, Any], tuple[State, Any]], state: State, count: int, traced: bool
 ) -> tuple[State, Any]:
-    """A scan over `range(count)` that stays in Python where it can."""
+    """A scan over `range(count)` that stays in Python where it can, with its outputs in NumPy."""
     if traced:
         return jax.lax.scan(body, state, jnp.arange(count, dtype=jnp.int32))
     outputs = []
     with reading_once():
         for index in range(count):
-            state, output = body(state, jnp.int32(index))
-            outputs.append(jax.device_get(output))
-    return state, jax.tree.map(lambda *rows: jnp.asarray(np.stack(rows)), *outputs)
+            state, output = body(state, np.int32(index))
+            outputs.append(on_host(output))
+    return state, jax.tree.map(lambda *rows: np.stack(rows), *outputs)

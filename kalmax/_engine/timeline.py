@@ -14,6 +14,7 @@ from .._base.spaces import as_space, check_point_size, check_points
 from .._base.status import Status, fail_unless, status_of
 from .._data.labels import warn_if_reordered
 from .._data.times import Times, has_lead, with_lead
+from .._jax.host import on_host
 from .._jax.trees import is_traced
 from .._model.model import Model, by_sensor, entry_label, sensors_of
 from .._model.values import Step
@@ -77,7 +78,7 @@ class Timeline(eqx.Module):
 
 
 def _as_row_number(k0: Any, length: int) -> Array:
-    number = as_numbers(k0, "k0")
+    number = on_host(as_numbers(k0, "k0"))
     if number.ndim or not jnp.issubdtype(number.dtype, jnp.integer):
         raise TypeError(f"k0 must be one integer; got {k0!r}.")
     if not is_traced(number):

@@ -112,6 +112,12 @@ def holds_stand_ins(tree: PyTree) -> bool:
     return any(map(_stands_in, jax.tree.leaves(tree, is_leaf=_stands_in)))
 
 
+def is_surveyed(tree: PyTree) -> bool:
+    """Whether this trace only learns which calls are made, so that its results may be anything."""
+    nodes = jax.tree.leaves(tree, is_leaf=_stands_in)
+    return any(_stands_in(node) and isinstance(node.scope, Survey) for node in nodes)
+
+
 def moved(tree: PyTree, old: Any, new: Any) -> PyTree:
     """The tree with the stand-ins of one scope given to another. None is no scope."""
 

@@ -5,16 +5,15 @@ it may start at zero. So its unit is measured, as the distance over which the lo
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.markers import is_marker, partition
 from .._engine.progress import repeat_while
-from .._jax.trees import tree_where
+from .._jax.host import either, namespace, on_host, put
 from .._linalg import round_off
 from .lbfgs import Point
 
@@ -28,16 +27,16 @@ _PASSES, _DRAWS = 8, 4
 
 
 class Coordinates(NamedTuple):
-    """In the order of `ravel_pytree`."""
+    """In the order of `raveled`."""
 
     logarithms: Bool[Array, " p"]
     free: Int[np.ndarray, " f"]  # the places of the values that are in the user's units
 
     @staticmethod
     def of(tree: PyTree) -> "Coordinates":
-        def pieces(node: PyTree) -> list[tuple[Array, bool]]:
+        def pieces(node: PyTree) -> list[tuple[np.ndarray, bool]]:
             if not is_marker(node):
-                return [(jnp.zeros(node.size, bool), True)]
+                return [(np.zeros(node.size, bool), True)]
             if (own := node.logarithms()) is not None:
                 return [(own.ravel(), False)]
             return [p for x in jax.tree.leaves(node.raw, is_leaf=is_marker) for p in pieces(x)]
@@ -45,7 +44,8 @@ class Coordinates(NamedTuple):
         markers = jax.tree.leaves(partition(tree)[0], is_leaf=is_marker)
         found = [piece for marker in markers for piece in pieces(marker)]
         free = np.concatenate([np.full(len(flags), is_free) for flags, is_free in found])
-        return Coordinates(jnp.concatenate([flags for flags, _ in found]), np.flatnonzero(free))
+        logarithms: Any = np.concatenate([flags for flags, _ in found])
+        return Coordinates(logarithms, np.flatnonzero(free))
 
 
 def measure_units(
@@ -60,27 +60,28 @@ def measure_units(
 
     `at` evaluates a loss of order 1, in which a change of `noise` means nothing.
     """
-    ones = jnp.ones_like(point.x)
+    xp = namespace(point, noise, wanted)
+    ones = xp.ones_like(point.x)
     if not len(free):
         return ones
-    places = jnp.asarray(free)
-    guess = ones.at[places].set(jnp.where(point.x == 0, 1, jnp.abs(point.x))[places])
+    places = xp.asarray(free)
+    guess = put(ones, places, xp.where(point.x == 0, 1, xp.abs(point.x))[places])
     if len(free) <= FEW:
         end = repeat_while(
             lambda s: (s.number < len(free)) & wanted,
             lambda s: _narrowed(s, point, at(_probe_one(s, point, places)), places, noise),
-            _bracket_for(jnp.zeros((), jnp.int32), guess, places),
+            _bracket_for(xp.zeros((), np.int32), guess, places),
             traced,
         )
     else:
-        mask = jnp.zeros_like(ones).at[places].set(1)
+        mask = put(xp.zeros_like(ones), places, 1)
         end = repeat_while(
             lambda s: (s.number < _PASSES * _DRAWS) & wanted,
             lambda s: _rescaled(s, point, at(_probe_all(s, point, mask)), mask),
-            _Equilibration(jnp.zeros((), jnp.int32), guess, jnp.zeros_like(ones)),
+            _Equilibration(xp.zeros((), np.int32), guess, xp.zeros_like(ones)),
             traced,
         )
-    return jnp.where(wanted, end.units, ones)
+    return xp.where(wanted, end.units, ones)
 
 
 class _Bracket(NamedTuple):
@@ -95,47 +96,48 @@ class _Bracket(NamedTuple):
 
 
 def _bracket_for(number: Array, units: Array, places: Array) -> _Bracket:
-    trial, zero = units[places[jnp.minimum(number, len(places) - 1)]], jnp.zeros((), units.dtype)
-    return _Bracket(number, units, trial, zero, zero + jnp.inf, jnp.zeros_like(number))
+    xp = namespace(number, units)
+    trial, zero = units[places[xp.minimum(number, len(places) - 1)]], xp.zeros((), units.dtype)
+    return _Bracket(number, units, trial, zero, zero + np.inf, xp.zeros_like(number))
 
 
 def _finest(x: Array) -> Array:
     """The least unit whose probe is not lost in the round-off of `x`."""
-    return round_off(x) * jnp.abs(x) / PROBE
+    return round_off(x) * abs(x) / PROBE
 
 
-@jax.jit
 def _probe_one(state: _Bracket, point: Point, places: Array) -> Float[Array, " p"]:
     """Uphill, which is away from any edge that the descent has run into."""
     place = places[state.number]
-    return point.x.at[place].add(jnp.where(point.gradient[place] < 0, -PROBE, PROBE) * state.trial)
+    step = PROBE * state.trial
+    return put(point.x, place, point.x[place] + either(point.gradient[place] < 0, -step, step))
 
 
-@jax.jit
 def _narrowed(
     state: _Bracket, point: Point, probed: Point, places: Array, noise: Array
 ) -> _Bracket:
     """Take the unit that the probe shows if it is near the one tried, or else try again."""
+    xp = namespace(state, point, probed)
     place, trial = places[state.number], state.trial
     step = probed.x[place] - point.x[place]
     before, after = point.gradient[place] * step, probed.gradient[place] * step
     # The loss must bear the gradient out: that of a value with no effect is only round-off.
-    error = jnp.abs(probed.loss - point.loss - (before + after) / 2)
-    sound = jnp.isfinite(after) & (error <= 0.3 * jnp.maximum(abs(before), abs(after)) + noise)
-    shown = jnp.abs(step) / jnp.sqrt(jnp.abs(after - before))
-    shown = jnp.maximum(jnp.where(sound, shown, trial / 100), _finest(point.x[place]))
+    error = xp.abs(probed.loss - point.loss - (before + after) / 2)
+    sound = xp.isfinite(after) & (error <= 0.3 * xp.maximum(abs(before), abs(after)) + noise)
+    shown = xp.abs(step) / xp.sqrt(xp.abs(after - before))
+    shown = xp.maximum(xp.where(sound, shown, trial / 100), _finest(point.x[place]))
     found = sound & (shown < 10 * trial) & (trial < 10 * shown)
-    short = jnp.where(shown > trial, trial, state.short)
-    long = jnp.where(shown > trial, state.long, trial)
-    onward = jnp.where(
-        (short > 0) & jnp.isfinite(long),
-        jnp.sqrt(short) * jnp.sqrt(long),
-        jnp.clip(shown, trial / _LEAP, trial * _LEAP),
+    short = xp.where(shown > trial, trial, state.short)
+    long = xp.where(shown > trial, state.long, trial)
+    onward = xp.where(
+        (short > 0) & xp.isfinite(long),
+        xp.sqrt(short) * xp.sqrt(long),
+        xp.clip(shown, trial / _LEAP, trial * _LEAP),
     )
-    units = jnp.where(found, state.units.at[place].set(shown), state.units)
+    units = xp.where(found, put(state.units, place, shown), state.units)
     narrower = _Bracket(state.number, units, onward, short, long, state.tries + 1)
     finished = found | (narrower.tries >= _TRIES)
-    return tree_where(finished, _bracket_for(state.number + 1, units, places), narrower)
+    return either(finished, _bracket_for(state.number + 1, units, places), narrower)
 
 
 class _Equilibration(NamedTuple):
@@ -146,20 +148,23 @@ class _Equilibration(NamedTuple):
     squares: Float[Array, " p"]  # of the gradient's responses in this pass
 
 
-@jax.jit
 def _probe_all(state: _Equilibration, point: Point, mask: Array) -> Float[Array, " p"]:
-    key = jax.random.fold_in(jax.random.key(0), state.number)
-    signs = jax.random.rademacher(key, point.x.shape, point.x.dtype)
-    return point.x + PROBE * state.units * signs * mask
+    return point.x + PROBE * state.units * on_host(_signs(state.number, mask))
 
 
 @jax.jit
+def _signs(number: Int[Array, ""], mask: Float[Array, " p"]) -> Float[Array, " p"]:
+    key = jax.random.fold_in(jax.random.key(0), number)
+    return jax.random.rademacher(key, mask.shape, mask.dtype) * mask
+
+
 def _rescaled(state: _Equilibration, point: Point, probed: Point, mask: Array) -> _Equilibration:
+    xp = namespace(state, point, probed)
     response = state.units * (probed.gradient - point.gradient) / PROBE
     number, squares = state.number + 1, state.squares + response**2
-    factor = jnp.clip((squares / _DRAWS) ** -0.25, 1 / _LEAP, _LEAP)
-    factor = jnp.where(jnp.isnan(factor), 0.1, factor)
+    factor = xp.clip((squares / _DRAWS) ** -0.25, 1 / _LEAP, _LEAP)
+    factor = xp.where(xp.isnan(factor), 0.1, factor)
     idle = (mask == 0) | ((squares == 0) & (point.gradient == 0))
-    units = jnp.where(idle, state.units, jnp.maximum(state.units * factor, _finest(point.x)))
-    next_pass = _Equilibration(number, units, jnp.zeros_like(squares))
-    return tree_where(number % _DRAWS == 0, next_pass, _Equilibration(number, state.units, squares))
+    units = xp.where(idle, state.units, xp.maximum(state.units * factor, _finest(point.x)))
+    next_pass = _Equilibration(number, units, xp.zeros_like(squares))
+    return either(number % _DRAWS == 0, next_pass, _Equilibration(number, state.units, squares))

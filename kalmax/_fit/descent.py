@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.arrays import noting
 from .._engine.compiled import compiled
 from .._engine.progress import repeat_while
+from .._jax.host import namespace, on_device, on_host, put, raveled
 from .._jax.trees import tree_where
 from .._linalg import round_off
 from . import lbfgs
@@ -44,17 +45,16 @@ class Log(NamedTuple):
 
     @staticmethod
     def empty(max_steps: int, dtype: Any) -> "Log":
-        return Log(jnp.full(max_steps + 1, jnp.nan, dtype), jnp.zeros((), jnp.int32))
+        return Log(np.full(max_steps + 1, np.nan, dtype), np.zeros((), np.int32))  # pyright: ignore
 
     @property
     def has_room(self) -> Bool[Array, ""]:
         return self.steps < len(self.history) - 1
 
-    @jax.jit
     def record(self, loss: Array, stepped: Array | bool) -> "Log":
         """With a new step, or else with the present step's loss replaced."""
-        steps = self.steps + jnp.asarray(stepped, jnp.int32)
-        return Log(self.history.at[steps].set(loss.astype(self.history.dtype)), steps)
+        steps = self.steps + namespace(stepped).asarray(stepped, np.int32)
+        return Log(put(self.history, steps, loss.astype(self.history.dtype)), steps)
 
 
 class Problem(NamedTuple):
@@ -67,19 +67,23 @@ class Problem(NamedTuple):
     traced: bool
     watch: Callable[[Log], None] = lambda log: None
 
+    @property
+    def xp(self) -> Any:
+        """Outside a trace, only the objective is compiled: the work around it is NumPy's."""
+        return jnp if self.traced else np
+
     def at(self, unravel: Callable[[Array], PyTree], x: Float[Array, " p"]) -> lbfgs.Point:
         return _point(x, self.objective.evaluate(unravel(x)), self.scale)
 
     def least_change(self, loss: Array) -> Array:
         """The tolerance, or the round-off of this scaled loss if that is more."""
         noise = loss_noise(self.objective.dtype, loss)
-        return jnp.maximum(self.tolerance, noise).astype(loss.dtype)
+        return self.xp.maximum(self.tolerance, noise).astype(loss.dtype)
 
 
-@jax.jit
 def _point(x: Array, evaluation: Evaluation, scale: Array) -> lbfgs.Point:
     """An evaluation at `x`, flattened and scaled."""
-    parts = evaluation.loss, ravel_pytree(evaluation.gradient)[0]
+    parts = evaluation.loss, raveled(evaluation.gradient)[0]
     return lbfgs.Point(x, *((part / scale).astype(x.dtype) for part in parts))
 
 
@@ -104,7 +108,7 @@ def minimize_lbfgs(
     problem: Problem, raw: PyTree, start: Evaluation, log: Log, wanted: Array | bool = True
 ) -> Solution:
     """Search in the measured units of the free values, until those at the end are no different."""
-    x, unravel = ravel_pytree(raw)
+    (x, unravel), xp = raveled(raw), problem.xp
     (logarithms, free), traced = problem.coordinates, problem.traced
     at = functools.partial(problem.at, unravel)
 
@@ -130,23 +134,23 @@ def minimize_lbfgs(
         search, log = repeat_while(searching, tick, (search, last.log), traced)
         settled = not len(free) or measured & (last.point.loss - search.origin.loss <= noise)
         converged = ~needed | (search.done & settled)
-        return _Round(_in_units(search.origin, 1 / units), units, jnp.array(False), converged, log)
+        return _Round(_in_units(search.origin, 1 / units), units, xp.array(False), converged, log)
 
     def going(last: _Round) -> Array:
         return ~last.converged & last.log.has_room & start.status.ok & wanted
 
-    point = _point(x, start, problem.scale)
-    first = _Round(point, jnp.ones_like(x), jnp.array(True), jnp.array(False), log)
+    point = _point(xp.asarray(x), start, problem.scale)
+    first = _Round(point, xp.ones_like(x), xp.array(True), xp.array(False), log)
     end = repeat_while(going, search_from, first, traced)
     return Solution(unravel(end.point.x), end.point.loss * problem.scale, end.converged, end.log)
 
 
-@jax.jit
 def _new_search(last: _Round, units: Array, logarithms: Array) -> tuple[lbfgs.Search, Array, Array]:
     """The next search, its units, and whether it is needed."""
-    needed = last.first | jnp.any((units > _STALE * last.units) | (last.units > _STALE * units))
+    xp = namespace(last, units)
+    needed = last.first | xp.any((units > _STALE * last.units) | (last.units > _STALE * units))
     # Powers of two, so that changing units moves no value.
-    units = units / (2 * jnp.frexp(units)[0])
+    units = units / (2 * xp.frexp(units)[0])
     return lbfgs.begin(_in_units(last.point, units), logarithms), units, needed
 
 
@@ -166,7 +170,8 @@ def shortfall(problem: Problem, raw: PyTree, here: Evaluation, wanted: Array | b
 
 def loss_noise(dtype: Any, loss: Array) -> Float[Array, ""]:
     """What round-off does to a scaled loss."""
-    return round_off(jnp.zeros((), dtype)) * (1 + jnp.abs(loss))
+    zero: Any = np.zeros((), dtype)
+    return round_off(zero) * (1 + abs(loss))
 
 
 class _OptaxLoop(NamedTuple):
@@ -190,24 +195,30 @@ def minimize_optax(
 
     def tick(loop: _OptaxLoop) -> _OptaxLoop:
         chosen = None if batch is None else _minibatch(key, loop.log.steps, count, batch)
-        trial = optax.apply_updates(loop.raw, loop.update)
-        loop = step(loop, objective.evaluate(trial, chosen), chosen)
-        problem.watch(loop.log)
+        loop = step(loop, objective.estimate(_trial(loop.raw, loop.update), chosen), chosen)
+        problem.watch(on_host(loop.log))
         return loop
 
     def going(loop: _OptaxLoop) -> Array:
-        stopped = (loop.settled >= _CALM_STEPS) | (loop.halvings >= _HALVINGS)
-        return ~stopped & loop.log.has_room & start.status.ok
+        settled, halvings, log = on_host((loop.settled, loop.halvings, loop.log))
+        stopped = (settled >= _CALM_STEPS) | (halvings >= _HALVINGS)
+        return ~stopped & log.has_room & start.status.ok
 
-    still, zero = jax.tree.map(jnp.zeros_like, raw), jnp.zeros((), jnp.int32)
-    loop = _OptaxLoop(raw, start.loss, still, optimizer.init(raw), zero, zero, zero, log)
+    still: Any = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), raw)
+    zero: Any = np.zeros((), np.int32)
+    state = optimizer.init(on_device(raw))
+    loop = _OptaxLoop(raw, start.loss, still, state, zero, zero, zero, log)
     loop = repeat_while(going, tick, step(loop, start, None)._replace(log=log), problem.traced)
-    end = objective.evaluate(loop.raw)
+    raw, calm, log = on_host((loop.raw, loop.calm, loop.log))
+    end, xp = objective.evaluate(raw), problem.xp
     # A rate that has decayed to nothing is calm too, so the gradient must agree.
-    slope = jnp.max(jnp.abs(ravel_pytree(end.gradient)[0])) / problem.scale
-    flat = (slope <= jnp.where(loop.calm >= _CALM_STEPS, _LEVEL, 1e-4)) & end.status.ok
-    lowest = shortfall(problem, loop.raw, end, flat) <= jnp.maximum(_SHORTFALL, tolerance)
-    return Solution(loop.raw, end.loss, flat & lowest, loop.log)
+    slope = xp.max(xp.abs(raveled(end.gradient)[0])) / problem.scale
+    flat = (slope <= xp.where(calm >= _CALM_STEPS, _LEVEL, 1e-4)) & end.status.ok
+    lowest = shortfall(problem, raw, end, flat) <= xp.maximum(_SHORTFALL, tolerance)
+    return Solution(raw, end.loss, flat & lowest, log)
+
+
+_trial = jax.jit(optax.apply_updates)
 
 
 def holds(tree: PyTree, kind: type) -> bool:
@@ -253,8 +264,8 @@ def _step(
         update, state = optimizer.update(gradient, loop.state, raw, **extras)
     calm = jnp.abs(loss - loop.loss) <= tolerance * scale
     # An optimiser that is gathering gradients, or warming up, is calm wherever it stands.
-    moved = jnp.any(ravel_pytree(raw)[0] != ravel_pytree(loop.raw)[0])
-    level = jnp.max(jnp.abs(ravel_pytree(gradient)[0])) <= jnp.where(moved, _LEVEL, tolerance**0.5)
+    moved = jnp.any(raveled(raw)[0] != raveled(loop.raw)[0])
+    level = jnp.max(jnp.abs(raveled(gradient)[0])) <= jnp.where(moved, _LEVEL, tolerance**0.5)
     counts = jnp.where(calm, loop.calm + 1, 0), jnp.where(calm, loop.settled + level, 0)
     log = loop.log.record(loss, True)
     accepted = _OptaxLoop(raw, loss, update, state, *counts, 0 * loop.halvings, log)

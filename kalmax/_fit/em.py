@@ -25,10 +25,11 @@ from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._engine.forward import run_log_likelihood
-from .._engine.progress import is_tracing, progress_bar, repeat_while
+from .._engine.progress import is_tracing, nan_allowed, progress_bar, repeat_while
 from .._engine.run import Run
 from .._inference.arguments import run_over
-from .._jax.trees import cast, is_traced, replaced, tree_where
+from .._jax.host import either, on_host
+from .._jax.trees import cast, is_traced, replaced
 from .._kalman.backward_pass import AbstractSmoother
 from .._kalman.filters import KF
 from .._kalman.smoother import with_safe_smoother
@@ -50,6 +51,7 @@ _PRIOR, _DYNAMICS = "<prior>", "<dynamics>"
 _SHORTFALL = 1e-6
 
 
+@nan_allowed()
 def em(
     model: Model,
     ys: Readings,
@@ -111,11 +113,14 @@ def em(
     run = replaced(run, model=eqx.filter_jit(cast)(model, run.dtype))
     raw, fixed = split_marked((run.model, run.method))
     objective = Objective(fixed, as_sequences(model, ys, times, inputs, t0, k0), run.dtype)
-    count, traced = objective.scale(jnp.ones((), run.dtype)), is_tracing(run)
+    one: Any = np.ones((), run.dtype)
+    count, traced = objective.scale(one), is_tracing(run)
+    problem = Problem(objective, Coordinates.of(run.model), count, 1e-5 * _SHORTFALL, traced)
+    xp = problem.xp
 
     def evaluate(raw: PyTree) -> tuple[PyTree, Array, Status]:
         model, loss, status = _step(replaced(run, model=eqx.combine(raw, fixed)[0]))
-        return partition((model, run.method))[0], loss, status
+        return on_host((partition((model, run.method))[0], loss, status))
 
     def climb(state: _State, goal: Array | float) -> _State:
         """Step until the loss is calm, and no higher than `goal`."""
@@ -126,21 +131,20 @@ def em(
             bar.update()
             log = state.log.record(loss, True)
             taken = _State(state.following, following, loss, log, calm, calm)
-            return tree_where(status.ok, taken, state._replace(stopped=jnp.array(True)))
+            return either(status.ok, taken, state._replace(stopped=xp.array(True)))
 
         return repeat_while(lambda s: ~s.stopped & s.log.has_room, tick, state, traced)
 
     def goal_from(state: _State) -> Array:
         """A short step may be a crawl, so the gradient must show that little is left to gain."""
-        problem = Problem(objective, Coordinates.of(run.model), count, 1e-5 * _SHORTFALL, traced)
         left = shortfall(problem, state.current, objective.evaluate(state.current), state.converged)
         noise = 100 * loss_noise(run.dtype, state.loss / count)
-        return state.loss - count * (left - jnp.maximum(jnp.maximum(tolerance, _SHORTFALL), noise))
+        return state.loss - count * (left - xp.maximum(xp.maximum(tolerance, _SHORTFALL), noise))
 
     following, loss, status = evaluate(raw)
     log = Log.empty(max_steps, run.dtype).record(loss, False)
     with progress_bar(False if traced else progress, None, "EM", "step") as bar:
-        state = climb(_State(raw, following, loss, log, jnp.array(False), ~status.ok), jnp.inf)
+        state = climb(_State(raw, following, loss, log, xp.array(False), ~status.ok), xp.inf)
         if traced or state.converged:
             goal = goal_from(state)
             early = state.converged & ~(state.loss <= goal)

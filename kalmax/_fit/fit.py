@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
@@ -18,7 +18,7 @@ from .._data.times import TimesLike
 from .._engine.devices import as_mesh
 from .._engine.method import AbstractMethod
 from .._engine.progress import is_tracing, nan_allowed, progress_bar
-from .._jax.trees import tree_where
+from .._jax.host import either, on_host
 from .._model.model import Model, Readings, check_model, has_gates
 from .._model.values import Inputs, as_function
 from .._particle.bootstrap import ParticleFilter
@@ -130,7 +130,7 @@ def fit(
     objective = Objective(fixed, data, dtype, build, loss, log_prior, as_mesh(mesh), forward)
     coordinates = Coordinates.of((tree, method))
     minimize = _minimizer(optimizer, raw, batch, data, max_steps)
-    traced = is_tracing((objective, raw))
+    raw, traced = on_host(raw), is_tracing((objective, raw))
 
     with progress_bar(False if traced else progress, None, "Fitting", "step") as bar:
 
@@ -141,7 +141,7 @@ def fit(
 
         def descend(objective: Objective, raw: PyTree, log: Log) -> tuple[Solution, Status]:
             first = objective.evaluate(raw)
-            log = tree_where(log.steps == 0, log.record(first.loss, False), log)
+            log = either(log.steps == 0, log.record(first.loss, False), log)
             scale = objective.scale(first.loss)
             problem = Problem(objective, coordinates, scale, tolerance, traced, watch)
             return minimize(problem, raw, first, log), first.status
@@ -158,13 +158,13 @@ def fit(
     stderr, converged, unbounded = None, end.converged & status.ok, False
     if loss in DENSITIES and (traced or converged):
         unbounded = is_unbounded(problem, end.raw, end.loss)
-        converged &= ~unbounded
+        converged = converged & ~unbounded
     curved = loss == "likelihood" and not isinstance(method, ParticleFilter)
     few = len(coordinates.logarithms) <= uncertainty.MAX_VALUES
     if curved and few and (traced or status.ok):
         stderr, stalled = uncertainty.standard_errors(problem, end.raw)
-        stderr = jax.tree.map(lambda error: jnp.where(unbounded, jnp.inf, error), stderr)
-        converged &= ~stalled
+        stderr = jax.tree.map(lambda error: problem.xp.where(unbounded, np.inf, error), stderr)
+        converged = converged & ~stalled
     result = as_fit(objective, end._replace(converged=converged), status, stderr, traced)
     return raise_if_failed(result, status, throw)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._base.spaces import as_space, is_flat
@@ -14,6 +15,7 @@ from .._engine.compiled import compiled
 from .._engine.forward import run_filter
 from .._engine.progress import is_tracing, repeat_while
 from .._engine.results import reports_of
+from .._jax.host import namespace, on_host
 from .._jax.trees import replaced
 from .._model.gates import ChiSquareGate, SigmaGate
 from .._model.model import sensors_of
@@ -42,10 +44,11 @@ def minimize_gated(
 
     def unsettled(state: tuple[Solution, Any, Any, Array]) -> Array:
         solution, used, wanted, rounds = state
-        changed = jnp.array([jnp.any(jnp.isnan(used[n]) != jnp.isnan(wanted[n])) for n in used])
+        xp, (used, wanted) = namespace(used, wanted), on_host((used, wanted))
+        changed = xp.array([xp.any(xp.isnan(used[n]) != xp.isnan(wanted[n])) for n in used])
         return changed.any() & (rounds < _ROUNDS) & solution.log.has_room & status.ok
 
-    state = solution, used, _gated_readings(whole, solution.raw), jnp.ones((), jnp.int32)
+    state: Any = solution, used, _gated_readings(whole, solution.raw), np.ones((), np.int32)
     solution, used, _, _ = repeat_while(unsettled, again, state, is_tracing((whole, raw)))
     return solution, status, whole.with_data(ys=used)
 

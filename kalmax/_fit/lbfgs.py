@@ -1,4 +1,4 @@
-"""The default optimiser: optax's L-BFGS directions, with a line search suited to variances.
+"""The default optimiser: L-BFGS directions, with a line search suited to variances.
 
 It asks for one loss and gradient a tick, so the filter is compiled once. Its line search brackets the
 weak Wolfe conditions, and treats a failed filter as a step too long.
@@ -12,14 +12,14 @@ Programming 45.
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import optax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._jax.trees import tree_where
+from .._engine.progress import accumulate
+from .._jax.host import either, namespace
+from .._jax.trees import is_traced
 
-_DIRECTIONS: Any = optax.scale_by_lbfgs(memory_size=20)
+_PAIRS = 20
 _DECREASE, _CURVATURE = 1e-4, 0.9
 _TRIES = 25
 # No logarithm moves further than this in one step, which keeps a variance from leaping to a plateau.
@@ -32,6 +32,14 @@ class Point(NamedTuple):
     gradient: Float[Array, " p"]
 
 
+class _Memory(NamedTuple):
+    """The latest moves and the changes of gradient over them, newest first. The rest are zero."""
+
+    last: Point
+    moves: Float[Array, "pairs p"]
+    changes: Float[Array, "pairs p"]
+
+
 class Search(NamedTuple):
     """A line search from `origin`, which has narrowed the step to between `short` and `long`."""
 
@@ -42,7 +50,7 @@ class Search(NamedTuple):
     short: Float[Array, ""]
     long: Float[Array, ""]
     tries: Int[Array, ""]
-    memory: Any
+    memory: _Memory
     probe: Int[Array, ""]  # the coordinate being pushed upward, or -1 on an L-BFGS step
     stalls: Int[Array, ""]
     done: Bool[Array, ""]
@@ -53,30 +61,62 @@ class Search(NamedTuple):
         return self.origin.x + self.step * self.direction
 
 
-def _along(at: Point, direction: Array, step: Any, memory: Any, probe: Any, stalls: Any) -> Search:
-    step, short, long = (jnp.asarray(x, at.x.dtype) for x in (step, 0, jnp.inf))
-    tries, probe, stalls = (jnp.asarray(x, jnp.int32) for x in (0, probe, stalls))
-    done = jnp.array(False)
+def _along(
+    at: Point, direction: Array, step: Any, memory: _Memory, probe: Any, stalls: Any
+) -> Search:
+    xp = namespace(at, direction)
+    step, short, long = (xp.asarray(x, at.x.dtype) for x in (step, 0, np.inf))
+    tries, probe, stalls = (xp.asarray(x, np.int32) for x in (0, probe, stalls))
+    done = xp.asarray(False)
     return Search(at, at, direction, step, short, long, tries, memory, probe, stalls, done)
 
 
 def _longest(direction: Array, logarithms: Array) -> Array:
-    return _LONGEST_MOVE / jnp.max(jnp.where(logarithms, jnp.abs(direction), 0))
+    xp = namespace(direction)
+    return _LONGEST_MOVE / xp.max(xp.where(logarithms, xp.abs(direction), 0))
 
 
-def _descend(point: Point, memory: Any, stalls: Any, logarithms: Array) -> Search:
-    ascent, updated = _DIRECTIONS.update(point.gradient, memory, point.x)
-    fresh = _DIRECTIONS.update(point.gradient, _DIRECTIONS.init(point.x), point.x)
-    ascent, memory = tree_where(jnp.vdot(ascent, point.gradient) > 0, (ascent, updated), fresh)
-    return _along(point, -ascent, jnp.minimum(1, _longest(ascent, logarithms)), memory, -1, stalls)
+def _steepest(point: Point) -> tuple[Float[Array, " p"], _Memory]:
+    """The gradient, cut to a length of 1 at most, and a memory that starts here."""
+    xp = namespace(point)
+    blank = xp.zeros((_PAIRS, len(point.x)), point.x.dtype)
+    length = xp.sqrt(xp.maximum(xp.vdot(point.gradient, point.gradient), 1))
+    return point.gradient / length, _Memory(point, blank, blank)
 
 
-@jax.jit
+def _newton(point: Point, memory: _Memory) -> tuple[Float[Array, " p"], _Memory]:
+    """The gradient over the remembered curvature, by the two-loop recursion; and the new memory."""
+    xp, traced = namespace(point, memory), is_traced((point, memory))
+    move, change = point.x - memory.last.x, point.gradient - memory.last.gradient
+    moves = xp.concatenate([move[None], memory.moves[:-1]])
+    changes = xp.concatenate([change[None], memory.changes[:-1]])
+    curvatures, square = xp.sum(moves * changes, axis=1), xp.vdot(change, change)
+    weights = xp.where(curvatures == 0, 0, 1 / curvatures)
+
+    def back(v: Array, i: Array) -> tuple[Array, Array]:
+        share = weights[i] * xp.vdot(moves[i], v)
+        return v - share * changes[i], share
+
+    def forth(v: Array, count: Array) -> tuple[Array, None]:
+        i = _PAIRS - 1 - count
+        return v + (shares[i] - weights[i] * xp.vdot(changes[i], v)) * moves[i], None
+
+    rest, shares = accumulate(back, point.gradient, _PAIRS, traced)
+    rest = rest * xp.where(square > 0, curvatures[0] / square, 1)
+    return accumulate(forth, rest, _PAIRS, traced)[0], _Memory(point, moves, changes)
+
+
+def _descend(
+    point: Point, ascent: Array, memory: _Memory, stalls: Any, logarithms: Array
+) -> Search:
+    step = namespace(ascent).minimum(1, _longest(ascent, logarithms))
+    return _along(point, -ascent, step, memory, -1, stalls)
+
+
 def begin(point: Point, logarithms: Bool[Array, " p"]) -> Search:
-    return _descend(point, _DIRECTIONS.init(point.x), 0, logarithms)
+    return _descend(point, *_steepest(point), 0, logarithms)
 
 
-@jax.jit
 def advance(
     search: Search, loss: Array, gradient: Array, logarithms: Bool[Array, " p"], tolerance: Array
 ) -> tuple[Search, Bool[Array, ""]]:
@@ -84,32 +124,35 @@ def advance(
 
     A change in the loss of `tolerance` or less counts as none.
     """
+    xp = namespace(search, loss, gradient, tolerance)
     origin, step, probing = search.origin, search.step, search.probe >= 0
-    slope = jnp.vdot(origin.gradient, search.direction)
-    new_slope = jnp.vdot(gradient, search.direction)
+    slope = xp.vdot(origin.gradient, search.direction)
+    new_slope = xp.vdot(gradient, search.direction)
     armijo = origin.loss + _DECREASE * step * slope
-    allowed = jnp.where(probing, search.best.loss + tolerance, armijo)
-    lower = (loss <= allowed) & jnp.all(jnp.isfinite(gradient))
+    allowed = xp.where(probing, search.best.loss + tolerance, armijo)
+    lower = (loss <= allowed) & xp.all(xp.isfinite(gradient))
     trial = Point(search.trial, loss, gradient)
-    best = tree_where(lower & (loss <= search.best.loss), trial, search.best)
-    longest = jnp.where(probing, 64, _longest(search.direction, logarithms))
-    level = jnp.where(probing, False, new_slope >= _CURVATURE * slope) | (step >= longest)
-    short, long = jnp.where(lower, step, search.short), jnp.where(lower, search.long, step)
-    onward = jnp.where(probing, step + _LONGEST_MOVE, jnp.minimum(4 * step, longest))
-    step = jnp.where(jnp.isinf(long), onward, jnp.where(short > 0, (short + long) / 2, long / 3))
+    best = either(lower & (loss <= search.best.loss), trial, search.best)
+    longest = xp.where(probing, 64, _longest(search.direction, logarithms))
+    level = xp.where(probing, False, new_slope >= _CURVATURE * slope) | (step >= longest)
+    short, long = xp.where(lower, step, search.short), xp.where(lower, search.long, step)
+    onward = xp.where(probing, step + _LONGEST_MOVE, xp.minimum(4 * step, longest))
+    step = xp.where(xp.isinf(long), onward, xp.where(short > 0, (short + long) / 2, long / 3))
     hopeless = ~lower & (probing | (-slope * search.step <= tolerance))
     ended = (lower & level) | hopeless | (search.tries >= _TRIES)
     going = search._replace(best=best, step=step, short=short, long=long, tries=search.tries + 1)
 
     gained = origin.loss - best.loss > tolerance
-    stalls = jnp.where(gained, 0, search.stalls + 1)
+    stalls = xp.where(gained, 0, search.stalls + 1)
+    ascent, memory = _newton(best, search.memory)
     # After two stalls the memory may be at fault, so the last try is along the gradient.
-    memory = tree_where(probing | (stalls == 2), _DIRECTIONS.init(best.x), search.memory)
-    descent = _descend(best, memory, stalls, logarithms)
-    places = jnp.arange(len(best.x))
+    trusted = ~probing & (stalls != 2) & (xp.vdot(ascent, best.gradient) > 0)
+    ascent, memory = either(trusted, (ascent, memory), _steepest(best))
+    descent = _descend(best, ascent, memory, stalls, logarithms)
+    places = xp.arange(len(best.x))
     rising = logarithms & (best.gradient <= 0) & (places > search.probe)
-    coordinate = jnp.argmax(rising)
+    coordinate = xp.argmax(rising)
     probe = _along(best, (places == coordinate).astype(best.x.dtype), 1, memory, coordinate, stalls)
     probe = probe._replace(done=~rising.any())
-    following = tree_where(stalls < 3, descent, probe)
-    return tree_where(ended, following, going), ended & (gained | ~probing)
+    following = either(stalls < 3, descent, probe)
+    return either(ended, following, going), ended & (gained | ~probing)

@@ -16,6 +16,8 @@ from .._base.markers import resolve
 from .._base.status import Status, fail_unless, on_trial, with_failure
 from .._engine.compiled import compiled
 from .._engine.devices import device_count, local_copy, on_each_device
+from .._engine.user_functions import is_surveyed
+from .._jax.host import namespace, on_host
 from .._jax.trees import replaced, take
 from .._model.model import Model, as_given, check_model, sensors_of
 from .losses import DENSITIES, sequence_loss
@@ -46,10 +48,11 @@ class Objective(eqx.Module):
     def scale(self, loss: Array) -> Float[Array, ""]:
         """A log density grows with the number of elements; any other loss has units of its own."""
         if self.loss not in DENSITIES:
-            return jnp.where(jnp.abs(loss) > 0, jnp.abs(loss), 1)
+            return namespace(loss).where(abs(loss) > 0, abs(loss), 1)
         data = self.data.ys if self.loss == "likelihood" else self.data.truth
-        count = sum(jnp.sum(~jnp.isnan(x)) for x in jax.tree.leaves(data))
-        return jnp.maximum(count, 1).astype(loss.dtype)
+        xp = namespace(data)
+        count = sum(xp.sum(~xp.isnan(x)) for x in jax.tree.leaves(on_host(data)))
+        return xp.maximum(count, 1).astype(loss.dtype)
 
     def parts(self, raw: PyTree) -> tuple[PyTree, Model, Any]:
         """The tree, the model and the method, in plain arrays."""
@@ -93,14 +96,20 @@ class Objective(eqx.Module):
     def value_and_grad(self, function: Callable[[PyTree], tuple[Array, Any]], raw: PyTree) -> Any:
         """As JAX's, with an auxiliary result. A verb that fails within gives NaN."""
         with on_trial(True):
+            if is_surveyed(self):  # A derivative makes no calls of its own, and is slow to trace.
+                return function(raw), raw
             if not self.forward:
                 return jax.value_and_grad(function, has_aux=True)(raw)
             gradient, both = jax.jacfwd(lambda x: ((out := function(x))[0], out), has_aux=True)(raw)
             return both, gradient
 
-    def evaluate(self, raw: PyTree, chosen: Int[Array, " batch"] | None = None) -> Evaluation:
+    def estimate(self, raw: PyTree, chosen: Int[Array, " batch"] | None) -> Evaluation:
         """The whole loss and its gradient, or an unbiased estimate from the `chosen` sequences."""
         return local_copy(_evaluate(self, raw, chosen), self.mesh)
+
+    def evaluate(self, raw: PyTree) -> Evaluation:
+        """The whole loss and its gradient; in NumPy, unless they are traced."""
+        return on_host(self.estimate(raw, None))
 
 
 def with_gates(model: Model, change: Callable[[Any], Any]) -> Model:

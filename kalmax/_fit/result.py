@@ -12,6 +12,7 @@ from .._base.markers import is_marker
 from .._base.status import AbstractResult, NumericalError, Status
 from .._base.tables import Report, Table
 from .._engine.method import tidied
+from .._jax.host import on_device, on_host
 from .._jax.trees import is_traced
 from .descent import Solution
 from .objective import Objective
@@ -57,10 +58,10 @@ class Fit(Report, AbstractResult):
     def _parts(self) -> list[str | Table] | None:
         if is_traced(self) or self.loss.ndim:
             return None
-        if not self.ok:
+        if not on_host(self.status).ok:
             return [f"The fit could not start. {self.status}"]
         ending = "converged" if self.converged else "did not converge"
-        losses = f"loss {self.history[0]:.8g} to {self.loss:.8g}"
+        losses = f"loss {on_host(self.history)[0]:.8g} to {self.loss:.8g}"
         parts: list[str | Table] = [f"Fit {ending} in {self.iterations} steps: {losses}"]
         values, errors = _texts(self.params, 5), _texts(self.stderr, 2)
         if rows := [(name, value, errors.get(name, "")) for name, value in values.items()]:
@@ -80,12 +81,13 @@ class _Estimates(Table):
 
 
 def as_fit(objective: Objective, end: Solution, status: Status, stderr: Any, traced: bool) -> Fit:
-    _, model, method = objective.parts(end.raw)
-    method = None if method is None else tidied(method)
-    params = marked_values(eqx.combine(end.raw, objective.fixed)[0])
     history, steps = end.log
     ending = end.loss, history if traced else history[: steps + 1], steps, end.converged
-    return Fit(status, model, method, params, stderr, *ending, bool(jax.tree.leaves(end.raw[1])))
+    raw, status, stderr, ending = on_device((end.raw, status, stderr, ending))
+    _, model, method = objective.parts(raw)
+    method = None if method is None else tidied(method)
+    params = marked_values(eqx.combine(raw, objective.fixed)[0])
+    return Fit(status, model, method, params, stderr, *ending, bool(jax.tree.leaves(raw[1])))
 
 
 def explain_start(objective: Objective, raw: PyTree, status: Status) -> None:

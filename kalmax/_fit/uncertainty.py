@@ -7,11 +7,13 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.markers import is_marker, resolve
 from .._engine.progress import accumulate, repeat_while
+from .._jax.host import namespace, on_host, put, raveled
+from .._jax.trees import is_traced
 from .._linalg import matmul, symmetrise
 from .coordinates import PROBE, measure_units
 from .descent import Problem, loss_noise
@@ -44,32 +46,32 @@ def standard_errors(problem: Problem, raw: PyTree) -> tuple[PyTree, Bool[Array, 
     The curvature comes from differences of the gradient, which is already compiled.
     """
     objective, (logarithms, free), traced = problem.objective, problem.coordinates, problem.traced
-    x, unravel = ravel_pytree(raw)
+    (x, unravel), xp = raveled(raw), problem.xp
     bits = jnp.finfo(objective.dtype).bits
 
     def gradient(step: Array) -> Array:
-        return ravel_pytree(objective.evaluate(unravel(x + step)).gradient)[0]
+        return raveled(objective.evaluate(unravel(x + step)).gradient)[0]
 
     def gradients(steps: Array) -> Array:
         return accumulate(lambda _, i: (None, gradient(steps[i])), None, len(steps), traced)[1]
 
     # A rough first pass finds each value's own scale, to which the second fits its steps.
-    rough = jnp.where(logarithms, 0.05, 1e-3 * jnp.abs(x) + 1e-6).astype(x.dtype)
+    rough = xp.where(logarithms, 0.05, 1e-3 * xp.abs(x) + 1e-6).astype(x.dtype)
     if len(free):
         at = functools.partial(problem.at, unravel)
-        here = at(x)
+        here = at(xp.asarray(x))
         units = measure_units(at, here, free, loss_noise(objective.dtype, here.loss), True, traced)
-        rough = rough.at[free].set(PROBE * units[free])
-    first = gradients(jnp.concatenate([jnp.diag(rough), jnp.zeros_like(x)[None]]))
-    curvature = jnp.abs(jnp.diag(first[:-1] - first[-1][None]) / rough)
-    steps = jnp.where(curvature > 0, _FRACTION[bits] / jnp.sqrt(curvature), rough)
-    steps = jnp.where(logarithms, jnp.minimum(steps, _FRACTION[bits]), steps)
-    ahead, behind = jnp.split(gradients(jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)])), 2)
+        rough = put(rough, free, PROBE * units[free])
+    first = gradients(xp.concatenate([xp.diag(rough), xp.zeros_like(x)[None]]))
+    curvature = xp.abs(xp.diag(first[:-1] - first[-1][None]) / rough)
+    steps = xp.where(curvature > 0, _FRACTION[bits] / xp.sqrt(curvature), rough)
+    steps = xp.where(logarithms, xp.minimum(steps, _FRACTION[bits]), steps)
+    ahead, behind = xp.split(gradients(xp.concatenate([xp.diag(steps), -xp.diag(steps)])), 2)
     axes = _axes((ahead - behind) / ((x + steps) - (x - steps))[:, None], logarithms, bits)
     along = _along_weak(gradient, axes, traced)
     sizes, directions, flat, rise = _refined(axes, first[-1], along, logarithms, bits)
-    unseen = jnp.maximum(problem.tolerance, 100 * loss_noise(objective.dtype, jnp.ones(())))
-    stalled = rise > jnp.maximum(_STALLED, unseen * problem.scale)
+    unseen = xp.maximum(problem.tolerance, 100 * loss_noise(objective.dtype, xp.ones(())))
+    stalled = rise > xp.maximum(_STALLED, unseen * problem.scale)
     return _propagated(objective.fixed, raw, axes.scales, sizes, directions, flat), stalled
 
 
@@ -83,33 +85,33 @@ class _Axes(NamedTuple):
     steps: Float[Array, " p"]  # for measuring each again
 
 
-@eqx.filter_jit
 def _axes(hessian: Float[Array, "p p"], logarithms: Array, bits: int) -> _Axes:
-    curvature = jnp.diag(hessian)
-    lost = ~(curvature > jnp.where(logarithms, _WIDEST_LOGARITHM**-2, 0))
-    scales = jnp.where(lost, 0, 1 / jnp.sqrt(jnp.where(lost, 1, curvature)))
-    scaled = jnp.nan_to_num(symmetrise(hessian)) * scales[:, None] * scales[None, :]
-    sizes, directions = jnp.linalg.eigh(scaled + jnp.diag(lost.astype(scaled.dtype)))
+    xp = namespace(hessian)
+    curvature = xp.diag(hessian)
+    lost = ~(curvature > xp.where(logarithms, _WIDEST_LOGARITHM**-2, 0))
+    scales = xp.where(lost, 0, 1 / xp.sqrt(xp.where(lost, 1, curvature)))
+    scaled = xp.nan_to_num(symmetrise(hessian)) * scales[:, None] * scales[None, :]
+    sizes, directions = _eigh(scaled + xp.diag(lost.astype(scaled.dtype)))
     # Long enough to rise above round-off, and short enough to stay in a valley that bends.
-    steps = _FRACTION[bits] * jnp.maximum(jnp.abs(sizes), _UNRESOLVED[bits]) ** -0.25
+    steps = _FRACTION[bits] * xp.maximum(xp.abs(sizes), _UNRESOLVED[bits]) ** -0.25
     return _Axes(scales, sizes, directions, sizes < _WEAK[bits], steps)
 
 
 def _along_weak(gradient: Callable[[Array], Array], axes: _Axes, traced: bool) -> Array:
     """The gradient at each stride along each weak direction, and zero for the others: `(p, strides, p)`."""
-    size, strides = len(axes.sizes), jnp.asarray(_STRIDES, axes.sizes.dtype)
+    xp = namespace(axes)
+    size, strides = len(axes.sizes), xp.asarray(_STRIDES, axes.sizes.dtype)
 
     def one(state: tuple[Int[Array, ""], Array]) -> tuple[Array, Array]:
-        axis, stride = jnp.divmod(state[0], len(strides))
+        axis, stride = xp.divmod(state[0], len(strides))
         step = strides[stride] * axes.steps[axis] * axes.scales * axes.directions[:, axis]
-        return state[0] + 1, state[1].at[axis, stride].set(gradient(step))
+        return state[0] + 1, put(state[1], (axis, stride), gradient(step))
 
-    count = len(strides) * jnp.sum(axes.weak)
-    empty = jnp.zeros((), jnp.int32), jnp.zeros((size, len(strides), size), strides.dtype)
+    count = len(strides) * xp.sum(axes.weak)
+    empty = xp.zeros((), np.int32), xp.zeros((size, len(strides), size), strides.dtype)
     return repeat_while(lambda state: state[0] < count, one, empty, traced)[1]
 
 
-@eqx.filter_jit
 def _refined(
     axes: _Axes, centre: Float[Array, " p"], along: Array, logarithms: Array, bits: int
 ) -> tuple[Float[Array, " p"], Float[Array, "p p"], Bool[Array, " p"], Float[Array, ""]]:
@@ -119,48 +121,64 @@ def _refined(
     A flat valley that bends seems curved along its tangent, by more as the step grows or as the
     optimiser stops further from its floor. Both parts are measured, and count as error.
     """
+    xp = namespace(axes, centre, along)
     weak, steps = axes.weak, axes.steps[:, None]
     basis = axes.scales[:, None] * axes.directions
-    failed = ~jnp.isfinite(along).all(axis=(1, 2))
-    along = jnp.where(failed[:, None, None], 0, along)
-    ahead, behind, far_ahead, far_behind = (matmul(along[:, i], basis) for i in range(4))
-    centre = matmul(centre, basis)[None, :]
+    failed = ~xp.isfinite(along).all(axis=(1, 2))
+    along = xp.where(failed[:, None, None], 0, along)
+    ahead, behind, far_ahead, far_behind = (_times(along[:, i], basis) for i in range(4))
+    centre = _times(centre, basis)[None, :]
     near, far = (ahead - behind) / (2 * steps), (far_ahead - far_behind) / (4 * steps)
     bend = (ahead + behind - 2 * centre) / steps**2
-    off_floor = jnp.where(weak[None, :], 0, centre / axes.sizes[None, :])
-    error = jnp.abs(jnp.diag(far - near)) + jnp.abs(jnp.sum(bend * off_floor, axis=1))
+    off_floor = xp.where(weak[None, :], 0, centre / axes.sizes[None, :])
+    error = xp.abs(xp.diag(far - near)) + xp.abs(xp.sum(bend * off_floor, axis=1))
 
-    rows = jnp.where(weak[:, None], near, jnp.diag(axes.sizes))
-    rows = jnp.where(weak[:, None] & ~weak[None, :], 2, 1) * rows
-    sizes, turns = jnp.linalg.eigh(symmetrise(rows))
-    error = matmul(jnp.where(weak, error, 0), turns**2)
-    directions = matmul(axes.directions, turns)
-    moves = jnp.where(logarithms[:, None], axes.scales[:, None] * directions, 0)
-    wide = (sizes < _WEAK[bits]) & (jnp.max(moves**2, axis=0) > _WIDEST_LOGARITHM**2 * sizes)
-    least = jnp.maximum(10 * error, _UNRESOLVED[bits])
-    gains = matmul(centre[0], turns) ** 2 / (2 * jnp.maximum(jnp.abs(sizes), least))
-    rise = jnp.sum(jnp.where(sizes < _WEAK[bits], gains, 0))
+    rows = xp.where(weak[:, None], near, xp.diag(axes.sizes))
+    rows = xp.where(weak[:, None] & ~weak[None, :], 2 * rows, rows)
+    sizes, turns = _eigh(symmetrise(rows))
+    error = _times(xp.where(weak, error, 0), turns**2)
+    directions = _times(axes.directions, turns)
+    moves = xp.where(logarithms[:, None], axes.scales[:, None] * directions, 0)
+    wide = (sizes < _WEAK[bits]) & (xp.max(moves**2, axis=0) > _WIDEST_LOGARITHM**2 * sizes)
+    least = xp.maximum(10 * error, _UNRESOLVED[bits])
+    gains = _times(centre[0], turns) ** 2 / (2 * xp.maximum(xp.abs(sizes), least))
+    rise = xp.sum(xp.where(sizes < _WEAK[bits], gains, 0))
     return sizes, directions, wide | ~(sizes > least), rise
 
 
-@eqx.filter_jit
 def _propagated(
     fixed: PyTree, raw: PyTree, scales: Array, sizes: Array, directions: Array, flat: Array
 ) -> PyTree:
     """The delta method; infinite for a value that moves along an unidentified direction."""
-    x, unravel = ravel_pytree(raw)
-    lost = scales == 0
-
-    def values(x: Array) -> PyTree:
-        return marked_values(eqx.combine(unravel(x), fixed)[0])
+    jacobians, lost = on_host(_jacobians(fixed, raw)), scales == 0
+    xp = namespace(jacobians, scales, sizes)
 
     def errors(jacobian: Array) -> Array:
-        rows = jacobian.reshape(-1, len(x))
-        loadings = jnp.matmul(rows * scales[None, :], directions, precision="highest") ** 2
-        variance = jnp.sum(jnp.where(flat[None, :], 0, loadings / sizes[None, :]), axis=1)
-        along_flat = jnp.sum(jnp.where(flat[None, :], loadings, 0), axis=1)
-        adrift = along_flat > 1e-3 * jnp.sum(loadings, axis=1)
-        unknown = adrift | jnp.any(lost[None, :] & (rows != 0), axis=1)
-        return jnp.where(unknown, jnp.inf, jnp.sqrt(variance)).reshape(jacobian.shape[:-1])
+        rows = jacobian.reshape(-1, len(scales))
+        loadings = _times(rows * scales[None, :], directions) ** 2
+        variance = xp.sum(xp.where(flat[None, :], 0, loadings / sizes[None, :]), axis=1)
+        along_flat = xp.sum(xp.where(flat[None, :], loadings, 0), axis=1)
+        adrift = along_flat > 1e-3 * xp.sum(loadings, axis=1)
+        unknown = adrift | xp.any(lost[None, :] & (rows != 0), axis=1)
+        return xp.where(unknown, np.inf, xp.sqrt(variance)).reshape(jacobian.shape[:-1])
 
-    return jax.tree.map(errors, jax.jacfwd(values)(x))
+    return jax.tree.map(errors, jacobians)
+
+
+@eqx.filter_jit
+def _jacobians(fixed: PyTree, raw: PyTree) -> PyTree:
+    """Of each value in the user's units, along the vector of unconstrained ones."""
+    x, unravel = raveled(raw)
+    return jax.jacfwd(lambda x: marked_values(eqx.combine(unravel(x), fixed)[0]))(x)
+
+
+def _times(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, "..."]:
+    return matmul(a, b) if is_traced((a, b)) else a @ b
+
+
+def _eigh(A: Float[Array, "p p"]) -> tuple[Float[Array, " p"], Float[Array, "p p"]]:
+    """NaN for a matrix that is not finite, where NumPy would raise."""
+    xp = namespace(A)
+    finite = xp.isfinite(A).all()
+    sizes, directions = xp.linalg.eigh(xp.where(finite, A, 0))
+    return xp.where(finite, sizes, np.nan), xp.where(finite, directions, np.nan)

@@ -27,7 +27,7 @@ from .._engine.compiled import compiled
 from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype, start_key
 from .._engine.timeline import Timeline, count_rows
-from .._jax.trees import run_if, tree_full
+from .._jax.trees import replaced, run_if, tree_full
 from .._kalman.nominal import are_compatible, moved_from
 from .._linalg import LazyCovariance, all_finite, matmul, whitener
 from .._model.dynamics import draw_transition
@@ -99,8 +99,7 @@ def simulate(
 
 
 def simulation_run(model: Model, timeline: Timeline, key: PRNGKeyArray) -> Run:
-    """A run whose draws are independent of those of a random method that has the same key."""
-    key = jax.random.fold_in(key, 2)
+    """A run with no method and no readings."""
     return Run(model, None, {}, timeline, key, False, belief_dtype(model.prior))
 
 
@@ -110,9 +109,15 @@ def run_simulation(run: Run) -> Simulation:
         x, ys, code = simulate_row(x, row)
         return x, code, (x, ys)
 
-    run, status = run.prepare()
+    run, status = prepared_to_draw(run)
     _, status, (states, ys) = run.sweep(body, *first_state(run, status))
     return Simulation(status, states, as_given(run.model, ys))
+
+
+def prepared_to_draw(run: Run) -> tuple[Run, Status]:
+    """`prepare`, with draws independent of those of a random method that has the same key."""
+    assert run.key is not None
+    return replaced(run, key=jax.random.fold_in(run.key, 2)).prepare()
 
 
 def first_state(run: Run, status: Status) -> tuple[Array, Status]:

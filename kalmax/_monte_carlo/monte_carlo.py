@@ -24,7 +24,8 @@ from .._engine.method import AbstractMethod
 from .._engine.progress import accumulate, is_tracing, progress_bar
 from .._engine.run import Run
 from .._engine.timeline import Timeline, count_rows
-from .._jax.trees import take, tree_full
+from .._jax.host import on_host
+from .._jax.trees import closure_convert, take, tree_full
 from .._model.model import Model, has_named_sensors
 from .._model.values import Inputs
 from .study import Comparison, Study
@@ -116,16 +117,19 @@ def monte_carlo(
     traced = is_tracing(experiment)
     with progress_bar(False if traced else progress, trials, "Monte Carlo", "trial") as bar:
 
-        def body(scores: Scores, index: Array) -> tuple[Scores, Outcome]:
-            result = _round(experiment, scores, index, count, size, mesh)
-            bar.update(min(count * size * devices, trials - bar.n))
-            return local_copy(result, mesh)
+        def one_round(index: Any) -> tuple[Scores, Outcome]:
+            return local_copy(_round(experiment, index, count, size, mesh), mesh)
 
-        shapes = eqx.filter_eval_shape(_chunk, experiment, np.int32(0), size)[0]
-        scores, outcomes = accumulate(body, tree_full(shapes, 0), rounds, traced)
+        def body(scores: Scores | None, index: Array) -> tuple[Scores, Outcome]:
+            own, outcomes = one_round(index)
+            bar.update(min(count * size * devices, trials - bar.n))
+            return own if scores is None else merged(scores, own), outcomes
+
+        blank: Any = tree_full(jax.eval_shape(one_round, np.int32(0))[0], 0) if traced else None
+        scores, outcomes = accumulate(body, blank, rounds, traced)
 
     study = _study(scores, outcomes, trials, has_named_sensors(model))
-    if throw and not traced and not study.ok:
+    if throw and not traced and not on_host(study.status).ok:
         raise NumericalError(
             f"{study.trial_status.message} With throw=False, the study counts failed trials and "
             "reports on the rest."
@@ -223,7 +227,6 @@ def _usual_chunk(run: Run) -> int:
     return int(np.clip(_CHUNK_BYTES // (8 * run.timeline.length * size**2), 1, _CHUNK_TRIALS))
 
 
-@compiled
 def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[Scores, Outcome]:
     indices = first + jnp.arange(size, dtype=jnp.int32)
     design, key, trials = experiment
@@ -234,25 +237,28 @@ def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[S
 
 @compiled
 def _round(
-    experiment: _Experiment, scores: Scores, index: Array, count: int, size: int, mesh: Mesh | None
+    experiment: _Experiment, index: Array, count: int, size: int, mesh: Mesh | None
 ) -> tuple[Scores, Outcome]:
-    """`count` chunks on each device, merged into the scores so far."""
+    """`count` chunks on each device, with their scores merged."""
     devices = device_count(mesh)
 
-    def work(device: Array, shared: tuple[_Experiment, Array, Scores]) -> tuple[Scores, Outcome]:
-        experiment, index, blank = shared
-
-        def add(scores: Scores, place: Array) -> tuple[Scores, Outcome]:
-            own, outcomes = _chunk(experiment, place * size, size)
-            return merged(scores, own), outcomes
-
+    def work(device: Array, shared: tuple[_Experiment, Array]) -> tuple[Scores, Outcome]:
+        experiment, index = shared
         first = (index * devices + device) * count
         if count == 1:
             return _chunk(experiment, first * size, size)
-        return accumulate(lambda scores, i: add(scores, first + i), blank, count, traced=True)
+        chunk, constants, shapes = closure_convert(
+            lambda i: _chunk(experiment, i * size, size), first
+        )
 
-    chunks, outcomes = on_each_device(work, (experiment, index, tree_full(scores, 0)), mesh)
-    return functools.reduce(merged, (take(chunks, i) for i in range(devices)), scores), outcomes
+        def add(scores: Scores, i: Array) -> tuple[Scores, Outcome]:
+            own, outcomes = chunk(constants, first + i)
+            return merged(scores, own), outcomes
+
+        return accumulate(add, tree_full(shapes[0], 0), count, traced=True)
+
+    chunks, outcomes = on_each_device(work, (experiment, index), mesh)
+    return functools.reduce(merged, (take(chunks, i) for i in range(devices))), outcomes
 
 
 @eqx.filter_jit

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
@@ -14,6 +13,7 @@ from scipy.special import chdtri
 from .._analysis.innovations import is_one_run
 from .._base.status import AbstractResult, Status
 from .._base.tables import Report, Table
+from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import over_batch
 from .._model.model import ONLY, PerSensor
 from . import verdict as tests
@@ -74,9 +74,10 @@ class Study(Report, AbstractResult):
     @property
     def rmse(self) -> Float[Array, "*batch T n"]:
         """The root mean square error of each element."""
-        error = self._scores.error
-        scatter = jnp.diagonal(error.scatter, axis1=-2, axis2=-1)
-        return jnp.sqrt(self.bias**2 + scatter / error.trials[..., None, None])
+        (error, bias), xp = on_host((self._scores.error, self.bias)), namespace(self)
+        scatter = xp.diagonal(error.scatter, axis1=-2, axis2=-1)
+        with np.errstate(all="ignore"):
+            return on_device(xp.sqrt(bias**2 + scatter / error.trials[..., None, None]))
 
     @property
     def error_cov(self) -> Float[Array, "*batch T n n"]:
@@ -91,12 +92,12 @@ class Study(Report, AbstractResult):
     @property
     def failed(self) -> Int[Array, "*batch"]:
         """The number of trials with a numerical failure, which the statistics leave out."""
-        return jnp.sum(~self.trial_status.ok, axis=-1)
+        return on_device((~on_host(self.trial_status).ok).sum(axis=-1))
 
     @property
     def diverged(self) -> Int[Array, "*batch"]:
         """The number of trials that ended with a NEES past `100 n`. They stay in the statistics."""
-        return jnp.sum(self.trial_diverged, axis=-1)
+        return on_device(on_host(self.trial_diverged).sum(axis=-1))
 
     @property
     def trial_status(self) -> Status:
@@ -143,8 +144,8 @@ class Study(Report, AbstractResult):
         for name, score in self._scores.nis.items():
             scores.append(_score_line(f"NIS {name}" if self._named else "NIS", nis[name], score))
         header = ["", "mean", "expected", "accepted", "rows high", "rows low"]
-        filter_std = np.sqrt(np.abs(np.diagonal(self.filter_cov[-1])))
-        columns = np.stack([self.bias[-1], self.rmse[-1], filter_std], axis=1)
+        bias, rmse, cov = on_host((self.bias, self.rmse, self.filter_cov))
+        columns = np.stack([bias[-1], rmse[-1], np.sqrt(np.abs(np.diagonal(cov[-1])))], axis=1)
         states = [[f"state {i}", *(f"{x:.4g}" for x in row)] for i, row in enumerate(columns)]
         last_row = Table(["Last row", "bias", "RMSE", "filter std"], states)
         return [*lines, "", Table(header, scores), "", last_row]
@@ -163,7 +164,7 @@ class Study(Report, AbstractResult):
         return jax.device_get(self._scores)
 
     def _read(self, function: Callable[[Scores], Any]) -> Any:
-        return over_batch(function, self.status.code.ndim)(self._scores)
+        return on_device(over_batch(function, self.status.code.ndim)(self._scores))
 
     def _as_given(self, values: dict[str, Any]) -> Any:
         return values if self._named else values[ONLY]

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._jax.host import namespace, on_host
+
 
 class Tally(NamedTuple):
     """`scatter` is the sum of squared deviations from `mean`: by element, or as outer products."""
@@ -36,16 +38,19 @@ class Tally(NamedTuple):
 
     def average(self) -> Array:
         """The mean; NaN if no trial counts."""
-        return jnp.where(self.trials > 0, self.mean, jnp.nan)
+        trials, mean, _ = on_host(self)
+        return namespace(self).where(trials > 0, mean, jnp.nan)
 
     def variance(self) -> Array:
-        return jnp.where(self.trials > 1, self.scatter / jnp.maximum(self.trials - 1, 1), jnp.nan)
+        (trials, _, scatter), xp = on_host(self), namespace(self)
+        return xp.where(trials > 1, scatter / xp.maximum(trials - 1, 1), jnp.nan)
 
 
 def _square(x: Array, outer: bool) -> Array:
     return x[..., :, None] * x[..., None, :] if outer else x * x
 
 
+@jax.jit
 def merged(first: PyTree, second: PyTree) -> PyTree:
     """Two trees of tallies, merged."""
     return jax.tree.map(Tally.merged, first, second, is_leaf=lambda x: isinstance(x, Tally))

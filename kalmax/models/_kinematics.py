@@ -68,8 +68,12 @@ def _chain(order: int, noise: Any, dims: int, dt: Any) -> LinearDynamics:
     F, Q = _ChainTransition(order, dims), _ChainNoise(density, order, dims, dt)
     if dt is None:
         return LinearDynamics(F, Q)
-    step = Step(dt=dt)
-    return LinearDynamics(F(step), Q if is_marker(density) else Q(step))
+    return LinearDynamics(_over(F, dt), Q if is_marker(density) else _over(Q, dt))
+
+
+@jax.jit
+def _over(matrix: _ChainTransition | _ChainNoise, dt: float) -> Array:
+    return matrix(Step(dt=dt))
 
 
 def constant_velocity(

@@ -1,8 +1,10 @@
 """Models in continuous time."""
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -33,11 +35,18 @@ class _Derived(AbstractMarker):
 
     @property
     def value(self) -> Array:
-        return self.make(resolve(self.raw), self.dims)
+        return _made(self.make, resolve(self.raw), self.dims)
 
 
 def _matrix(make: Any, constant: Any, dims: int) -> Any:
-    return _Derived(constant, make, dims) if is_marker(constant) else make(constant, dims)
+    if is_marker(constant):
+        return _Derived(constant, make, dims)
+    return _made(make, constant, dims)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 2), inline=True)
+def _made(make: Any, constant: Array, dims: int) -> Array:
+    return make(constant, dims)
 
 
 def _singer(time_constant: Array, dims: int) -> Array:
