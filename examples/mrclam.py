@@ -11,7 +11,8 @@ import numpy as np
 import kalmax as kx
 
 
-def run(folder):
+def read(folder):
+    """The camera's stream of `(stamps, readings, landmarks)`, the odometry's, and the true poses."""
     names = (
         "Barcodes",
         "Landmark_Groundtruth",
@@ -26,18 +27,31 @@ def run(folder):
     places = {barcode_of[subject]: (x, y) for subject, x, y, *_ in landmarks}
     sightings = sightings[np.isin(sightings[:, 1], list(places))]
     camera = sightings[:, 0], sightings[:, 2:], [places[barcode] for barcode in sightings[:, 1]]
-    log = kx.merge({"camera": camera}, (odometry[:, 0], odometry[:, 1:]), share_rows=False)
+    return camera, (odometry[:, 0], odometry[:, 1:]), truth
 
-    poses = np.stack(
-        [np.interp(log.times, truth[:, 0], x) for x in np.unwrap(truth[:, 1:], axis=0).T], 1
+
+def poses_at(times, truth):
+    return np.stack(
+        [np.interp(times, truth[:, 0], x) for x in np.unwrap(truth[:, 1:], axis=0).T], 1
     )
-    prior, dynamics = kx.Gaussian(poses[0], 0.01), kx.models.unicycle([1e-4, 1e-4, 2e-3])
+
+
+def robot(start, gate=None):
+    """Its inputs are the odometry, and the place of the landmark that was seen."""
+    prior, dynamics = kx.Gaussian(start, 0.01), kx.models.unicycle([1e-4, 1e-4, 2e-3])
+    sensor = kx.models.range_bearing_sensor(
+        [0.15**2, 0.03**2], point=landmark, heading=2, gate=gate
+    )
+    return kx.Model(prior, dynamics, {"camera": sensor}, space=kx.Angles(2))
+
+
+def run(folder):
+    camera, odometry, truth = read(folder)
+    log = kx.merge({"camera": camera}, odometry, share_rows=False)
+    poses = poses_at(log.times, truth)
 
     def locate(ys, gate=None):
-        sensor = kx.models.range_bearing_sensor(
-            [0.15**2, 0.03**2], point=landmark, heading=2, gate=gate
-        )
-        model = kx.Model(prior, dynamics, {"camera": sensor}, space=kx.Angles(2))
+        model = robot(poses[0], gate)
         result = kx.filter(
             model, {"camera": ys}, times=log.times, inputs=(log.inputs, log.details["camera"])
         )

@@ -53,6 +53,7 @@ from ._least_squares.batch import BatchEstimate, batch_estimate
 from ._least_squares.linear import RecursiveLeastSquares, least_squares, recursive_least_squares
 from ._least_squares.nonlinear import NonlinearLeastSquares, nonlinear_least_squares
 from ._least_squares.results import LeastSquares
+from ._live.live import Live
 from ._mixture.gaussian_sum import MixtureFilter
 from ._mixture.imm import IMM
 from ._model.dynamics import AbstractDynamics, Dynamics, LinearDynamics
@@ -106,6 +107,7 @@ __all__ = [
     "LinearDynamics",
     "LinearSDE",
     "LinearSensor",
+    "Live",
     "Merged",
     "Mixture",
     "MixtureFilter",

@@ -4,6 +4,15 @@ import numpy as np
 
 _SECONDS = {"W": 604_800, "D": 86_400, "h": 3600, "m": 60, "s": 1, "generic": 1}
 _TICKS = {"ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12, "fs": 10**15, "as": 10**18}
+_NANOSECONDS = {unit: seconds * 10**9 for unit, seconds in _SECONDS.items()}
+_NANOSECONDS |= {unit: 10**9 // ticks for unit, ticks in _TICKS.items() if ticks <= 10**9}
+
+
+def nanoseconds(value: np.ndarray | np.datetime64) -> int | None:
+    """One date or duration, exactly. None for NaT, or if its unit is no whole number of nanoseconds."""
+    (unit, multiple), count = np.datetime_data(value.dtype), int(value.astype(np.int64))
+    known = unit in _NANOSECONDS and count != -(2**63)
+    return count * multiple * _NANOSECONDS[unit] if known else None
 
 
 def as_seconds(durations: np.ndarray) -> np.ndarray:

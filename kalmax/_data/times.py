@@ -125,14 +125,22 @@ def warn_if_uneven(times: Times) -> None:
         return
     steps = np.asarray(times.dt)[first:]
     usual = np.quantile(steps, 0.5, method="lower")
-    if (uneven := (steps > _EVEN * usual) | (_EVEN * steps < usual)).any():
+    if (uneven := is_uneven(steps, usual)).any():
         row = uneven.argmax()
-        warnings.warn(
-            f"This model takes one equal step a row, but the step into row {row + first} is "
-            f"{steps[row]:g}, where {usual:g} is usual. Put in each skipped row, with NaN for its "
-            "reading. If the rows are meant to count as even, leave out times=.",
-            stacklevel=2,
-        )
+        warn_of_uneven_step(row + first, steps[row], usual, "times=")
+
+
+def is_uneven(step: Any, usual: Any) -> Any:
+    return (step > _EVEN * usual) | (_EVEN * step < usual)
+
+
+def warn_of_uneven_step(row: Any, step: Any, usual: Any, argument: str) -> None:
+    warnings.warn(
+        f"This model takes one equal step a row, but the step into row {row} is {step:g}, where "
+        f"{usual:g} is usual. Put in each skipped row, with NaN for its reading. If the rows are "
+        f"meant to count as even, leave out {argument}.",
+        stacklevel=3,
+    )
 
 
 def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:

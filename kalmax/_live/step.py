@@ -239,6 +239,12 @@ def _one_row(model: Model, method: Any, inputs: Inputs, k0: Any, key: Any, dtype
                 f"A filter that takes one row at a time cannot use the PerRow at {owner}{path}. Use "
                 "a function of the step, and pass its values as inputs."
             )
+    for path, leaf in by_path(inputs).items():
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            raise TypeError(
+                f"inputs{path} is a random key, which a flat row cannot hold. Close over one key, "
+                "and use jax.random.fold_in(key, step.k)."
+            )
     if dtype is None:
         dtype = belief_dtype(model.prior)
     elif (dtype := np.dtype(dtype)) != jax.dtypes.canonicalize_dtype(dtype):

@@ -109,6 +109,9 @@ SAVED: dict[str, dict[str, Name]] = {
     "NonlinearLeastSquares": _own("iterations last") | {"_stalled": "stalled"},
     "BatchEstimate": _own("track used residual_history mean_history rms_history ignored_noise"),
     "Fit": _own("model method params stderr loss history iterations converged"),
+    # Live filters
+    "LiveSnapshot": _own("belief k log_likelihood started clock origin rows nis used"),
+    "SavedRows": _own("stamps u y absent borrowed"),
     # Analyses
     "ModelCheck": _own("derivatives differences"),
     "CovarianceAnalysis": _own("predicted_cov gain error_cov bias"),

@@ -1,5 +1,6 @@
 """Pytrees to named arrays, and back."""
 
+import math
 import os
 from typing import Any, TypeVar
 
@@ -9,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.arrays import native
+from .._base.arrays import check_size, native
 from .._base.markers import Joined
 from .._distributions.information import with_terms, without_terms
 from .._jax.trees import is_traced
 from . import archive
 from .names import named_leaves
+from .stateful import AnyLength, as_objects, as_snapshots
 
 Tree = TypeVar("Tree")
 
 
 def save(path: str | os.PathLike, tree: PyTree) -> None:
-    """Write the numbers of a model, belief or any pytree to exactly this path.
+    """Write the numbers of a model, belief, `Live` filter or any pytree to exactly this path.
 
     The file is replaced in one step, so a failure leaves the old one whole, and it keeps its
     permissions. Functions and settings are not saved: `load` takes them from `like`.
@@ -40,7 +42,7 @@ def save(path: str | os.PathLike, tree: PyTree) -> None:
     if is_traced(tree):
         raise ValueError("save writes a file, so call it outside jit, vmap and grad.")
     arrays = {}
-    for name, leaf in named_leaves(without_terms(tree)):
+    for name, leaf in named_leaves(without_terms(as_snapshots(tree))):
         if not eqx.is_array_like(leaf):
             continue
         if name in arrays or name == archive.FORMAT_NAME:
@@ -69,6 +71,7 @@ def load(path: str | os.PathLike, like: Tree) -> Tree:
         >>> print(kx.load("belief.npz", like=kx.Gaussian([0, 0], 1)).mean)
         [1. 2.]
     """
+    like = as_snapshots(like)
     bare = without_terms(like)
     arrays = archive.read(path, lambda headers: _check(headers, _as_saved(bare, headers), path))
     bare = _as_saved(bare, arrays)
@@ -76,7 +79,7 @@ def load(path: str | os.PathLike, like: Tree) -> Tree:
         _restored(arrays[name], leaf, f"{name} in {path}") if name in arrays else leaf
         for name, leaf in named_leaves(bare)
     ]
-    return with_terms(jax.tree.unflatten(jax.tree.structure(bare), leaves), like)
+    return as_objects(with_terms(jax.tree.unflatten(jax.tree.structure(bare), leaves), like))
 
 
 def _as_saved(like: Tree, saved: dict[str, Any]) -> Tree:
@@ -99,6 +102,9 @@ def _check(headers: dict[str, archive.Header], like: PyTree, path: Any) -> None:
         )
     for name, leaf in wanted.items():
         saved, shape, dtype = headers[name], np.shape(leaf), jnp.result_type(leaf)
+        if isinstance(leaf, AnyLength) and saved.shape:
+            check_size(rows=saved.shape[0], columns=math.prod(shape[1:]) or 1)
+            shape = saved.shape[:1] + shape[1:]
         if saved.shape != shape or (saved.dtype.kind == "f") != jnp.issubdtype(dtype, jnp.floating):
             raise ValueError(
                 f"{path} does not match like: {name} is {saved.dtype} of shape {saved.shape} in the "

@@ -1,0 +1,76 @@
+"""Time stamps as Python's own numbers, which difference exactly and in nanoseconds.
+
+Dates and durations become whole nanoseconds. Numbers stay as they are.
+"""
+
+import datetime
+import math
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.durations import nanoseconds
+from .._data.stamps import read_stamps
+from .._data.times import check_resolved
+
+Stamp = int | float
+
+
+class Clock(NamedTuple):
+    """What a filter's stamps are. They can be compared only with others on the same clock."""
+
+    name: str
+    rate: int  # counts in a second
+    dated: bool  # whether `step.t` counts from the first row, and not from zero
+
+
+ROWS = Clock("row numbers", 1, False)
+NUMBERS = Clock("numbers", 1, False)
+DURATIONS = Clock("durations", 10**9, False)
+DATES = Clock("dates without a zone", 10**9, True)
+ZONED = Clock("zoned dates", 10**9, True)
+CLOCKS = ROWS, NUMBERS, DURATIONS, DATES, ZONED
+"""Saved filters hold a clock's place here: add at the end."""
+
+_EPOCH = datetime.datetime(1970, 1, 1)
+_ZONED_EPOCH = _EPOCH.replace(tzinfo=datetime.UTC)
+_MICROSECOND = datetime.timedelta(microseconds=1)
+
+
+def read_time(t: Any, name: str, before: Stamp | None = None) -> tuple[Clock, Stamp]:
+    """One time. A narrow float must resolve its distance from the stamp `before`."""
+    if isinstance(t, float) and math.isfinite(t):
+        return NUMBERS, float(t)
+    kind = type(t)
+    if (kind is int and abs(t) < 2**63) or kind is np.int64:
+        return NUMBERS, int(t)
+    if kind is datetime.datetime:
+        clock, epoch = (DATES, _EPOCH) if t.tzinfo is None else (ZONED, _ZONED_EPOCH)
+        return clock, (t - epoch) // _MICROSECOND * 1000
+    if kind is np.datetime64 and (count := nanoseconds(t)) is not None:
+        return DATES, count
+    values, zoned = read_stamps(t, name)
+    if values.ndim:
+        raise ValueError(f"{name} must be one time; got shape {values.shape}.")
+    if values.dtype.kind not in "mM":
+        if before is not None and values.itemsize < 8 and values != 0:
+            # With a repeat beside it, one step is judged as most of a series' would be.
+            check_resolved(np.sort(np.array([before, before, values], values.dtype)), "The times")
+        return NUMBERS, float(values) if values.dtype.kind == "f" else int(values)
+    if (count := nanoseconds(values)) is None:
+        raise TypeError(f"{name} must count nanoseconds or a longer unit; got {values.dtype}.")
+    return DURATIONS if values.dtype.kind == "m" else ZONED if zoned else DATES, count
+
+
+def as_time(clock: Clock, stamp: Stamp) -> Any:
+    """The inverse of `read_time`. Zoned dates come back in UTC."""
+    if clock.rate == 1:
+        return stamp
+    whole, rest = divmod(int(stamp), 1000)
+    if clock is not ZONED:
+        kind = np.datetime64 if clock is DATES else np.timedelta64
+        return kind(int(stamp), "ns") if rest else kind(whole, "us")
+    if rest and (pandas := sys.modules.get("pandas")) is not None:
+        return pandas.Timestamp(stamp, tz="UTC")
+    return _ZONED_EPOCH + whole * _MICROSECOND

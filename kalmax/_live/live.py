@@ -1,0 +1,224 @@
+"""The filter that a user steps."""
+
+import threading
+from typing import Any, NoReturn
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+
+from .._base.arrays import Numbers, as_numbers
+from .._data.stamps import Time
+from .._distributions.gaussian import Gaussian, gaussian
+from .._engine.method import AbstractMethod
+from .._engine.results import AnyBelief
+from .._model.model import Model, PerSensor, Readings, as_given
+from .._model.values import Inputs
+from .._storage.stateful import AbstractStateful
+from .clocks import read_time
+from .history import Entry
+from .runner import Program, Runner
+from .snapshot import LiveSnapshot
+from .step import StepFunction
+
+
+class Live(AbstractStateful):
+    """A filter with state, which takes one row at a time. Its steps equal `filter` on those rows.
+
+    It is compiled when it is made, with the model's numbers as they are then, in the prior's precision.
+    A step that raises leaves it as it was. Threads may share it, `copy.copy` forks it, and `save` and
+    `load` store it.
+
+    Args:
+        model: As in `filter`, but with no `PerRow`.
+        method: As in `filter`.
+        inputs: An example of one row's inputs. Only its structure, shapes and kinds of number count,
+            so write real numbers as floats.
+        t0: As in `filter`.
+        k0: As in `filter`.
+        history: How late a row may be, in the unit of `t`, which is seconds for dates.
+        key: As in `filter`.
+        start: For dates, the moment from which `step.t` counts; by default the first row's.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> live = kx.Live(model, history=1.0)
+        >>> live.step(2.0, t=10.0)
+        >>> live.step(6.0, t=11.0)
+        >>> live.step(4.0, t=10.5)  # late
+        >>> print(live.t, live.mean.round(2), live.std.round(2))
+        11.0 [3.] [0.5]
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        method: AbstractMethod | None = None,
+        *,
+        inputs: Inputs = None,
+        t0: Time | None = None,
+        k0: Int[ArrayLike, ""] | int = 0,
+        history: Numbers = 0,
+        key: PRNGKeyArray | None = None,
+        start: Time | None = None,
+    ) -> None:
+        seconds, first = _as_seconds(history), _first_entry(t0, start)
+        lead = None if t0 is None else 0.0  # The runner differences the stamps.
+        function = StepFunction(model, method, inputs=inputs, t0=lead, k0=k0, key=key)
+        first.k = int(function.run.timeline.k0) - 1
+        self._hold(Runner(Program.of(function), seconds, first, function.initial[:2]))
+
+    def step(self, y: Readings | None, *, t: Time | None = None, u: Inputs = None) -> None:
+        """Take one row: predict to its time, and update with its readings.
+
+        A late row is put in its place, after any with the same time, and the later rows are replayed.
+
+        Args:
+            y: The reading, with NaN for missing elements, or None if all are. For named sensors, a
+                dict of those that reported.
+            t: The row's time: a number, a duration or a date. Give it for every row or for none.
+            u: The inputs that drive the transition into this row. Whatever is None or left out is
+                held from the row before; a late row takes it from the interval that it falls in.
+
+        Raises:
+            NumericalError: If this row fails, or one that is replayed. It names the cause and a remedy.
+            ValueError: If the row does not fit the model, or is later than `history` allows.
+
+        Examples:
+            >>> import kalmax as kx
+            >>> sensors = {"fine": kx.LinearSensor(1, 1), "coarse": kx.LinearSensor(1, 9)}
+            >>> dynamics = kx.LinearDynamics(1, 0, control=1)
+            >>> live = kx.Live(kx.Model(kx.Gaussian(0, 1), dynamics, sensors), inputs=0.0)
+            >>> live.step({"fine": 2.0}, u=0.0)
+            >>> live.step(None, u=3.0)
+            >>> print(live.mean.round(2))
+            [4.]
+        """
+        with self._lock:
+            self._runner.step(y, t, u)
+
+    def at(self, t: Time, u: Inputs = None) -> Gaussian:
+        """Predict ahead, as a row without readings would, and change nothing.
+
+        Args:
+            t: A time at or after the last row's. If rows have no times, the number of a row.
+            u: The inputs until then, as in `step`.
+
+        Returns:
+            The `mean` and `cov` at that time, as NumPy arrays, whatever the method is.
+
+        Examples:
+            >>> import kalmax as kx
+            >>> dynamics = kx.models.constant_velocity(0.1, dims=1)
+            >>> model = kx.Model(kx.Gaussian([0, 2], 1), dynamics, kx.LinearSensor([[1, 0]], 1))
+            >>> live = kx.Live(model, t0=0.0)
+            >>> print(live.at(1.5).mean.round(2), live.mean)
+            [3. 2.] [0. 2.]
+        """
+        with self._lock:
+            frame = self._runner.ahead(t, u)
+            return gaussian(frame.mean.copy(), self._runner.cov(frame))
+
+    @property
+    def mean(self) -> Float[np.ndarray, " size"]:
+        """The mean of the state at the last row."""
+        with self._lock:
+            return self._mean.copy()
+
+    @property
+    def cov(self) -> Float[np.ndarray, "n n"]:
+        """Its covariance."""
+        with self._lock:
+            return self._runner.cov(self._runner.now)
+
+    @property
+    def std(self) -> Float[np.ndarray, " n"]:
+        """The standard deviation of each element."""
+        with self._lock:
+            return self._runner.std()
+
+    @property
+    def belief(self) -> AnyBelief:
+        """The belief in the method's own form. As a prior, with `t0=t` and `k0=k + 1`, it resumes."""
+        with self._lock:
+            return self._function.belief(*self._runner.now.state)
+
+    @property
+    def t(self) -> Any:
+        """The time of the last row, or its number if rows have no times; before any, `t0`."""
+        return self._runner.time
+
+    @property
+    def k(self) -> int:
+        """The number of the last row; before any, `k0 - 1`."""
+        return self._runner.last.k
+
+    @property
+    def log_likelihood(self) -> np.float64:
+        """The log density of all the elements used so far."""
+        return np.float64(self._runner.last.log_likelihood)
+
+    @property
+    def nis(self) -> PerSensor:
+        """As in `filter`, for the row that was given last, even if it was late."""
+        with self._lock:
+            nis, slots = self._runner.now.outputs.nis, self._function.readings
+            return as_given(self._model, {slot.name: nis[i] for i, slot in enumerate(slots)})
+
+    @property
+    def used(self) -> PerSensor:
+        """For each element of that row's reading, whether it was present and passed the gate."""
+        with self._lock:
+            used, slots = self._runner.now.outputs.used, self._function.used
+            return as_given(self._model, {slot.name: used[slot.span].copy() for slot in slots})
+
+    def __repr__(self) -> str:
+        kernel = self._runner.program.step.name
+        return f"Live(t={self.t}, k={self.k}, mean={self.mean}, kernel={kernel!r})"
+
+    def __copy__(self) -> "Live":
+        with self._lock:
+            return _holding(self._runner.copy())
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Live":
+        return self.__copy__()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Live holds compiled code, so it cannot be pickled. Use kalmax.save.")
+
+    def _snapshot(self) -> LiveSnapshot:
+        with self._lock:
+            return LiveSnapshot.of(self._runner, _holding)
+
+    def _hold(self, runner: Runner) -> None:
+        self._runner, self._lock, self._mean = runner, threading.Lock(), runner.now.mean
+        self._function = runner.program.function
+        self._model = self._function.run.model
+
+
+def _holding(runner: Runner) -> Live:
+    live = Live.__new__(Live)
+    live._hold(runner)
+    return live
+
+
+def _as_seconds(history: Any) -> float:
+    seconds = np.asarray(as_numbers(history, "history"))
+    if seconds.ndim or seconds.dtype == bool or not 0 <= seconds < np.inf:
+        raise ValueError(
+            f"history must be one length of time, finite and not negative; got {history}."
+        )
+    return float(seconds)
+
+
+def _first_entry(t0: Any, start: Any) -> Entry:
+    """Where a filter stands at its prior."""
+    clock, stamp = (None, None) if t0 is None else read_time(t0, "t0")
+    if start is None:
+        return Entry(clock, stamp, None, -1, 0.0, is_row=False)
+    own, origin = read_time(start, "start")
+    if not own.dated:
+        raise ValueError(f"start applies to dates only; got {own.name}.")
+    if clock is not None and clock is not own:
+        raise TypeError(f"start must be {clock.name}, like t0; got {own.name}.")
+    return Entry(own, stamp, origin, -1, 0.0, is_row=False)

@@ -1,0 +1,256 @@
+"""A compiled step and its buffers. A row is tried in one frame, and copied to another to commit it."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._base.causes import Cause
+from .._base.status import NumericalError
+from .._engine.timeline import check_readings
+from .._model.model import ONLY, entry_label, sensors_of
+from .clocks import NUMBERS, ROWS, Clock, Stamp, as_time, read_time
+from .frame import Frame
+from .history import Entry, History
+from .kernel import Kernel
+from .spacing import SpacingWatch
+from .step import StepFunction
+from .writers import writer
+
+# A larger covariance is worked out through JAX, and only if it is asked for.
+_SMALL = 64
+# Without times, `at` takes a step for each row. More than this is a time given by mistake.
+_MOST_ROWS_AHEAD = 10_000
+
+
+class Program(NamedTuple):
+    """What copies of a filter share."""
+
+    function: StepFunction
+    step: Kernel
+    cov: Kernel | None  # for a small state that does not hold its covariance as a matrix
+    size: int  # of the covariance
+
+    @staticmethod
+    def of(function: StepFunction) -> "Program":
+        state = function.examples[:2]
+        size, cov = jax.eval_shape(function.moments, *state)[1].shape[0], None
+        if function.cov is None and size <= _SMALL:
+            cov = Kernel(lambda *state: function.moments(*state)[1:], *state)
+        return Program(function, Kernel(function.advance, *function.examples), cov, size)
+
+
+class Runner:
+    """The state of a live filter, and what changes it. One thread at a time may call it.
+
+    Attributes:
+        now: The last row, and the state after it.
+        last: Where the filter stands.
+        history: The rows that can be replayed; None if none are kept.
+    """
+
+    def __init__(self, program: Program, seconds: float, start: Entry, state: Any) -> None:
+        self.program, function = program, program.function
+        self.now, self.trial, self._past = Frame(function), Frame(function), Frame(function)
+        row, outputs = self.trial.row, list(self.trial.outputs)
+        self._from_now = program.step.bind([*self.now.state, *row], outputs)
+        self._from_past = program.step.bind([*self._past.state, *row], outputs)
+        if program.cov is not None:
+            self._cov = np.zeros((program.size,) * 2, function.dtype)
+            frames = self.now, self.trial
+            self._find_cov = {each: program.cov.bind(each.state, [self._cov]) for each in frames}
+
+        names = {slot.name: 0 for slot in function.readings}
+        sensors = jax.tree.structure(names if function.named else names[ONLY])
+        self._write_y = writer(sensors, function.readings, self.trial.y, "y")
+        self._write_u = writer(function.input_structure, function.inputs, self.trial.u, "u")
+        self._y, self._silence = self.trial.y.data, np.full_like(self.trial.y, np.nan).data
+        self._named, self._has_inputs = function.named, bool(function.inputs)
+        self._u, self._last_u = self.trial.u.data, self.now.u.data
+        self._continuous = function.run.model.dynamics.continuous
+        self._spacing = SpacingWatch.of(function.run.model.dynamics)
+
+        self.now.state[0][:], self.now.state[1][:] = state
+        self.now.mean[:] = function.belief(*state).mean
+        self.last, self.history = start, History(seconds, start) if seconds else None
+        start.frame = bytes(self.now.memory)
+
+    def step(self, y: Any, t: Any, u: Any) -> None:
+        last, history, trial = self.last, self.history, self.trial
+        if t is None:
+            clock, stamp = ROWS, last.k + 1
+        else:
+            clock, stamp = read_time(t, "t", last.stamp)
+        if clock is not last.clock:
+            self._check_first(clock)
+        if self._named or y is None:
+            self._y[:] = self._silence
+        self._write_y(y)
+        absent = self._put_inputs(u) if self._has_inputs or u is not None else 0
+        if last.stamp is not None and stamp < last.stamp:
+            return self._insert(clock, stamp, absent)
+        entry = self._take(self._from_now, last, clock, stamp)
+        if history is None:
+            if self._spacing is not None:
+                self._spacing(last, entry)
+            self.now.memory[:], self.last = trial.memory, entry
+            return
+        entry.absent, entry.frame = absent, trial.memory.tobytes()
+        self.now.memory[:], self.last = trial.memory, entry
+        history.entries += (entry,)  # Unlike a call, this leaves Ctrl-C no gap after the commit.
+        history.trim(clock, stamp, self._spacing)
+
+    def ahead(self, t: Any, u: Any) -> Frame:
+        """A frame with the state at a time that no row has reached, valid until the next call."""
+        last = self.last
+        clock, stamp = read_time(t, "t", last.stamp)
+        if last.clock is ROWS and clock is NUMBERS:
+            if stamp % 1 or stamp - last.k > _MOST_ROWS_AHEAD:
+                raise ValueError(
+                    f"This filter's rows have no times, so t must be a row's number, at most "
+                    f"{_MOST_ROWS_AHEAD:,} past its last, {last.k}; got {t}."
+                )
+            clock = ROWS
+        if clock is not last.clock:
+            self._check_first(clock)
+        if last.stamp is not None and stamp < last.stamp:
+            raise ValueError(f"at looks ahead, so t must not be before {self.time}; got {t}.")
+        if last.stamp is None or stamp == last.stamp:
+            self._write_u(u)
+            return self.now
+        self._y[:] = self._silence
+        self._put_inputs(u)
+        last = self._take(self._from_now, last, clock, last.k + 1 if clock is ROWS else stamp)
+        while clock is ROWS and last.k < stamp:
+            self._past.memory[:] = self.trial.memory
+            last = self._take(self._from_past, last, clock, last.k + 1)
+        return self.trial
+
+    def replay(self, kept: int, rows: list[Entry], reported: int = -1) -> None:
+        """Take these rows after the history's first `kept` entries; all of them, or else none."""
+        history, trial, taken = self.history, self.trial, []
+        assert history is not None
+        entry = history.entries[kept - 1]
+        for row in rows:
+            assert row.clock is not None and row.stamp is not None
+            self._past.memory[:], trial.memory[:] = entry.frame, row.frame
+            entry = self._take(self._from_past, entry, row.clock, row.stamp)
+            entry.absent, entry.borrowed = row.absent, row.borrowed
+            entry.frame = trial.memory.tobytes()
+            taken.append(entry)
+        trial.memory[trial.report_span] = taken[reported].frame[trial.report_span]
+        entries = history.replaced(kept, taken)
+        self.now.memory[:], self.last, history.entries = trial.memory, entry, entries
+
+    def copy(self) -> "Runner":
+        """Entries never change once they are committed, so the copy shares them."""
+        fork = Runner(self.program, 0, dataclasses.replace(self.last), self.now.state)
+        fork.now.memory[:], fork.last = self.now.memory, self.last
+        if self.history is not None:
+            fork.history = History(self.history.seconds, self.last)
+            fork.history.entries = self.history.entries.copy()
+        return fork
+
+    @property
+    def time(self) -> Any:
+        last = self.last
+        return None if last.stamp is None else as_time(last.clock or NUMBERS, last.stamp)
+
+    def cov(self, frame: Frame) -> np.ndarray:
+        function = self.program.function
+        if function.cov is not None:
+            return frame.state[0][function.cov.span].reshape(function.cov.shape).copy()
+        if self.program.cov is None:
+            return np.array(function.belief(*frame.state).cov)
+        self._find_cov[frame]()
+        return self._cov.copy()
+
+    def std(self) -> np.ndarray:
+        if self.program.function.cov is None and self.program.cov is None:
+            return np.array(self.program.function.belief(*self.now.state).std)
+        return np.sqrt(np.maximum(self.cov(self.now).diagonal(), 0))
+
+    def _put_inputs(self, u: Any) -> int:
+        """Write what is given over the last row's inputs, and say what is not."""
+        self._u[:] = self._last_u
+        absent = self._write_u(u)
+        if absent and not self.last.is_row:
+            raise ValueError(
+                "u must be given in full until a row has been taken: there is no earlier input to "
+                "hold, and inputs= is only an example."
+            )
+        return absent
+
+    def _take(self, call: Callable[[], None], before: Entry, clock: Clock, stamp: Stamp) -> Entry:
+        """Run the row that has been written in the trial frame."""
+        trial, origin, rate = self.trial, before.origin, clock.rate
+        if origin is None:
+            origin = stamp if clock.dated else 0
+        trial.t[0] = (stamp - origin) / rate
+        trial.dt[0] = 0.0 if before.stamp is None else (stamp - before.stamp) / rate
+        call()
+        if trial.code[0]:
+            raise self._failure(before.k + 1, clock, stamp)
+        total = before.log_likelihood + trial.log_likelihood[0]
+        return Entry(clock, stamp, origin, before.k + 1, total)
+
+    def _insert(self, clock: Clock, stamp: Stamp, absent: int) -> None:
+        history, newest = self.history, self.last.stamp
+        assert newest is not None
+        place = 0 if history is None else history.place(stamp)
+        if history is None or not place or stamp < history.earliest(clock, newest):
+            raise self._too_late(clock, stamp, newest)
+        late = Entry(clock, stamp, None, 0, 0.0, absent=absent, frame=self.trial.memory.tobytes())
+        kept, rows = history.with_row(late, place, self.trial.input_spans)
+        self.replay(kept, rows, place - kept)
+
+    def _too_late(self, clock: Clock, stamp: Stamp, newest: Stamp) -> ValueError:
+        t, history = as_time(clock, stamp), self.history
+        first = self.last if history is None else history.entries[0]
+        if clock is ROWS:
+            return ValueError(
+                f"Without t, the first row is at time k0={stamp}; t0 must not be later; got {newest}."
+            )
+        if not first.is_row and first.stamp is not None and stamp < first.stamp:
+            return ValueError(f"t must not be before t0={as_time(clock, first.stamp)}; got {t}.")
+        if history is None:
+            why = "Give Live a history= at least that long, to take late readings."
+        elif stamp < history.earliest(clock, newest):
+            why = f"That is older than history={history.seconds:g}; make that longer to take it."
+        else:
+            why = "The history that was saved with this filter does not reach back so far."
+        late = (newest - stamp) / clock.rate
+        return ValueError(f"The row at t={t} is {late:g} late: the last is at {self.time}. {why}")
+
+    def _check_first(self, clock: Clock) -> None:
+        """A clock that is not yet the filter's may become so at its first row."""
+        last = self.last
+        if last.clock is ROWS:
+            raise ValueError("t was given, but earlier rows had none. Give it always, or never.")
+        if clock is not ROWS:
+            if last.clock not in (None, clock):
+                assert last.clock is not None
+                others = "the earlier rows" if last.is_row else "t0 or start"
+                raise TypeError(f"t must be {last.clock.name}, like {others}; got {clock.name}.")
+        elif last.is_row:
+            raise ValueError("t is needed, since earlier rows had it. Give it always, or never.")
+        elif self._continuous:
+            raise ValueError("The dynamics run in continuous time, so each row needs t.")
+        elif self.history is not None or last.clock not in (None, NUMBERS):
+            raise ValueError("With history=, or with dates in t0 or start, each row needs t.")
+
+    def _failure(self, k: int, clock: Clock, stamp: Stamp) -> Exception:
+        function, cause = self.program.function, Cause(self.trial.code[0])
+        if cause is Cause.READING:
+            model = function.run.model
+            for slot in function.readings:
+                space, label = (
+                    sensors_of(model)[slot.name].space,
+                    entry_label(model, "y", slot.name),
+                )
+                check_readings(self.trial.y[slot.span], space, label, True)
+        when = "" if clock is ROWS else f" (t={as_time(clock, stamp)})"
+        kind = ValueError if cause in (Cause.READING, Cause.INPUT, Cause.TIMES) else NumericalError
+        return kind(f"Failed at row {k}{when}: {cause.advice} The filter is as it was.")
