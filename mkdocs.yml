@@ -37,6 +37,7 @@ nav:
   - least-squares.md
   - non-gaussian.md
   - divergence.md
+  - deployment.md
   - migrating.md
   - performance.md
   - architecture.md

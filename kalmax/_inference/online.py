@@ -1,4 +1,4 @@
-"""One row at a time, for a live loop."""
+"""One row at a time, as pure functions."""
 
 from typing import Any
 
