@@ -15,6 +15,7 @@ from ._analysis.transition_matrix import Transition, transition_matrix
 from ._base.quaternions import Quaternion
 from ._base.spaces import AbstractSpace, Angles, Product
 from ._base.status import NumericalError, Status
+from ._compiler import Explanation, LoopExplanation, backend, explain
 from ._config import configure
 from ._data.merge import Merged, merge
 from ._data.times import Times
@@ -96,6 +97,7 @@ __all__ = [
     "Diagnostics",
     "Dynamics",
     "EnKF",
+    "Explanation",
     "FilterResult",
     "Fit",
     "FixedGain",
@@ -108,6 +110,7 @@ __all__ = [
     "LinearSDE",
     "LinearSensor",
     "Live",
+    "LoopExplanation",
     "Merged",
     "Mixture",
     "MixtureFilter",
@@ -139,6 +142,7 @@ __all__ = [
     "Track",
     "Transition",
     "add_shaping_filter",
+    "backend",
     "batch_estimate",
     "change_variables",
     "check_model",
@@ -148,6 +152,7 @@ __all__ = [
     "cramer_rao",
     "discretize",
     "em",
+    "explain",
     "filter",
     "fit",
     "forecast",

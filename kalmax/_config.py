@@ -7,6 +7,8 @@ from pathlib import Path
 
 import jax
 
+from ._compiler import Backend, set_default_backend
+
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _LOOP_BYTES = 1_000_000_000
@@ -14,7 +16,9 @@ _LOOP_BYTES = 1_000_000_000
 _FLAG = re.compile(r"""[-\w]+="(?:\\.|[^"\\])*"|[-\w]+='[^']*'|\S+""")
 
 
-def configure(x64: bool = True, cpu_devices: int | None = None) -> None:
+def configure(
+    x64: bool = True, cpu_devices: int | None = None, backend: Backend | None = None
+) -> None:
     """Set JAX up for filtering. Call it before any array is made.
 
     It lets XLA compile a filter's whole loop as one CPU kernel, which is several times faster,
@@ -27,6 +31,8 @@ def configure(x64: bool = True, cpu_devices: int | None = None) -> None:
     Args:
         x64: Whether floats default to float64.
         cpu_devices: Split the CPU into this many devices, to shard studies and fits over cores.
+        backend: The default that `backend` overrides: `"auto"`, `"xla"` or `"native"`. None leaves
+            it as it is, which at first is `KALMAX_BACKEND`, or else `"auto"`.
 
     Examples:
         >>> import kalmax as kx
@@ -36,6 +42,8 @@ def configure(x64: bool = True, cpu_devices: int | None = None) -> None:
     """
     if cpu_devices is not None and (not isinstance(cpu_devices, int) or cpu_devices < 1):
         raise ValueError(f"cpu_devices must be a positive integer or None; got {cpu_devices!r}.")
+    if backend is not None:
+        set_default_backend(backend)
     jax.config.update("jax_enable_x64", x64)
     flags = _user_flags()
     if not _backend_has_started():

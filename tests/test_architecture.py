@@ -12,8 +12,9 @@ from .public_api import exported
 
 PACKAGE = Path(__file__).parents[1] / "kalmax"
 LAYERS = [
-    {"_jax", "_config"},
-    {"_linalg"},
+    {"_jax"},
+    {"_compiler"},
+    {"_linalg", "_config"},
     {"_base"},
     {"_distributions", "_data"},
     {"_model"},

@@ -166,5 +166,7 @@ def _check(design: Design, compare: bool) -> ModelCheck:
         return (x, true_x), code, (derivatives, differences)
 
     start = mean, design.as_filter_state(world.model.prior.mean, mean)
-    _, status, (derivatives, differences) = run.sweep(body, start, status, world.columns())
+    _, status, (derivatives, differences) = run.sweep(
+        body, start, status, world.columns(), name="model check"
+    )
     return ModelCheck(status, derivatives, differences)

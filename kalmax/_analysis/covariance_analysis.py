@@ -187,7 +187,13 @@ def _analyse(design: Design) -> CovarianceAnalysis:
 
     x = world.model.prior.mean
     joint = sandwich(jnp.concatenate([identity, -mapping(x)[1]]), prior.matrix())
-    _, status, rows = run.sweep(body, (belief, x, joint), status, (world.columns(), design.present))
+    _, status, rows = run.sweep(
+        body,
+        (belief, x, joint),
+        status,
+        (world.columns(), design.present),
+        name="covariance analysis",
+    )
     beliefs, predicted, gain, error_cov, bias = rows
     if prior.unbounded is not None:
         # The truth may start anywhere, so what is not yet seen may be too.

@@ -137,5 +137,5 @@ def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
 
     draw = jax.vmap(lambda key: first_state(replaced(run, key=key), status)[0])
     start = draw(jax.random.split(key, trials)), lazy_cov(run.model.prior).matrix()
-    _, status, beliefs = run.sweep(body, start, status, design.present)
+    _, status, beliefs = run.sweep(body, start, status, design.present, name="Cramer-Rao bound")
     return Track(status, beliefs)

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._base.causes import Cause
 from .._base.status import Code, Status, fail_unless, nan_if_failed, with_failure
+from .._compiler import kernels_are_on
 from .._distributions.belief import lazy_cov
 from .._jax.batches import in_chunks, with_derivative_of
 from .._jax.trees import closure_convert
@@ -51,7 +52,7 @@ def _filter(stepper: Stepper, run: Run) -> FilterResult:
 
     run, status = run.prepare()
     belief, status = run.start(status)
-    state, status, records = run.sweep(body, stepper.start(run, belief), status)
+    state, status, records = run.sweep(body, stepper.start(run, belief), status, name="filter")
     return gathered(run, stepper.belief(state), status, records)
 
 
@@ -68,8 +69,8 @@ def _fastest(forward: Callable[[Stepper, Run], Result], run: Run) -> Result:
     plain = functools.partial(forward, run.algorithm.stepper())
     if (shortcut := run.algorithm.shortcut(run)) is not None:
         return with_derivative_of(plain, functools.partial(forward, shortcut))(run)
-    if run.model.linear and not run.gaps:
-        return plain(run)  # A batch shares its covariances, which chunks would undo.
+    if kernels_are_on() or (run.model.linear and not run.gaps):
+        return plain(run)  # Chunks would undo a kernel's threads, or a batch's shared covariances.
     pure, constants, _ = closure_convert(functools.partial(plain, run))
     return with_derivative_of(pure, in_chunks(pure))(constants)
 
@@ -88,7 +89,7 @@ def _log_likelihood(stepper: Stepper, run: Run) -> tuple[Float[Array, ""], Statu
     run, status = run.prepare()
     (belief, status), zero = run.start(status), jnp.zeros((), run.dtype)
     start = stepper.start(run, belief), zero, zero if run.dtype == jnp.float32 else None
-    (state, total, _), status = run.reduce(body, start, status)
+    (state, total, _), status = run.reduce(body, start, status, name="log-likelihood")
     status = _closed(run, stepper.belief(state), status)
     return nan_if_failed(total, status.code), status
 

@@ -25,6 +25,7 @@ from .._base.status import (
     status_of,
     with_failure,
 )
+from .._compiler import scan
 from .._data.times import Times, warn_if_uneven
 from .._distributions.belief import AbstractBelief, in_space, is_valid
 from .._distributions.gaussian import Gaussian, gaussian, layout_of
@@ -126,20 +127,23 @@ class Run(eqx.Module):
         return self.at(jnp.int32(0), take(self.columns(), 0))
 
     def sweep(
-        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None
+        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None, *, name: str
     ) -> tuple[Carry, Status, Any]:
-        """Scan `body(carry, row, row_of_extra) -> (carry, code, output)` over the rows."""
+        """Scan `body(carry, row, row_of_extra) -> (carry, code, output)` over the rows.
+
+        `explain` calls the loop by this name.
+        """
         rows, length = (self.columns(), extra), self.timeline.length
-        end, outputs = lax.scan(self._counted(body), _Loop.of(carry), rows, length)
+        end, outputs = scan(self._counted(body), _Loop.of(carry), rows, length, name=name)
         return end.carry, with_failure(status, end.code, end.row), outputs
 
     def reduce(
-        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None
+        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None, *, name: str
     ) -> tuple[Carry, Status]:
         """`sweep` without outputs. On a long series, its gradient's memory grows as `sqrt(T)`."""
         length = self.timeline.length
         if length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= _CARRY_BYTES:
-            return self.sweep(body, carry, status, extra)[:2]
+            return self.sweep(body, carry, status, extra, name=name)[:2]
         size, counted, columns = math.isqrt(length), self._counted(body), (self.columns(), extra)
 
         @jax.checkpoint
@@ -152,7 +156,8 @@ class Run(eqx.Module):
                 fresh = item[0] == state.number
                 return lax.cond(fresh, lambda: counted(state, item[1])[0], lambda: state), None
 
-            return lax.scan(once, state, (first + jnp.arange(size, dtype=jnp.int32), rows))[0], None
+            numbers = first + jnp.arange(size, dtype=jnp.int32)
+            return scan(once, state, (numbers, rows), name=name)[0], None
 
         end = lax.scan(block, _Loop.of(carry), jnp.arange(0, length, size, dtype=jnp.int32))[0]
         return end.carry, with_failure(status, end.code, end.row)

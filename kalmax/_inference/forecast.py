@@ -132,7 +132,7 @@ def _ahead(run: Run) -> Forecast:
         return belief, first_failure(code, sensor_code), (row.algorithm.record(belief), moments)
 
     run, status = run.prepare()
-    _, status, (beliefs, moments) = run.sweep(body, *run.start(status))
+    _, status, (beliefs, moments) = run.sweep(body, *run.start(status), name="forecast")
     mean, cov = (as_given(run.model, {n: m[i] for n, m in moments.items()}) for i in (0, 1))
     return Forecast(status, beliefs, mean, cov)
 

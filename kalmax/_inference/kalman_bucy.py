@@ -255,5 +255,7 @@ def _integrate(run: Run, functions: dict, samples: dict, integrator: Integrator)
         state, code = run_if(row.moved, advance, lambda shapes: (state, tree_full(shapes[1], 0)))
         return state, code, gaussian(*state)
 
-    _, status, beliefs = run.sweep(body, nan_if_failed(prior, status.code), status, ends)
+    _, status, beliefs = run.sweep(
+        body, nan_if_failed(prior, status.code), status, ends, name="Kalman-Bucy filter"
+    )
     return Track(status, beliefs)

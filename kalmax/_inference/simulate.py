@@ -110,7 +110,7 @@ def run_simulation(run: Run) -> Simulation:
         return x, code, (x, ys)
 
     run, status = prepared_to_draw(run)
-    _, status, (states, ys) = run.sweep(body, *first_state(run, status))
+    _, status, (states, ys) = run.sweep(body, *first_state(run, status), name="simulation")
     return Simulation(status, states, as_given(run.model, ys))
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -85,6 +85,26 @@ def _chunk_by_chunk(each: Callable[[PyTree], Result], own: PyTree, size: int) ->
     shapes = jax.eval_shape(chunk, 0)
     blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape[1:]), x.dtype), shapes)
     return lax.fori_loop(0, math.ceil(size / _CHUNK), fill, blank)
+
+
+def vmap_sparingly(
+    function: Callable[..., Sequence[Any]], operands: Sequence[Any], axes: Sequence[int | None]
+) -> tuple[list[Any], list[int | None]]:
+    """`vmap` for a batching rule: the results and their axes, with None for one that is shared."""
+    batched: list[bool] = []
+    probe = jax.custom_batching.custom_vmap(lambda results, operands: ())
+
+    @probe.def_vmap
+    def _(size: int, flags: Any, *_: Any) -> tuple[tuple[()], tuple[()]]:
+        batched.extend(flags[0])
+        return (), ()
+
+    def parted(*operands: Any) -> tuple[list[Any], list[Any]]:
+        probe(results := list(function(*operands)), operands)
+        return eqx.partition(results, batched)
+
+    results = eqx.combine(*jax.vmap(parted, tuple(axes), (0, None))(*operands))
+    return results, [0 if each else None for each in batched]
 
 
 def batched_first(result: Result, inputs: PyTree) -> Result:

@@ -13,19 +13,21 @@ from jaxtyping import PyTree
 Result = TypeVar("Result")
 
 # The primitives that call a jaxpr once, on their own operands, and the parameter that holds it.
-_CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr") | {"custom_vmap_call": "call"}
-_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr") | {"custom_vmap_call": "call"}
+CALLS |= dict.fromkeys(
+    ("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+)
 
 
 def with_dependence(function: Callable[[Any], Result], argument: PyTree) -> tuple[Result, Result]:
     """The function's result, and for each of its arrays whether it depends on the argument."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
     leaves, structure = jax.tree.leaves(argument), jax.tree.structure(shapes)
-    results, reached = jaxpr_as_fun(closed)(*leaves), _reached(closed, [True] * len(leaves))
+    results, reached = jaxpr_as_fun(closed)(*leaves), reached_results(closed, [True] * len(leaves))
     return jax.tree.unflatten(structure, results), jax.tree.unflatten(structure, reached)
 
 
-def _reached(jaxpr: Any, sources: Sequence[bool]) -> list[bool]:
+def reached_results(jaxpr: Any, sources: Sequence[bool]) -> list[bool]:
     """Which results the marked arguments reach."""
     marked = {var for var, source in zip(jaxpr.invars, sources, strict=True) if source}
 
@@ -42,31 +44,39 @@ def _reached(jaxpr: Any, sources: Sequence[bool]) -> list[bool]:
 def _through(equation: Any, operands: list[bool]) -> list[bool] | None:
     """Which results of one equation the marked operands reach; None for all."""
     name, settings = equation.primitive.name, equation.params
-    if name in _CALLS:
-        return _reached(settings[_CALLS[name]], operands)
+    if name in CALLS:
+        return reached_results(settings[CALLS[name]], operands)
     if name == "cond" and not operands[0]:
-        branches = [_reached(branch, operands[1:]) for branch in settings["branches"]]
+        branches = [reached_results(branch, operands[1:]) for branch in settings["branches"]]
         return [any(results) for results in zip(*branches, strict=True)]
     if name == "scan":
         body = settings["jaxpr"]
-        # What is not scanned over has the same rank inside: the constants, and then the carry.
-        end, carried = (
-            sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-            for outer, inner in ((equation.invars, body.invars), (equation.outvars, body.outvars))
-        )
-        return _looped(body, operands, slice(end - carried, end))
+        outer = ([x.aval for x in atoms] for atoms in (equation.invars, equation.outvars))
+        return _looped(body, operands, scan_parts(body, *outer))
     if name == "while":
         tested, start = settings["cond_nconsts"], settings["body_nconsts"]
         carry = _looped(settings["body_jaxpr"], operands[tested:], slice(start, None))
-        return None if _reached(settings["cond_jaxpr"], operands[:tested] + carry)[0] else carry
+        return (
+            None if reached_results(settings["cond_jaxpr"], operands[:tested] + carry)[0] else carry
+        )
     return None
+
+
+def scan_parts(body: Any, operands: Sequence[Any], results: Sequence[Any]) -> slice:
+    """Where a scan's carry lies among its operands: after the constants, and before the rows."""
+    # The parameters that say so differ between versions of JAX. But only rows lose an axis inside.
+    end, carried = (
+        sum(len(a.shape) == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((operands, body.invars), (results, body.outvars))
+    )
+    return slice(end - carried, end)
 
 
 def _looped(body: Any, operands: list[bool], carry: slice) -> list[bool]:
     """What is reached after any number of turns. The body's first results are its carry."""
     operands = list(operands)
     while True:
-        results = _reached(body, operands)
+        results = reached_results(body, operands)
         grown = [a or b for a, b in zip(operands[carry], results, strict=False)]
         if grown == operands[carry]:
             return grown + results[len(grown) :]

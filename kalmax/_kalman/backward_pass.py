@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.spaces import AbstractSpace
 from .._base.status import Code, Status
+from .._compiler import scan
 from .._engine.forward import Record, gathered
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
@@ -80,7 +81,9 @@ class AbstractSmoother(abc.ABC):
         """`about` holds the beliefs to linearise under, if those are not the filter's own."""
         belief, status = self.run.start(status)
         start = belief, RoundOff.of(belief), self.start(belief)
-        end, status, (records, steps) = self.run.sweep(self.filter_row, start, status, about)
+        end, status, (records, steps) = self.run.sweep(
+            self.filter_row, start, status, about, name="smoother's forward pass"
+        )
         return gathered(self.run, end[0], status, records), steps
 
     def filter_row(self, carry: Any, row: RowModel, about: Any) -> tuple[Any, Code, Any]:
@@ -97,7 +100,7 @@ class AbstractSmoother(abc.ABC):
 
         last = take(self.carried(filtered, steps), -1)
         body = jax.checkpoint(body, prevent_cse=False)
-        first, (beliefs, cross) = lax.scan(body, last, steps, reverse=True)
+        first, (beliefs, cross) = scan(body, last, steps, reverse=True, name="backward pass")
         return Smoothed(self.belief(take(steps, 0), first, True), beliefs, cross, filtered)
 
     def lagged(self, filtered: FilterResult, steps: Any, lag: int) -> Smoothed:
@@ -121,5 +124,6 @@ def drawn_backward(space: AbstractSpace, last: Array, keys: PRNGKeyArray, steps:
         earlier = item[0].draw(item[1], space, later)
         return earlier, earlier
 
-    earlier = lax.scan(body, last, take((steps, keys), slice(1, None)), reverse=True)[1]
+    later = take((steps, keys), slice(1, None))
+    earlier = scan(body, last, later, reverse=True, name="backward sampling")[1]
     return jnp.concatenate([earlier, last[None]])

@@ -149,7 +149,9 @@ def _with_consider_states(
         return after, 0, lazy_cov(belief).times(F.T).T
 
     start, status = ready.start(status)
-    own = ready.sweep(carried, kalman.record(start), status, filtered.beliefs)[2]
+    own = ready.sweep(
+        carried, kalman.record(start), status, filtered.beliefs, name="filtered beliefs"
+    )[2]
     return jax.vmap(merge)(beliefs, filtered.beliefs), jnp.where(block[None], own[1:], cross)
 
 

@@ -168,7 +168,9 @@ def _follow(run: Run, epoch: Array, n: int, used: Masks) -> tuple[Status, Any]:
             code = first_failure(code, own)
         return (x, Phi), code, (x, Phi, jnp.any(Q != 0), sensors)
 
-    return run.sweep(body, (epoch, jnp.eye(n, dtype=run.dtype)), status_of(0), used)[1:]
+    return run.sweep(
+        body, (epoch, jnp.eye(n, dtype=run.dtype)), status_of(0), used, name="batch residuals"
+    )[1:]
 
 
 def _gated(gate: AbstractGate | None, own: _Residuals) -> Bool[Array, "T m"]:

@@ -1,0 +1,63 @@
+"""The choice between native kernels and XLA."""
+
+import contextlib
+import os
+from typing import Literal, get_args
+
+import jax
+
+from .graph import Unsupported
+
+Backend = Literal["auto", "xla", "native"]
+
+
+def _checked(name: str, source: str) -> str:
+    if name not in get_args(Backend):
+        raise ValueError(f'{source} must be "auto", "xla" or "native"; got {name!r}.')
+    return name
+
+
+# JAX traces a function again when this changes.
+_choice = jax.make_user_context(
+    _checked(os.environ.get("KALMAX_BACKEND") or "auto", "KALMAX_BACKEND")
+)
+
+
+def backend(name: Backend) -> contextlib.AbstractContextManager[None]:
+    """Choose what runs the row loops on a CPU, within a `with` block and on this thread.
+
+    It takes effect within your own `jit` too. `configure(backend=)` and the environment variable
+    `KALMAX_BACKEND` set the default.
+
+    Args:
+        name: `"auto"` takes a native kernel where it is faster, `"xla"` never does, and `"native"`
+            raises a `RuntimeError` with the reason, where `"auto"` would fall back to XLA.
+
+    Returns:
+        A context manager.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> with kx.backend("xla"):
+        ...     print(kx.log_likelihood(model, [1.0, 2.0]).round(4))
+        -3.3426
+    """
+    return _choice(_checked(name, "The backend"))
+
+
+def set_default_backend(name: Backend) -> None:
+    _choice.set_global(_checked(name, "backend"))
+
+
+def check_wanted() -> None:
+    if _choice.value == "xla":
+        raise Unsupported('the backend is "xla"')
+
+
+def allow_fallback(reason: Exception | str) -> None:
+    if _choice.value == "native":
+        raise RuntimeError(
+            f'The backend is "native", but a loop has no kernel because {reason}. '
+            'With "auto", it would run on XLA.'
+        ) from None

@@ -1,0 +1,105 @@
+"""Rules for calls, branches and loops."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._jax.dependence import CALLS, scan_parts
+from .arrays import Dense, Stacked, Value, array_of, constants, dense, has_rows, row_of
+from .graph import INDEX, Loop, Node, Unsupported, branch
+from .rules import Equation, rule
+
+# A loop within a loop is written out if it has no more turns than this, and holds no loop itself.
+_UNROLLED = 32
+
+
+def _flat(e: Equation, values: Sequence[Value]) -> list[Node]:
+    return [node for value in values for node in dense(e.graph, value).flat]
+
+
+def _shaped(nodes: Sequence[Node], like: Sequence[Any]) -> list[Value]:
+    rest = iter(nodes)
+    return [array_of(itertools.islice(rest, int(np.prod(x.shape))), x.shape) for x in like]
+
+
+@rule(*CALLS, lazy=True)
+def _call(e: Equation, *operands: Value) -> list[Value]:
+    return e.read(e.params[CALLS[e.name]], operands)
+
+
+@rule("call_hi_primitive", lazy=True)
+def _composite(e: Equation, *operands: Value) -> list[Value]:
+    composite = e.params["_prim"]
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), composite.in_avals)
+    return e.read(jax.make_jaxpr(composite.expand)(*shapes), operands)
+
+
+@rule("platform_index")
+def _platform(e: Equation) -> Dense:
+    names = e.params["platforms"]
+    own = [i for i, each in enumerate(names) if each is not None and "cpu" in each]
+    return constants(e.graph, own[0] if own else names.index(None), e.dtype)
+
+
+@rule("cond", lazy=True)
+def _cond(e: Equation, which: Value, *operands: Value) -> list[Value]:
+    index, sides = dense(e.graph, which).item(), e.params["branches"]
+    if index.op == "constant":
+        return e.read(sides[index.value if 0 <= index.value < len(sides) else -1], operands)
+    chosen = _flat(e, e.read(sides[-1], operands))
+    for position in reversed(range(len(sides) - 1)):
+        chosen = branch(index.eq(position), _flat(e, e.read(sides[position], operands)), chosen)
+    return _shaped(chosen, e.results)
+
+
+@rule("while", lazy=True)
+def _while(e: Equation, *operands: Value) -> list[Value]:
+    tested, fixed = e.params["cond_nconsts"], e.params["cond_nconsts"] + e.params["body_nconsts"]
+
+    def flagged(state: Sequence[Value]) -> list[Node]:
+        return _flat(e, [*e.read(e.params["cond_jaxpr"], [*operands[:tested], *state]), *state])
+
+    loop = Loop(e.graph, flagged(operands[fixed:]), None)
+    state = _shaped(loop.carries[1:], e.results)
+    ends = flagged(e.read(e.params["body_jaxpr"], [*operands[tested:fixed], *state]))
+    return _shaped(loop.close(ends)[1:], e.results)
+
+
+def _holds_loop(jaxpr: Any) -> bool:
+    return any(
+        equation.primitive.name in ("scan", "while")
+        or any(_holds_loop(x) for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns"))
+        for equation in jaxpr.eqns
+    )
+
+
+@rule("scan", lazy=True)
+def _scan(e: Equation, *operands: Value) -> list[Value]:
+    body, length, reverse = (e.params[name] for name in ("jaxpr", "length", "reverse"))
+    if not isinstance(length, int | np.integer):
+        raise Unsupported("its length is symbolic")
+    carried = scan_parts(body, operands, e.results)
+    fixed, state, items = operands[: carried.start], operands[carried], operands[carried.stop :]
+    count = len(state)
+
+    def turn(state: Sequence[Value], row: Node) -> tuple[list[Value], list[Dense]]:
+        results = e.read(body, [*fixed, *state, *(row_of(x, row) for x in items)])
+        return results[:count], [dense(e.graph, x) for x in results[count:]]
+
+    short = e.graph.depth and length <= _UNROLLED and not _holds_loop(body)
+    if short or not length or not all(map(has_rows, items)):
+        e.graph.afford(length * max(1, len(body.eqns)) + sum(x.size for x in e.results))
+        stacks = [np.empty(x.shape, object) for x in e.results[count:]]
+        for row in range(length)[:: -1 if reverse else 1]:
+            state, outputs = turn(state, e.graph.constant(row, INDEX))
+            for stack, output in zip(stacks, outputs, strict=True):
+                stack[row, ...] = output
+        return [*state, *stacks]
+
+    loop = Loop(e.graph, _flat(e, state), int(length), reverse)
+    ends, outputs = turn(_shaped(loop.carries, state), loop.index)
+    last = loop.close(_flat(e, ends), _flat(e, outputs))
+    return [*_shaped(last, state), *(Stacked(loop, x, (length, *x.shape)) for x in outputs)]

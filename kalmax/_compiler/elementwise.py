@@ -1,0 +1,58 @@
+"""Rules for the primitives that act on each element alone."""
+
+import functools
+from typing import Any
+
+from .arithmetic import ARITHMETIC, converted, integer_rem
+from .arrays import Dense, Value, each
+from .graph import Node
+from .rules import Equation, rule
+
+_LIBRARY = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh cbrt erf erfc"
+_LIBRARY += " exp exp2 expm1 log log1p nextafter"
+
+
+@rule(*ARITHMETIC)
+def _arithmetic(e: Equation, *operands: Dense) -> Dense:
+    function, *names = ARITHMETIC[e.name]
+    settings = [e.params[name] for name in names]
+    return each((lambda *x: function(*x, *settings)) if names else function, *operands)
+
+
+@rule(*_LIBRARY.split())
+def _library(e: Equation, *operands: Dense) -> Dense:
+    if e.name == "nextafter":  # It must not go through a wider type.
+        return each(lambda x, y: x.call(e.name, y), *operands)
+    return each(functools.partial(e.library, e.name), *operands)
+
+
+@rule("logistic")
+def _logistic(e: Equation, x: Dense) -> Dense:
+    return each(lambda x: 1 / (1 + e.library("exp", -x)), x)
+
+
+@rule("rem")
+def _rem(e: Equation, *operands: Dense) -> Dense:
+    real = e.dtype.kind == "f"
+    return each(functools.partial(e.library, "fmod") if real else integer_rem, *operands)
+
+
+@rule("pow")
+def _pow(e: Equation, *operands: Dense) -> Dense:
+    def power(x: Node, y: Node) -> Node:
+        if y.op == "constant" and y.value in (1, 2):
+            return x if y.value == 1 else x * x
+        return e.library("pow", x, converted(y, x.dtype))
+
+    return each(power, *operands)
+
+
+@rule(*("copy", "stop_gradient", "name", "random_clone", "pvary", "mesh_cast"), lazy=True)
+@rule("materialize", "with_value", "batched_first", "reverse_only", "exit", lazy=True)
+def _first_operand(e: Equation, x: Value, *_: Any) -> Value:
+    return x
+
+
+@rule("optimization_barrier", "device_put", "entry", lazy=True)
+def _all_operands(e: Equation, *operands: Value) -> list[Value]:
+    return list(operands)
