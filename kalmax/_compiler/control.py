@@ -8,12 +8,15 @@ import jax
 import numpy as np
 
 from .._jax.dependence import CALLS, scan_parts
-from .arrays import Dense, Stacked, Value, array_of, constants, dense, has_rows, row_of
-from .graph import INDEX, Loop, Node, Unsupported, branch
+from .arithmetic import ARITHMETIC
+from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, has_rows, row_of
+from .graph import BOOL, INDEX, Loop, Node, Unsupported, branch, where_all
 from .rules import Equation, rule
 
 # A loop within a loop is written out if it has no more turns than this, and holds no loop itself.
 _UNROLLED = 32
+# A select of so many elements on one flag is read as a branch.
+_GROUPED = int(__import__("os").environ.get("KXG", 9))
 
 
 def _flat(e: Equation, values: Sequence[Value]) -> list[Node]:
@@ -40,7 +43,7 @@ def _composite(e: Equation, *operands: Value) -> list[Value]:
 @rule("platform_index")
 def _platform(e: Equation) -> Dense:
     names = e.params["platforms"]
-    own = [i for i, each in enumerate(names) if each is not None and "cpu" in each]
+    own = [i for i, group in enumerate(names) if group is not None and "cpu" in group]
     return constants(e.graph, own[0] if own else names.index(None), e.dtype)
 
 
@@ -53,6 +56,14 @@ def _cond(e: Equation, which: Value, *operands: Value) -> list[Value]:
     for position in reversed(range(len(sides) - 1)):
         chosen = branch(index.eq(position), _flat(e, e.read(sides[position], operands)), chosen)
     return _shaped(chosen, e.results)
+
+
+@rule("select_n")
+def _select(e: Equation, which: Dense, *cases: Dense) -> Dense:
+    flags = set(which.flat)
+    if cases[0].size < _GROUPED or len(cases) != 2 or len(flags) > 1 or which.flat[0].dtype != BOOL:
+        return each(*ARITHMETIC[e.name], which, *cases)
+    return array_of(where_all(flags.pop(), [*cases[1].flat], [*cases[0].flat]), e.shape)
 
 
 @rule("while", lazy=True)

@@ -12,7 +12,7 @@ _LIBRARY = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh cb
 _LIBRARY += " exp exp2 expm1 log log1p nextafter"
 
 
-@rule(*ARITHMETIC)
+@rule(*ARITHMETIC.keys() - {"select_n"})
 def _arithmetic(e: Equation, *operands: Dense) -> Dense:
     function, *names = ARITHMETIC[e.name]
     settings = [e.params[name] for name in names]

@@ -129,6 +129,16 @@ def branch(flag: Node, if_set: Sequence[Node], if_not: Sequence[Node]) -> list[N
     return [results.get(pair, pair[0]) for pair in pairs]
 
 
+def where_all(flag: Node, if_set: Sequence[Node], if_not: Sequence[Node]) -> list[Node]:
+    """Many selects on one flag. Those that do not simplify become a branch, which can skip work."""
+    chosen = [where(flag, a, b) for a, b in zip(if_set, if_not, strict=True)]
+    flag = flag.args[0] if flag.op == "not" else flag
+    own = [x for x in chosen if x.op == "select" and x.args[0] is flag]
+    results = branch(flag, [x.args[1] for x in own], [x.args[2] for x in own])
+    grouped = dict(zip(own, results, strict=True))
+    return [grouped.get(x, x) for x in chosen]
+
+
 class Loop(Node):
     """`count` turns, or with a count of None, turns for as long as the first carry is set.
 

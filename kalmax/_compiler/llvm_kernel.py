@@ -50,6 +50,15 @@ def kernel_code(schedule: Schedule, axes: Sequence[Axis] = (), lanes: int = 1) -
     return Code("\n".join(lines), kernel.sizes, kernel.scratch)
 
 
+def _is_costly(side: Region) -> bool:
+    return len(side.nodes) > _TRIVIAL or any(x.op in ("loop", "branch", "call") for x in side.nodes)
+
+
+def _is_rare(side: Region) -> bool:
+    """A lone call is what an elementary function does with a strange argument."""
+    return [node.op for node in side.nodes] == ["call"]
+
+
 class _Kernel:
     def __init__(self, schedule: Schedule, axes: Sequence[Axis], lanes: int) -> None:
         self.schedule, self.lanes, self.out = schedule, lanes, Writer()
@@ -192,7 +201,8 @@ class _Kernel:
     def branch(self, fork: Branch) -> None:
         out, sides = self.out, []
         *blocks, end = (out.fresh() for _ in range(3))
-        out.jump(blocks[0], self.name(fork.args[0]), blocks[1])
+        rare = _is_rare(self.schedule.regions[fork][0])
+        out.jump(blocks[0], self.name(fork.args[0]), blocks[1], rare)
         for side, block in enumerate(blocks):
             out.enter(block)
             values = self._side(fork, side)
@@ -205,28 +215,33 @@ class _Kernel:
             self.names[result] = out.value(f"phi {self._kind(result)} {a}, {b}")
 
     def masked_branch(self, fork: Branch) -> None:
-        """Each side runs if any lane takes it, and then each lane picks its own."""
-        out, flags, sides = self.out, self.names[fork.args[0]], []
+        """Each lane picks its own side. A costly side runs only if some lane takes it."""
+        out, flags, regions = self.out, self.name(fork.args[0]), self.schedule.regions[fork]
         results = [result for _, result in sorted(self.schedule.results[fork].items())]
-        for side, region in enumerate(self.schedule.regions[fork]):
-            costly = any(node.op in ("loop", "branch", "call") for node in region.nodes)
-            if len(region.nodes) <= _TRIVIAL and not costly:
-                sides.append(self._side(fork, side))
-                continue
-            block, end = out.fresh(), out.fresh()
-            skipped = out.jump(block, out.any(flags, self.lanes, not side), end)
-            out.enter(block)
-            pairs = list(zip(results, self._side(fork, side), strict=True))
-            taken = out.jump(end)
-            out.enter(end)
-            ways = (f"{self._kind(r)} [{x}, %{taken}], [undef, %{skipped}]" for r, x in pairs)
-            sides.append([out.value(f"phi {each}") for each in ways])
-        for result, a, b in zip(results, *sides, strict=True):
-            self.names[result] = self._select(flags, result, a, b)
+        rare = [_is_rare(region) for region in regions]
+        skippable = [rare[k] or (_is_costly(regions[k]) and not rare[1 - k]) for k in (0, 1)]
+        values = ["undef"] * len(results)
+        for order, side in enumerate(sorted((0, 1), key=skippable.__getitem__)):
+            before, block, end, skipped = values, out.fresh(), out.fresh(), out.block
+            if skippable[side]:
+                out.jump(block, out.any(flags, self.lanes, not side), end, rare[side])
+                out.enter(block)
+            values = self._side(fork, side)
+            if order:
+                pairs = zip(results, *((before, values) if side else (values, before)), strict=True)
+                values = [self._select(fork.args[0], *each) for each in pairs]
+            if skippable[side]:
+                taken = out.jump(end)
+                out.enter(end)
+                values = [
+                    out.value(f"phi {self._kind(result)} [{x}, %{taken}], [{old}, %{skipped}]")
+                    for result, x, old in zip(results, values, before, strict=True)
+                ]
+        self.names.update(zip(results, values, strict=True))
 
-    def _select(self, flags: str, like: Node, a: str, b: str) -> str:
-        kind = self._kind(like)
-        return self.out.value(f"select <{self.lanes} x i1> {flags}, {kind} {a}, {kind} {b}")
+    def _select(self, flag: Node, like: Node, a: str, b: str) -> str:
+        kind, flags = self._kind(like), f"{self._kind(flag)} {self.names[flag]}"
+        return self.out.value(f"select {flags}, {kind} {a}, {kind} {b}")
 
     def loop(self, loop: Loop) -> None:
         out, positions = self.out, sorted(self.schedule.positions.get(loop, ()))
@@ -256,8 +271,8 @@ class _Kernel:
         self.store_results(loop, row)
         ends = [self.name(loop.ends[k], self.width(loop.carries[k])) for k in positions]
         if masked:  # A lane that has finished holds its values.
-            pairs, flags = zip(carries, ends, strict=True), self.names[carries[0]]
-            ends = [self._select(flags, carry, x, self.names[carry]) for carry, x in pairs]
+            pairs = zip(carries, ends, strict=True)
+            ends = [self._select(carries[0], carry, x, self.names[carry]) for carry, x in pairs]
         back = out.jump(head)
 
         named = [(f"%{turn}", "i64"), *((self.names[x], self._kind(x)) for x in carries)]

@@ -43,12 +43,13 @@ class Writer:
         self.lines.append(f"{block}:")
         self.block = block
 
-    def jump(self, block: str, flag: str | None = None, otherwise: str = "") -> str:
+    def jump(self, block: str, flag: str | None = None, otherwise: str = "", rare: bool = False) -> str:
         """End the present block, and give its name."""
         way = (
             f"label %{block}" if flag is None else f"i1 {flag}, label %{block}, label %{otherwise}"
         )
-        self.lines.append(f"br {way}")
+        odds = ', !prof !{!"branch_weights", i32 1, i32 1000}' * rare
+        self.lines.append(f"br {way}{odds}")
         return self.block
 
     def call(self, name: str, kind: str, operands: Sequence[str]) -> str:

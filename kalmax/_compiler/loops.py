@@ -23,9 +23,9 @@ from .backends import allow_fallback, check_wanted
 from .ffi import call_kernel
 from .graph import Unsupported
 from .host import cores, llvm
-from .llvm_kernel import Axis
+from .llvm_kernel import Axis, batched_arguments
 from .plan import check_size, members_of, planned
-from .programs import Program, Tangent, Traced, is_real, merged, picked, pullback
+from .programs import Mask, Program, Tangent, Traced, is_real, merged, picked, pullback
 
 Axes = tuple[Axis, ...]  # outermost first
 
@@ -109,7 +109,36 @@ def _batch(operands: Any, dims: Any, program: Program, axes: Axes) -> tuple[Any,
             return vmap_sparingly(_plain(program, axes), operands, dims)
         program = program.refused(reason)
     moved = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(operands, dims, strict=True)]
-    return _loop.bind(*moved, program=program, axes=wider), [0] * len(program.results)
+    own = (True,) * len(program.results) if reason else _differing(program, wider[0])
+    results = _bound(program, own, moved, wider)
+    if not all(own):
+        # The shared results read no batched argument, so any member's will do.
+        first = [x if d is None else x[0] for x, d in zip(moved, dims, strict=True)]
+        shared = _bound(program, tuple(not each for each in own), first, axes)
+        results = merged(own, results, merged([not each for each in own], shared, own))
+    return results, [0 if each else None for each in own]
+
+
+def _differing(program: Program, axis: Axis) -> Mask:
+    """Which results to batch. Rows that all members share, such as covariances, are kept once."""
+    schedule = program.schedule
+    varying, outputs = schedule.varying(batched_arguments([axis])), schedule.function.outputs
+    own = tuple(not varying.isdisjoint(output.nodes) for output in outputs)
+    shared = (x for x, differs in zip(outputs, own, strict=True) if not differs and x.loop is not None)
+    costly = any(node.op not in ("constant", "load") for x in shared for node in x.nodes)
+    return own if costly else (True,) * len(own)
+
+
+def _bound(program: Program, used: Mask, operands: Sequence[Any], axes: Axes) -> Sequence[Any]:
+    """Some of a program's results."""
+    if not any(used):
+        return []
+    program, needed = (program, [True] * len(operands)) if all(used) else program.pruned(used)
+    return _loop.bind(*picked(operands, needed), program=program, axes=_narrowed(axes, needed))
+
+
+def _narrowed(axes: Axes, needed: Sequence[bool]) -> Axes:
+    return tuple(Axis(size, tuple(picked(batched, needed))) for size, batched in axes)
 
 
 def _jvp(primals: Any, tangents: Any, program: Program, axes: Axes) -> tuple[Any, Any]:
@@ -166,7 +195,7 @@ def _prune(used: list[bool], *rest: Any) -> tuple[Sequence[bool], Any]:
     if not any(used):
         return [False] * len(equation.invars), None
     program, needed = equation.params["program"].pruned(tuple(used))
-    axes = tuple(Axis(n, tuple(picked(batched, needed))) for n, batched in equation.params["axes"])
+    axes = _narrowed(equation.params["axes"], needed)
     ins, outs = picked(equation.invars, needed), picked(equation.outvars, used)
     return needed, equation.replace(
         invars=ins, outvars=outs, params={"program": program, "axes": axes}

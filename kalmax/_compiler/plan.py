@@ -2,11 +2,11 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from .elementary import by_library, by_polynomial
-from .graph import Loop, Unsupported
+from .graph import Loop, Node, Unsupported
 from .host import processor
 from .llvm_kernel import Axis, batched_arguments
 from .reader import read
@@ -18,6 +18,7 @@ MOST_ALONE, MOST_IN_A_BATCH = 25_000, 40_000
 _BUDGET = 100_000
 # A thread must have this many operations to do, about 0.2 ms, to pay for its start.
 _WORK_OF_A_THREAD = 500_000
+_MOST_LANES = 32
 
 
 class Plan(NamedTuple):
@@ -47,26 +48,30 @@ def members_of(axes: Sequence[Axis]) -> int:
 def planned(schedule: Schedule, axes: Sequence[Axis], cores: int) -> Plan:
     members = members_of(axes)
     check_size(schedule.size, members)
-    lanes = _lanes(schedule, axes, math.ceil(members / cores))
+    lanes = _lanes(schedule, schedule.varying(batched_arguments(axes)), members)
     blocks = math.ceil(members / lanes)
-    work = blocks * _work(schedule, schedule.root)
-    return Plan(
-        schedule, axes, lanes, blocks, max(1, min(cores, blocks, work // _WORK_OF_A_THREAD))
-    )
+    work = blocks * _work(schedule, schedule.root, lambda node: True)
+    threads = max(1, min(cores, blocks, work // _WORK_OF_A_THREAD))
+    return Plan(schedule, axes, lanes, blocks, threads)
 
 
-def _lanes(schedule: Schedule, axes: Sequence[Axis], most: int) -> int:
+def _lanes(schedule: Schedule, varying: set[Node], members: int) -> int:
     """They never depend on the number of threads, so neither do the results."""
-    reals = [x.dtype.itemsize for x in schedule.varying(batched_arguments(axes)) if x.op == "mul"]
-    single = 2 * reals.count(4) > len(reals)
-    full = int(os.environ.get("KXW", 1)) * processor().vector_bytes // (4 if single else 8)
-    return min(full, 1 << (members_of(axes) - 1).bit_length())
+    sizes = [node.dtype.itemsize for node in varying if node.op == "mul"]
+    lanes = processor().vector_bytes // (4 if 2 * sizes.count(4) > len(sizes) else 8)
+    lanes *= int(os.environ.get("KXW", 1))
+    # Each block repeats the work that members share. Where that is most of it, blocks are wider.
+    own = _work(schedule, schedule.root, varying.__contains__)
+    shared = _work(schedule, schedule.root, lambda node: node not in varying)
+    while shared > own and lanes < min(_MOST_LANES, members // 4):
+        lanes, own = 2 * lanes, 2 * own
+    return min(lanes, 1 << (members - 1).bit_length())
 
 
-def _work(schedule: Schedule, region: Region) -> int:
-    """Operations run, if every branch ran both ways."""
-    total = len(region.nodes)
+def _work(schedule: Schedule, region: Region, counts: Callable[[Node], bool]) -> int:
+    """How many of the operations that count would run, if every branch ran both ways."""
+    total = sum(map(counts, region.nodes))
     for node in region.nodes:
         turns = node.count or 1 if isinstance(node, Loop) else 1
-        total += turns * sum(_work(schedule, inner) for inner in schedule.regions.get(node, ()))
+        total += turns * sum(_work(schedule, x, counts) for x in schedule.regions.get(node, ()))
     return total

@@ -76,7 +76,24 @@ def _div(a: "Node", b: "Node") -> "Node | None":
 def _and(a: "Node", b: "Node") -> "Node | None":
     if b.op == "constant":
         return b if not b.value else a if not ~b.value else None
-    return a if a is b else None
+    if a is b:
+        return a
+    x, y = _zero_if_finite(a), _zero_if_finite(b)
+    if x is None or y is None or x.dtype != y.dtype:
+        return None
+    a.graph.known["zero if finite", both := (x + y).eq(0)] = x + y
+    return both
+
+
+def _zero_if_finite(flag: "Node") -> "Node | None":
+    """For a flag that says that numbers are finite, a sum that is zero if so, and else NaN.
+
+    One more number then costs one multiply-add, in place of three operations.
+    """
+    if flag.op == "lt" and flag.args[0].op == "abs" and _is(flag.args[1], np.inf):
+        x = flag.args[0].args[0]
+        return x.graph.node("mul", x.dtype, (x, x.like(0.0)))
+    return flag.graph.known.get(("zero if finite", flag))
 
 
 def _or(a: "Node", b: "Node") -> "Node | None":

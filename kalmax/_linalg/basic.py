@@ -68,7 +68,8 @@ def difference(
     a: Float[Array, "*shape"], b: Float[Array, "*shape"], exact: Bool[Array, ""] | bool = True
 ) -> Float[Array, "*shape"]:
     """`a - b`. If `exact`, it is zero where only round-off is left. The derivative is untouched."""
-    return beyond_round_off(a - b, jnp.abs(a) if exact is True else jnp.where(exact, jnp.abs(a), 0))
+    cleaned = beyond_round_off(a - b, jnp.abs(a))
+    return cleaned if exact is True else with_value(jnp.where(exact, cleaned, a - b), a - b)
 
 
 def beyond_round_off(
