@@ -1,4 +1,4 @@
-"""Time stamps as Python's own numbers, which difference exactly and in nanoseconds.
+"""Time stamps as Python's own numbers, which difference exactly and quickly.
 
 Dates and durations become whole nanoseconds. Numbers stay as they are.
 """
@@ -35,14 +35,18 @@ CLOCKS = ROWS, NUMBERS, DURATIONS, DATES, ZONED
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 _ZONED_EPOCH = _EPOCH.replace(tzinfo=datetime.UTC)
+_RESOLVED_IN_FLOAT32 = 2**13  # to a millisecond
 _MICROSECOND = datetime.timedelta(microseconds=1)
 
 
 def read_time(t: Any, name: str, before: Stamp | None = None) -> tuple[Clock, Stamp]:
-    """One time. A narrow float must resolve its distance from the stamp `before`."""
-    if isinstance(t, float) and math.isfinite(t):
+    """One time. A narrow float must resolve its distance from the stamp `before`.
+
+    The usual kinds are read in a microsecond or so. `read_stamps` takes the rest, and all faults.
+    """
+    kind: Any = type(t)
+    if (kind is float or kind is np.float64) and math.isfinite(t):
         return NUMBERS, float(t)
-    kind = type(t)
     if (kind is int and abs(t) < 2**63) or kind is np.int64:
         return NUMBERS, int(t)
     if kind is datetime.datetime:
@@ -50,11 +54,16 @@ def read_time(t: Any, name: str, before: Stamp | None = None) -> tuple[Clock, St
         return clock, (t - epoch) // _MICROSECOND * 1000
     if kind is np.datetime64 and (count := nanoseconds(t)) is not None:
         return DATES, count
+    if kind is np.float32 and abs(t) < _RESOLVED_IN_FLOAT32:
+        return NUMBERS, float(t)
+    timestamp = getattr(sys.modules.get("pandas"), "Timestamp", None)
+    if kind is timestamp and (count := nanoseconds(t.to_numpy())) is not None:
+        return DATES if t.tzinfo is None else ZONED, count
     values, zoned = read_stamps(t, name)
     if values.ndim:
         raise ValueError(f"{name} must be one time; got shape {values.shape}.")
     if values.dtype.kind not in "mM":
-        if before is not None and values.itemsize < 8 and values != 0:
+        if before is not None and values.itemsize < 8:
             # With a repeat beside it, one step is judged as most of a series' would be.
             check_resolved(np.sort(np.array([before, before, values], values.dtype)), "The times")
         return NUMBERS, float(values) if values.dtype.kind == "f" else int(values)

@@ -1,11 +1,12 @@
 """One row and all that it led to, in one block of memory, so that a single copy commits it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .layout import Slot
-from .step import Outputs, StepFunction
+from .step import StepFunction
 
 _ALIGNMENT = 16
 
@@ -15,7 +16,7 @@ class Frame:
 
     Attributes:
         memory: The whole block.
-        outputs: The state after the row, and its diagnostics.
+        outputs: The step function's `Outputs`: the state after the row, and its diagnostics.
         row: The row's `t`, `dt`, `u` and `y`, as the step function takes them.
         input_spans: The bytes of each leaf of the inputs.
         report_span: The bytes of `nis` and `used`.
@@ -27,16 +28,14 @@ class Frame:
             spans.append(slice(end, end + math.prod(shape.shape) * shape.dtype.itemsize))
             end = -(-spans[-1].stop // _ALIGNMENT) * _ALIGNMENT
         block = np.zeros(end, np.uint8)
-        views = [
+        views: list[Any] = [
             block[span].view(shape.dtype).reshape(shape.shape)
             for span, shape in zip(spans, shapes, strict=True)
         ]
-        self.memory, self.row, self.outputs = block.data, views[:4], Outputs(*views[4:])
-        self.state, self.mean, self.u, self.y = views[4:6], views[6], views[2], views[3]
-        scalars = *views[:2], self.outputs.code, self.outputs.log_likelihood
-        self.t, self.dt, self.code, self.log_likelihood = (
-            np.reshape(scalar, 1).data for scalar in scalars
-        )
+        self.memory, self.row, self.outputs = block.data, views[:4], views[4:]
+        t, dt, self.u, self.y = self.row
+        *self.state, self.mean, code, log_likelihood, self.nis, self.used = self.outputs
+        self.t, self.dt, self.code, self.log_likelihood = map(_cell, (t, dt, code, log_likelihood))
 
         def bytes_of(slot: Slot) -> slice:
             start = spans[2].start + slot.offset * self.u.itemsize
@@ -44,3 +43,8 @@ class Frame:
 
         self.input_spans = [bytes_of(slot) for slot in function.inputs]
         self.report_span = slice(spans[-2].start, spans[-1].stop)
+
+
+def _cell(scalar: np.ndarray) -> Any:
+    """Its element 0 is the scalar, as a Python number."""
+    return scalar.reshape(1).data

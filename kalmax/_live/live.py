@@ -162,14 +162,14 @@ class Live(AbstractStateful):
     def nis(self) -> PerSensor:
         """As in `filter`, for the row that was given last, even if it was late."""
         with self._lock:
-            nis, slots = self._runner.now.outputs.nis, self._function.readings
+            nis, slots = self._runner.now.nis, self._function.readings
             return as_given(self._model, {slot.name: nis[i] for i, slot in enumerate(slots)})
 
     @property
     def used(self) -> PerSensor:
         """For each element of that row's reading, whether it was present and passed the gate."""
         with self._lock:
-            used, slots = self._runner.now.outputs.used, self._function.used
+            used, slots = self._runner.now.used, self._function.used
             return as_given(self._model, {slot.name: used[slot.span].copy() for slot in slots})
 
     def __repr__(self) -> str:

@@ -54,7 +54,7 @@ class Runner:
     def __init__(self, program: Program, seconds: float, start: Entry, state: Any) -> None:
         self.program, function = program, program.function
         self.now, self.trial, self._past = Frame(function), Frame(function), Frame(function)
-        row, outputs = self.trial.row, list(self.trial.outputs)
+        row, outputs = self.trial.row, self.trial.outputs
         self._from_now = program.step.bind([*self.now.state, *row], outputs)
         self._from_past = program.step.bind([*self._past.state, *row], outputs)
         if program.cov is not None:

@@ -71,8 +71,8 @@ class LiveSnapshot(AbstractSnapshot):
             np.array(-1 if clock is None else CLOCKS.index(clock)),
             _split(first.origin),
             rows,
-            np.array(now.outputs.nis),
-            np.array(now.outputs.used),
+            np.array(now.nis),
+            np.array(now.used),
             runner,
             wrap,
         )
@@ -96,7 +96,7 @@ class LiveSnapshot(AbstractSnapshot):
             runner.history = runner.history or History(0, first)
             runner.replay(1, later)
             runner.history = None if history is None else runner.history
-        runner.now.outputs.nis[:], runner.now.outputs.used[:] = self.nis, self.used
+        runner.now.nis[:], runner.now.used[:] = self.nis, self.used
         return self.wrap(runner)
 
     def _entry(self, index: int, clock: Clock | None) -> Entry:

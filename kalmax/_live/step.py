@@ -173,8 +173,10 @@ class StepFunction:
     def _row_model(self, carry: _Carry, t: Array, dt: Array, u: Array, ys: Any) -> RowModel:
         run = self.run
         run = replaced(run, timeline=replaced(run.timeline, k0=carry.k - carry.started))
-        if self._key is not None:
-            key = jax.random.wrap_key_data(self._key, impl=jax.random.key_impl(run.key))
+        if run.key is not None:
+            key = jax.random.wrap_key_data(
+                jnp.asarray(self._key), impl=jax.random.key_impl(run.key)
+            )
             run = replaced(run, key=key)
         inputs = self.input_structure.unflatten(slot.read(u) for slot in self.inputs)
         return run.at(carry.started, (((t, dt), inputs), {}, ys))._replace(moved=carry.moves)

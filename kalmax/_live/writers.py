@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from .._base.arrays import as_numbers
 from .layout import Slot
@@ -18,13 +17,13 @@ Writer = Callable[[Any], int]
 _PLAIN = frozenset({float, int, bool, np.float64, np.float32, np.int64, np.int32})
 
 
-def writer(structure: PyTreeDef, slots: tuple[Slot, ...], vector: np.ndarray, name: str) -> Writer:
+def writer(structure: Any, slots: tuple[Slot, ...], vector: np.ndarray, name: str) -> Writer:
     """For a pytree of this structure, whose leaves lie in these slots of the vector."""
     return _node(structure, iter(enumerate(slots)), vector, name)
 
 
 def _node(
-    structure: PyTreeDef, slots: Iterator[tuple[int, Slot]], vector: np.ndarray, label: str
+    structure: Any, slots: Iterator[tuple[int, Slot]], vector: np.ndarray, label: str
 ) -> Writer:
     if (node := structure.node_data()) is None:
         index, slot = next(slots)

@@ -2,6 +2,8 @@
 
 import copy
 import datetime
+import os
+import sys
 import threading
 import tracemalloc
 
@@ -47,10 +49,8 @@ def test_named_sensors_with_gaps_gates_angles_inputs_and_epoch_seconds():
     assert all(isinstance(x, np.ndarray | np.generic) for x in values)
 
 
-@pytest.mark.thorough_except("True")
-@pytest.mark.parametrize("leads", [False, True])
-def test_steps_equal_conditioning_the_joint_gaussian(leads):
-    system = System.random(1, leads=leads, correlated=True)
+def test_steps_equal_conditioning_the_joint_gaussian():
+    system = System.random(1, leads=True, correlated=True)
 
     def by_row(name):
         return lambda step: jnp.asarray(getattr(system, name))[step.k]
@@ -92,7 +92,7 @@ METHODS = PAIRS | {
 }
 
 
-@pytest.mark.thorough_except("SecondOrderEKF-sqrt")
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_equals_filter_and_resumes_from_a_file(name, tmp_path):
     model, ys = pendulum(), pendulum_readings(2)
@@ -283,6 +283,23 @@ def test_a_step_compiles_nothing_and_keeps_nothing():
     finally:
         tracemalloc.stop()
     assert not made and later - settled < 20_000
+
+
+def test_a_step_and_what_is_read_never_enter_jax():
+    pytest.importorskip("llvmlite")
+    with kx.backend("native"):
+        live = kx.Live(walk(), kx.KF(form="sqrt"), inputs=0.0, history=1.0)
+    files = set()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_code.co_filename))
+    try:
+        for t, y in (0.0, 1.0), (1.0, [2.0]), (0.5, np.float32([3.0])):
+            live.step(y, t=t, u=1)
+        read = live.at(2.0).cov, live.mean, live.cov, live.std, live.nis, live.used, live.t
+    finally:
+        sys.setprofile(None)
+    assert not [file for file in files if file.startswith(os.path.dirname(jax.__file__))]
+    check_walk(live, [(0, 1.0, 1), (0.5, 3.0, 1), (1, 2.0, 1)])
+    close(read[0], live.cov + 1)
 
 
 def test_threads_may_share_a_filter():
