@@ -201,7 +201,8 @@ class Graph:
             raise Unsupported(f"it is too large, with over {self.budget:,} operations")
 
     def constant(self, x: Any, dtype: np.dtype) -> Node:
-        key = dtype, x if x and x == x else repr(x)  # The zeros differ, and NaN is itself.
+        # The zeros differ, and so do NaNs.
+        key = dtype, x if x and x == x else (type(x), np.asarray(x).tobytes())
         if (node := self.known.get(key)) is None:
             with np.errstate(all="ignore"):
                 exact = np.asarray(x).astype(dtype)[()]

@@ -35,7 +35,8 @@ def simplified(op: str, dtype: np.dtype, args: "tuple[Node, ...]", value: Any) -
     if first.op == "constant" and all(arg.op == "constant" for arg in args):
         if op == "bitcast":
             return first.graph.constant(first.value.view(dtype), dtype)
-        if fold := _FOLDS.get(op) or (op == "call" and getattr(np, value, None)):
+        name = "float_power" if value == "pow" else value  # NumPy's `pow` takes x^0.5 for a root.
+        if fold := _FOLDS.get(op) or (op == "call" and getattr(np, name, None)):
             with np.errstate(all="ignore"):
                 return first.graph.constant(fold(*(arg.value for arg in args)), dtype)
     if op in ("convert", "bitcast"):
