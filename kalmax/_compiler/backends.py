@@ -55,8 +55,12 @@ def check_wanted() -> None:
         raise Unsupported('the backend is "xla"')
 
 
-def allow_fallback(reason: Exception | str) -> None:
-    if _choice.value == "native":
+def must_be_native() -> bool:
+    return _choice.value == "native"
+
+
+def allow_fallback(reason: Exception | str, forbidden: bool = False) -> None:
+    if forbidden or must_be_native():
         raise RuntimeError(
             f'The backend is "native", but a loop has no kernel because {reason}. '
             'With "auto", it would run on XLA.'

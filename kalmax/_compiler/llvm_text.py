@@ -43,7 +43,9 @@ class Writer:
         self.lines.append(f"{block}:")
         self.block = block
 
-    def jump(self, block: str, flag: str | None = None, otherwise: str = "", rare: bool = False) -> str:
+    def jump(
+        self, block: str, flag: str | None = None, otherwise: str = "", rare: bool = False
+    ) -> str:
         """End the present block, and give its name."""
         way = (
             f"label %{block}" if flag is None else f"i1 {flag}, label %{block}, label %{otherwise}"

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 
+from .._jax.dependence import reached_results
+from .backends import must_be_native
 from .graph import Unsupported
 from .plan import scheduled
 from .schedule import Schedule
@@ -28,28 +30,42 @@ def merged(mask: Sequence[bool], chosen: Sequence[Any], rest: Sequence[Any]) -> 
     return [next(own) if marked else x for marked, x in zip(mask, rest, strict=True)]
 
 
+class Origin(NamedTuple):
+    """What held where a loop was written. Its rules may run later, and elsewhere."""
+
+    name: str
+    x64: bool
+    must_be_native: bool
+    refusal: str | None  # a known bar to a kernel
+
+    @staticmethod
+    def here(name: str, refusal: str | None = None) -> "Origin":
+        return Origin(name, jax.config.values["jax_enable_x64"], must_be_native(), refusal)
+
+    def of(self, derivative: str) -> "Origin":
+        return self._replace(name=f"{derivative} {self.name}")
+
+
 class Program:
-    """A function of flat arrays for one member of a batch. `refusal` is a known bar to a kernel."""
+    """A function of flat arrays, for one member of a batch."""
 
     def __init__(
         self,
-        name: str,
+        origin: Origin,
         function: Callable[..., Sequence[Any]],
         arguments: Sequence[Any],
         results: Sequence[Any],
-        refusal: str | None = None,
     ) -> None:
-        self.name, self.function, self.refusal = name, function, refusal
+        self.origin, self.function = origin, function
         self.arguments, self.results = list(arguments), list(results)  # their abstract values
-        self.x64 = jax.config.values["jax_enable_x64"]
 
     def __repr__(self) -> str:
-        return self.name
+        return self.origin.name
 
     @functools.cached_property
     def jaxpr(self) -> Any:
         """Closed, and without dead code."""
-        with jax.enable_x64(self.x64):
+        with jax.enable_x64(self.origin.x64):
             closed = jax.make_jaxpr(self.function)(*self.arguments)
         live = partial_eval.dce_jaxpr(closed.jaxpr, True, instantiate=True)[0]
         return ClosedJaxpr(live, closed.consts)
@@ -57,7 +73,7 @@ class Program:
     @functools.cached_property
     def _schedule(self) -> Schedule | str:
         try:
-            return self.refusal or scheduled(self.jaxpr)
+            return self.origin.refusal or scheduled(self.jaxpr)
         except Unsupported as reason:
             return str(reason)
 
@@ -68,38 +84,55 @@ class Program:
         return self._schedule
 
     def refused(self, reason: str) -> "Program":
-        return Program(self.name, self.function, self.arguments, self.results, reason)
+        origin = self.origin._replace(refusal=reason)
+        return Program(origin, self.function, self.arguments, self.results)
 
     def pruned(self, used: Mask) -> tuple["Program", Sequence[bool]]:
         """The program with only these results, and which arguments it still takes."""
+        return self if all(used) else self._with_only(used), [True] * len(self.arguments)
 
+    def _with_only(self, used: Mask) -> "Program":
         def function(*arguments: Any) -> list[Any]:
             return picked(self.function(*arguments), used)
 
-        program = Program(
-            self.name, function, self.arguments, picked(self.results, used), self.refusal
+        return Program(self.origin, function, self.arguments, picked(self.results, used))
+
+    def differentiable(self, varied: Mask) -> Mask:
+        """Which results have tangents, if these arguments do."""
+        jaxpr = self.jaxpr.jaxpr
+        stopped = [x.outvars[0] for x in jaxpr.eqns if x.primitive.name == "stop_gradient"]
+        return tuple(
+            reached and is_real(var.aval) and var not in stopped
+            for reached, var in zip(reached_results(jaxpr, varied), jaxpr.outvars, strict=True)
         )
-        return program, [True] * len(self.arguments)
 
 
 class Traced(Program):
     """One whose trace is known from the start."""
 
-    def __init__(self, name: str, jaxpr: Any, refusal: str | None = None) -> None:
+    def __init__(self, origin: Origin, jaxpr: Any) -> None:
         self.jaxpr = closed = ClosedJaxpr(jaxpr, [])
-        super().__init__(name, jaxpr_as_fun(closed), closed.in_avals, closed.out_avals, refusal)
+        super().__init__(origin, jaxpr_as_fun(closed), closed.in_avals, closed.out_avals)
         self._pruned: dict[Mask, tuple[Program, Sequence[bool]]] = {}
 
     def pruned(self, used: Mask) -> tuple[Program, Sequence[bool]]:
         if used not in self._pruned:
             jaxpr, needed = partial_eval.dce_jaxpr(self.jaxpr.jaxpr, used)
             same = all(used) and all(needed)
-            self._pruned[used] = self if same else Traced(self.name, jaxpr, self.refusal), needed
+            self._pruned[used] = self if same else Traced(self.origin, jaxpr), needed
         return self._pruned[used]
 
 
-def _restricted(base: Program, varied: Mask, wanted: Mask, primals: Sequence[Any]) -> Any:
-    return lambda *own: picked(base.function(*merged(varied, own, primals)), wanted)
+def restricted(
+    function: Callable[..., Sequence[Any]], varied: Mask, wanted: Mask, primals: Sequence[Any]
+) -> Callable[..., tuple[list[Any], Sequence[Any]]]:
+    """A function of the `varied` arguments alone, that gives the `wanted` results and then all."""
+
+    def own(*arguments: Any) -> tuple[list[Any], Sequence[Any]]:
+        results = function(*merged(varied, arguments, primals))
+        return picked(results, wanted), results
+
+    return own
 
 
 class Tangent(Program):
@@ -110,18 +143,16 @@ class Tangent(Program):
         count = len(base.arguments)
 
         def function(*operands: Any) -> list[Any]:
-            restricted = _restricted(base, varied, wanted, operands[:count])
-            return jax.jvp(restricted, picked(operands, varied), list(operands[count:]))[1]
+            own = restricted(base.function, varied, wanted, operands[:count])
+            return jax.jvp(own, picked(operands, varied), list(operands[count:]), has_aux=True)[1]
 
         arguments = base.arguments + picked(base.arguments, varied)
-        results = picked(base.results, wanted)
-        super().__init__(f"tangent of {base.name}", function, arguments, results, base.refusal)
-
-    def pruned(self, used: Mask) -> tuple[Program, Sequence[bool]]:
-        wanted = tuple(merged(self.wanted, used, self.wanted))
-        return self if all(used) else Tangent(self.base, self.varied, wanted), [True] * len(
-            self.arguments
+        super().__init__(
+            base.origin.of("tangent of"), function, arguments, picked(base.results, wanted)
         )
+
+    def _with_only(self, used: Mask) -> Program:
+        return Tangent(self.base, self.varied, tuple(merged(self.wanted, used, self.wanted)))
 
 
 def pullback(base: Program, varied: Mask, given: Mask) -> Program:
@@ -129,12 +160,25 @@ def pullback(base: Program, varied: Mask, given: Mask) -> Program:
     count = len(base.arguments)
 
     def function(*operands: Any) -> Sequence[Any]:
-        restricted = _restricted(base, varied, given, operands[:count])
-        return jax.vjp(restricted, *picked(operands, varied))[1](list(operands[count:]))
+        own = restricted(base.function, varied, given, operands[:count])
+        return jax.vjp(own, *picked(operands, varied), has_aux=True)[1](list(operands[count:]))
 
     arguments = base.arguments + picked(base.results, given)
-    results = picked(base.arguments, varied)
-    return Program(f"gradient of {base.name}", function, arguments, results, base.refusal)
+    return Program(
+        base.origin.of("gradient of"), function, arguments, picked(base.arguments, varied)
+    )
+
+
+def with_gradient(base: Program, varied: Mask, wanted: Mask) -> Program:
+    """`base`'s results, and then the gradient of the one scalar that is `wanted`."""
+
+    def function(*operands: Any) -> Sequence[Any]:
+        own = restricted(base.function, varied, wanted, operands)
+        (value,), pull, results = jax.vjp(own, *picked(operands, varied), has_aux=True)
+        return [*results, *pull([jnp.ones_like(value)])]
+
+    results = base.results + picked(base.arguments, varied)
+    return Program(base.origin.of("value and gradient of"), function, base.arguments, results)
 
 
 def is_real(aval: Any) -> bool:

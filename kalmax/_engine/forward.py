@@ -82,14 +82,15 @@ def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
 
 def _log_likelihood(stepper: Stepper, run: Run) -> tuple[Float[Array, ""], Status]:
     def body(carry: Any, row: RowModel, _: None) -> tuple[Any, Code, None]:
-        state, total, lost = carry
+        (state, lost), total = carry
         state, _, result = stepper.step(state, row)
-        return (state, *_added(total, lost, result.log_likelihood)), result.code, None
+        total, lost = _added(total, lost, result.log_likelihood)
+        return ((state, lost), total), result.code, None
 
     run, status = run.prepare()
     (belief, status), zero = run.start(status), jnp.zeros((), run.dtype)
-    start = stepper.start(run, belief), zero, zero if run.dtype == jnp.float32 else None
-    (state, total, _), status = run.reduce(body, start, status, name="log-likelihood")
+    start = stepper.start(run, belief), zero if run.dtype == jnp.float32 else None
+    (state, _), total, status = run.reduce(body, start, zero, status, name="log-likelihood")
     status = _closed(run, stepper.belief(state), status)
     return nan_if_failed(total, status.code), status
 

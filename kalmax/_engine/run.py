@@ -25,7 +25,7 @@ from .._base.status import (
     status_of,
     with_failure,
 )
-from .._compiler import scan
+from .._compiler import as_kernel, scan
 from .._data.times import Times, warn_if_uneven
 from .._distributions.belief import AbstractBelief, in_space, is_valid
 from .._distributions.gaussian import Gaussian, gaussian, layout_of
@@ -138,13 +138,31 @@ class Run(eqx.Module):
         return end.carry, with_failure(status, end.code, end.row), outputs
 
     def reduce(
-        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None, *, name: str
-    ) -> tuple[Carry, Status]:
-        """`sweep` without outputs. On a long series, its gradient's memory grows as `sqrt(T)`."""
+        self, body: Body[Any], state: Any, total: Array, status: Status, *, name: str
+    ) -> tuple[Any, Array, Status]:
+        """`sweep` of the carry `(state, total)`, without outputs. Only the total has derivatives.
+
+        On a long series, its gradient's memory grows as `sqrt(T)`.
+        """
+        start, length = _Loop.of((state, total)), self.timeline.length
+
+        def finished(end: _Loop) -> tuple[Any, ...]:
+            return lax.stop_gradient(end.carry[0]), end.carry[1], end.code, end.row
+
+        def at_once() -> tuple[Any, ...]:
+            return finished(lax.scan(self._counted(body), start, (self.columns(), None), length)[0])
+
+        short = (
+            length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state)) <= _CARRY_BYTES
+        )
+        state, total, code, row = (
+            as_kernel(at_once, name) if short else finished(self._in_blocks(body, start, name))
+        )
+        return state, total, with_failure(status, code, row)
+
+    def _in_blocks(self, body: Body[Any], start: _Loop, name: str) -> _Loop:
         length = self.timeline.length
-        if length * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(carry)) <= _CARRY_BYTES:
-            return self.sweep(body, carry, status, extra, name=name)[:2]
-        size, counted, columns = math.isqrt(length), self._counted(body), (self.columns(), extra)
+        size, counted, columns = math.isqrt(length), self._counted(body), (self.columns(), None)
 
         @jax.checkpoint
         def block(state: Any, first: Array) -> tuple[Any, None]:
@@ -159,8 +177,7 @@ class Run(eqx.Module):
             numbers = first + jnp.arange(size, dtype=jnp.int32)
             return scan(once, state, (numbers, rows), name=name)[0], None
 
-        end = lax.scan(block, _Loop.of(carry), jnp.arange(0, length, size, dtype=jnp.int32))[0]
-        return end.carry, with_failure(status, end.code, end.row)
+        return lax.scan(block, start, jnp.arange(0, length, size, dtype=jnp.int32))[0]
 
     def _counted(self, body: Callable[..., Any]) -> Callable[[Any, Any], tuple[Any, Any]]:
         def counted(state: _Loop, item: Any) -> tuple[_Loop, Any]:

@@ -1,5 +1,6 @@
 """One trial of a study: simulate, filter, and score."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._analysis.design import Design, scheduled
 from .._base.spaces import AbstractSpace
 from .._base.status import Status, followed_by
+from .._compiler import map_rows
 from .._distributions.belief import lazy_cov
 from .._engine.forward import run_filter
 from .._engine.results import reports_of
@@ -64,8 +66,8 @@ def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
     ys = jax.vmap(scheduled)({name: ys[name] for name in sensors_of(model)}, design.present)
     result = run_filter(replaced(run, ys=ys, key=None if run.key is None else key))
     states = jax.vmap(design.as_filter_state)(world.states, result.mean)
-    score_row = jax.vmap(_score_row, in_axes=(None, 0, 0))
-    error, scaled, nees, degrees = score_row(state_space(model), states, result.beliefs)
+    score_row = functools.partial(_score_row, state_space(model))
+    error, scaled, nees, degrees = map_rows(score_row, states, result.beliefs, name="scoring")
     nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in reports_of(result).items()}
     scores = Scores(error, result.cov, jnp.mean(scaled, axis=0), Score.of(nees, degrees), nis)
     status = followed_by(world.status, result.status)
