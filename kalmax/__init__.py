@@ -26,6 +26,7 @@ from ._distributions.mixture import Mixture
 from ._distributions.particles import Particles
 from ._engine.method import AbstractMethod
 from ._engine.results import Diagnostics, FilterResult, Paths, SmoothResult
+from ._export.export import export_c
 from ._fit.em import em
 from ._fit.fit import fit
 from ._fit.result import Fit
@@ -153,6 +154,7 @@ __all__ = [
     "discretize",
     "em",
     "explain",
+    "export_c",
     "filter",
     "fit",
     "forecast",

@@ -25,7 +25,7 @@ LAYERS = [
     {"_inference"},
     {"_least_squares"},
     {"_analysis", "_fit", "_live"},
-    {"_monte_carlo"},
+    {"_export", "_monte_carlo"},
     {"models", "plot"},
     {"__init__"},
     {"demo"},
