@@ -131,7 +131,7 @@ class Schedule:
                 self.regions[node] = (body := Region(home, node),)
                 use([node.starts[k] for k in positions], home)
                 stored = [each for _, nodes in self.stored_by(node) for each in nodes]
-                use([*(node.ends[k] for k in positions), *self.kept[node], *stored], body)
+                use([*(node.ends[k] for k in positions), *self.kept.get(node, ()), *stored], body)
             if node.op != "result":
                 home.nodes.append(node)
         for region in (self.root, *(each for own in self.regions.values() for each in own)):
