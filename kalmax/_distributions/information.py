@@ -4,6 +4,7 @@ A filter carries what is unknown as regressors on constants with a flat prior: d
 diffuse Kalman filter, The Annals of Statistics 19(2).
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.arrays import Numbers, check_count, check_covariances
 from .._base.markers import is_marker, resolve
-from .._base.spaces import AbstractSpace
+from .._base.spaces import AbstractSpace, is_flat
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import assembled, over_batch, replaced
 from .._linalg import (
@@ -29,7 +30,7 @@ from .._linalg import (
     matmul,
     total,
 )
-from .belief import AbstractBelief, as_moments, lazy_cov, with_mean
+from .belief import AbstractBelief, as_moments, in_space, lazy_cov, with_mean
 from .gaussian import Gaussian, gaussian
 
 
@@ -148,6 +149,13 @@ class Information(AbstractBelief):
             return all_finite(*jax.tree.leaves((self._known, self._unknown)))
         return all_finite(self.vector) & is_covariance(information_matrix(self))
 
+    def _in_space(self, space: AbstractSpace, name: str) -> Self:
+        """In a flat space, a Gaussian of the same shapes answers without tracing the inverse."""
+        if self._known is not None or not is_flat(space):
+            return super()._in_space(space, name)
+        in_space(gaussian(self.vector, self.vector, "diagonal"), space, name)
+        return self
+
     def _draw(self, key: PRNGKeyArray, space: AbstractSpace) -> Float[Array, " size"]:
         proper = jnp.isfinite(self._lazy_cov().limit_variances())
         return jnp.where(jnp.all(proper), super()._draw(key, space), jnp.nan)
@@ -192,6 +200,11 @@ def augmented_state(belief: Information) -> AugmentedState:
     if belief._known is not None:
         unknown = None if belief._unknown is None else DiffusePart.of(belief._unknown)
         return AugmentedState(belief._known.mean, lazy_cov(belief._known).lower(), unknown)
+    return _as_evidence(belief)
+
+
+@functools.partial(jax.jit, inline=True)
+def _as_evidence(belief: Information) -> AugmentedState:
     L, zeros = cholesky(information_matrix(belief), in_loop=False), jnp.zeros_like(belief.vector)
     z = jnp.concatenate([-matmul(invert_lower(L), belief.vector), jnp.ones(1, L.dtype)])
     root = jnp.concatenate([jnp.pad(L, ((0, 0), (0, 1))), z[None]])

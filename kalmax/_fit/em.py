@@ -44,6 +44,7 @@ from .fit import split_marked
 from .objective import Objective
 from .result import Fit, as_fit
 from .sequences import as_sequences
+from .small import is_small
 
 # Names for the prior and the dynamics among those of the sensors.
 _PRIOR, _DYNAMICS = "<prior>", "<dynamics>"
@@ -112,10 +113,13 @@ def em(
     run = run_over(model, ys, method, times, inputs, t0, k0)
     run = replaced(run, model=eqx.filter_jit(cast)(model, run.dtype))
     raw, fixed = split_marked((run.model, run.method))
-    objective = Objective(fixed, as_sequences(model, ys, times, inputs, t0, k0), run.dtype)
+    coordinates, traced = Coordinates.of(run.model), is_tracing(run)
+    small = not traced and is_small(run, len(coordinates.logarithms))
+    data = as_sequences(model, ys, times, inputs, t0, k0)
+    objective = Objective(fixed, data, run.dtype, small=small)
     one: Any = np.ones((), run.dtype)
-    count, traced = objective.scale(one), is_tracing(run)
-    problem = Problem(objective, Coordinates.of(run.model), count, 1e-5 * _SHORTFALL, traced)
+    count = objective.scale(one)
+    problem = Problem(objective, coordinates, count, 1e-5 * _SHORTFALL, traced)
     xp = problem.xp
 
     def evaluate(raw: PyTree) -> tuple[PyTree, Array, Status]:

@@ -19,6 +19,7 @@ from .._engine.devices import as_mesh
 from .._engine.method import AbstractMethod
 from .._engine.progress import is_tracing, nan_allowed, progress_bar
 from .._jax.host import either, on_host
+from .._jax.trees import replaced
 from .._model.model import Model, Readings, check_model, has_gates
 from .._model.values import Inputs, as_function
 from .._particle.bootstrap import ParticleFilter
@@ -31,6 +32,7 @@ from .losses import DENSITIES, check_loss
 from .objective import Objective
 from .result import Fit, as_fit, explain_start
 from .sequences import Sequences, as_sequences
+from .small import is_small
 from .unbounded import is_unbounded
 
 
@@ -123,14 +125,16 @@ def fit(
         _refuse_markers(start, "The model built from params")
     gaps, clock = bool(missing) or has_gates(start), (times, inputs, t0, k0)
     data = as_sequences(start, ys, *clock, key, gaps, truth, bool(batch), every_row=callable(loss))
-    dtype = data.first().run(start, method).dtype
+    run = data.first().run(start, method)
     if mesh is not None and data.count is None:
         raise ValueError("mesh shares out a batch of sequences, but ys is one sequence.")
     forward = is_forward_only((start, method))
-    objective = Objective(fixed, data, dtype, build, loss, log_prior, as_mesh(mesh), forward)
+    objective = Objective(fixed, data, run.dtype, build, loss, log_prior, as_mesh(mesh), forward)
     coordinates = Coordinates.of((tree, method))
     minimize = _minimizer(optimizer, raw, batch, data, max_steps)
     raw, traced = on_host(raw), is_tracing((objective, raw))
+    if loss == "likelihood" and build is None and data.count is None and not traced:
+        objective = replaced(objective, small=is_small(run, len(coordinates.logarithms)))
 
     with progress_bar(False if traced else progress, None, "Fitting", "step") as bar:
 
@@ -146,7 +150,7 @@ def fit(
             problem = Problem(objective, coordinates, scale, tolerance, traced, watch)
             return minimize(problem, raw, first, log), first.status
 
-        log = Log.empty(max_steps, dtype)
+        log = Log.empty(max_steps, run.dtype)
         if has_gates(start):
             end, status, objective = minimize_gated(descend, objective, raw, log)
         else:

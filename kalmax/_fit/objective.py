@@ -22,6 +22,7 @@ from .._jax.trees import replaced, take
 from .._model.model import Model, as_given, check_model, sensors_of
 from .losses import DENSITIES, sequence_loss
 from .sequences import Sequences
+from .small import value_by_value, within_kernel
 
 
 class Evaluation(NamedTuple):
@@ -41,6 +42,7 @@ class Objective(eqx.Module):
     log_prior: Callable[[PyTree], Any] | None = None
     mesh: Mesh | None = eqx.field(static=True, default=None)
     forward: bool = eqx.field(static=True, default=False)  # whether reverse mode is ruled out
+    small: bool = eqx.field(static=True, default=False)  # see `small.py`
 
     def with_data(self, **changes: Any) -> "Objective":
         return replaced(self, data=replaced(self.data, **changes))
@@ -61,13 +63,18 @@ class Objective(eqx.Module):
         check_model(model, "The result of the function given as model")
         return tree, model, method
 
-    def data_loss(self, raw: PyTree, chosen: Array | None, weights: Any) -> tuple[Array, Status]:
+    def data_loss(
+        self, raw: PyTree, chosen: Array | None, weights: Any, inner: bool = False
+    ) -> tuple[Array, Status]:
         """The loss of some sequences, without the prior. Gates are left to `gating.py`."""
         _, model, method = self.parts(raw)
         model = with_gates(model, lambda gate: None)
-        losses, status = self.data.map(
-            lambda data: sequence_loss(self.loss, data.run(model, method), data.truth), chosen
-        )
+
+        def loss(data: Sequences) -> tuple[Array, Status]:
+            run = data.run(model, method)
+            return sequence_loss(self.loss, within_kernel(run) if inner else run, data.truth)
+
+        losses, status = self.data.map(loss, chosen)
         if self.data.count is None:
             return losses, status
         total = jnp.sum(jnp.asarray(weights, losses.dtype) * losses)
@@ -132,6 +139,9 @@ def _evaluate(objective: Objective, raw: PyTree, chosen: Array | None) -> Evalua
             places = device * size + jnp.arange(size)
             weights = jnp.where(places < len(chosen), count / len(chosen), 0)
             chosen = chosen[jnp.minimum(places, len(chosen) - 1)]
+        if objective.small and not is_surveyed(objective):
+            with on_trial(True):
+                return value_by_value(lambda raw: objective.data_loss(raw, None, None, True), raw)
         return objective.value_and_grad(lambda raw: objective.data_loss(raw, chosen, weights), raw)
 
     (losses, statuses), gradients = on_each_device(work, (objective, raw, chosen), objective.mesh)
