@@ -11,7 +11,7 @@ from .._base.arrays import Numbers, as_numbers
 from .._engine.method import AbstractMethod
 from .._model.model import Model, Readings
 from .._model.values import Inputs
-from .files import write_files
+from .files import check_replaceable, write_files
 from .header import header
 from .precision import firmware_of
 from .rehearsal import given_rows, simulated_rows
@@ -73,15 +73,18 @@ def export_c(
     folder = Path(folder)
     if not (len(self_test) == 3 if isinstance(self_test, tuple) else isinstance(self_test, bool)):
         raise TypeError("self_test must be True, False or a tuple (ys, times, inputs).")
+    files = [f"{name}.h", f"{name}.c", f"{name}_test.c"][: 3 if self_test else 2]
+    for file in files:
+        check_replaceable(folder / file, name)
     firmware = firmware_of(model, method, dtype, inputs=inputs, t0=_as_seconds(t0), key=key)
-    texts = {f"{name}.h": header(name, firmware), f"{name}.c": source(name, firmware)}
+    texts = [header(name, firmware), source(name, firmware)]
     if isinstance(self_test, tuple):
         rows = given_rows(model, firmware, *self_test)
     else:
         rows = simulated_rows(model, firmware, inputs) if self_test else None
     if rows is not None:
-        texts[f"{name}_test.c"] = self_test_source(name, firmware, rows)
-    return write_files(folder, name, texts)
+        texts.append(self_test_source(name, firmware, rows))
+    return write_files(folder, name, dict(zip(files, texts, strict=True)))
 
 
 def _as_seconds(t0: float | None) -> float | None:

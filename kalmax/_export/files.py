@@ -14,7 +14,7 @@ def write_files(folder: Path, name: str, texts: dict[str, str]) -> list[Path]:
     """None is replaced until all have been checked, and written out beside their places."""
     paths = [folder / file for file in texts]
     for path in paths:
-        _check_replaceable(path, name)
+        check_replaceable(path, name)
     folder.mkdir(parents=True, exist_ok=True)
     partials = [folder / f".{uuid.uuid4().hex}.partial" for _ in paths]
     try:
@@ -33,7 +33,7 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
-def _check_replaceable(path: Path, name: str) -> None:
+def check_replaceable(path: Path, name: str) -> None:
     if not os.path.lexists(path):
         return
     regular = path.is_file() and not path.is_symlink()

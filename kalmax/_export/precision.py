@@ -1,5 +1,8 @@
 """Traces a filter in float or in double, and says why one cannot be written in C."""
 
+import contextlib
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,26 +10,25 @@ import numpy as np
 
 from .._base.markers import resolve
 from .._compiler import Unsupported
+from .._compiler.c_narrowing import narrowed
 from .._engine.run import belief_dtype
 from .._jax.trees import cast
 from .._live.step import StepFunction
 from .._model.model import Model, check_model
 from .firmware import Firmware
 
-_FIXED_STEPS = """For an SDE or an ODE, whose adaptive solver cannot be exported, use
-    kalmax.discretize(dynamics, scheme="local") or scheme="euler". Leave out equinox.error_if, and
-    give NaN to fail a step."""
+_FIXED_STEPS = """The adaptive solver of an SDE or an ODE has no C: take fixed steps, with
+    kalmax.discretize(dynamics, scheme="local") or scheme="euler"."""
 _NO_CALLBACKS = """C cannot call Python: take out jax.debug.print and equinox.error_if, and write what a
     callback computes with jax.numpy, or pass it in as an input."""
 _SMALLER = """Every operation on every element is written out. Use fewer states, points or particles, or
     EKF in place of a sigma-point rule, and pass values from a large table as inputs."""
 _REWRITE = """Write that part with arithmetic, the functions of math.h, and Cholesky or LU
     factorisations, or compute it outside the filter and pass it in as an input."""
+# Both diffrax and `equinox.error_if` leave these marks.
+_EQUINOX = "unvmap", "nonbatchable", "nondifferentiable", "select_if_vmap", "side effect"
 _WAYS_ROUND = {
-    **dict.fromkeys(
-        ("unvmap", "nonbatchable", "nondifferentiable", "select_if_vmap"), _FIXED_STEPS
-    ),
-    "side effect": f"{_NO_CALLBACKS} {_FIXED_STEPS.partition(' Leave')[0]}",
+    **dict.fromkeys(_EQUINOX, f"{_FIXED_STEPS} {_NO_CALLBACKS}"),
     "callback": _NO_CALLBACKS,
     "too large": _SMALLER,
 }
@@ -46,14 +48,25 @@ def firmware_of(
         return Firmware(function, leads=t0 is not None)
 
     try:
-        # With x64 on, any plain constant in a user's function makes its arithmetic double.
-        firmware = traced(x64=dtype == np.float64)
-        if dtype == np.float32 and firmware.reads_time():
-            firmware = traced(x64=True)
+        return traced(x64=True) if dtype == np.float64 else _in_float(traced)
     except Unsupported as reason:
         way = next((way for word, way in _WAYS_ROUND.items() if word in str(reason)), _REWRITE)
         message = f"This filter cannot be written in C, because {reason}. {' '.join(way.split())}"
         raise ValueError(message) from None
+
+
+def _in_float(traced: Callable[[bool], Firmware]) -> Firmware:
+    """With x64 on, any plain constant in a user's function makes its arithmetic double.
+
+    So it is off, unless `step.t` is read, or the function holds doubles that JAX will not round.
+    """
+    firmware = None
+    with warnings.catch_warnings(), contextlib.suppress(TypeError, OverflowError):
+        warnings.filterwarnings("ignore", "Explicitly requested dtype")
+        firmware = traced(False)
+    if firmware is None or firmware.reads_time():
+        firmware = traced(True)
+    firmware.schedule = narrowed(firmware.schedule)
     return firmware
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .._base.arrays import as_numbers, noting
 from .._base.causes import Cause
 from .._base.status import NumericalError
+from .._compiler import backend
 from .._distributions.gaussian import gaussian
 from .._engine.timeline import as_inputs, as_readings, check_length
 from .._inference.simulate import simulate
@@ -41,7 +42,7 @@ def simulated_rows(model: Model, firmware: Firmware, example: Any) -> Rows:
     start = gaussian(jnp.nan_to_num(first.mean), jnp.zeros((n, n), first.mean.dtype))
     t0 = float(first.t) if firmware.leads else None
     truth = replaced(model, prior=start)
-    with noting(f"This came from simulating the self-test's rows. {_OWN_ROWS}"):
+    with backend("xla"), noting(f"This came from simulating the self-test's rows. {_OWN_ROWS}"):
         drawn = simulate(jax.random.key(0), truth, times=times, inputs=inputs, t0=t0, throw=False)
     if code := int(drawn.status.code):
         raise NumericalError(
