@@ -92,6 +92,7 @@ class _Reader:
             raise Unsupported(f"it uses the operation {name}")
         function, lazy = RULES[name]
         results: list[Any] = [var.aval for var in equation.outvars]
+        dtypes = [element_type(aval) for aval in results]
         if not lazy:
             operands = [dense(graph, x) for x in operands]
         if name in ("mul", "div") and any(map(_is_written_zero, equation.invars)):
@@ -99,9 +100,8 @@ class _Reader:
         e = Equation(name, equation.params, results, graph, self.library, self.read)
         values = function(e, *operands)
         values = values if isinstance(values, list) else [values]
-        for value, aval in zip(values, results, strict=True):
+        for value, aval, dtype in zip(values, results, dtypes, strict=True):
             typed = isinstance(value, np.ndarray) and math.prod(value.shape)
-            dtype = element_type(aval)
             if value.shape != aval.shape or (typed and value.flat[0].dtype != dtype):
                 raise Unsupported(f"it uses {name} with a change of shape or type")
         return values
