@@ -79,7 +79,8 @@ def _sine(name: str, x: Node) -> Node:
     rounded = _fma(abs(x), 2 / math.pi, _ROUNDER)
     k = rounded - _ROUNDER
     coarse = _fma(k, -_HALF_PI[0], abs(x))  # exact
-    r = _fma(k, -_HALF_PI[1], coarse)
+    # The product is rounded first, so that `coarse - r` is exact even where r nearly vanishes.
+    r = coarse - _fma(k, _HALF_PI[1], 0)
     tail = _fma(k, -_HALF_PI[2], _fma(k, -_HALF_PI[1], coarse - r))
     z = r * r
     sine = r + _fma(z * r, polynomial(_SIN, z), tail)

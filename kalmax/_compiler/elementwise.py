@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
-from .arithmetic import ARITHMETIC, converted, integer_rem
+from .arithmetic import ARITHMETIC, converted, integer_rem, is_finite
 from .arrays import Dense, Value, each
-from .graph import Node
+from .graph import F64, Node, where
 from .rules import Equation, rule
 
-_LIBRARY = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh cbrt erf erfc"
+_LIBRARY = "sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc"
 _LIBRARY += " exp exp2 expm1 log log1p nextafter"
 
 
@@ -24,6 +24,19 @@ def _library(e: Equation, *operands: Dense) -> Dense:
     if e.name == "nextafter":  # It must not go through a wider type.
         return each(lambda x, y: x.call(e.name, y), *operands)
     return each(functools.partial(e.library, e.name), *operands)
+
+
+@rule("cbrt")
+def _cbrt(e: Equation, values: Dense) -> Dense:
+    """A step of Newton's method mends glibc's root, which can be 3 ulp out."""
+
+    def root(x: Node) -> Node:
+        y = e.library("cbrt", x)
+        if x.dtype != F64:
+            return y
+        return where(is_finite(x) & x.ne(0), y + (x / (y * y) - y) / 3, y)
+
+    return each(root, values)
 
 
 @rule("logistic")
