@@ -1,12 +1,13 @@
 """What stands for an array while a program is read: its nodes, or a way to get one row of them."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .graph import INDEX, Graph, Loop, Node, Unsupported
+from .graph import INDEX, Graph, Loop, Node, Unsupported, where
 
 Dense: TypeAlias = np.ndarray
 """A NumPy array of nodes."""
@@ -58,6 +59,8 @@ def each(function: Callable[..., Node], *arrays: Dense) -> Dense:
     """`function` of each element, with broadcasting."""
     if any(x.shape != arrays[0].shape for x in arrays):
         arrays = np.broadcast_arrays(*arrays)
+        if arrays[0].size:
+            arrays[0].flat[0].graph.afford(arrays[0].size)
     return array_of(map(function, *(x.flat for x in arrays)), arrays[0].shape)
 
 
@@ -81,14 +84,19 @@ def dense(graph: Graph, value: Value) -> Dense:
 
 
 def has_rows(value: Value) -> bool:
-    """Whether a row can be had by an index that only the running kernel knows."""
+    """Whether a row costs no more than its elements, for an index known only at run time."""
     return not isinstance(value, np.ndarray) or not value.size or not value.strides[0]
 
 
 def row_of(value: Value, row: Node) -> Value:
-    """One row, which must lie in range. The index is a constant, or else the value `has_rows`."""
+    """One row, which must lie in range."""
     if isinstance(value, Stored):
         return value.at(row * math.prod(value.shape[1:]), value.shape[1:])
     if isinstance(value, Stacked):
         return each(lambda node: value.loop.recall(node, row), value.nodes)
-    return value[int(row.value) if row.op == "constant" else 0, ...]
+    if row.op == "constant" or has_rows(value):
+        return value[int(row.value) if row.op == "constant" else 0, ...]
+    chosen = value[0, ...]
+    for i in range(1, len(value)):
+        chosen = each(functools.partial(where, row.eq(i)), value[i, ...], chosen)
+    return chosen

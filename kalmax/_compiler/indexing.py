@@ -106,6 +106,9 @@ def _gather(e: Equation, x: Value, indices: Value) -> Dense:
     numbers, sizes, graph = e.params["dimension_numbers"], e.params["slice_sizes"], e.graph
     graph.afford(math.prod(e.shape))
     result = np.empty(e.shape, object)
+    if not result.size:
+        return result
+    x = x if isinstance(x, Stored) else dense(graph, x)
     windows = _windows_last(result, numbers.offset_dims)
     axes = numbers.start_index_map, numbers, numbers.start_indices_batching_dims
     for index, corner in _corners(graph, dense(graph, indices), len(sizes), *axes):

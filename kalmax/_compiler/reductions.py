@@ -79,6 +79,8 @@ def _argument(e: Equation, x: Dense) -> Dense:
 
 def _sorted(items: list[Any], keys: int) -> list[Any]:
     """Tuples of nodes, in the order of their first `keys`, by a stable network of swaps."""
+    if items:  # Swaps of constants make no nodes, so they would never exhaust the budget.
+        items[0][0].graph.afford(len(items) ** 2)
     for turn in range(len(items)):
         for i in range(turn % 2, len(items) - 1, 2):
             a, b = items[i : i + 2]
