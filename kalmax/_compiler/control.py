@@ -9,14 +9,14 @@ import numpy as np
 
 from .._jax.dependence import CALLS, scan_parts
 from .arithmetic import ARITHMETIC
-from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, has_rows, row_of
+from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, row_of
 from .graph import BOOL, INDEX, Loop, Node, Unsupported, branch, where_all
 from .rules import Equation, rule
 
-# A loop within a loop is written out if it has no more turns than this, and holds no loop itself.
-_UNROLLED = 32
+# A loop within a loop is written out, unless it has more turns than this, or a turn has more nodes.
+_UNROLLED, _LONG_TURN = 32, 1500
 # A select of so many elements on one flag is read as a branch.
-_GROUPED = int(__import__("os").environ.get("KXG", 9))
+_GROUPED = 9
 
 
 def _flat(e: Equation, values: Sequence[Value]) -> list[Node]:
@@ -100,15 +100,17 @@ def _scan(e: Equation, *operands: Value) -> list[Value]:
         results = e.read(body, [*fixed, *state, *(row_of(x, row) for x in items)])
         return results[:count], [dense(e.graph, x) for x in results[count:]]
 
-    short = e.graph.depth and length <= _UNROLLED and not _holds_loop(body)
-    if short or not length or not all(map(has_rows, items)):
-        e.graph.afford(length * max(1, len(body.eqns)) + sum(x.size for x in e.results))
-        stacks = [np.empty(x.shape, object) for x in e.results[count:]]
+    if not length or (e.graph.depth and length <= _UNROLLED and not _holds_loop(body)):
+        stacks, ends = [np.empty(x.shape, object) for x in e.results[count:]], state
         for row in range(length)[:: -1 if reverse else 1]:
-            state, outputs = turn(state, e.graph.constant(row, INDEX))
+            before = e.graph.made
+            ends, outputs = turn(ends, e.graph.constant(row, INDEX))
             for stack, output in zip(stacks, outputs, strict=True):
                 stack[row, ...] = output
-        return [*state, *stacks]
+            if length > 1 and e.graph.made - before > _LONG_TURN:
+                break
+        else:
+            return [*ends, *stacks]
 
     loop = Loop(e.graph, _flat(e, state), int(length), reverse)
     ends, outputs = turn(_shaped(loop.carries, state), loop.index)

@@ -12,7 +12,7 @@ from . import explanations
 from .backends import allow_fallback, check_wanted
 from .graph import Unsupported
 from .host import llvm
-from .primitive import loop_p, plainly, unless_refused
+from .primitive import loop_p, plainly, show_members, unless_refused
 from .programs import Origin, Traced
 
 Result = TypeVar("Result")
@@ -67,5 +67,6 @@ def as_kernel(
     if (kept := unless_refused(program, reason)) is None:
         results = plainly(program, ())(*closed.consts)
     else:
+        show_members(kept, (), closed.consts)
         results = loop_p.bind(*closed.consts, program=kept, axes=())
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .._jax.batches import vmap_sparingly
+from .._jax.batches import show_to_checkify, vmap_sparingly
 from . import explanations
 from .backends import allow_fallback
 from .ffi import call_kernel
@@ -22,7 +22,17 @@ from .graph import Loop, Unsupported
 from .host import cores
 from .llvm_kernel import Axis, batched_arguments
 from .plan import check_size, members_of, planned
-from .programs import Mask, Program, Tangent, merged, picked, pullback, restricted, with_gradient
+from .programs import (
+    Mask,
+    Program,
+    Tangent,
+    Traced,
+    merged,
+    picked,
+    pullback,
+    restricted,
+    with_gradient,
+)
 
 Axes = tuple[Axis, ...]  # outermost first
 
@@ -36,6 +46,21 @@ def plainly(program: Program, axes: Axes) -> Callable[..., Sequence[Any]]:
     for size, batched in reversed(axes):
         function = jax.vmap(function, tuple(0 if b else None for b in batched), axis_size=size)
     return function
+
+
+def show_members(program: Program, axes: Axes, operands: Sequence[Any]) -> None:
+    """Let `checkify` see the plain scan of each member in turn. Without it, they are dead code."""
+
+    def in_turn(axes: Axes, operands: list[Any]) -> Any:
+        if not axes:
+            return program.function(*operands)
+        batched = axes[0].batched
+        return jax.lax.map(
+            lambda own: in_turn(axes[1:], merged(batched, own, operands)), picked(operands, batched)
+        )
+
+    if isinstance(program, Traced) and all(any(axis.batched) for axis in axes):
+        show_to_checkify(functools.partial(in_turn, axes), list(operands))
 
 
 def unless_refused(program: Program, reason: str | None) -> Program | None:
@@ -67,6 +92,7 @@ def _batch(operands: Any, dims: Any, program: Program, axes: Axes) -> tuple[Any,
     if (kept := unless_refused(program, reason := _objection(program, wider))) is None:
         return vmap_sparingly(plainly(program, axes), operands, dims)
     moved = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(operands, dims, strict=True)]
+    show_members(kept, wider, moved)
     own = (True,) * len(kept.results) if reason else _differing(kept, wider[0])
     results = merged(own, _bound(kept, own, moved, wider), own)
     if any(shared := tuple(not each for each in own)):

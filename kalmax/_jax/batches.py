@@ -52,11 +52,18 @@ def in_chunks(function: Callable[[list[Any]], Result]) -> Callable[[list[Any]], 
     def run(arrays: list[Any]) -> Result:
         if jax.make_jaxpr(function)(arrays).effects:
             return function(arrays)
-        # checkify cannot see into custom_vmap, so it is shown a copy that the compiler drops.
-        function(_one_member(arrays))
+        show_to_checkify(function, arrays)
         return chunked(arrays)
 
     return run
+
+
+def show_to_checkify(function: Callable[[list[Any]], Any], arrays: list[Any]) -> None:
+    """Trace a call that the compiler drops, beside one that `checkify` cannot see into.
+
+    It is neither differentiated nor batched, which would take long. `vmap` shows the first member.
+    """
+    function(_one_member(lax.stop_gradient(arrays)))
 
 
 @jax.custom_batching.custom_vmap
@@ -68,7 +75,9 @@ def _one_member(arrays: list[Any]) -> list[Any]:
 def _(size: int, batched: Any, arrays: list[Any]) -> tuple[list[Any], list[bool]]:
     def one(x: Any, own: bool) -> Any:
         kind = jax.typeof(x)
-        return jnp.zeros(kind.shape[1:], kind.dtype) if own else x
+        if not own or (isinstance(size, int) and size and not kind.sharding.mesh.explicit_axes):
+            return x[0] if own else x
+        return jnp.zeros(kind.shape[1:], kind.dtype)
 
     return _one_member(list(map(one, arrays, batched[0]))), [False] * len(arrays)
 

@@ -35,10 +35,14 @@ def loops_outside_kernels(compiled):
         gaussian.ekf_batch,
     ],
 )
-@pytest.mark.thorough_except("linear_smoother", "ekf")
+@pytest.mark.thorough_except("ekf")
 def test_each_loop_is_one_kernel(workload):
     side = workload().ours
-    loops, kernels = loops_outside_kernels(jax.jit(side.function).lower(*side.arguments).compile())
+    explained = kx.explain(side.function, *side.arguments)
+    assert explained and all(loop.native for loop in explained)
+    with kx.backend("xla"):
+        compiled = jax.jit(side.function).lower(*side.arguments).compile()
+    loops, kernels = loops_outside_kernels(compiled)
     assert loops == 0
     assert kernels > 0
 

@@ -28,6 +28,9 @@ def test_checkify_sees_into_a_users_function():
     checked = jax.jit(checkify.checkify(run, checkify.nan_checks))
     assert "log" in checked(-1.0)[0].get()
     assert checked(1.0)[0].get() is None
+    checked = jax.jit(checkify.checkify(jax.vmap(run), checkify.nan_checks))
+    assert "log" in checked(jnp.array([1.0, -1.0]))[0].get()
+    assert checked(jnp.array([1.0, 2.0]))[0].get() is None
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
