@@ -1,0 +1,162 @@
+"""The accuracy of elementary functions, against mpmath, and random draws against XLA's."""
+
+import functools
+
+import jax
+import mpmath
+import numpy as np
+import pytest
+from jax import lax
+
+from .operations import FLOATS
+from .running import by_lanes, by_rows, by_xla, needs_kernels
+
+pytestmark = needs_kernels
+
+
+def magnitudes(rng, n, dtype, most=np.inf):
+    """Of either sign, and even in the exponent over all the normal numbers."""
+    limits = np.finfo(dtype)
+    powers = rng.uniform(limits.minexp, min(np.log2(most), limits.maxexp - 1e-6), n)
+    return rng.choice([-1, 1], n) * 2.0**powers
+
+
+def anywhere(rng, n, dtype):
+    usual = rng.normal(size=n) * 10 ** rng.uniform(-2, 1, n)
+    return [np.r_[magnitudes(rng, n, dtype), usual, rng.uniform(-1.2, 1.2, 2 * n)]]
+
+
+def angles(rng, n, dtype):
+    """With those nearest to whole quarter turns, where the reduction cancels most."""
+    turns = np.r_[np.round(2 ** rng.uniform(0, 33, n - 4)), 29, 204551, 1081409, 554999091]
+    near = [float(k * mpmath.pi / 2) for k in turns]
+    return [np.r_[magnitudes(rng, n, dtype), near, rng.uniform(-8, 8, n), rng.normal(0, 2**29, n)]]
+
+
+def exponents(rng, n, dtype, base=np.e):
+    most = np.log(float(np.finfo(dtype).max)) / np.log(base)
+    wide = rng.uniform(-1.01 * most, 1.01 * most, 2 * n)
+    return [np.r_[magnitudes(rng, n, dtype, most), wide, rng.normal(size=n)]]
+
+
+def near_one(rng, n):
+    return 1 - 2 ** rng.uniform(-53, 0, n)
+
+
+def positive(rng, n, dtype):
+    large = abs(magnitudes(rng, n, dtype))
+    return [np.r_[large, near_one(rng, n), 2 - near_one(rng, n), rng.uniform(0, 3, n)]]
+
+
+def within_one(rng, n, dtype):
+    ends = rng.choice([-1, 1], n) * near_one(rng, n)
+    return [np.r_[magnitudes(rng, n, dtype, 1), ends, rng.uniform(-1, 1, 2 * n)]]
+
+
+def above_minus_one(rng, n, dtype):
+    return [np.r_[within_one(rng, n // 2, dtype)[0], positive(rng, n // 2, dtype)[0]]]
+
+
+def ratios(rng, n, dtype):
+    (x,), (y,) = anywhere(rng, n, dtype), anywhere(rng, n, dtype)
+    y[: n // 2] = x[: n // 2] * rng.uniform(-1, 1, n // 2)
+    y[n : 2 * n] = x[n : 2 * n] / np.round(2 ** rng.uniform(0, 55, n))
+    return [x, y]
+
+
+def powers(rng, n, dtype):
+    (x,) = positive(rng, n, dtype)
+    return [x, exponents(rng, n, dtype)[0] / np.maximum(abs(np.log(x)), 1e-6)]
+
+
+def _remainder(x, y):
+    with mpmath.workprec(2200):
+        return mpmath.sign(x) * mpmath.fmod(abs(x), abs(y))
+
+
+# Each function's exact value, and its arguments.
+FUNCTIONS = {
+    **{name: (getattr(mpmath, name), angles) for name in ("sin", "cos", "tan")},
+    **{name: (getattr(mpmath, name), exponents) for name in ("exp", "expm1", "sinh", "cosh")},
+    **{name: (getattr(mpmath, name), anywhere) for name in ("atan", "asinh", "erf")},
+    **{name: (getattr(mpmath, name), within_one) for name in ("asin", "acos", "atanh")},
+    **{name: (getattr(mpmath, name), positive) for name in ("log", "sqrt", "cbrt")},
+    "tanh": (lambda x: mpmath.tanh(max(-50, min(x, 50))), anywhere),
+    "erfc": (lambda x: mpmath.erfc(max(-50, min(x, 50))), anywhere),
+    "exp2": (lambda x: 2**x, functools.partial(exponents, base=2)),
+    "acosh": (mpmath.acosh, lambda *args: [1 + abs(anywhere(*args)[0])]),
+    "log1p": (mpmath.log1p, above_minus_one),
+    "rsqrt": (lambda x: 1 / mpmath.sqrt(x), positive),
+    "logistic": (lambda x: 1 / (1 + mpmath.exp(-x)), exponents),
+    "atan2": (mpmath.atan2, ratios),
+    "rem": (_remainder, ratios),
+    "pow": (mpmath.power, powers),
+}
+
+
+def worst_errors(dtype, n, run):
+    """In ulps. A subnormal number may be flushed to zero, as in XLA."""
+    rng, limits = np.random.default_rng(0), np.finfo(dtype)
+    with mpmath.workprec(120):
+        drawn = {name: draw(rng, n, dtype) for name, (_, draw) in FUNCTIONS.items()}
+        drawn = jax.tree.map(lambda x: np.where(abs(x) < limits.tiny, 1, x).astype(dtype), drawn)
+        results = run(lambda x: {name: getattr(lax, name)(*x[name]) for name in x}, drawn)
+
+        def error(function, actual, *arguments):
+            exact = function(*map(mpmath.mpf, arguments))
+            if abs(exact) > float(limits.max):
+                return 0 if actual == mpmath.sign(exact) * np.inf else np.inf
+            if abs(exact) < float(limits.tiny):
+                return 0 if abs(actual) <= limits.tiny else np.inf
+            ulp = mpmath.ldexp(float(limits.eps), mpmath.frexp(exact)[1] - 1)
+            return float(abs(actual - exact) / ulp)
+
+        return {
+            name: np.max([error(f, *x) for x in np.c_[results[name], *drawn[name]].tolist()])
+            for name, (f, _) in FUNCTIONS.items()
+        }
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+@pytest.mark.parametrize(
+    ("n", "run"), [(30, by_lanes), pytest.param(400, by_rows, marks=pytest.mark.thorough)]
+)
+def test_elementary_functions_are_within_two_ulps(dtype, n, run):
+    errors = worst_errors(dtype, n, run)
+    # `erfc` is the C library's, and glibc's misses 2 ulp in double precision.
+    most = {"rem": 0, "erfc": 5 if dtype == "float64" else 2}
+    assert not {name: x for name, x in errors.items() if not x <= most.get(name, 2)}
+
+
+def ulps_apart(a, b):
+    with np.errstate(invalid="ignore"):
+        return np.max(np.where(a == b, 0, abs(a - b) / np.spacing(abs(b))))
+
+
+# In double precision XLA's own inverse error function is up to 30 ulp from the truth, near 0.64.
+FROM_XLA = {"float64": 40, "float32": 4}
+
+
+def test_the_inverse_error_function_is_accurate():
+    x = np.random.default_rng(0).uniform(-0.9, 0.9, 150)
+    with mpmath.workprec(80):
+        exact = np.array([float(mpmath.erfinv(each)) for each in x])
+    assert ulps_apart(by_lanes(lax.erf_inv, x), exact) <= 3
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_the_inverse_error_function_is_xlas(dtype):
+    (x,) = within_one(np.random.default_rng(0), 5000, dtype)
+    x = x[abs(x) > 1e-30].astype(dtype)
+    assert ulps_apart(by_lanes(lax.erf_inv, x), by_xla(lax.erf_inv, x)) <= FROM_XLA[dtype]
+
+
+@pytest.mark.parametrize("dtype", FLOATS)
+def test_draws_are_xlas(dtype):
+    def draws(key):
+        return jax.random.bits(key), jax.random.normal(key, (2,), dtype)
+
+    keys = jax.random.split(jax.random.key(0), 20_001)
+    (bits, normal), wanted = by_lanes(draws, keys), by_xla(draws, keys)
+    np.testing.assert_array_equal(bits, wanted[0], strict=True)
+    assert ulps_apart(normal, wanted[1]) <= FROM_XLA[dtype]
