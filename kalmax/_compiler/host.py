@@ -100,7 +100,7 @@ def _machine(target: Processor) -> Any:
         .create_target_machine(
             target.name,
             target.features,
-            opt=int(os.environ.get("KXOPT", 2)),
+            opt=2,
             reloc="pic",
             codemodel="small",
         )

@@ -22,6 +22,10 @@ def _less(x: Node, a: Sequence[Node], b: Sequence[Node]) -> Node:
     return functools.reduce(operator.sub, map(operator.mul, a, b), x)
 
 
+def _is_dense(x: Dense) -> bool:
+    return 3 * sum(node.op == "constant" and not node.value for node in x.flat) < x.size
+
+
 def _product(e: Equation, a: Dense, b: Dense) -> Dense:
     """Of a (batch, m, k) and a (batch, n, k) array."""
     if e.dtype == BOOL:
@@ -29,6 +33,10 @@ def _product(e: Equation, a: Dense, b: Dense) -> Dense:
     e.graph.afford(a.size * b.shape[1] // _SPARSITY)
     a, b = (each(lambda node: converted(node, e.dtype), x) for x in (a, b))
     zero = e.graph.constant(0, e.dtype)
+    sizes = sorted([*a.shape[1:], b.shape[1]])
+    if sizes[0] >= 4 and sizes[-1] >= 8 and all(_is_dense(x) for x in (a, b)):
+        e.graph.vectorisable += 2 * a.size * b.shape[1]
+        e.graph.afford(2 * e.graph.vectorisable)
     sums = (
         sum((x * y for x, y in zip(row, column, strict=True) if x is not zero is not y), zero)
         for rows, columns in zip(a.tolist(), b.tolist(), strict=True)

@@ -1,7 +1,6 @@
 """Whether a kernel would be faster than XLA, and with how many lanes and threads."""
 
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,10 +11,10 @@ from .llvm_kernel import Axis, batched_arguments
 from .reader import read
 from .schedule import Region, Schedule
 
-# The most operations in a kernel. docs/performance.md says how these were measured.
-MOST_ALONE, MOST_IN_A_BATCH = 25_000, 40_000
+# The most operations in a kernel. docs/performance.md says how the limits were measured.
+MOST_OPERATIONS = 60_000
 # The most nodes made in reading a program, dead ones too. It bounds the time that a refusal takes.
-_BUDGET = 100_000
+_BUDGET = 2 * MOST_OPERATIONS
 # A thread must have this many operations to do, about 0.2 ms, to pay for its start.
 _WORK_OF_A_THREAD = 500_000
 _MOST_LANES = 32
@@ -36,9 +35,17 @@ def scheduled(jaxpr: Any) -> Schedule:
     return Schedule(read(jaxpr, library, _BUDGET))
 
 
-def check_size(size: int, members: int) -> None:
-    if size > (most := MOST_ALONE if members == 1 else MOST_IN_A_BATCH):
-        raise Unsupported(f"it is too large, with {size:,} operations where the limit is {most:,}")
+def check_size(size: int) -> None:
+    if size > MOST_OPERATIONS:
+        raise Unsupported(
+            f"it is too large, with {size:,} operations of at most {MOST_OPERATIONS:,}"
+        )
+
+
+def check_gain(schedule: Schedule, members: int) -> None:
+    """Without a batch to fill its lanes, a kernel does a product's terms one at a time."""
+    if members < 4 and 2 * schedule.function.vectorisable > schedule.size:
+        raise Unsupported("it is mostly dense products, which XLA does faster for a single series")
 
 
 def members_of(axes: Sequence[Axis]) -> int:
@@ -47,7 +54,8 @@ def members_of(axes: Sequence[Axis]) -> int:
 
 def planned(schedule: Schedule, axes: Sequence[Axis], cores: int) -> Plan:
     members = members_of(axes)
-    check_size(schedule.size, members)
+    check_size(schedule.size)
+    check_gain(schedule, members)
     lanes = _lanes(schedule, schedule.varying(batched_arguments(axes)), members)
     blocks = math.ceil(members / lanes)
     work = blocks * _work(schedule, schedule.root, lambda node: True)
@@ -59,7 +67,6 @@ def _lanes(schedule: Schedule, varying: set[Node], members: int) -> int:
     """They never depend on the number of threads, so neither do the results."""
     sizes = [node.dtype.itemsize for node in varying if node.op == "mul"]
     lanes = processor().vector_bytes // (4 if 2 * sizes.count(4) > len(sizes) else 8)
-    lanes *= int(os.environ.get("KXW", 1))
     # Each block repeats the work that members share. Where that is most of it, blocks are wider.
     own = _work(schedule, schedule.root, varying.__contains__)
     shared = _work(schedule, schedule.root, lambda node: node not in varying)

@@ -21,7 +21,7 @@ from .ffi import call_kernel
 from .graph import Loop, Unsupported
 from .host import cores
 from .llvm_kernel import Axis, batched_arguments
-from .plan import check_size, members_of, planned
+from .plan import check_gain, check_size, members_of, planned
 from .programs import (
     Mask,
     Program,
@@ -77,7 +77,8 @@ def _objection(program: Program, axes: Axes, growth: int = 1) -> str | None:
     try:
         if not all(isinstance(axis.size, int) and axis.size for axis in axes):
             raise Unsupported("its batch is empty, or of a symbolic size")
-        check_size(growth * program.schedule.size, members_of(axes))
+        check_size(growth * program.schedule.size)
+        check_gain(program.schedule, members_of(axes))
     except Unsupported as reason:
         return str(reason)
     return None

@@ -30,6 +30,7 @@ class Function(NamedTuple):
     arguments: Sequence[Any]  # their shapes and dtypes
     results: Sequence[Any]
     outputs: list[Output]
+    vectorisable: int  # as in `Graph`
 
 
 def read(jaxpr: Any, library: Callable[..., Node], budget: int) -> Function:
@@ -45,7 +46,8 @@ def read(jaxpr: Any, library: Callable[..., Node], budget: int) -> Function:
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         # A later JAX may change a primitive's parameters. That must cost speed, and nothing more.
         raise Unsupported(f"its trace could not be read ({error!r})") from error
-    return Function(arguments, results, [_output(graph, value) for value in values])
+    outputs = [_output(graph, value) for value in values]
+    return Function(arguments, results, outputs, graph.vectorisable)
 
 
 def _output(graph: Graph, value: Value) -> Output:
