@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax._src import core as private_core
 from jax._src.lax import lax as private_lax
+from jax._src.numpy import hijax
 from jax.ad_checkpoint import checkpoint_name
 
 from kalmax._engine import failed_members
@@ -261,8 +263,9 @@ def calls(x, i):
     return {
         "calls": [f(x) for f in wrappers],
         "closed": jax.grad(_recomputed)(jnp.nan_to_num(x, posinf=1, neginf=2)),
-        "composite": jnp.searchsorted(jnp.arange(3.0), x, method="compare_all"),
+        "composite": hijax.searchsorted(jnp.arange(3.0), x, method="compare_all"),
         "same": (jnp.copy(x), lax.stop_gradient(x), checkpoint_name(x, "x"), jax.device_put(x)),
+        "varying": private_core.pvary_p.bind(x, axes=()),
         "barrier": lax.optimization_barrier((x, i)),
         "own": (
             fusion.materialize(x),

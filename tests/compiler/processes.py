@@ -47,8 +47,12 @@ def cached(folder):
     return {"hits": sum(event.endswith("cache_hits") for event in events), "result": result}
 
 
+def walk():
+    return kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+
+
 def bare():
-    call = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1)), [1.0, 2.0]
+    call = walk(), [1.0, 2.0]
     report = {"log-likelihood": float(kx.log_likelihood(*call))}
     report["reasons"] = [loop.reason for loop in kx.explain(kx.log_likelihood, *call)]
     try:
@@ -67,11 +71,19 @@ def devices():
         return jax.jit(jax.value_and_grad(lambda *x: function(*x)[1].mean()))
 
     wanted = decays(lax.scan)(*arrays), with_slopes(decays(lax.scan))(*arrays)
-    for kind in AxisType.Auto, AxisType.Explicit:
-        mesh = jax.make_mesh((2,), ("members",), (kind,))
-        spread, f = jax.device_put(arrays, NamedSharding(mesh, spec)), decays(kernel_scan)
-        agree((f(*spread), with_slopes(f)(*spread)), wanted)
-        report[kind.name] = kx.explain(f, *spread)[0].reason
+    mesh = jax.make_mesh((2,), ("members",), (AxisType.Auto,))
+    spread, f = jax.device_put(arrays, NamedSharding(mesh, spec)), decays(kernel_scan)
+    agree((f(*spread), with_slopes(f)(*spread)), wanted)
+    report["Auto"] = kx.explain(f, *spread)[0].reason
+
+    mesh = jax.make_mesh((2,), ("members",), (AxisType.Explicit,))
+    spread = jax.device_put(arrays, NamedSharding(mesh, spec))
+    f, ys = jax.jit(jax.vmap(lambda y: kx.log_likelihood(walk(), y))), np.c_[[1.0] * 4, [2.0] * 4]
+    with jax.set_mesh(mesh):
+        ys = jax.device_put(ys, NamedSharding(mesh, spec))
+        np.testing.assert_allclose(f(ys), -3.3426, atol=1e-4)
+        report["Explicit"] = kx.explain(f, ys)[0].reason
+
     for check in True, False:
         each = jax.vmap(lambda *x: decay(kernel_scan, *x))
         f = jax.jit(jax.shard_map(each, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=check))

@@ -70,7 +70,11 @@ def folded(function):
     """The results of a function of no arguments. Only those that do not fold are compiled."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     outputs = plan.scheduled(closed).function.outputs
-    left = [i for i, x in enumerate(outputs) if x.loop is not None or any(n.op != "constant" for n in x.nodes)]
+    left = [
+        i
+        for i, x in enumerate(outputs)
+        if x.loop is not None or any(n.op != "constant" for n in x.nodes)
+    ]
     computed = (
         directly(lambda: [x for i, x in enumerate(jax.tree.leaves(function())) if i in left])
         if left

@@ -147,3 +147,12 @@ def test_a_loop_that_is_linear_can_be_transposed():
     with kx.backend("native"):
         actual = pulled(kernel_scan)
     agree(actual, pulled(lax.scan))
+
+
+@pytest.mark.xfail(strict=True, reason="the tangent of one number is found in reverse mode")
+def test_forward_mode_ignores_the_slope_of_a_side_that_is_not_chosen():
+    def total(rows):
+        return kernel_scan(lambda c, x: (c + jnp.where(x > 0, jnp.sqrt(x), 0), None), 0.0, rows)[0]
+
+    with kx.backend("native"):
+        agree(jax.jit(jax.jacfwd(total))(np.array([1.0, -1.0, 4.0])), np.array([0.5, 0, 0.25]))
