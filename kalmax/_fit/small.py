@@ -37,11 +37,11 @@ def is_small(run: Run, values: int) -> bool:
 
 
 class _InnerRun(Run):
-    def sweep(self, body: Any, carry: Any, *arguments: Any, **keywords: Any) -> Any:
-        floats, rest = eqx.partition(carry, eqx.is_inexact_array)
-        carry = eqx.combine(_varying(floats, eqx.filter(self.model, eqx.is_inexact_array)), rest)
+    def reduce(self, body: Any, state: Any, total: Array, *rest: Any, **keywords: Any) -> Any:
+        floats, others = eqx.partition((state, total), eqx.is_inexact_array)
+        floats = _varying(floats, eqx.filter(self.model, eqx.is_inexact_array))
         with backend("xla"):
-            return super().sweep(body, carry, *arguments, **keywords)
+            return super().reduce(body, *eqx.combine(floats, others), *rest, **keywords)
 
 
 @jax.custom_jvp

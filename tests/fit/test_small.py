@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import kalmax as kx
+from kalmax._compiler import kernels_are_on
 from kalmax._fit.objective import Objective
 from kalmax._fit.sequences import as_sequences
 from kalmax._fit.small import is_small
@@ -54,3 +55,11 @@ def test_long_runs_and_a_users_functions_are_left_to_reverse_mode():
     assert is_small(run(100), 2)
     assert not is_small(run(100_000), 2)
     assert not is_small(run(100, offset=lambda step: jnp.sin(step.t)[None]), 2)
+
+
+@pytest.mark.skipif(not kernels_are_on(), reason="kernels are off")
+def test_the_whole_objective_is_one_kernel():
+    sensor = kx.LinearSensor(1, kx.learn.positive(1.0))
+    model = kx.Model(kx.Information.flat(1), kx.LinearDynamics(1, 0), sensor)
+    with kx.backend("native"):
+        close(kx.fit(model, [1.0, -1.0, np.nan, 3.0, -3.0]).params.sensor.noise, 20 / 3, 1e-4)
