@@ -38,6 +38,7 @@ nav:
   - non-gaussian.md
   - divergence.md
   - deployment.md
+  - firmware.md
   - migrating.md
   - performance.md
   - architecture.md

@@ -49,7 +49,7 @@ def literal(value: np.generic) -> str:
             return repr(float(digits)) + "f" * (dtype.itemsize == 4)
         name = "NAN" if np.isnan(value) else "-" * (number < 0) + "INFINITY"
         return name if dtype.itemsize == 4 else f"(double){name}"
-    if dtype.kind == "i" and number == np.iinfo(dtype).min:
+    if dtype.kind == "i" and number == -(2 ** (8 * dtype.itemsize - 1)):
         return f"INT{8 * dtype.itemsize}_MIN"
     return f"{number:d}" + "u" * (dtype.kind == "u" and dtype.itemsize >= 4)
 
@@ -72,7 +72,7 @@ def operation(node: Node, operands: Sequence[Expression]) -> Expression:
     if op in COMPARISONS:
         return _comparison(node, *operands)
     if dtype == BOOL:
-        return _prefix("!", first) if op == "not" else _loose(_LOGICAL[op], *operands)
+        return _prefix("!", first) if op == "not" else _loose(_LOGICAL[op], first, operands[1])
     return _real(node, operands) if dtype.kind == "f" else _integer(node, operands)
 
 
@@ -112,7 +112,7 @@ def _foregone(node: Node) -> bool | None:
 
 def _real(node: Node, operands: Sequence[Expression]) -> Expression:
     if node.op == "call" or node.op in _LIBRARY:
-        name = _LIBRARY.get(node.op, node.value) + "f" * (node.dtype.itemsize == 4)
+        name = (node.value or _LIBRARY[node.op]) + "f" * (node.dtype.itemsize == 4)
         return Expression(f"{name}({', '.join(x.text for x in operands)})")
     if node.op == "neg":
         return _prefix("-", operands[0])

@@ -6,13 +6,14 @@ from collections.abc import Iterator
 from .graph import Loop, Node
 from .schedule import Region, Schedule
 
-# Compilers reorder the code, spill whole vector registers, and do not reuse every slot.
-# tests/export checks these numbers of bytes against gcc and clang.
-_LIVE_VALUE, _ANY_VALUE, _FRAME = 24, 12, 256
+# Compilers reorder the code, and do not reuse every slot. tests/export checks that these suffice.
+_SLACK, _FRAME = 2, 256
+# The bytes that a value takes on average, where a compiler may spill whole vector registers.
+VECTOR_SLOT = 12
 
 
-def optimised_stack(schedule: Schedule) -> int:
-    """An estimate in bytes, from the most values that are alive at once."""
+def optimised_stack(schedule: Schedule, slot: int) -> int:
+    """An estimate in bytes, from the most values that are alive at once, each in a `slot`."""
     order = list(_in_order(schedule, schedule.root))
     born: dict[Node, int] = {}
     dies: dict[Node, int] = {}
@@ -24,12 +25,12 @@ def optimised_stack(schedule: Schedule) -> int:
     for node in (node for node in born if node.op != "constant"):
         changes[born[node]] += 1
         changes[dies[node] + 1] -= 1
-    return _LIVE_VALUE * max(itertools.accumulate(changes)) + _kept(schedule) + _FRAME
+    return _SLACK * slot * max(itertools.accumulate(changes)) + _kept(schedule) + _FRAME
 
 
 def unoptimised_stack(schedule: Schedule) -> int:
     """An estimate in bytes, if every value has a place of its own."""
-    return _ANY_VALUE * len(schedule.live) + _kept(schedule) + _FRAME
+    return VECTOR_SLOT * len(schedule.live) + _kept(schedule) + _FRAME
 
 
 def _kept(schedule: Schedule) -> int:

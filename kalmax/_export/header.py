@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from .._base.causes import Cause
 from .._base.spaces import angle_indices, curved_elements
 from .._compiler.c_operations import type_name
-from .._compiler.c_stack import optimised_stack, unoptimised_stack
+from .._compiler.c_stack import VECTOR_SLOT, optimised_stack, unoptimised_stack
 from .._live.layout import Slot, size_of
 from .firmware import Firmware
 from .text import comment, quoted, suffixes
@@ -122,16 +122,19 @@ def _causes(name: str, firmware: Firmware) -> Iterator[str]:
 
 def _stack(name: str, firmware: Firmware) -> Iterator[str]:
     copy = sum(x.nbytes + -x.nbytes % 8 for x in firmware.initial)
-    fast, slow = (
-        64 * math.ceil((estimate(firmware.schedule) + copy) / 64)
-        for estimate in (optimised_stack, unoptimised_stack)
-    )
+    schedule, slots = firmware.schedule, (firmware.function.dtype.itemsize, VECTOR_SLOT)
+    estimates = *(optimised_stack(schedule, slot) for slot in slots), unoptimised_stack(schedule)
+    small, large, slow = (64 * math.ceil((x + copy) / 64) for x in estimates)
     yield comment(
         f"""The stack that a step needs when it is optimised, beside that of math.h's functions.
-        Unoptimised, allow {slow} bytes. Both are estimates with a wide margin: -fstack-usage gives the
+        Unoptimised, allow {slow} bytes. These are estimates with a margin: -fstack-usage gives the
         figure for your compiler, and no row needs more than that."""
     )
-    yield _define(name, "STACK_BYTES", fast)
+    yield "#if defined(__ARM_ARCH_PROFILE) && __ARM_ARCH_PROFILE == 'M' && !defined(__ARM_FEATURE_MVE)"
+    yield _define(name, "STACK_BYTES", small, "on a Cortex-M")
+    yield "#else"
+    yield _define(name, "STACK_BYTES", large, "where there may be vector registers to save")
+    yield "#endif"
 
 
 def _struct(name: str, firmware: Firmware) -> Iterator[str]:

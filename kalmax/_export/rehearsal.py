@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 
 
 def simulated_rows(model: Model, firmware: Firmware, example: Any) -> Rows:
-    """From the prior's mean, with the example's inputs. Some rows have gaps, and one only gaps."""
+    """From the prior's mean, with the example's inputs. One row is silent, and one lacks a sensor."""
     first, n = firmware.initial, math.isqrt(firmware.initial.cov.size)
     times = first.t + _DT * np.arange(1, _ROWS + 1)
     inputs = jax.tree.map(lambda x: np.stack([x] * _ROWS), as_inputs(example))

@@ -37,7 +37,7 @@ def check_in_c(folder, compiler, body, *arguments):
     includes = "".join(f"#include <{x}.h>\n" for x in ("assert", "math", "string"))
     main = f"int main(void) {{\nnav_t f;\nnav_init(&f);\n{body}\nreturn 0;\n}}\n"
     (folder / "main.c").write_text(f'{includes}#include "nav.h"\n{main}')
-    build_and_run(folder, compiler, "main.c", *(arguments or ["nav.c"]))
+    build_and_run(folder, compiler, "-Wno-double-promotion", "main.c", *(arguments or ["nav.c"]))
 
 
 def macros(folder):

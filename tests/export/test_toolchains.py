@@ -52,7 +52,9 @@ def test_optimised_within_its_stack_and_called_from_cpp(robot_in, tool, compiler
 def test_on_a_cortex_m4(robot_in, tool, dtype):
     compiler, folder = tool("arm-none-eabi-gcc"), robot_in(dtype)
     run(folder, compiler, *STRICT, *CORTEX_M4, "-Os", "-fstack-usage", "-c", "nav.c")
-    assert stack_of(folder) <= macros(folder)["STACK_BYTES"]
+    defined = run(folder, compiler, *CORTEX_M4, "-E", "-dM", "nav.h")
+    stated = int(re.findall(r"NAV_STACK_BYTES (\d+)", defined)[0])
+    assert stack_of(folder) <= stated < macros(folder)["STACK_BYTES"]
     symbols = [x.split()[-2:] for x in run(folder, "arm-none-eabi-nm", "nav.o").splitlines()]
     assert {kind for kind, _ in symbols} <= set("TtrU")  # code, constants, and what it calls
     assert {name for kind, name in symbols if kind == "T"} == {"nav_init", "nav_step"}
