@@ -5,5 +5,4 @@ from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 for requirement in project["dependencies"] + project["optional-dependencies"]["plot"]:
-    name, floor = requirement.split(">=")
-    print(f"{name}=={floor}")
+    print(requirement.replace(">=", "==", 1))

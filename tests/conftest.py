@@ -44,3 +44,9 @@ def data():
     if not os.environ.get("KALMAX_DATA"):
         pytest.skip("KALMAX_DATA does not name the folder of real data")
     return Path(os.environ["KALMAX_DATA"])
+
+
+@pytest.fixture
+def on_xla():
+    with kx.backend("xla"):
+        yield

@@ -12,6 +12,8 @@ from .graph import INDEX, Graph, Loop, Node, Unsupported, where
 Dense: TypeAlias = np.ndarray
 """A NumPy array of nodes."""
 
+_MOST_ROWS = 256
+
 
 class Stored(NamedTuple):
     """A contiguous part of an argument. Only the elements that are used are loaded."""
@@ -70,6 +72,12 @@ def constants(graph: Graph, values: Any, dtype: np.dtype) -> Dense:
     return array_of((graph.constant(x, dtype) for x in values.flat), values.shape)
 
 
+def check_rows(count: int) -> None:
+    """Code must not grow with the length of a loop."""
+    if count > _MOST_ROWS:
+        raise Unsupported(f"it works on all {count:,} rows of an inner loop at once")
+
+
 def dense(graph: Graph, value: Value) -> Dense:
     """Every element's node."""
     graph.afford(size := math.prod(value.shape))
@@ -78,6 +86,7 @@ def dense(graph: Graph, value: Value) -> Dense:
         loads = (graph.node("load", dtype, (offset,), (argument, first + i)) for i in range(size))
         return array_of(loads, shape)
     if isinstance(value, Stacked):
+        check_rows(value.shape[0])
         rows = (row_of(value, graph.constant(i, INDEX)) for i in range(value.shape[0]))
         return array_of((node for row in rows for node in dense(graph, row).flat), value.shape)
     return value
@@ -96,6 +105,7 @@ def row_of(value: Value, row: Node) -> Value:
         return each(lambda node: value.loop.recall(node, row), value.nodes)
     if row.op == "constant" or has_rows(value):
         return value[int(row.value) if row.op == "constant" else 0, ...]
+    check_rows(len(value))
     chosen = value[0, ...]
     for i in range(1, len(value)):
         chosen = each(functools.partial(where, row.eq(i)), value[i, ...], chosen)

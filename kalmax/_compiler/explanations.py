@@ -20,6 +20,13 @@ class LoopExplanation(NamedTuple):
         threads: How many threads share the members.
         size: The number of operations in the kernel.
         reason: Why it stays on XLA, or None.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> (loop,) = kx.explain(kx.filter, model, [1.0, 2.0])
+        >>> loop.name, loop.members
+        ('filter', 1)
     """
 
     name: str
@@ -41,8 +48,14 @@ class LoopExplanation(NamedTuple):
         return f"{subject}: native kernel, {', '.join(figures)}"
 
 
-class Explanation(tuple[LoopExplanation, ...]):
-    """A `LoopExplanation` for each loop of a call, in order. It prints as one line each."""
+class Explanation(list[LoopExplanation]):
+    """A list with a `LoopExplanation` for each loop of a call. It prints as one line each.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> kx.explain(lambda x: 2 * x, 1.0)
+        The call runs no loop over rows.
+    """
 
     def __repr__(self) -> str:
         return "\n".join(map(str, self)) or "The call runs no loop over rows."

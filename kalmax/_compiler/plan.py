@@ -65,7 +65,7 @@ def planned(schedule: Schedule, axes: Sequence[Axis], cores: int) -> Plan:
 
 def _lanes(schedule: Schedule, varying: set[Node], members: int) -> int:
     """They never depend on the number of threads, so neither do the results."""
-    sizes = [node.dtype.itemsize for node in varying if node.op == "mul"]
+    sizes = [node.dtype.itemsize for node in varying if node.dtype.kind != "b"]
     lanes = processor().vector_bytes // (4 if 2 * sizes.count(4) > len(sizes) else 8)
     # Each block repeats the work that members share. Where that is most of it, blocks are wider.
     own = _work(schedule, schedule.root, varying.__contains__)

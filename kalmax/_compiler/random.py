@@ -127,7 +127,7 @@ def _unwrap(e: Equation, keys: Dense) -> Dense:
 @rule("erf_inv")
 def _erf_inv(e: Equation, values: Dense) -> Dense:
     def inverse(x: Node) -> Node:
-        w = -e.library("log1p", -(x * x))
+        w = -e.library("log", (1 - x) * (1 + x))  # Rounding x^2 would spoil the tails.
         root = w.then("sqrt")
         if x.dtype == F64:
             tail = where(w < 16, polynomial(_TAIL, root - 3.25), polynomial(_FAR_TAIL, root - 5))

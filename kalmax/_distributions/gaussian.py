@@ -10,13 +10,16 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import Numbers, check_covariances, check_finite
 from .._base.markers import is_marker, resolve
 from .._base.spaces import AbstractSpace, check_point_size, tangent_size
+from .._compiler import map_rows
 from .._jax.host import namespace, on_device, on_host
-from .._jax.trees import assembled, replaced
+from .._jax.trees import assembled, is_traced, replaced
 from .._linalg import LazyCovariance, all_finite, is_covariance
 from .belief import AbstractBelief, as_moments, read_cov
 
 # A diagonal covariance longer than this stays a vector until its matrix is asked for.
 _DENSE_SIZE = 64
+# So many factors, within `jit`, are worth a kernel to multiply out.
+_MANY = 64
 
 
 class Gaussian(AbstractBelief):
@@ -78,6 +81,8 @@ class Gaussian(AbstractBelief):
         """The covariance matrix, in the tangent space at the mean."""
         if self._layout == "matrix" or self._stored is None:
             return cast(Array, self._stored)
+        if self.mean.ndim == 2 and len(self.mean) >= _MANY and is_traced(self._stored):
+            return map_rows(lambda one: one.cov, resolve(self), name="covariances from factors")
         return super().cov
 
     @property

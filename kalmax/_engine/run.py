@@ -26,7 +26,7 @@ from .._base.status import (
     with_failure,
 )
 from .._compiler import as_kernel, scan
-from .._data.times import Times, warn_if_uneven
+from .._data.times import warn_if_uneven
 from .._distributions.belief import AbstractBelief, in_space, is_valid
 from .._distributions.gaussian import Gaussian, gaussian, layout_of
 from .._jax.trees import cast, is_traced, replaced, take
@@ -75,8 +75,8 @@ class Run(eqx.Module):
             raise ValueError(
                 f"{type(self.model.dynamics).__name__} runs in continuous time, so it needs times=."
             )
-        if self.timeline.times is not None:
-            _check_spacing(self.model, self.timeline.times)
+        if self.timeline.times is not None and counts_rows(self.model):
+            warn_if_uneven(self.timeline.times)
         for owner, tree in (("model", self.model), ("method", self.method)):
             for path, values in per_row_values(tree).items():
                 values = resolve(values)
@@ -127,14 +127,27 @@ class Run(eqx.Module):
         return self.at(jnp.int32(0), take(self.columns(), 0))
 
     def sweep(
-        self, body: Body[Carry], carry: Carry, status: Status, extra: PyTree = None, *, name: str
+        self,
+        body: Body[Carry],
+        carry: Carry,
+        status: Status,
+        extra: PyTree = None,
+        *,
+        name: str,
+        then: Callable[[Carry, Any], Any] = lambda carry, outputs: outputs,
     ) -> tuple[Carry, Status, Any]:
         """Scan `body(carry, row, row_of_extra) -> (carry, code, output)` over the rows.
 
-        `explain` calls the loop by this name.
+        `explain` calls the loop by this name. `then` may scan the outputs again in the same kernel,
+        so that they need never leave the cache.
         """
         rows, length = (self.columns(), extra), self.timeline.length
-        end, outputs = scan(self._counted(body), _Loop.of(carry), rows, length, name=name)
+
+        def work() -> tuple[_Loop, Any]:
+            end, outputs = lax.scan(self._counted(body), _Loop.of(carry), rows, length)
+            return end, then(end.carry, outputs)
+
+        end, outputs = as_kernel(work, name)
         return end.carry, with_failure(status, end.code, end.row), outputs
 
     def reduce(
@@ -190,14 +203,13 @@ class Run(eqx.Module):
         return jax.checkpoint(counted, prevent_cse=False)
 
 
-def _check_spacing(model: Model, times: Times) -> None:
-    """Warn of uneven rows, if some part of the dynamics `counts_rows` in place of time."""
+def counts_rows(model: Model) -> bool:
+    """Whether some part of the dynamics counts rows in place of time, and so needs even ones."""
 
-    def counts_rows(node: Any) -> bool:
+    def counts(node: Any) -> bool:
         return getattr(type(node), "counts_rows", None) is True
 
-    if any(map(counts_rows, jax.tree.leaves(model.dynamics, counts_rows))):
-        warn_if_uneven(times)
+    return any(map(counts, jax.tree.leaves(model.dynamics, counts)))
 
 
 def _check_rows_read(values: np.ndarray, leads: bool, name: str) -> None:

@@ -285,8 +285,7 @@ def _noise_sizes(run: Run) -> dict[str, int]:
 def _smoothed_moments(kind: type[AbstractSmoother], run: Run, status: Status) -> tuple[Any, Any]:
     """How often each relation is used, and the sum of `E[x x']` over those uses."""
     smoother = kind(run)
-    filtered, steps = smoother.forward(status)
-    smoothed = smoother.backward(filtered, steps)
+    smoothed, steps = smoother.both_passes(status)
     before, at = smoothed.linearization_points()
 
     def summed(beliefs: Any, rows: Array) -> tuple[Array, Array]:

@@ -46,6 +46,8 @@ def _through(equation: Any, operands: list[bool]) -> list[bool] | None:
     name, settings = equation.primitive.name, equation.params
     if name in CALLS:
         return reached_results(settings[CALLS[name]], operands)
+    if name == "kernel_loop":
+        return reached_results(settings["program"].jaxpr.jaxpr, operands)
     if name == "cond" and not operands[0]:
         branches = [reached_results(branch, operands[1:]) for branch in settings["branches"]]
         return [any(results) for results in zip(*branches, strict=True)]

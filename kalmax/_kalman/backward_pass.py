@@ -1,6 +1,7 @@
 """What the Gaussian smoothers share: a forward pass that keeps a step back from each row."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -70,6 +71,10 @@ class AbstractSmoother(abc.ABC):
         """Each row's filtered belief, as it is carried back."""
 
     @abc.abstractmethod
+    def last(self, belief: Any, own: Any) -> Any:
+        """The last of those, from where the forward pass ends."""
+
+    @abc.abstractmethod
     def belief(self, step: Any, carried: Any, earlier: bool = False) -> Any:
         """A carried belief in the method's form, at the step's own row or the one before."""
 
@@ -79,12 +84,37 @@ class AbstractSmoother(abc.ABC):
 
     def forward(self, status: Status, about: Any = None) -> tuple[FilterResult, Any]:
         """`about` holds the beliefs to linearise under, if those are not the filter's own."""
+        return self._sweep(status, about, "smoother's forward pass", lambda last, steps: steps)
+
+    def both_passes(self, status: Status, about: Any = None) -> tuple[Smoothed, Any]:
+        """Forward and then backward; and the steps back."""
+
+        def body(later: Any, step: Any) -> tuple[Any, tuple[Any, Array]]:
+            earlier, cross = step.smooth(self.space, later)
+            return earlier, (self.belief(step, later), cross)
+
+        def backward(last: Any, steps: Any) -> Any:
+            return steps, lax.scan(
+                jax.checkpoint(body, prevent_cse=False), last, steps, reverse=True
+            )
+
+        filtered, (steps, (first, (beliefs, cross))) = self._sweep(
+            status, about, "smoother", backward
+        )
+        return Smoothed(self.belief(take(steps, 0), first, True), beliefs, cross, filtered), steps
+
+    def _sweep(
+        self, status: Status, about: Any, name: str, use: Callable[[Any, Any], Any]
+    ) -> tuple[FilterResult, Any]:
+        def then(end: Any, outputs: Any) -> Any:
+            return outputs[0], use(self.last(end[0], end[2]), outputs[1])
+
         belief, status = self.run.start(status)
         start = belief, RoundOff.of(belief), self.start(belief)
-        end, status, (records, steps) = self.run.sweep(
-            self.filter_row, start, status, about, name="smoother's forward pass"
+        end, status, (records, used) = self.run.sweep(
+            self.filter_row, start, status, about, name=name, then=then
         )
-        return gathered(self.run, end[0], status, records), steps
+        return gathered(self.run, end[0], status, records), used
 
     def filter_row(self, carry: Any, row: RowModel, about: Any) -> tuple[Any, Code, Any]:
         (before, round_off, own), kalman = carry, row.algorithm.with_optimal_gain()
@@ -92,16 +122,6 @@ class AbstractSmoother(abc.ABC):
         own, back = self.step_back(own, before, step, row)
         kept = Record.of(kalman, step.predicted, step.result), back
         return (step.result.belief, step.round_off, own), step.result.code, kept
-
-    def backward(self, filtered: FilterResult, steps: Any) -> Smoothed:
-        def body(later: Any, step: Any) -> tuple[Any, tuple[Any, Array]]:
-            earlier, cross = step.smooth(self.space, later)
-            return earlier, (self.belief(step, later), cross)
-
-        last = take(self.carried(filtered, steps), -1)
-        body = jax.checkpoint(body, prevent_cse=False)
-        first, (beliefs, cross) = scan(body, last, steps, reverse=True, name="backward pass")
-        return Smoothed(self.belief(take(steps, 0), first, True), beliefs, cross, filtered)
 
     def lagged(self, filtered: FilterResult, steps: Any, lag: int) -> Smoothed:
         """Each row given `lag` more rows: that many steps back, taken by all rows at once."""

@@ -102,6 +102,9 @@ class RTSSmoother(AbstractSmoother):
     def carried(self, filtered: FilterResult, steps: BackwardTransition) -> Any:
         return filtered.beliefs
 
+    def last(self, belief: Any, own: None) -> Any:
+        return self.kalman.record(belief)
+
     def belief(self, step: BackwardTransition, carried: Any, earlier: bool = False) -> Any:
         return carried
 

@@ -74,19 +74,23 @@ def run_smoother(
         check_parallel(run, iterations > 1)
     ready, status = run.prepare()
     smoother, parallel = kind(ready), parallel and kind is RTSSmoother
+    lagging = lag is not None and lag < run.timeline.length - 1
 
     def both_passes(about: Any) -> tuple[Smoothed, Array | bool]:
-        if parallel and (about is not None or is_plain_linear(ready.model)):
-            filtered, steps = forward_at_once(ready, status, about)
+        if not parallel and not lagging:
+            result, steps = smoother.both_passes(status, about)
         else:
-            filtered, steps = smoother.forward(status, about)
-        if lag is not None and lag < run.timeline.length - 1:
-            result = smoother.lagged(filtered, steps, lag)
-        elif parallel:
-            result = backward_at_once(ready, filtered, steps)
-        else:
-            result = smoother.backward(filtered, steps)
-        filtered = replaced(filtered, status=smoother.status(result, steps))
+            at_once = parallel and (about is not None or is_plain_linear(ready.model))
+            passed = (
+                forward_at_once(ready, status, about)
+                if at_once
+                else smoother.forward(status, about)
+            )
+            steps = passed[1]
+            result = (
+                smoother.lagged(*passed, lag or 0) if lagging else backward_at_once(ready, *passed)
+            )
+        filtered = replaced(result.filtered, status=smoother.status(result, steps))
         return result._replace(filtered=filtered), smoother.is_safe(result, steps)
 
     result, safe = _iterated(both_passes, ready, iterations, damping)
@@ -161,13 +165,13 @@ def run_path_sampler(
 ) -> tuple[Paths, Array | bool]:
     run, status = run.prepare()
     smoother = kind(run)
-    filtered, steps = smoother.forward(status)
+    smoothed, steps = smoother.both_passes(status)
+    filtered = smoothed.filtered
 
     def path(key: PRNGKeyArray) -> Array:
         return smoother.path(jax.random.split(key, run.timeline.length), filtered, steps)
 
     states = jax.vmap(path)(jax.random.split(key, paths))
-    smoothed = smoother.backward(filtered, steps)
     status = smoother.status(smoothed, steps)
     if may_be_flat(filtered.final):
         determined = all_finite(smoothed.beliefs.std)

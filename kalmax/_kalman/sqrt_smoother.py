@@ -201,6 +201,9 @@ class SquareRootSmoother(AbstractSmoother):
     def carried(self, filtered: FilterResult, steps: SquareRootStep) -> Coordinates:
         return steps.filtered
 
+    def last(self, belief: Any, own: AugmentedState) -> Coordinates:
+        return _filtered(own)
+
     def belief(self, step: SquareRootStep, carried: Coordinates, earlier: bool = False) -> Any:
         frame = step.before if earlier else step.after
         mean = frame.point(self.space, carried.mean)

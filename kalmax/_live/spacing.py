@@ -1,9 +1,5 @@
 """The warning of uneven rows, for a model that takes one equal step a row."""
 
-from typing import Any
-
-import jax
-
 from .._data.times import is_uneven, warn_of_uneven_step
 from .clocks import ROWS
 from .history import Entry
@@ -14,14 +10,6 @@ class SpacingWatch:
 
     def __init__(self) -> None:
         self.usual, self.warned = None, False
-
-    @staticmethod
-    def of(dynamics: Any) -> "SpacingWatch | None":
-        def counts_rows(node: Any) -> bool:
-            return getattr(type(node), "counts_rows", None) is True
-
-        parts = jax.tree.leaves(dynamics, counts_rows)
-        return SpacingWatch() if any(map(counts_rows, parts)) else None
 
     def __call__(self, before: Entry, after: Entry) -> None:
         """Two rows that no other can come between."""

@@ -94,6 +94,7 @@ def test_gradients_through_a_batch_as_long_as_it_is_wide():
     close(jax.grad(total)(np.ones(1)), central_difference(total, np.ones(1)), 1e-7)
 
 
+@pytest.mark.usefixtures("on_xla")
 def test_a_wide_batch_equals_a_narrow_one_with_values_closed_over(monkeypatch):
     chunked = Mock(wraps=batches._chunk_by_chunk)
     monkeypatch.setattr(batches, "_chunk_by_chunk", chunked)
