@@ -273,14 +273,17 @@ class _Kernel:
         if masked:  # A lane that has finished holds its values.
             pairs = zip(carries, ends, strict=True)
             ends = [self._select(carries[0], carry, x, self.names[carry]) for carry, x in pairs]
-        back = out.jump(head)
-
         named = [(f"%{turn}", "i64"), *((self.names[x], self._kind(x)) for x in carries)]
+        # `freeze` hides the counters. LLVM's strength reduction would follow them through every
+        # round of a random draw, for seconds.
+        ends = [
+            out.value(f"freeze {kind} {x}") if kind.startswith("i") else x
+            for (_, kind), x in zip(named, [after, *ends], strict=True)
+        ]
+        back = out.jump(head)
         out.lines[phis:phis] = [
             f"{name} = phi {kind} [{first}, %{before}], [{later}, %{back}]"
-            for (name, kind), first, later in zip(
-                named, ["0", *starts], [after, *ends], strict=True
-            )
+            for (name, kind), first, later in zip(named, ["0", *starts], ends, strict=True)
         ]
         out.enter(end)
         self.splats = splats
