@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from . import choices, continuous, gaussian, least_squares, non_gaussian, scaling
+from . import choices, continuous, gaussian, kernels, least_squares, live, non_gaussian, scaling
 from .report import race_line
 
 RACES = [
@@ -39,8 +39,17 @@ RACES = [
     non_gaussian.particle_filter,
     non_gaussian.imm,
 ]
-TABLES = [scaling.growth, scaling.at_scale, choices.rules, choices.forms]
-PACKAGES = "jax", "dynamax", "statsmodels", "filterpy", "cuthbert", "scipy"
+TABLES = [
+    kernels.kernels,
+    kernels.beside_kernels,
+    live.latency,
+    live.memory,
+    scaling.growth,
+    scaling.at_scale,
+    choices.rules,
+    choices.forms,
+]
+PACKAGES = "jax", "llvmlite", "dynamax", "statsmodels", "filterpy", "cuthbert", "scipy"
 
 
 def main():

@@ -1,4 +1,4 @@
-"""`kx.Live` against FilterPy, one reading at a time: `python -m benchmarks.live`.
+"""`kx.Live` against FilterPy, one reading at a time.
 
 Each side predicts, updates and reads the mean. Every step is timed on its own, so each figure includes
 one reading of the clock. The sides take turns in blocks, and must end on the same mean.
@@ -131,10 +131,3 @@ def memory(steps=10_000_000):
             sizes.append(f"{resident_megabytes():.1f}")
         rows.append([name, *sizes])
     return rows
-
-
-if __name__ == "__main__":
-    for table in latency, memory:
-        print(
-            f"\n{table.__doc__}", *("  " + " | ".join(row) for row in table()), sep="\n", flush=True
-        )

@@ -97,7 +97,7 @@ def sections(runs, labels):
         "cost",
         markdown(["Workload", *(f"{k}, {x}" for k in ("Seconds", "MB") for x in labels)], cost),
     )
-    for name in "growth", "at_scale":
+    for name in "beside_kernels", "growth", "at_scale":
         absent = [[case, "not measured"] for case, _ in runs[0][name]]
         rows = zip(*(run.get(name, absent) for run in runs), strict=True)
         yield (
@@ -106,7 +106,12 @@ def sections(runs, labels):
                 ["Case", *labels], [[row[0][0], *(cells[1] for cells in row)] for row in rows]
             ),
         )
-    for name in "rules", "forms":
+    tables = (
+        markdown([label, *run["kernels"][0][1:]], run["kernels"][1:])
+        for run, label in zip(runs, labels, strict=True)
+    )
+    yield "kernels", "\n\n".join(tables)
+    for name in "latency", "memory", "rules", "forms":
         yield name, markdown(runs[0][name][0], runs[0][name][1:])
 
 

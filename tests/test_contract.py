@@ -1,9 +1,10 @@
-"""One suite for every method: under jit, vmap and grad, in both precisions, with gaps.
+"""One suite for every method: under jit, vmap and grad, in both precisions and back ends, with gaps.
 
 A new rule or method is one more line in the tables below; a new form, one more name in `FORMS`.
 """
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +44,7 @@ METHODS = {
     "ParticleFilter": (kx.ParticleFilter(4000), 0.12),
     "EnKF": (kx.EnKF(4000), 0.09),
 }
+ALWAYS_ON_XLA = "ParticleFilter", "EnKF"  # Thousands of points are too many for a kernel.
 SYSTEM = System.random(0, n=2, T=5)
 KEY = jax.random.key(0)
 
@@ -76,11 +78,19 @@ def test_every_pairing_filters_smooths_and_differentiates(rule, form):
 
 
 @pytest.mark.thorough_except(
-    *(f"{name}-float64" for name in METHODS), "EKF-float32", "CKF-sqrt-float32"
+    *(f"{name}-float64-auto" for name in METHODS),
+    *("EKF-float32-auto", "CKF-sqrt-float32-auto", "EKF-float64-xla"),
 )
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", METHODS)
-def test_every_method_under_jit_vmap_and_grad(name, dtype):
+@pytest.mark.parametrize(
+    ("name", "dtype", "backend"),
+    [
+        (name, dtype, backend)
+        for name, dtype in itertools.product(METHODS, [np.float32, np.float64])
+        for backend in (["auto"] if name in ALWAYS_ON_XLA else ["auto", "xla"])
+    ],
+)
+def test_every_method_under_jit_vmap_and_grad(name, dtype, backend):
+    backend = "native" if backend == "auto" and name not in ALWAYS_ON_XLA else backend
     method, randomness = METHODS[name]
     tolerance = max(randomness, 2e-3 if dtype == np.float32 else 1e-6)
     # The readings lie far in the tails, which few points reach unless the sensor is noisier.
@@ -90,7 +100,8 @@ def test_every_method_under_jit_vmap_and_grad(name, dtype):
         with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
             model = scaled(scales).model(functions=name != "KF", dtype=dtype)
             chosen = method(model) if callable(method) else method
-        result = kx.filter(model, ys, chosen, key=KEY)
+        with kx.backend(backend):
+            result = kx.filter(model, ys, chosen, key=KEY)
         return result.log_likelihood, result
 
     batch = np.stack([SYSTEM.ys, np.full_like(SYSTEM.ys, np.nan)]).astype(dtype)

@@ -97,7 +97,7 @@ class _Reader:
         dtypes = [element_type(aval) for aval in results]
         if not lazy:
             operands = [dense(graph, x) for x in operands]
-        if name in ("mul", "div") and any(map(_is_written_zero, equation.invars)):
+        if name in ("mul", "div") and any(map(_is_bare_zero, operands)):
             function = _as_written
         e = Equation(name, equation.params, results, graph, self.library, self.read)
         values = function(e, *operands)
@@ -109,8 +109,9 @@ class _Reader:
         return values
 
 
-def _is_written_zero(atom: Any) -> bool:
-    return type(atom) is Literal and atom.aval.dtype.kind == "f" and not np.any(atom.val)
+def _is_bare_zero(x: Any) -> bool:
+    node = None if x.shape else x.item()
+    return node is not None and node.op == "constant" and node.dtype.kind == "f" and not node.value
 
 
 def _as_written(e: Equation, *operands: Any) -> Value:
