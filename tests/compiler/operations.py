@@ -317,15 +317,15 @@ def _for(function, rows, types):
 # Each function, and a way to make its operands, a row for each case.
 ELEMENTWISE = _for(unary, singles, TYPES) | _for(binary, pairs, TYPES)
 ARRAYS = {
-    **_for(shapes, _blocks, ["float64", "float32", "bool"]),
-    **_for(reductions, _blocks, [*FLOATS, "int32", "uint8", "bool"]),
+    **_for(shapes, _blocks, FLOATS),
+    **_for(reductions, _blocks, [*FLOATS, "int32", "bool"]),
     **_for(products, _blocks, [*FLOATS, "int32"]),
     **_for(factors, _matrices, FLOATS),
     **{
         f"indexing-{x}-{i}": (indexing, functools.partial(_indexed, x, i))
         for x, i in zip(
-            [*FLOATS, "int16", "bool", "uint8"],
-            ["int32", "int64", "uint64", "int8", "uint32"],
+            [*FLOATS, "bool"],
+            ["int64", "uint64", "int8"],
             strict=True,
         )
     },

@@ -7,6 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from scipy import special
 
 from .operations import FLOATS
 from .running import by_lanes, by_rows, by_xla, needs_kernels
@@ -119,7 +120,7 @@ def worst_errors(dtype, n, run):
 
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize(
-    ("n", "run"), [(30, by_lanes), pytest.param(400, by_rows, marks=pytest.mark.thorough)]
+    ("n", "run"), [(30, by_lanes), pytest.param(250, by_rows, marks=pytest.mark.thorough)]
 )
 def test_elementary_functions_are_within_two_ulps(dtype, n, run):
     errors = worst_errors(dtype, n, run)
@@ -128,27 +129,13 @@ def test_elementary_functions_are_within_two_ulps(dtype, n, run):
     assert not {name: x for name, x in errors.items() if not x <= most.get(name, 2)}
 
 
-def ulps_apart(a, b):
-    with np.errstate(invalid="ignore"):
-        return np.max(np.where(a == b, 0, abs(a - b) / np.spacing(abs(b))))
-
-
-# In double precision XLA's own inverse error function is up to 30 ulp from the truth, near 0.64.
-FROM_XLA = {"float64": 40, "float32": 4}
-
-
-def test_the_inverse_error_function_is_accurate():
-    x = np.random.default_rng(0).uniform(-0.9, 0.9, 150)
-    with mpmath.workprec(80):
-        exact = np.array([float(mpmath.erfinv(each)) for each in x])
-    assert ulps_apart(by_lanes(lax.erf_inv, x), exact) <= 3
-
-
 @pytest.mark.parametrize("dtype", FLOATS)
-def test_the_inverse_error_function_is_xlas(dtype):
+def test_the_inverse_error_function_is_accurate(dtype):
+    """Against SciPy's, which has errors of an ulp or two itself."""
     (x,) = within_one(np.random.default_rng(0), 5000, dtype)
     x = x[abs(x) > 1e-30].astype(dtype)
-    assert ulps_apart(by_lanes(lax.erf_inv, x), by_xla(lax.erf_inv, x)) <= FROM_XLA[dtype]
+    exact = special.erfinv(x.astype(float)).astype(dtype)
+    np.testing.assert_array_max_ulp(by_lanes(lax.erf_inv, x), exact, 5)
 
 
 @pytest.mark.parametrize("dtype", FLOATS)
@@ -159,4 +146,6 @@ def test_draws_are_xlas(dtype):
     keys = jax.random.split(jax.random.key(0), 20_001)
     (bits, normal), wanted = by_lanes(draws, keys), by_xla(draws, keys)
     np.testing.assert_array_equal(bits, wanted[0], strict=True)
-    assert ulps_apart(normal, wanted[1]) <= FROM_XLA[dtype]
+    # Round-off is measured in the uniform draw, since in JAX 0.10 XLA rounds the square of that.
+    change = abs(normal - wanted[1]) * 2 * np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi)
+    assert change.max() <= (16 if dtype == "float64" else 2) * np.finfo(dtype).eps

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.extend.core import Primitive
+from scipy import special
 
 from kalmax._compiler.rules import RULES
 
@@ -30,12 +31,14 @@ def expected(case):
         return by_xla(function, *rows())
     results = jax.device_get(jax.jit(function)(*rows()))
     # XLA's own error in these grows to hundreds of ulps, far from 1.
-    for name in results.keys() & {"asin", "cbrt", "sinh", "cosh", "exp2"}:
+    for name in results.keys() & {"erf_inv", "asin", "cbrt", "sinh", "cosh", "exp2"}:
         with np.errstate(all="ignore"):
             (x,) = rows()
-            exact = getattr(np, name)(x.astype(float)).astype(x.dtype)
+            exact = (special.erfinv if name == "erf_inv" else getattr(np, name))(
+                x.astype(float)
+            ).astype(x.dtype)
         np.testing.assert_allclose(exact, results[name], 1e-5, 2 * np.finfo(x.dtype).tiny)
-        results[name] = exact
+        results[name] = np.copysign(exact, results[name])  # SciPy drops the sign of a zero.
     return results
 
 
@@ -105,7 +108,7 @@ def test_elementwise_operations_with_one_constant(dtype, side):
 
 
 @pytest.mark.thorough_except(
-    *(f"{case}-by_lanes" for case in ARRAYS if "float64" in case), "calls-by_lanes"
+    "shapes-float64-by_lanes", "products-float64-by_lanes", "calls-by_lanes"
 )
 @pytest.mark.parametrize("run", [by_rows, by_lanes])
 @pytest.mark.parametrize("case", ARRAYS)
@@ -140,7 +143,7 @@ def primitives_in(jaxpr):
 def test_every_rule_has_a_case():
     used = set()
     for case, (function, rows) in CASES.items():
-        if case.endswith(("float64", "-int32", "random", "calls")):
+        if "float64" in case or case.endswith(("-int32", "random", "calls")):
             used.update(primitives_in(jax.make_jaxpr(function)(*(x[0] for x in rows()))))
     in_this_jax = {x.name for x in gc.get_objects() if issubclass(type(x), Primitive)}
     if "closed_call" in in_this_jax:  # Such a JAX never leaves its successor in a trace.

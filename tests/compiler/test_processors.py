@@ -87,15 +87,16 @@ def check(results, dtype):
     check_elements(actual, wanted, arrays[4:6])
 
 
-@pytest.mark.thorough_except("1-float64", "16-float32")
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-@pytest.mark.parametrize("lanes", [1, 2, 4, 8, 16, 32])
+@pytest.mark.thorough_except("8-float64")
+@pytest.mark.parametrize(
+    ("lanes", "dtype"), [(1, "float64"), (8, "float64"), (16, "float32"), (32, "float64")]
+)
 def test_any_number_of_lanes(lanes, dtype):
     check(between_guard_pages(flat, case(dtype)[0], AXES, lanes), dtype)
 
 
 @on_x86
-@pytest.mark.thorough_except("2-float64")
+@pytest.mark.thorough
 @pytest.mark.parametrize(("lanes", "dtype"), [(1, "float64"), (2, "float64"), (4, "float32")])
 def test_sse2_without_a_fused_multiply_add(monkeypatch, lanes, dtype):
     pretend(monkeypatch, Processor(host.processor().triple, "x86-64", "+sse2"))

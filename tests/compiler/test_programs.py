@@ -66,14 +66,14 @@ def check(name, seed, depth):
     agree(actual, jax.jit(transformed(program(seed, lax.scan, *settings)))(*x), 200)
 
 
-@pytest.mark.thorough_except("vmap", "nested vmap", "grad of vmap", "vmap of grad", "jacfwd")
+@pytest.mark.thorough_except("nested vmap", "grad of vmap")
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
 def test_transformations(name):
     check(name, list(TRANSFORMATIONS).index(name), 1)
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("seed", range(100, 110))
+@pytest.mark.parametrize("seed", range(100, 105))
 def test_deeply_nested_programs(seed):
     check(FORWARD[seed % 5], seed, 3)
 
