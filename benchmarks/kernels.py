@@ -35,8 +35,8 @@ def on(backend, function):
 def race(function, arguments, rows, jit=True, tolerance=1e-7):
     """The ratio, each side's nanoseconds a row, and each side's first call."""
     sides, firsts, answers, times = [], [], [], [[], []]
+    jax.clear_caches()
     for backend in "auto", "xla":
-        jax.clear_caches()
         sides.append(Side((jax.jit if jit else lambda f: f)(on(backend, function)), arguments))
         answer, seconds = sides[-1].run()
         answers.append(answer), firsts.append(seconds)
@@ -114,13 +114,13 @@ def cell(ours, theirs):
     return f"**{rounded(theirs / ours)}x** ({rounded(ours)} / {rounded(theirs)})"
 
 
-def kernels(models=MODELS, only=""):
+def kernels(models=MODELS, only=("",)):
     """Native kernels against XLA."""
     rows, firsts = {}, []
     for make in models:
         total = np.zeros(2)
         for title, (target, aim, run) in workloads(make()).items():
-            if only in title:
+            if any(word in title for word in only):
                 times, first = run()
                 rows.setdefault(title, [title, f"{target}x", f"{aim}x"]).append(cell(*times))
                 total += first

@@ -61,7 +61,7 @@ def _pow(e: Equation, *operands: Dense) -> Dense:
 
 
 @rule(*("copy", "stop_gradient", "name", "random_clone", "pvary", "mesh_cast"), lazy=True)
-@rule("materialize", "with_value", "batched_first", "reverse_only", "exit", lazy=True)
+@rule("materialize", "with_value", "batched_first", "reverse_only", "exit", "by_mode", lazy=True)
 def _first_operand(e: Equation, x: Value, *_: Any) -> Value:
     return x
 

@@ -15,6 +15,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .._jax.batches import show_to_checkify, vmap_sparingly
+from .._jax.primitives import by_mode
 from . import explanations
 from .backends import allow_fallback
 from .ffi import call_kernel
@@ -138,22 +139,19 @@ def _jvp(primals: Any, tangents: Any, program: Program, axes: Axes) -> tuple[Any
     elif (kept := unless_refused(program, _objection(program, axes, _DERIVATIVE))) is None:
         own = restricted(plainly(program, axes), varied, wanted, primals)
         _, changes, results = jax.jvp(own, picked(primals, varied), tangents, has_aux=True)
-    elif _gives_one_number(kept, wanted):
-        # Its gradient can come with its value, which spares a pass over the rows.
-        results = loop_p.bind(*primals, program=with_gradient(kept, varied, wanted), axes=axes)
-        results, slopes = results[: len(wanted)], results[len(wanted) :]
-        shared = picked(_shared_axes(axes, len(varied)), varied)
-        terms = (
-            g * jnp.expand_dims(t, own) for g, t, own in zip(slopes, tangents, shared, strict=True)
-        )
-        change = sum(x.sum(range(len(axes), x.ndim)) for x in terms)
-        changes = [jnp.astype(change, picked(results, wanted)[0].dtype)]
     else:
-        results = loop_p.bind(*primals, program=kept, axes=axes)
         wider = tuple(Axis(n, (*batched, *picked(batched, varied))) for n, batched in axes)
-        changes = loop_p.bind(
-            *primals, *tangents, program=Tangent(kept, varied, wanted), axes=wider
-        )
+        tangent = Tangent(kept, varied, wanted)
+        changes = loop_p.bind(*primals, *tangents, program=tangent, axes=wider)
+        if _gives_one_number(kept, wanted):
+            # In reverse mode its gradient can come with its value, which spares a pass over the rows.
+            both = loop_p.bind(*primals, program=with_gradient(kept, varied, wanted), axes=axes)
+            results, shared = both[: len(wanted)], picked(_shared_axes(axes, len(varied)), varied)
+            terms = map(jnp.multiply, both[len(wanted) :], map(jnp.expand_dims, tangents, shared))
+            change = sum(x.sum(range(len(axes), x.ndim)) for x in terms)
+            changes = [by_mode(changes[0], jnp.astype(change, changes[0].dtype))]
+        else:
+            results = loop_p.bind(*primals, program=kept, axes=axes)
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
     return results, merged(wanted, changes, zeros)
 

@@ -35,3 +35,15 @@ def with_value(value: Array, x: Array) -> Array:
 
 _with_value = identity_primitive("with_value", lambda value, x: value)
 ad.primitive_jvps[_with_value] = lambda primals, tangents: (with_value(*primals), tangents[1])
+
+
+def by_mode(forward: Array, reverse: Array) -> Array:
+    """One tangent, worked out in two ways: forward mode runs the first, and reverse mode the second."""
+    return _by_mode.bind(forward, reverse)
+
+
+_by_mode = identity_primitive("by_mode", lambda forward, reverse: forward)
+ad.primitive_jvps[_by_mode] = lambda primals, tangents: (primals[0], tangents[0])
+ad.primitive_transposes[_by_mode] = lambda cotangent, forward, reverse: (
+    [None, cotangent] if ad.is_undefined_primal(reverse) else [cotangent, None]
+)

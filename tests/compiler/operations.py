@@ -270,6 +270,7 @@ def calls(x, i):
         "own": (
             fusion.materialize(x),
             primitives.with_value(x, -x),
+            primitives.by_mode(x, -x),
             batches._first.bind(x, i),
             tangents.reverse_only(x),
             failed_members._entry.bind(x, -x),

@@ -149,7 +149,6 @@ def test_a_loop_that_is_linear_can_be_transposed():
     agree(actual, pulled(lax.scan))
 
 
-@pytest.mark.xfail(strict=True, reason="the tangent of one number is found in reverse mode")
 def test_forward_mode_ignores_the_slope_of_a_side_that_is_not_chosen():
     def total(rows):
         return kernel_scan(lambda c, x: (c + jnp.where(x > 0, jnp.sqrt(x), 0), None), 0.0, rows)[0]
