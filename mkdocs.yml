@@ -40,6 +40,7 @@ nav:
   - deployment.md
   - firmware.md
   - migrating.md
+  - backends.md
   - performance.md
   - architecture.md
   - Reference:

@@ -21,9 +21,10 @@ def configure(
 ) -> None:
     """Set JAX up for filtering. Call it before any array is made.
 
-    It lets XLA compile a filter's whole loop as one CPU kernel, which is several times faster,
-    and runs CPU work on the calling thread, which halves the latency of a live loop. Your own
-    `XLA_FLAGS` are kept. If JAX has already started, it warns of what it could not set.
+    Where a loop gets no native kernel, it lets XLA compile the loop as one function, which is
+    several times faster. It runs CPU work on the calling thread, which halves the latency of a
+    small call. Your own `XLA_FLAGS` are kept. If JAX has already started, it warns of what it could
+    not set.
 
     Ctrl-C cannot stop a compiled loop, and takes effect when the loop ends. To have it end the
     process at once, call `signal.signal(signal.SIGINT, signal.SIG_DFL)`.

@@ -11,7 +11,7 @@ from .llvm_kernel import Axis, batched_arguments
 from .reader import read
 from .schedule import Region, Schedule
 
-# The most operations in a kernel. docs/performance.md says how the limits were measured.
+# The most operations in a kernel. docs/backends.md says how the limits were measured.
 MOST_OPERATIONS = 60_000
 # The most nodes made in reading a program, dead ones too. It bounds the time that a refusal takes.
 _BUDGET = 2 * MOST_OPERATIONS
