@@ -13,6 +13,7 @@ from kalmax._base.causes import Cause
 SNAPSHOT = Path(__file__).with_name("public_api.json")
 # Results are made by verbs, so their constructors are not public.
 MADE_BY_VERBS = ("AbstractResult", "Status", "Rejections", "InnovationTests", "Comparison")
+MADE_BY_VERBS += ("Explanation",)
 SUBCLASSED = ("AbstractSpace", "AbstractSigmaPointRule")
 
 

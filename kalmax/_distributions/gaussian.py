@@ -81,8 +81,9 @@ class Gaussian(AbstractBelief):
         """The covariance matrix, in the tangent space at the mean."""
         if self._layout == "matrix" or self._stored is None:
             return cast(Array, self._stored)
-        if self.mean.ndim == 2 and len(self.mean) >= _MANY and is_traced(self._stored):
-            return map_rows(lambda one: one.cov, resolve(self), name="covariances from factors")
+        stack = resolve(self)
+        if stack.mean.ndim == 2 and len(stack.mean) >= _MANY and is_traced(stack._stored):
+            return map_rows(lambda one: one.cov, stack, name="covariances from factors")
         return super().cov
 
     @property
