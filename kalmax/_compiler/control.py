@@ -115,4 +115,4 @@ def _scan(e: Equation, *operands: Value) -> list[Value]:
     loop = Loop(e.graph, _flat(e, state), int(length), reverse)
     ends, outputs = turn(_shaped(loop.carries, state), loop.index)
     last = loop.close(_flat(e, ends), _flat(e, outputs))
-    return [*_shaped(last, state), *(Stacked(loop, x, (length, *x.shape)) for x in outputs)]
+    return [*_shaped(last, state), *(Stacked(loop, x, (int(length), *x.shape)) for x in outputs)]

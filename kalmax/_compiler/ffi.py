@@ -36,7 +36,7 @@ _lock = threading.Lock()
 
 @functools.cache
 def _handler() -> Library:
-    return Library(resources.files(__package__).joinpath("handler.ll").read_text())
+    return Library(resources.files(__name__.rpartition(".")[0]).joinpath("handler.ll").read_text())
 
 
 def _target(text: str) -> str:

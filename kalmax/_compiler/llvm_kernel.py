@@ -162,7 +162,7 @@ class _Kernel:
         parts, width = [self.name(node, lanes) for node in nodes], lanes
         if len(parts) == 4:
             kind, both = type_name(dtype, lanes), range(width := 2 * lanes)
-            parts = [out.shuffle(kind, *parts[:2], both), out.shuffle(kind, *parts[2:], both)]
+            parts = [out.shuffle(kind, parts[i], parts[i + 1], both) for i in (0, 2)]
         for lane, row in enumerate(rows):
             if len(nodes) == 1:
                 x = parts[0] if lanes == 1 else out.lane(parts[0], dtype, lanes, lane)

@@ -4,7 +4,8 @@ import functools
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from .rules import Equation, rule
 _SPARSITY = 2
 
 
-def _less(x: Node, a: Sequence[Node], b: Sequence[Node]) -> Node:
+def _less(x: Any, a: Iterable[Node], b: Iterable[Node]) -> Node:
     """`x - a . b`."""
     return functools.reduce(operator.sub, map(operator.mul, a, b), x)
 

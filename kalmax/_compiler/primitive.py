@@ -193,14 +193,14 @@ def _transpose(cotangents: Any, *operands: Any, program: Program, axes: Axes) ->
 # Dead results, shapes and lowering
 
 
-def _prune(used: list[bool], *rest: Any) -> tuple[Sequence[bool], Any]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     equation = rest[-1]  # What comes before it depends on JAX's version.
     if not any(used):
         return [False] * len(equation.invars), None
     program, needed = equation.params["program"].pruned(tuple(used))
     axes = _narrowed(equation.params["axes"], needed)
     ins, outs = picked(equation.invars, needed), picked(equation.outvars, used)
-    return needed, equation.replace(
+    return list(needed), equation.replace(
         invars=ins, outvars=outs, params={"program": program, "axes": axes}
     )
 

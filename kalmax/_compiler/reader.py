@@ -1,6 +1,5 @@
 """Reads a traced program into a scalar graph."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -103,8 +102,8 @@ class _Reader:
         values = function(e, *operands)
         values = values if isinstance(values, list) else [values]
         for value, aval, dtype in zip(values, results, dtypes, strict=True):
-            typed = isinstance(value, np.ndarray) and math.prod(value.shape)
-            if value.shape != aval.shape or (typed and value.flat[0].dtype != dtype):
+            mistyped = isinstance(value, np.ndarray) and value.size and value.flat[0].dtype != dtype
+            if value.shape != aval.shape or mistyped:
                 raise Unsupported(f"it uses {name} with a change of shape or type")
         return values
 

@@ -103,7 +103,7 @@ class RTSSmoother(AbstractSmoother):
         return filtered.beliefs
 
     def last(self, belief: Any, own: None) -> Any:
-        return self.kalman.record(belief)
+        return self.run.algorithm.record(belief)
 
     def belief(self, step: BackwardTransition, carried: Any, earlier: bool = False) -> Any:
         return carried
