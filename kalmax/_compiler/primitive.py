@@ -12,10 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
+from jax.extend.core.primitives import custom_vjp_call_p
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .._jax.batches import show_to_checkify, vmap_sparingly
 from .._jax.primitives import by_mode
+from .._jax.tangents import holds
 from . import explanations
 from .backends import allow_fallback
 from .ffi import call_kernel
@@ -136,7 +138,7 @@ def _jvp(primals: Any, tangents: Any, program: Program, axes: Axes) -> tuple[Any
     wanted, tangents = program.differentiable(varied), picked(tangents, varied)
     if not any(wanted):
         results, changes = loop_p.bind(*primals, program=program, axes=axes), []
-    elif (kept := unless_refused(program, _objection(program, axes, _DERIVATIVE))) is None:
+    elif (kept := unless_refused(program, _objection_to_derivative(program, axes))) is None:
         own = restricted(plainly(program, axes), varied, wanted, primals)
         _, changes, results = jax.jvp(own, picked(primals, varied), tangents, has_aux=True)
     else:
@@ -154,6 +156,14 @@ def _jvp(primals: Any, tangents: Any, program: Program, axes: Axes) -> tuple[Any
             results = loop_p.bind(*primals, program=kept, axes=axes)
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
     return results, merged(wanted, changes, zeros)
+
+
+def _objection_to_derivative(program: Program, axes: Axes) -> str | None:
+    reason = _objection(program, axes, _DERIVATIVE)
+    # What JAX allows of one depends on the order of the transformations, so JAX must see it.
+    if reason is None and holds(program.jaxpr.jaxpr, custom_vjp_call_p):
+        return "it differentiates a custom_vjp"
+    return reason
 
 
 def _gives_one_number(program: Program, wanted: Mask) -> bool:

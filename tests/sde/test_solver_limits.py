@@ -43,8 +43,9 @@ def test_reverse_mode_passes_through_a_batch():
 
 
 @pytest.mark.parametrize("throw", [True, False])
+@pytest.mark.parametrize("verb", [kx.log_likelihood, kx.filter])
 @pytest.mark.thorough
-def test_reverse_mode_passes_through_a_batch_with_a_custom_vjp(throw):
+def test_reverse_mode_passes_through_a_batch_with_a_custom_vjp(verb, throw):
     square = jax.custom_vjp(lambda x: x * x)
     square.defvjp(lambda x: (x * x, x), lambda x, cotangent: (2 * x * cotangent,))
 
@@ -52,13 +53,15 @@ def test_reverse_mode_passes_through_a_batch_with_a_custom_vjp(throw):
         def member(own):
             dynamics = kx.LinearDynamics(1, lambda step: square(shared * own))
             model = kx.Model(kx.Gaussian(1, 1), dynamics, kx.LinearSensor(1, 1))
-            return kx.log_likelihood(model, YS, throw=throw)
+            result = verb(model, YS, throw=throw)
+            return getattr(result, "cov", result)
 
         return jax.vmap(member)(own).sum()
 
     slopes = jax.grad(total, (0, 1))
     ours, plain = (slopes(0.5, np.array([0.7, 2]), f) for f in (square, jnp.square))
     close(np.hstack(ours), np.hstack(plain))
+    close(*(jax.hessian(total)(0.5, np.array([0.7, 2]), f) for f in (square, jnp.square)))
 
 
 @pytest.mark.parametrize("solver", [diffrax.KenCarp3(), diffrax.SPaRK(), diffrax.Sil3()])
