@@ -40,7 +40,7 @@ def backend(name: Backend) -> contextlib.AbstractContextManager[None]:
         >>> import kalmax as kx
         >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
         >>> with kx.backend("xla"):
-        ...     print(kx.log_likelihood(model, [1.0, 2.0]).round(4))
+        ...     print(f"{kx.log_likelihood(model, [1.0, 2.0]):.4f}")
         -3.3426
     """
     return _choice(_checked(name, "The backend"))

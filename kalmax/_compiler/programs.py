@@ -67,7 +67,8 @@ class Program:
         """Closed, and without dead code."""
         with jax.enable_x64(self.origin.x64):
             closed = jax.make_jaxpr(self.function)(*self.arguments)
-        live = partial_eval.dce_jaxpr(closed.jaxpr, True, instantiate=True)[0]
+        used = [True] * len(closed.out_avals)
+        live = partial_eval.dce_jaxpr(closed.jaxpr, used, instantiate=True)[0]
         return ClosedJaxpr(live, closed.consts)
 
     @functools.cached_property
