@@ -17,7 +17,8 @@ thorough: $(VENV)/test.installed
 
 # The oldest NumPy and SciPy have wheels for Python 3.11 and 3.12 only.
 floors: $(FLOORS)/installed
-	$(FLOORS)/bin/python -m pytest -q $(or $(ARGS),-n 2 --dist worksteal) tests/test_contract.py -m "" -k every_method
+	$(FLOORS)/bin/python -m pytest -q $(or $(ARGS),-n 2 --dist worksteal) -m "" \
+		tests/test_contract.py tests/compiler -k "every_method or nested_programs or ulps or sets_the_default"
 
 bench: $(VENV)/bench.installed
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -17,10 +17,8 @@ def _checked(name: str, source: str) -> str:
     return name
 
 
-# JAX traces a function again when this changes.
-_choice = jax.make_user_context(
-    _checked(os.environ.get("KALMAX_BACKEND") or "auto", "KALMAX_BACKEND")
-)
+_default = _checked(os.environ.get("KALMAX_BACKEND") or "auto", "KALMAX_BACKEND")
+_choice = jax.make_user_context(None)  # JAX traces a function again when this changes.
 
 
 def backend(name: Backend) -> contextlib.AbstractContextManager[None]:
@@ -47,16 +45,23 @@ def backend(name: Backend) -> contextlib.AbstractContextManager[None]:
 
 
 def set_default_backend(name: Backend) -> None:
-    _choice.set_global(_checked(name, "backend"))
+    global _default
+    if _checked(name, "backend") != _default:
+        _default = name
+        jax.clear_caches()
+
+
+def chosen_backend() -> str:
+    return _choice.value or _default
 
 
 def check_wanted() -> None:
-    if _choice.value == "xla":
+    if chosen_backend() == "xla":
         raise Unsupported('the backend is "xla"')
 
 
 def must_be_native() -> bool:
-    return _choice.value == "native"
+    return chosen_backend() == "native"
 
 
 def allow_fallback(reason: Exception | str, forbidden: bool = False) -> None:

@@ -48,7 +48,10 @@ def _binding() -> Any:
         from llvmlite import binding
     except (ImportError, OSError):
         return None
-    if tuple(map(int, re.findall(r"\d+", llvmlite.__version__)[:2])) < (0, 45):
+    version = tuple(map(int, re.findall(r"\d+", llvmlite.__version__)[:2]))
+    if version < (0, 44):  # LLVM 14 miscompiles some comparisons of vectors of integers.
+        return None
+    if version < (0, 45):
         binding.initialize()
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
@@ -59,7 +62,7 @@ def llvm() -> Any:
     if sys.platform not in ("linux", "darwin") or platform.machine() not in _MACHINES:
         raise Unsupported("kernels need Linux or macOS, on x86-64 or 64-bit Arm")
     if (binding := _binding()) is None:
-        raise Unsupported("llvmlite is not installed")
+        raise Unsupported("llvmlite 0.44 or later is not installed")
     return binding
 
 

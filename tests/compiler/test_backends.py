@@ -162,7 +162,7 @@ def test_a_backend_chosen_within_a_users_jit_holds_there(outer, inner):
 
 
 def test_configure_sets_the_default_for_every_thread_and_a_block_for_its_own():
-    f, before = decays(kernel_scan), backends._choice.value
+    f, before = decays(kernel_scan), backends.chosen_backend()
     uses_kernel = functools.partial(has_kernel, f, *batch(3, 4))
     try:
         kx.configure(backend="xla")

@@ -184,8 +184,8 @@ def test_a_new_process_reads_the_persistent_cache(tmp_path):
 def test_kalmax_works_without_llvmlite():
     report = in_a_new_process("bare", KALMAX_BACKEND="")
     assert report["log-likelihood"] == pytest.approx(-3.3426, abs=1e-4)
-    assert report["reasons"] == ["llvmlite is not installed"]
-    assert "llvmlite is not installed" in report["native"]
+    assert report["reasons"] == ["llvmlite 0.44 or later is not installed"]
+    assert "llvmlite 0.44 or later is not installed" in report["native"]
 
 
 @pytest.mark.thorough
