@@ -6,6 +6,7 @@ Derivatives of every order are finite at no rotation.
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._linalg import matmul
@@ -16,10 +17,6 @@ from .spaces import QUARTER_TURN, AbstractSpace
 _UNIT_SLACK = 1e-2
 # Below this squared size, the series that follow are exact to float64.
 _SERIES = 1e-6
-# In the matrix that multiplies by `p` on the left: which element of `p` stands where, and its sign.
-_PLACES = np.array([[0, 1, 2, 3], [1, 0, 3, 2], [2, 3, 0, 1], [3, 2, 1, 0]])
-_SIGNS = np.array([[1, -1, -1, -1], [1, 1, -1, 1], [1, 1, 1, -1], [1, -1, 1, 1]])
-_LEFT = (_SIGNS[:, :, None] * np.eye(4)[_PLACES]).reshape(16, 4)
 
 
 class Quaternion(AbstractSpace):
@@ -88,7 +85,17 @@ class Quaternion(AbstractSpace):
 
 def multiply(p: Float[Array, " 4"], q: Float[Array, " 4"]) -> Float[Array, " 4"]:
     """Hamilton's product, as matrix products: their derivatives compile far faster than scalars'."""
-    return matmul(matmul(jnp.asarray(_LEFT, p.dtype), p).reshape(4, 4), q)
+    return matmul(matmul(_product_table(p.dtype), p).reshape(4, 4), q)
+
+
+def _product_table(dtype: np.dtype) -> Float[Array, "16 4"]:
+    """Row `4 i + j` holds what each element of `p`, times `q[j]`, adds to element `i` of `p q`.
+
+    It is worked out in the trace. A stored table would reach a kernel as data, whose zeros cost time.
+    """
+    i, j, k = (lax.broadcasted_iota(np.int32, (4, 4, 4), axis) for axis in range(3))
+    negative = (j > 0) & (k > 0) & (j != lax.rem(k, np.int32(3)) + 1)  # Only ij, jk and ki are not.
+    return jnp.where(k == i ^ j, jnp.where(negative, -1, 1), 0).astype(dtype).reshape(16, 4)
 
 
 def conjugate(q: Float[Array, " 4"]) -> Float[Array, " 4"]:

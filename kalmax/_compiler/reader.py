@@ -115,4 +115,10 @@ def _is_bare_zero(x: Any) -> bool:
 
 def _as_written(e: Equation, *operands: Any) -> Value:
     """Whoever writes `0 * x` with a bare zero may want the NaN that it can give."""
-    return each(lambda a, b: e.graph.node(e.name, a.dtype, (a, b)), *operands)
+
+    def one(a: Node, b: Node) -> Node:
+        if a.op == b.op == "constant":
+            return e.graph.apply(e.name, a.dtype, a, b)
+        return e.graph.node(e.name, a.dtype, (a, b))
+
+    return each(one, *operands)

@@ -109,7 +109,7 @@ def _select(flag: "Node", a: "Node", b: "Node") -> "Node | None":
 
     if flag.op == "constant":
         return a if flag.value else b
-    if a is b:
+    if a is b or (_is(a, 0) and _is(b, 0)):
         return a
     if flag.op == "not":
         return again(flag.args[0], b, a)

@@ -155,3 +155,18 @@ def test_forward_mode_ignores_the_slope_of_a_side_that_is_not_chosen():
 
     with kx.backend("native"):
         agree(jax.jit(jax.jacfwd(total))(np.array([1.0, -1.0, 4.0])), np.array([0.5, 0, 0.25]))
+
+
+def test_the_zeros_of_a_jacobian_survive_a_quaternion():
+    space = kx.Quaternion()
+
+    def crossed(x):
+        """The slope of the rotation in the element after the quaternion, which is zero."""
+
+        def moved(delta):
+            return space.subtract(space.add(space.add(x, delta), x[1:]), x)
+
+        return jax.jacfwd(moved)(jnp.zeros(4))[:3, 3]
+
+    (loop,) = kx.explain(lambda xs: kernel_scan(lambda c, x: (c, crossed(x)), 0, xs), np.eye(5))
+    assert loop.native and loop.size < 10
