@@ -34,4 +34,5 @@ if __name__ == "__main__":
             cluster_detection_method="deactivate",
         )
     assert jax.device_count() == 2
-    print(json.dumps(answers(jax.make_mesh((2,), ("devices",)))))
+    with kx.backend("native"):
+        print(json.dumps(answers(jax.make_mesh((2,), ("devices",)))))

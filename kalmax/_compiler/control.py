@@ -9,7 +9,7 @@ import numpy as np
 
 from .._jax.dependence import CALLS, scan_parts
 from .arithmetic import ARITHMETIC
-from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, row_of
+from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, has_rows, row_of
 from .graph import BOOL, INDEX, Loop, Node, Unsupported, branch, where_all
 from .rules import Equation, rule
 
@@ -112,6 +112,8 @@ def _scan(e: Equation, *operands: Value) -> list[Value]:
         else:
             return [*ends, *stacks]
 
+    if e.graph.depth and not all(map(has_rows, items)):
+        e.graph.most_picked = max(e.graph.most_picked, int(length))
     loop = Loop(e.graph, _flat(e, state), int(length), reverse)
     ends, outputs = turn(_shaped(loop.carries, state), loop.index)
     last = loop.close(_flat(e, ends), _flat(e, outputs))

@@ -60,7 +60,9 @@ def _pow(e: Equation, *operands: Dense) -> Dense:
     return each(power, *operands)
 
 
-@rule(*("copy", "stop_gradient", "name", "random_clone", "pvary", "mesh_cast"), lazy=True)
+@rule(
+    *("copy", "stop_gradient", "name", "random_clone", "pvary", "mesh_cast", "reshard"), lazy=True
+)
 @rule("materialize", "with_value", "batched_first", "reverse_only", "exit", "by_mode", lazy=True)
 def _first_operand(e: Equation, x: Value, *_: Any) -> Value:
     return x

@@ -188,6 +188,8 @@ class Graph:
 
     def __init__(self, budget: int) -> None:
         self.budget, self.made, self.depth = budget, 0, 0
+        self.most_picked = 0
+        """The most computed rows among which a turn of an inner loop must select its own."""
         self.vectorisable = 0
         """How many operations come from large dense products, which XLA vectorises within a member."""
         self.known: dict[Hashable, Node] = {}

@@ -18,6 +18,8 @@ _BUDGET = 2 * MOST_OPERATIONS
 # A thread must have this many operations to do, about 0.2 ms, to pay for its start.
 _WORK_OF_A_THREAD = 500_000
 _MOST_LANES = 32
+# A kernel has no arrays of its own, so each turn of an inner loop selects its row from them all.
+_MOST_PICKED = 32
 
 
 class Plan(NamedTuple):
@@ -44,8 +46,12 @@ def check_size(size: int) -> None:
 
 def check_gain(schedule: Schedule, members: int) -> None:
     """Without a batch to fill its lanes, a kernel does a product's terms one at a time."""
-    if members < 4 and 2 * schedule.function.vectorisable > schedule.size:
+    if members >= 4:
+        return
+    if 2 * schedule.function.vectorisable > schedule.size:
         raise Unsupported("it is mostly dense products, which XLA does faster for a single series")
+    if schedule.function.most_picked > _MOST_PICKED:
+        raise Unsupported("it has a long inner loop, which XLA does faster for a single series")
 
 
 def members_of(axes: Sequence[Axis]) -> int:

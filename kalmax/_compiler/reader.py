@@ -30,6 +30,7 @@ class Function(NamedTuple):
     results: Sequence[Any]
     outputs: list[Output]
     vectorisable: int  # as in `Graph`
+    most_picked: int  # as in `Graph`
 
 
 def read(jaxpr: Any, library: Callable[..., Node], budget: int) -> Function:
@@ -46,7 +47,7 @@ def read(jaxpr: Any, library: Callable[..., Node], budget: int) -> Function:
         # A later JAX may change a primitive's parameters. That must cost speed, and nothing more.
         raise Unsupported(f"its trace could not be read ({error!r})") from error
     outputs = [_output(graph, value) for value in values]
-    return Function(arguments, results, outputs, graph.vectorisable)
+    return Function(arguments, results, outputs, graph.vectorisable, graph.most_picked)
 
 
 def _output(graph: Graph, value: Value) -> Output:

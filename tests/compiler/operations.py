@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax._src import core as private_core
+from jax._src import pjit as private_pjit
 from jax._src.lax import lax as private_lax
 from jax._src.numpy import hijax
 from jax.ad_checkpoint import checkpoint_name
@@ -248,6 +249,12 @@ def _doubled(x):
     return 2 * x
 
 
+def _resharded(x):
+    newer = {"reduction_order": None} if jax.__version_info__ >= (0, 12) else {}
+    own = jax.typeof(x).sharding
+    return private_pjit.reshard_p.bind(x, dst_sharding=own, concrete_mesh=None, **newer)
+
+
 def calls(x, i):
     with_jvp, with_vjp = jax.custom_jvp(_doubled), jax.custom_vjp(_doubled)
     with_jvp.defjvps(lambda t, *_: t)
@@ -266,6 +273,7 @@ def calls(x, i):
         "composite": hijax.searchsorted(jnp.arange(3.0), x, method="compare_all"),
         "same": (jnp.copy(x), lax.stop_gradient(x), checkpoint_name(x, "x"), jax.device_put(x)),
         "varying": private_core.pvary_p.bind(x, axes=()),
+        "resharded": _resharded(x),
         "barrier": lax.optimization_barrier((x, i)),
         "own": (
             fusion.materialize(x),

@@ -50,7 +50,12 @@ def large_state(x):
     return (A @ A @ A.T)[0, :2]
 
 
+def long_loop(x):
+    return lax.scan(lambda c, y: (c / 2 + y, None), x, jnp.sin(x[0] * jnp.arange(50)))[0]
+
+
 OBSTACLES = {
+    "long loop": (long_loop, "a long inner loop"),
     "callback": (callback, "callback"),
     "effect": (effect, "side effect"),
     "operation": (lambda x: lax.lgamma(2 + x * x), "the operation lgamma"),
