@@ -1,5 +1,6 @@
 """Reports, written once as paragraphs and tables, and shown as plain text or in a notebook."""
 
+import abc
 from collections.abc import Sequence
 from html import escape
 from typing import NamedTuple
@@ -29,12 +30,12 @@ class Table(NamedTuple):
         return f"<table><thead>{line(self.header, 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-class Report:
+class Report(abc.ABC):
     """A mixin that gives `__str__`, and a notebook's `_repr_html_`, from `_parts`. List it first."""
 
+    @abc.abstractmethod
     def _parts(self) -> Sequence[str | Table] | None:
         """Paragraphs and tables, with "" for a blank line. None, as for a batch, shows the repr."""
-        raise NotImplementedError
 
     def __str__(self) -> str:
         parts = self._parts()
