@@ -33,7 +33,8 @@ def configure(
         x64: Whether floats default to float64.
         cpu_devices: Split the CPU into this many devices, to shard studies and fits over cores.
         backend: The default that `backend` overrides: `"auto"`, `"xla"` or `"native"`. None leaves
-            it as it is, which at first is `KALMAX_BACKEND`, or else `"auto"`.
+            it as it is, which at first is `KALMAX_BACKEND`, or else `"auto"`. A change clears JAX's
+            caches, so every function compiles again.
 
     Examples:
         >>> import kalmax as kx

@@ -48,7 +48,7 @@ def set_default_backend(name: Backend) -> None:
     global _default
     if _checked(name, "backend") != _default:
         _default = name
-        jax.clear_caches()
+        jax.clear_caches()  # No trace is keyed on it: JAX 0.9 cannot change a context's default.
 
 
 def chosen_backend() -> str:
