@@ -5,5 +5,15 @@ that stays valid under any gradient step, and `kalmax.fit` changes marked values
 """
 
 from ._base.markers import covariance, diagonal, free, partition, positive, resolve, scale
+from ._base.stationary import stationary
 
-__all__ = ["covariance", "diagonal", "free", "partition", "positive", "resolve", "scale"]
+__all__ = [
+    "covariance",
+    "diagonal",
+    "free",
+    "partition",
+    "positive",
+    "resolve",
+    "scale",
+    "stationary",
+]

@@ -165,7 +165,7 @@ def _log(x: Array) -> Array:
     return on_device(namespace(x).log(on_host(x)))
 
 
-def _start(value: Any, name: str) -> Array:
+def checked_start(value: Any, name: str) -> Array:
     array = as_floats(value, name)
     check_finite(array, name)
     return array
@@ -206,7 +206,7 @@ def covariance(start: Numbers) -> Any:
         Statistics and Computing 6.
     """
     name = "learn.covariance"
-    P = on_host(_start(start, name))
+    P = on_host(checked_start(start, name))
     xp = namespace(P)
     if P.ndim > 2:
         raise ValueError(f"{name} takes one matrix; got shape {P.shape}.")
@@ -234,7 +234,7 @@ def diagonal(start: Numbers) -> Any:
         [4. 1.]
     """
     name = "learn.diagonal"
-    d = _start(start, name)
+    d = checked_start(start, name)
     if d.ndim < 2:
         _refuse_singular(d, name)
         return _Positive(_log(d))
@@ -262,7 +262,7 @@ def scale(start: Numbers) -> Any:
         >>> kx.learn.scale([[0.25, 0.5], [0.5, 1.0]])
         learn.scale(f32[2,2])
     """
-    pattern = _start(start, "learn.scale")
+    pattern = checked_start(start, "learn.scale")
     if not is_traced(pattern) and not np.any(np.asarray(pattern)):
         raise ValueError("learn.scale needs a start that is not all zero: no multiple leaves it.")
     return _Scale(on_device(np.zeros((), pattern.dtype)), pattern)
@@ -282,7 +282,7 @@ def positive(start: Numbers) -> Any:
         >>> kx.learn.positive(9.8)
         learn.positive(f32[])
     """
-    values = _start(start, "learn.positive")
+    values = checked_start(start, "learn.positive")
     _refuse_singular(values, "learn.positive")
     return _Positive(_log(values))
 
@@ -304,9 +304,9 @@ def free(start: PyTree) -> Any:
     leaves = jax.tree.leaves(start)
     numbers = all(eqx.is_array_like(leaf) for leaf in leaves)
     if eqx.is_array_like(start) or (isinstance(start, list) and numbers):
-        return _Free(_start(start, "learn.free"))
+        return _Free(checked_start(start, "learn.free"))
     if numbers and isinstance(start, dict | tuple):
-        return _Free(jax.tree.map(lambda leaf: _start(leaf, "learn.free"), start))
+        return _Free(jax.tree.map(lambda leaf: checked_start(leaf, "learn.free"), start))
     if not any(map(eqx.is_inexact_array, leaves)):
         raise ValueError(f"learn.free found no float array to learn in {type(start).__name__}.")
     return _Free(start)
