@@ -12,13 +12,14 @@ from jaxtyping import Array
 from .._base.arrays import Numbers, as_floats, check_finite
 from .._base.markers import resolve
 from .._base.reprs import PublicModule
+from .._distributions.belief import in_space
 from .._distributions.gaussian import gaussian
 from .._distributions.information import Information, information_matrix
 from .._distributions.mixture import Mixture
 from .._jax.trees import is_traced, replaced
 from .._linalg import matmul, sandwich
-from .._model.dynamics import Dynamics, LinearDynamics
-from .._model.model import Model, as_given, check_model, sensors_of
+from .._model.dynamics import Dynamics, LinearDynamics, with_names
+from .._model.model import Model, as_given, check_model, sensors_of, state_space, without_names
 from .._model.sensors import LinearSensor, Sensor
 from .._model.values import Step, is_per_row
 from .._sde.equations import SDE, LinearSDE
@@ -42,7 +43,7 @@ def change_variables(
         measurement: An invertible matrix; a dict of them for named sensors, which may leave some out.
 
     Returns:
-        The model in the new variables.
+        The model in the new variables. A changed state has no names.
 
     Examples:
         >>> import kalmax as kx
@@ -67,8 +68,11 @@ def change_variables(
         if name in shared:
             shared[name] = _between(T, shared[name], None if M is None else M.T)
     dynamics = _changed(model.dynamics, T, back)
+    if T is not None:  # The old names would mislead.
+        model, dynamics = without_names(model), with_names(dynamics, None)
     cross_cov = None if model.cross_cov is None else as_given(model, shared)
-    return Model(prior, dynamics, as_given(model, sensors), space=model.space, cross_cov=cross_cov)
+    parts = {"dynamics": dynamics, "sensor": as_given(model, sensors), "cross_cov": cross_cov}
+    return replaced(model, prior=in_space(prior, state_space(model), "The prior"), **parts)
 
 
 def _as_change(given: Any, name: str, space: Any) -> Array | None:

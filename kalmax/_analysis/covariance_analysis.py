@@ -26,7 +26,7 @@ from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov, with_mean
 from .._distributions.information import may_be_flat
 from .._engine.compiled import compiled
-from .._engine.results import AbstractTrack
+from .._engine.results import AbstractTrack, labelled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
 from .._jax.trees import replaced
@@ -198,4 +198,6 @@ def _analyse(design: Design) -> CovarianceAnalysis:
     if prior.unbounded is not None:
         # The truth may start anywhere, so what is not yet seen may be too.
         error_cov = jnp.where(jnp.isinf(beliefs.cov), beliefs.cov, error_cov)
-    return CovarianceAnalysis(status, beliefs, predicted, gain, error_cov, bias)
+    return labelled(
+        CovarianceAnalysis(status, beliefs, predicted, gain, error_cov, bias), run.model
+    )

@@ -19,6 +19,7 @@ from .._distributions.gaussian import Gaussian, gaussian
 from .._distributions.information import Information
 from .._distributions.mixture import Mixture
 from .._engine.compiled import compiled
+from .._engine.results import labelled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
 from .._inference.kalman_bucy import Track
@@ -138,4 +139,4 @@ def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
     draw = jax.vmap(lambda key: first_state(replaced(run, key=key), status)[0])
     start = draw(jax.random.split(key, trials)), lazy_cov(run.model.prior).matrix()
     _, status, beliefs = run.sweep(body, start, status, design.present, name="Cramer-Rao bound")
-    return Track(status, beliefs)
+    return labelled(Track(status, beliefs), run.model)

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import Numbers, as_floats
 from .._base.causes import Cause
+from .._base.labels import Names
 from .._base.markers import resolve
 from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_failed, status_of
 from .._base.tables import Report
@@ -15,7 +16,7 @@ from .._engine.compiled import compiled
 from .._inference.online import as_step, settled_step
 from .._jax.loops import fold
 from .._linalg import all_finite, gram, matmul
-from .._model.model import Model, check_model
+from .._model.model import Model, check_model, labels_of
 from .._model.values import Step
 from .innovations import is_one_run
 from .transition_matrix import is_continuous, refuse_per_row, system_at, without_inputs
@@ -34,6 +35,7 @@ class Observability(Report, AbstractResult):
     _F: Float[Array, "n n"]
     _H: Float[Array, "m n"]
     _continuous: bool = eqx.field(static=True)
+    _names: Names = eqx.field(static=True)
 
     @property
     def unobservable(self) -> Float[np.ndarray, "count n"]:
@@ -67,7 +69,8 @@ class Observability(Report, AbstractResult):
         hidden = {"Not seen": self.unobservable, "Not seen, and not decaying": self.undetectable}
         for label, directions in hidden.items():
             if len(directions):
-                lines.append(f"{label}: {'; '.join(map(_in_words, directions))}")
+                words = (_in_words(direction, self._names) for direction in directions)
+                lines.append(f"{label}: {'; '.join(words)}")
         return lines
 
     def _unseen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -126,8 +129,9 @@ def _readable(basis: np.ndarray, scales: np.ndarray, tolerance: float) -> np.nda
     return signs[:, None] * rows / np.linalg.norm(rows, axis=1, keepdims=True) + 0.0
 
 
-def _in_words(direction: np.ndarray) -> str:
-    terms = (f"x[{i}]" if w == 1 else f"{w:.3g} x[{i}]" for i, w in enumerate(direction) if w)
+def _in_words(direction: np.ndarray, names: Names) -> str:
+    pairs = zip(direction, names, strict=True)
+    terms = (name if w == 1 else f"{w:.3g} {name}" for w, name in pairs if w)
     return " + ".join(terms).replace("+ -", "- ")
 
 
@@ -179,4 +183,5 @@ def _observe(model: Model, state: Array | None, step: Step, continuous: bool) ->
     (F, _, H, _, _), code = system_at(model, x, settled_step(step, x.dtype), continuous)
     blocks = fold(lambda block, _: (matmul(block, F), block), H, jnp.arange(len(F)))[1]
     status = status_of(first_failure(code, fail_unless(all_finite(F, H), Cause.NOT_FINITE)))
-    return Observability(status, gram(blocks.reshape(-1, len(F)).T), F, H, continuous)
+    names = labels_of(model).tangent_labels(len(F))
+    return Observability(status, gram(blocks.reshape(-1, len(F)).T), F, H, continuous, names)

@@ -337,3 +337,7 @@ class Product(AbstractSpace):
 
     def _regular_tangent(self, delta: Array) -> Array:
         return jnp.concatenate([regular_tangent(space, delta[t]) for space, _, t in self._blocks()])
+
+
+def blocks_of(space: Product) -> Iterator[tuple[AbstractSpace, slice, slice]]:
+    return space._blocks()

@@ -18,7 +18,7 @@ from .._linalg import all_finite
 from .._model.model import has_named_sensors
 from .compiled import compiled
 from .method import AbstractAlgorithm, Stepper
-from .results import FilterResult
+from .results import FilterResult, labelled
 from .row import InnovationReport, RowModel, UpdateResult
 from .run import Run
 
@@ -61,7 +61,8 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
     reports = records.reports, records.extras, has_named_sensors(run.model)
     final, total = nan_if_failed((final, jnp.sum(records.log_likelihood)), status.code)
     beliefs = records.belief, records.predicted, final
-    return FilterResult(status, *reports, *beliefs, total, records.log_likelihood)
+    result = FilterResult(status, *reports, *beliefs, total, records.log_likelihood)
+    return labelled(result, run.model)
 
 
 def _fastest(forward: Callable[[Stepper, Run], Result], run: Run) -> Result:

@@ -1,15 +1,16 @@
 """What filtering gives back."""
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from .._base.labels import StateLabels
 from .._base.status import AbstractResult
-from .._jax.trees import over_batch
-from .._model.model import ONLY, PerSensor
+from .._jax.trees import over_batch, replaced
+from .._model.model import ONLY, Model, PerSensor, labels_of
 from .row import InnovationReport
 
 AnyBelief: TypeAlias = Any
@@ -22,6 +23,7 @@ class AbstractTrack(AbstractResult):
     """A result with a belief for each row."""
 
     beliefs: AnyBelief
+    _labels: StateLabels = eqx.field(static=True, kw_only=True, default=StateLabels())
 
     _repr_shown = ("status", "mean", "cov")
     _repr_hidden = ("beliefs",)
@@ -40,6 +42,28 @@ class AbstractTrack(AbstractResult):
     def std(self) -> Float[Array, "*batch T n"]:
         """The standard deviation of each element."""
         return self.beliefs.std
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The model's name for each element of `mean`, if it has names."""
+        return self._labels.names
+
+    @property
+    def tangent_names(self) -> tuple[str, ...] | None:
+        """The same for `cov` and `std`, in which a quaternion has three elements and not four."""
+        return self._labels.tangent_names
+
+
+Track = TypeVar("Track", bound=AbstractTrack)
+
+
+def labelled(result: Track, model: Model) -> Track:
+    """The result, knowing the space and the names of its model's state."""
+    return replaced(result, _labels=labels_of(model))
+
+
+def track_labels(result: AbstractTrack) -> StateLabels:
+    return result._labels
 
 
 class AbstractDiagnostics(AbstractResult):

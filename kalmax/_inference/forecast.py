@@ -16,7 +16,7 @@ from .._data.times import Times, TimesLike
 from .._distributions.belief import AbstractBelief
 from .._engine.compiled import compiled
 from .._engine.method import AbstractMethod, predict_into
-from .._engine.results import AbstractTrack
+from .._engine.results import AbstractTrack, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, count_rows
@@ -134,7 +134,7 @@ def _ahead(run: Run) -> Forecast:
     run, status = run.prepare()
     _, status, (beliefs, moments) = run.sweep(body, *run.start(status), name="forecast")
     mean, cov = (as_given(run.model, {n: m[i] for n, m in moments.items()}) for i in (0, 1))
-    return Forecast(status, beliefs, mean, cov)
+    return labelled(Forecast(status, beliefs, mean, cov), run.model)
 
 
 _forecast = compiled(_ahead)

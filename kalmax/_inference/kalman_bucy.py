@@ -24,7 +24,7 @@ from .._distributions.belief import lazy_cov
 from .._distributions.gaussian import gaussian
 from .._distributions.information import may_be_flat
 from .._engine.compiled import compiled
-from .._engine.results import AbstractTrack
+from .._engine.results import AbstractTrack, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, as_stream, check_length, count_rows
@@ -258,4 +258,4 @@ def _integrate(run: Run, functions: dict, samples: dict, integrator: Integrator)
     _, status, beliefs = run.sweep(
         body, nan_if_failed(prior, status.code), status, ends, name="Kalman-Bucy filter"
     )
-    return Track(status, beliefs)
+    return labelled(Track(status, beliefs), run.model)

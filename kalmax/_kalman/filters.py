@@ -29,7 +29,7 @@ class KF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import kalmax as kx
@@ -54,7 +54,7 @@ class EKF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import kalmax as kx
@@ -77,7 +77,7 @@ class SecondOrderEKF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import kalmax as kx
@@ -107,7 +107,7 @@ class UKF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import kalmax as kx
@@ -140,7 +140,7 @@ class CKF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import kalmax as kx
@@ -164,7 +164,7 @@ class GHKF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import kalmax as kx
@@ -193,7 +193,7 @@ class CDKF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import kalmax as kx
@@ -228,7 +228,7 @@ class MCKF(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import jax
@@ -258,7 +258,7 @@ class SigmaPointFilter(AbstractGaussianMethod):
         iterations: Passes of each update.
         damping: The fraction of each pass's move to hold back.
         fading: A factor of 1 or more that forgets old data.
-        consider: Indices of the states that readings never change.
+        consider: Names or indices of the states that readings never change.
 
     Examples:
         >>> import numpy as np

@@ -17,9 +17,12 @@ def check_damping(damping: float) -> None:
         raise ValueError(f"damping must be at least 0 and less than 1; got {damping}.")
 
 
-def _as_indices(indices: Iterable[int] | int) -> tuple[int, ...]:
-    listed = indices if isinstance(indices, Iterable) else (indices,)
-    return tuple(check_count(index, "An index in consider", least=0) for index in listed)
+def _as_elements(given: Iterable[int | str] | int | str) -> tuple[int | str, ...]:
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    return tuple(
+        str(x) if isinstance(x, str) else check_count(x, "An index in consider", least=0)
+        for x in listed
+    )
 
 
 class AbstractGaussianMethod(AbstractMethod):
@@ -40,8 +43,8 @@ class AbstractGaussianMethod(AbstractMethod):
         damping: The fraction of each move of that linearisation point to hold back, from 0 up to 1. Use
             it if the passes oscillate.
         fading: A factor of 1 or more that forgets old data: `P' = fading^2 F P F' + Q`.
-        consider: Indices of the state's covariance whose uncertainty counts, but which readings
-            never change (Schmidt's filter).
+        consider: The states whose uncertainty counts, but which readings never change (Schmidt's
+            filter): their names, or their indices in the covariance.
     """
 
     form: str = eqx.field(default="covariance", static=True, kw_only=True)
@@ -50,8 +53,8 @@ class AbstractGaussianMethod(AbstractMethod):
     )
     damping: float = eqx.field(default=0.0, static=True, kw_only=True, converter=as_setting)
     fading: float = eqx.field(default=1.0, static=True, kw_only=True, converter=as_setting)
-    consider: tuple[int, ...] = eqx.field(
-        default=(), static=True, kw_only=True, converter=_as_indices
+    consider: tuple[int | str, ...] = eqx.field(
+        default=(), static=True, kw_only=True, converter=_as_elements
     )
     _linear_only = False
 

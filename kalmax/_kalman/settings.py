@@ -34,7 +34,7 @@ class KalmanSettings:
     iterations: int
     damping: float
     fading: float
-    consider: tuple[int, ...]
+    consider: tuple[int | str, ...]
     fixed_gain: Any = None
     linear_only: bool = False
 

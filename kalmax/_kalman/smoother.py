@@ -17,7 +17,7 @@ from .._distributions.information import may_be_flat
 from .._engine.compiled import compiled
 from .._engine.forward import run_filter
 from .._engine.method import SmoothingOptions
-from .._engine.results import FilterResult, Paths, SmoothResult
+from .._engine.results import FilterResult, Paths, SmoothResult, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._jax.loops import in_any_member
@@ -103,7 +103,7 @@ def run_smoother(
         beliefs, cross = _with_consider_states(run, beliefs, cross, filtered)
     finite = jnp.all(jnp.isfinite(beliefs.mean) & ~jnp.isnan(beliefs.std).any(1)[:, None], axis=1)
     status = with_failure(status, fail_unless(finite.all(), Cause.OVERFLOW), jnp.sum(~finite) - 1)
-    return SmoothResult(status, beliefs, cross, filtered), safe
+    return labelled(SmoothResult(status, beliefs, cross, filtered), run.model), safe
 
 
 def _iterated(
@@ -141,7 +141,7 @@ def _with_consider_states(
     """
     ready, status = run.prepare()
     kalman, space = ready.algorithm, ready.space
-    kept = considered(kalman, cross.shape[-1])
+    kept = considered(kalman, run.model, cross.shape[-1])
     block = kept[:, None] & kept[None, :]
 
     def merge(optimal: Any, own: Any) -> Any:

@@ -12,7 +12,7 @@ from .._base.spaces import Euclidean
 from .._base.status import Code, fail_unless
 from .._distributions.belief import lazy_cov
 from .._engine.row import RowModel
-from .._model.model import by_sensor
+from .._model.model import Model, by_sensor, labels_of
 from .._model.values import Step, matrix_at
 from .forms.base import LinearizedMeasurement
 from .settings import KalmanSettings
@@ -37,18 +37,17 @@ def suboptimal_gain(
 
     # Schmidt's is the Kalman gain, but zero for the consider states.
     K = jax.jacfwd(optimal_mean)(jnp.zeros_like(linear.residual))
-    return jnp.where(considered(kalman, n)[:, None], 0, K)
+    return jnp.where(considered(kalman, row.model, n)[:, None], 0, K)
 
 
-def considered(kalman: KalmanSettings, n: int) -> Bool[np.ndarray, " n"]:
-    if (last := max(kalman.consider)) >= n:
-        raise ValueError(f"consider has index {last}, but the state has {n} elements.")
-    return np.isin(np.arange(n), kalman.consider)
+def considered(kalman: KalmanSettings, model: Model, n: int) -> Bool[np.ndarray, " n"]:
+    indices = [labels_of(model).tangent_index(key, n, "consider") for key in kalman.consider]
+    return np.isin(np.arange(n), indices)
 
 
-def unknown_consider(kalman: KalmanSettings, belief: Any) -> Code:
+def unknown_consider(kalman: KalmanSettings, model: Model, belief: Any) -> Code:
     """A failure if a consider state has a flat prior."""
     if not kalman.consider or (P := lazy_cov(belief)).unbounded is None:
         return 0
-    unknown = jnp.isinf(P.limit_variances()) & considered(kalman, P.size)
+    unknown = jnp.isinf(P.limit_variances()) & considered(kalman, model, P.size)
     return fail_unless(~unknown.any(), Cause.FLAT_CONSIDER)

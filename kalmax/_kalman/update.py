@@ -48,7 +48,8 @@ def update(
     origin = with_mean(predicted, jnp.zeros(lazy_cov(predicted).size, predicted.mean.dtype))
 
     belief, reports, taken = origin, {}, []
-    log_likelihood, code = jnp.zeros((), origin.mean.dtype), unknown_consider(kalman, predicted)
+    log_likelihood = jnp.zeros((), origin.mean.dtype)
+    code = unknown_consider(kalman, row.model, predicted)
     for readings in _groups(kalman, row.readings(predicted.mean), row):
         work = partial(take_in, kalman, readings, (predicted, origin, belief), row, about)
         if has_named_sensors(row.model) and row.gaps:  # A sensor that is silent is skipped.

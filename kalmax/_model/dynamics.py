@@ -4,19 +4,23 @@ Dynamics are public, so their hooks are underscore methods, which only this modu
 belief only through `linearized_transition`, and a point only through `draw_transition`.
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.causes import Cause
+from .._base.labels import Names
 from .._base.spaces import AbstractSpace
 from .._base.status import Code
+from .._jax.trees import replaced
 from .._linalg import LazyCovariance
 from .noisy_function import Linearization, Linearize, NoisyFunction
 from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
 from .values import Covariance, Step, Value, as_function, as_matrix, as_noise, as_vector, optional
+
+AnyDynamics = TypeVar("AnyDynamics", bound="AbstractDynamics")
 
 
 class AbstractDynamics(AbstractPart):
@@ -25,6 +29,8 @@ class AbstractDynamics(AbstractPart):
     Use it in annotations and with `isinstance`; it is not for subclassing. The dynamics that `discretize`
     and `add_shaping_filter` make are of this type too.
     """
+
+    _names: Names | None = eqx.field(static=True)  # of the mean's elements, in a ready model
 
     continuous: ClassVar[bool] = False
     """Whether the dynamics run in continuous time, and so need `times`."""
@@ -44,6 +50,15 @@ class AbstractDynamics(AbstractPart):
 
     def _roughness(self, dtype: Any) -> float:
         return 1.0
+
+
+def with_names(dynamics: AnyDynamics, names: Iterable[str] | None) -> AnyDynamics:
+    """The dynamics, with the names that a `Model` gives its states unless it is told others."""
+    return replaced(dynamics, _names=None if names is None else tuple(names))
+
+
+def default_names(dynamics: AbstractDynamics) -> Names | None:
+    return dynamics._names
 
 
 def linearized_transition(
@@ -116,7 +131,7 @@ class LinearDynamics(AbstractDynamics):
         offset: Value | None = None,
         noise_gain: Value | None = None,
     ) -> None:
-        self.F = as_matrix(F, "F")
+        self.F, self._names = as_matrix(F, "F"), None
         self.noise = as_noise(noise, "The noise of LinearDynamics")
         self.control = optional(as_matrix, control, "control")
         self.offset = optional(as_vector, offset, "offset")
@@ -161,7 +176,7 @@ class Dynamics(AbstractDynamics):
         self.f = as_function(f, "f", "x, step" if additive else "x, w, step")
         self.noise = as_noise(noise, "The noise of Dynamics")
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
-        self.additive = bool(additive)
+        self.additive, self._names = bool(additive), None
 
     def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
         return user_function(self, point, "f", self.f, self.additive)

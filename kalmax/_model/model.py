@@ -3,18 +3,21 @@
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 from typing_extensions import TypeAliasType
 
 from .._base.arrays import Numbers, check_type
+from .._base.labels import Names, StateLabels, as_names, both_names, distinct
+from .._base.markers import resolve
 from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, as_space, is_flat, tangent_size
 from .._base.status import Code, first_failure
 from .._distributions.belief import AbstractBelief, in_space
-from .._jax.trees import Tree
-from .dynamics import AbstractDynamics
+from .._jax.trees import Tree, replaced
+from .dynamics import AbstractDynamics, default_names
 from .noisy_function import NoisyFunction
 from .part import AbstractPart, prepared_part
 from .sensors import AbstractSensor, raw_sensor_function, with_finite_noise
@@ -42,6 +45,9 @@ class Model(PublicModule):
         space: The space of the state, such as `Angles(2)`.
         cross_cov: The covariance between the noise that enters the state on the way into a row and
             the sensor's noise at that row, each after its `noise_gain`. A dict may leave sensors out.
+        names: A name for each element of the state, which reports, plots, frames and `consider=` then
+            use. Ready dynamics bring their own. After a quaternion, name the elements of the mean or
+            those of the covariance, and the others follow.
 
     Examples:
         A random walk, read with noise:
@@ -58,6 +64,9 @@ class Model(PublicModule):
     sensor: PerSensor
     space: AbstractSpace | None
     cross_cov: Any
+    _names: tuple[Names, Names] | None = eqx.field(
+        static=True
+    )  # in the mean, and in the covariance
 
     def __init__(
         self,
@@ -67,6 +76,7 @@ class Model(PublicModule):
         *,
         space: AbstractSpace | None = None,
         cross_cov: Value | Mapping[str, Value] | None = None,
+        names: Iterable[str] | None = None,
     ) -> None:
         check_type(prior, AbstractBelief, "prior", "a Gaussian, an Information or a Mixture")
         check_type(dynamics, AbstractDynamics, "dynamics", "LinearDynamics, Dynamics or an SDE")
@@ -82,12 +92,48 @@ class Model(PublicModule):
         else:
             given = by_sensor(self, cross_cov, "cross_cov", partial=True).items()
             self.cross_cov = {n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given} or None
+        self._names = _state_names(self, names)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The name of each element of the state's mean, if they have names."""
+        return labels_of(self).names
+
+    @property
+    def tangent_names(self) -> tuple[str, ...] | None:
+        """The same for `cov` and `std`, in which a quaternion has three elements and not four."""
+        return labels_of(self).tangent_names
 
     @property
     def linear(self) -> bool:
         """Whether the dynamics and sensors are all linear, so that `KF` is exact."""
         sensors = all(each.linear and is_flat(each.space) for each in sensors_of(self).values())
         return self.dynamics.linear and is_flat(self.space) and sensors
+
+
+def _state_names(model: Model, given: Iterable[str] | None) -> tuple[Names, Names] | None:
+    names = default_names(model.dynamics) if given is None else as_names(given)
+    if names is None:
+        return None
+    size = eqx.filter_eval_shape(lambda prior: resolve(prior).mean, model.prior).size
+    if given is None and len(names) != size:
+        return None
+    return both_names(names, state_space(model), size)
+
+
+def labels_of(model: Model) -> StateLabels:
+    return StateLabels.of(state_space(model), model._names)
+
+
+def without_names(model: Model) -> Model:
+    return replaced(model, _names=None)
+
+
+def with_more_names(model: Model, base: Model, added: Names) -> Model:
+    """A model whose state is that of `base` and then a plain vector, named if `base` is."""
+    if base._names is None:
+        return model
+    return replaced(model, _names=tuple(distinct(names + added) for names in base._names))
 
 
 def check_model(model: Any, name: str = "model") -> None:

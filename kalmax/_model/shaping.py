@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import check_type
+from .._base.labels import numbered
 from .._base.markers import Joined, resolve
 from .._base.spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
 from .._base.status import Code, first_failure
@@ -19,8 +20,8 @@ from .._distributions.belief import in_space, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance, matmul
-from .dynamics import AbstractDynamics, draw_transition, linearized_transition
-from .model import Model, as_given, by_sensor, check_model, sensors_of, state_space
+from .dynamics import AbstractDynamics, default_names, draw_transition, linearized_transition
+from .model import Model, as_given, by_sensor, check_model, sensors_of, state_space, with_more_names
 from .noisy_function import Linearization, Linearize, NoisyFunction
 from .part import EvaluationPoint, function_at, prepared_part
 from .sensors import AbstractSensor
@@ -91,7 +92,10 @@ def add_shaping_filter(
     G = optional(as_matrix, into_state, "into_state")
     shaped = _ShapedDynamics(model.dynamics, dynamics, G, own, size)
     space = None if model.space is None else Product((model.space, size), (None, extra))
-    return Model(joint, shaped, as_given(model, sensors), space=space)
+    added = default_names(dynamics) or ()
+    added = added if len(added) == extra else numbered(extra, "s")
+    whole = Model(joint, shaped, as_given(model, sensors), space=space)
+    return with_more_names(whole, model, added)
 
 
 class _BlockDiagonal(NamedTuple):
@@ -119,6 +123,7 @@ class _ShapedDynamics(AbstractDynamics):
     def __init__(self, base: Any, shaping: Any, G: Any, space: AbstractSpace, size: int) -> None:
         self.base, self.shaping, self.into_state = base, shaping, G
         self.base_space, self.size, self.noise, self.noise_gain = space, size, None, None
+        self._names = None
 
     @property
     def linear(self) -> bool:

@@ -14,7 +14,7 @@ from .._distributions.particles import Particles, centred_points, particles
 from .._distributions.weighted import normalise, pick, score
 from .._engine.compiled import compiled
 from .._engine.forward import run_filter
-from .._engine.results import FilterResult, Paths, SmoothResult
+from .._engine.results import FilterResult, Paths, SmoothResult, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._jax.trees import replaced, take
@@ -52,7 +52,10 @@ def run_particle_smoother(run: Run) -> SmoothResult:
         return matmul(later.T * before.weights[None, :], centred_points(before)[1])
 
     lag_one_cov = jax.vmap(cross)(take(clouds, slice(-1)), clouds.points[1:])
-    return SmoothResult(status, jax.vmap(run.algorithm.record)(clouds), lag_one_cov, filtered)
+    return labelled(
+        SmoothResult(status, jax.vmap(run.algorithm.record)(clouds), lag_one_cov, filtered),
+        run.model,
+    )
 
 
 @compiled

@@ -15,9 +15,11 @@ from .._linalg import LazyCovariance, exact_step, matmul
 from .._model.dynamics import (
     AbstractDynamics,
     LinearDynamics,
+    default_names,
     draw_transition,
     linearized_transition,
     roughness,
+    with_names,
 )
 from .._model.noise import Noise
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
@@ -67,7 +69,7 @@ def discretize(
     if dt is not None and isinstance(dynamics, LinearSDE):
         values = dynamics.A, dynamics.noise, dynamics.noise_gain, dynamics.control, dynamics.offset
         if all(value is None or eqx.is_array(value) for value in values):
-            return _constant(dynamics, dt, scheme)
+            return with_names(_constant(dynamics, dt, scheme), default_names(dynamics))
     return _Discretized(dynamics, dt, scheme)
 
 
@@ -98,6 +100,7 @@ class _Discretized(AbstractDynamics):
 
     def __init__(self, base: AbstractDynamics, dt: Array | None, scheme: str) -> None:
         self.base, self.dt, self.scheme, self.noise, self.noise_gain = base, dt, scheme, None, None
+        self._names = default_names(base)
 
     @property
     def linear(self) -> bool:

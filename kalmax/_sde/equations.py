@@ -129,7 +129,7 @@ class SDE(AbstractContinuous):
             self.noise_gain = as_function(noise_gain, "noise_gain", "x, step")
         else:
             self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
-        self._integrator = Integrator(solver, rtol, atol, max_steps, adjoint)
+        self._integrator, self._names = Integrator(solver, rtol, atol, max_steps, adjoint), None
 
     def _function_at(self, point: EvaluationPoint) -> NoisyFunction:
         gain = self.noise_gain
@@ -183,7 +183,7 @@ class LinearSDE(AbstractContinuous):
         self.control = optional(as_matrix, control, "control")
         self.offset = optional(as_vector, offset, "offset")
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
-        self._integrator, self._usual = Integrator(), None
+        self._integrator, self._usual, self._names = Integrator(), None, None
 
     @property
     def _varies(self) -> bool:

@@ -47,6 +47,8 @@ SAVED: dict[str, dict[str, Name]] = {
     "_DiagonalMatrix": {"raw": "log_diagonal"},
     "_Scale": _own("start") | {"raw": "log_scale"},
     "LogCholesky": {"raw": "log_cholesky"},
+    "_Stationary": {"raw": "stationary"},
+    "_Invertible": {"raw": "invertible"},
     "_Derived": {"raw": "derived"},
     "Joined": _own("fixed") | {"raw": "joined"},
     # Models

@@ -11,10 +11,11 @@ from scipy.special import factorial
 
 from .._base import quaternions
 from .._base.arrays import Numbers, as_numbers, check_count
+from .._base.labels import Names, axes
 from .._base.markers import is_marker
 from .._base.reprs import PublicModule
 from .._jax.trees import is_traced
-from .._model.dynamics import Dynamics, LinearDynamics
+from .._model.dynamics import Dynamics, LinearDynamics, with_names
 from .._model.values import Step, optional
 from ._levels import as_level, each
 
@@ -62,13 +63,18 @@ def _as_period(value: Any, name: str) -> float:
     return float(period)
 
 
+def motion_names(order: int, dims: int) -> Names:
+    """`x`, `y`, `vx`, `vy` and so on, for this many derivatives."""
+    return tuple(name for stem in ("", "v", "a")[:order] for name in axes(stem, dims))
+
+
 def _chain(order: int, noise: Any, dims: int, dt: Any) -> LinearDynamics:
     density = as_level(noise, "noise", check_count(dims, "dims"))
     dt = optional(_as_period, dt, "dt")
     F, Q = _ChainTransition(order, dims), _ChainNoise(density, order, dims, dt)
-    if dt is None:
-        return LinearDynamics(F, Q)
-    return LinearDynamics(_over(F, dt), Q if is_marker(density) else _over(Q, dt))
+    if dt is not None:
+        F, Q = _over(F, dt), Q if is_marker(density) else _over(Q, dt)
+    return with_names(LinearDynamics(F, Q), motion_names(order, dims))
 
 
 @jax.jit
@@ -177,7 +183,9 @@ def coordinated_turn(noise: Numbers, turn_noise: Numbers) -> Dynamics:
         Navigation, Wiley.
     """
     levels = as_level(noise, "noise", 2), as_level(turn_noise, "turn_noise")
-    return Dynamics(along_circle, _TurnNoise(*levels))
+    return with_names(
+        Dynamics(along_circle, _TurnNoise(*levels)), [*motion_names(2, 2), "turn_rate"]
+    )
 
 
 def _input(step: Step, size: int, what: str) -> Array:
@@ -240,9 +248,11 @@ def unicycle(
     density = as_level(noise, "noise", 3)
     period = optional(_as_period, input_period, "input_period")
     if input_noise is None:
-        return Dynamics(drive, _UnicycleNoise(density, None))
-    variance = as_level(input_noise, "input_noise", 2)
-    return Dynamics(drive_with_slip, _UnicycleNoise(density, variance, period), additive=False)
+        dynamics = Dynamics(drive, _UnicycleNoise(density, None))
+    else:
+        both = _UnicycleNoise(density, as_level(input_noise, "input_noise", 2), period)
+        dynamics = Dynamics(drive_with_slip, both, additive=False)
+    return with_names(dynamics, ["x", "y", "heading"])
 
 
 def turn_by_gyro(x: Array, step: Step) -> Array:
@@ -287,4 +297,5 @@ def attitude(gyro_noise: Numbers, bias_noise: Numbers) -> Dynamics:
         Journal of Guidance, Control, and Dynamics.
     """
     levels = as_level(gyro_noise, "gyro_noise", 3), as_level(bias_noise, "bias_noise", 3)
-    return Dynamics(turn_by_gyro, _GyroNoise(*levels))
+    names = "qw", "qx", "qy", "qz", *axes("gyro_bias_", 3)
+    return with_names(Dynamics(turn_by_gyro, _GyroNoise(*levels)), names)

@@ -12,8 +12,10 @@ from jaxtyping import Array
 from .._base.arrays import Numbers, as_floats, check_count, check_finite
 from .._base.markers import AbstractMarker, is_marker, resolve
 from .._base.reprs import PublicModule
+from .._model.dynamics import with_names
 from .._model.values import Step
 from .._sde.equations import SDE, LinearSDE
+from ._kinematics import motion_names
 from ._levels import as_level
 
 
@@ -76,7 +78,8 @@ def singer(noise: Numbers, time_constant: Numbers, *, dims: int = 2) -> LinearSD
     """
     density = as_level(noise, "noise", check_count(dims, "dims"))
     A = _matrix(_singer, as_level(time_constant, "time_constant"), dims)
-    return LinearSDE(A, density, noise_gain=np.eye(3 * dims)[:, -dims:])
+    dynamics = LinearSDE(A, density, noise_gain=np.eye(3 * dims)[:, -dims:])
+    return with_names(dynamics, motion_names(3, dims))
 
 
 def _hill(rate: Array, dims: int) -> Array:
@@ -108,7 +111,8 @@ def clohessy_wiltshire(mean_motion: Numbers, noise: Numbers = 0.0, *, dims: int 
     """
     density = as_level(noise, "noise", check_count(dims, "dims", least=2, most=3))
     A = _matrix(_hill, _constant(mean_motion, "mean_motion"), dims)
-    return LinearSDE(A, density, noise_gain=np.eye(2 * dims)[:, dims:])
+    dynamics = LinearSDE(A, density, noise_gain=np.eye(2 * dims)[:, dims:])
+    return with_names(dynamics, motion_names(2, dims))
 
 
 class _Gravity(PublicModule):
@@ -168,7 +172,8 @@ def two_body(
     density = as_level(noise, "noise", dims)
     given = {"mu": mu, "j2": j2, "radius": radius, "spin": spin}
     drift = _Gravity(*(None if x is None else _constant(x, name) for name, x in given.items()))
-    return SDE(drift, density, noise_gain=np.eye(2 * dims)[:, dims:], **options)
+    dynamics = SDE(drift, density, noise_gain=np.eye(2 * dims)[:, dims:], **options)
+    return with_names(dynamics, motion_names(2, dims))
 
 
 class _Fall(PublicModule):
@@ -215,7 +220,8 @@ def falling_body(
     """
     given = {"gravity": gravity, "air_density": air_density, "scale_height": scale_height}
     drift = _Fall(*(_constant(x, name) for name, x in given.items()))
-    return SDE(drift, as_level(noise, "noise", 3), **options)
+    dynamics = SDE(drift, as_level(noise, "noise", 3), **options)
+    return with_names(dynamics, ["height", "velocity", "ballistic_coefficient"])
 
 
 class _Spring(PublicModule):
@@ -259,4 +265,5 @@ def resonator(
     known = None if damping is None else _constant(damping, "damping")
     drift = _Spring(_constant(frequency, "frequency"), known, _constant(force, "force"))
     gain = np.eye(3 if known is None else 2)[:, 1:2]
-    return SDE(drift, as_level(noise, "noise"), noise_gain=gain, **options)
+    dynamics = SDE(drift, as_level(noise, "noise"), noise_gain=gain, **options)
+    return with_names(dynamics, ["position", "velocity", "damping"][: len(gain)])
