@@ -1,0 +1,143 @@
+"""The column names of pandas frames, as the names of sensors and of inputs."""
+
+import contextlib
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from .arrays import is_pandas
+
+
+def is_frame(value: Any) -> bool:
+    return is_pandas(value) and value.ndim == 2
+
+
+def _is_named_row(value: Any) -> bool:
+    """Whether this is a Series labelled by names, as one row of a frame is."""
+    series = is_pandas(value) and value.ndim == 1 and hasattr(value, "loc")
+    return series and any(isinstance(name, str) for name in value.index.get_level_values(0))
+
+
+def by_column(given: Any) -> Any:
+    """A frame, one row of it, or a list of frames, as a dict by column. Anything else stays.
+
+    Columns that share a name, or the first level of one, are the elements of one entry.
+    """
+    if isinstance(given, list) and given and all(map(is_frame, given)):
+        each = [by_column(frame) for frame in given]
+        if any(one.keys() != each[0].keys() for one in each):
+            raise ValueError(f"The frames must have the same columns; got {list(map(list, each))}.")
+        return {name: [one[name] for one in each] for name in each[0]}
+    if not (is_frame(given) or _is_named_row(given)):
+        return given
+    labels = given.columns if is_frame(given) else given.index
+    names = labels.get_level_values(0)
+    return {name: given.iloc(axis=given.ndim - 1)[names == name] for name in names.unique()}
+
+
+@jax.tree_util.register_pytree_node_class
+class NamedInputs:
+    """An array whose last axis can also be read by the column names of the frame that it came from."""
+
+    __array_ufunc__ = None  # So NumPy leaves `matrix @ u` to this class.
+
+    def __init__(self, values: Any, columns: tuple[Any, ...]) -> None:
+        self.values, self.columns = values, columns
+
+    def tree_flatten(self) -> tuple[tuple[Any], tuple[Any, ...]]:
+        return (self.values,), self.columns
+
+    @classmethod
+    def tree_unflatten(cls, columns: tuple[Any, ...], leaves: Any) -> "NamedInputs":
+        return cls(leaves[0], columns)
+
+    def __getitem__(self, key: Any) -> Array:
+        if isinstance(key, str):
+            return self.values[..., self._place(key)]
+        if isinstance(key, list) and key and all(isinstance(name, str) for name in key):
+            return jnp.stack([self[name] for name in key], axis=-1)
+        return self.values[key]
+
+    def _place(self, name: str) -> int:
+        if (count := self.columns.count(name)) != 1:
+            raise KeyError(
+                f"step.u[{name!r}] needs one column of that name, but inputs has {count}. Its "
+                f"columns are {list(self.columns)}."
+            )
+        return self.columns.index(name)
+
+    def __jax_array__(self) -> Array:
+        return jnp.asarray(self.values)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "values":
+            raise AttributeError(name)
+        return getattr(self.values, name)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter(self.values)
+
+    def __repr__(self) -> str:
+        return f"{self.values!r} with columns {list(self.columns)}"
+
+
+def _forwarded(name: str, reflected: bool = False) -> Callable[..., Any]:
+    def method(*operands: Any) -> Any:
+        operands = by_position(operands[::-1] if reflected else operands)
+        return getattr(operator, f"__{name}__")(*operands)
+
+    return method
+
+
+for _name in "add sub mul matmul truediv floordiv mod pow and or xor".split():  # noqa: SIM905
+    setattr(NamedInputs, f"__{_name}__", _forwarded(_name))
+    setattr(NamedInputs, f"__r{_name}__", _forwarded(_name, reflected=True))
+for _name in "neg pos abs invert lt le gt ge eq ne".split():  # noqa: SIM905
+    setattr(NamedInputs, f"__{_name}__", _forwarded(_name))
+
+
+def columns_of(given: Any, one_row: bool = False) -> tuple[Any, ...] | None:
+    """The names in a frame, in frames that share them, or with `one_row` in a row of a frame."""
+    if isinstance(given, list):
+        each = {columns_of(item) for item in given}
+        return each.pop() if len(each) == 1 else None
+    labels = given.columns if is_frame(given) else ()
+    labels = given.index if one_row and _is_named_row(given) else labels
+    return tuple(labels) if any(isinstance(label, str) for label in labels) else None
+
+
+def with_columns(values: Array | np.ndarray, columns: tuple[Any, ...] | None) -> Any:
+    return values if columns is None else NamedInputs(values, columns)
+
+
+def _is_named(node: Any) -> bool:
+    return isinstance(node, NamedInputs)
+
+
+def has_columns(tree: PyTree) -> bool:
+    return any(map(_is_named, jax.tree.leaves(tree, is_leaf=_is_named)))
+
+
+def by_position(tree: PyTree) -> PyTree:
+    """The tree with plain arrays in place of its named inputs."""
+    return jax.tree.map(lambda x: x.values if _is_named(x) else x, tree, is_leaf=_is_named)
+
+
+def call_with_inputs(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, with named inputs as plain arrays unless it reads them by name.
+
+    Much of JAX takes nothing but a true array, and a true array takes no name as an index.
+    """
+    if not has_columns(arguments):
+        return function(*arguments)
+    with contextlib.suppress(TypeError, IndexError):
+        return function(*by_position(arguments))
+    return by_position(function(*arguments))
