@@ -188,7 +188,8 @@ def coordinated_turn(noise: Numbers, turn_noise: Numbers) -> Dynamics:
     )
 
 
-def _input(step: Step, size: int, what: str) -> Array:
+def leading_input(step: Step, size: int, what: str) -> Array:
+    """The row's inputs, or the first item of a tuple of them, which must be of this size."""
     u = step.u[0] if isinstance(step.u, tuple) else step.u
     if not eqx.is_array(u) or u.shape != (size,):
         raise ValueError(
@@ -198,7 +199,7 @@ def _input(step: Step, size: int, what: str) -> Array:
 
 
 def drive(x: Array, step: Step, slip: Array | float = 0.0) -> Array:
-    speed, turn = _input(step, 2, "a speed and a turn rate").astype(x.dtype) + slip
+    speed, turn = leading_input(step, 2, "a speed and a turn rate").astype(x.dtype) + slip
     return x + step.dt * jnp.stack([speed * jnp.cos(x[2]), speed * jnp.sin(x[2]), turn])
 
 
@@ -256,7 +257,7 @@ def unicycle(
 
 
 def turn_by_gyro(x: Array, step: Step) -> Array:
-    rate = _input(step, 3, "three gyro rates").astype(x.dtype) - x[4:]
+    rate = leading_input(step, 3, "three gyro rates").astype(x.dtype) - x[4:]
     return jnp.concatenate([quaternions.multiply(x[:4], quaternions.exp(rate * step.dt)), x[4:]])
 
 
