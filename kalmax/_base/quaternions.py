@@ -3,6 +3,9 @@
 Derivatives of every order are finite at no rotation.
 """
 
+import math
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._linalg import matmul
-from .arrays import AnyArray, check_count
+from .arrays import AnyArray, check_count, check_type
 from .spaces import QUARTER_TURN, AbstractSpace
 
 # How far from 1 a quaternion's length may be: enough for values typed with three digits.
@@ -28,6 +31,8 @@ class Quaternion(AbstractSpace):
 
     Args:
         start: The index of `w`.
+        reset: Whether the covariance follows each correction of the mean into the new body axes. That
+            is of second order in the correction, and matters from some ten degrees up.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -39,12 +44,21 @@ class Quaternion(AbstractSpace):
     References:
         Markley (2003). Attitude error representations for Kalman filtering. Journal of Guidance,
         Control, and Dynamics 26(2).
+
+        Gill, Mueller and D'Andrea (2020). Full-order solution to the attitude reset problem for Kalman
+        filtering of attitudes. Journal of Guidance, Control, and Dynamics 43(7).
     """
 
     start: int = eqx.field(static=True)
+    reset: bool = eqx.field(static=True)
 
-    def __init__(self, start: int = 0) -> None:
+    def __init__(self, start: int = 0, reset: bool = False) -> None:
         self.start = check_count(start, "The start of Quaternion", least=0)
+        check_type(reset, bool | np.bool_, "reset", "True or False")
+        self.reset = bool(reset)
+
+    def _repr_items(self) -> dict[str, Any]:
+        return {"start": self.start} | ({"reset": True} if self.reset else {})
 
     def add(self, x: Array, delta: Array) -> Array:
         i = self.start
@@ -82,10 +96,23 @@ class Quaternion(AbstractSpace):
         turn = off_whole_turns(delta[i : i + 3])
         return jnp.concatenate([delta[:i], turn, delta[i + 3 :]])
 
+    def _reset_jacobian(self, delta: Float[Array, " n"]) -> Float[Array, "n n"] | None:
+        if not self.reset:
+            return None
+        i, n = self.start, len(delta)
+        right_jacobian, _ = integrals(-delta[i : i + 3], jnp.eye(3, dtype=delta.dtype))
+        change = jnp.pad(right_jacobian - jnp.eye(3, dtype=delta.dtype), (i, n - i - 3))
+        return jnp.eye(n, dtype=delta.dtype) + change
+
 
 def multiply(p: Float[Array, " 4"], q: Float[Array, " 4"]) -> Float[Array, " 4"]:
     """Hamilton's product, as matrix products: their derivatives compile far faster than scalars'."""
-    return matmul(matmul(_product_table(p.dtype), p).reshape(4, 4), q)
+    return matmul(_product_matrix(p), q)
+
+
+def _product_matrix(p: Float[Array, " 4"]) -> Float[Array, "4 4"]:
+    """The matrix that takes `q` to `p q`."""
+    return matmul(_product_table(p.dtype), p).reshape(4, 4)
 
 
 def _product_table(dtype: np.dtype) -> Float[Array, "16 4"]:
@@ -104,7 +131,16 @@ def conjugate(q: Float[Array, " 4"]) -> Float[Array, " 4"]:
 
 def rotate(q: Float[Array, " 4"], v: Float[Array, " 3"]) -> Float[Array, " 3"]:
     """A vector in body axes, given in world axes."""
-    return multiply(multiply(q, jnp.concatenate([jnp.zeros_like(v[:1]), v])), conjugate(q))[1:]
+    return multiply(multiply(q, _pure(v)), conjugate(q))[1:]
+
+
+def cross(a: Float[Array, " 3"], b: Float[Array, "3 ..."]) -> Float[Array, "3 ..."]:
+    """The cross product of `a` with a vector, or with each column of a matrix."""
+    return matmul(_product_matrix(_pure(a))[1:, 1:], b)
+
+
+def _pure(v: Float[Array, " 3"]) -> Float[Array, " 4"]:
+    return jnp.concatenate([jnp.zeros_like(v[:1]), v])
 
 
 def exp(turn: Float[Array, " 3"]) -> Float[Array, " 4"]:
@@ -125,6 +161,32 @@ def log(q: Float[Array, " 4"]) -> Float[Array, " 3"]:
     sine, w = jnp.sqrt(jnp.where(small, 1, square)), jnp.where(small, q[0], 1)
     series = (1 - square / w**2 / 3 + square**2 / w**4 / 5) / w
     return 2 * jnp.where(small, series, jnp.arctan2(sine, q[0]) / sine) * q[1:]
+
+
+def integrals(
+    turn: Float[Array, " 3"], v: Float[Array, "3 ..."]
+) -> tuple[Float[Array, "3 ..."], Float[Array, "3 ..."]]:
+    """The first and second integrals, for `s` from 0 to 1, of `v` rotated by `s * turn`.
+
+    The first is the left Jacobian of the rotation, times `v`.
+    """
+    square = jnp.sum(turn * turn)
+    small = square < 1  # The closed forms cancel, so the series go further than in `exp`.
+    near, far = jnp.where(small, square, 0), jnp.where(small, 1, square)
+
+    def series(first: int) -> Any:
+        terms = 0.0
+        for k in reversed(range(8)):
+            terms = 1 / math.factorial(first + 2 * k) - near * terms
+        return terms
+
+    angle = jnp.sqrt(far)
+    c2 = jnp.where(small, 1 / 2 - near * series(4), (1 - jnp.cos(angle)) / far)
+    c3 = jnp.where(small, series(3), (1 - jnp.sin(angle) / angle) / far)
+    c4 = jnp.where(small, series(4), (1 / 2 - c2) / far)
+    once = cross(turn, v)
+    twice = cross(turn, once)
+    return v + c2 * once + c3 * twice, v / 2 + c3 * once + c4 * twice
 
 
 def unwound(turn: Float[Array, " 3"], near: Float[Array, " 3"]) -> Float[Array, " 3"]:
