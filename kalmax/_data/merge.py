@@ -3,7 +3,7 @@
 import datetime
 import sys
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .stamps import Stamps, Time, check_same_kind, read_like, read_stamps
 from .times import check_resolved
 
 Stream: TypeAlias = Sequence[Any] | HasArray
+Hold: TypeAlias = Literal["forward", "backward"]
 
 
 class Merged(NamedTuple):
@@ -21,7 +22,8 @@ class Merged(NamedTuple):
     Attributes:
         times: Each row's stamp: numbers, or dates as they were given (zoned ones in UTC).
         ys: Each sensor's readings, with NaN at the rows where it did not report.
-        inputs: Row `k` holds the last input stamped at or before row `k - 1`; a dict for named ones.
+        inputs: Row `k` holds the input for the step into it: the last stamped at or before row `k - 1`,
+            or with `hold="backward"` the first stamped at or after row `k`. A dict for named ones.
         details: For each stream that has details, those of each row's reading. Other rows hold a
             filler that no filter reads.
 
@@ -51,6 +53,7 @@ def merge(
     initial: Numbers | Mapping[str, Numbers] | None = None,
     t0: Time | None = None,
     share_rows: bool = True,
+    hold: Hold | Mapping[str, Hold] = "forward",
 ) -> Merged:
     """Put timestamped readings and held inputs on one timeline. Stamps may repeat and be unsorted.
 
@@ -60,11 +63,15 @@ def merge(
 
     Args:
         readings: A stream for each sensor's name.
-        inputs: A stream that holds its value from each stamp to the next, or a dict of them.
+        inputs: A stream whose values are held between its stamps, or a dict of them.
         initial: The input before its first stamp; a dict for named inputs.
         t0: The time of the prior, if the verb will be given one, so that row 0 gets its input.
         share_rows: Whether different streams with equal stamps share a row. If not, each record has
             its own. One sensor's repeated stamps always take a row each, in the order given.
+        hold: `"forward"` holds each input from its stamp to the next, as suits a command. `"backward"`
+            holds it from the stamp before to its own, as suits an IMU or an odometer, which reports on
+            the interval just ended. Without `initial`, the first then reaches back to the start; no
+            row may follow the last. For named inputs it may be a dict, whose default is forward.
 
     Returns:
         The rows' times, readings and inputs.
@@ -74,6 +81,9 @@ def merge(
         >>> log = kx.merge({"gps": ([0, 2], [5.0, 7.0]), "compass": ([1, 2], [0.1, 0.2])})
         >>> print(log.times, log.ys["gps"], log.ys["compass"])
         [0 1 2] [ 5. nan  7.] [nan 0.1 0.2]
+        >>> log = kx.merge({"gps": ([1.5], [5.0])}, ([0, 1, 2], [10, 20, 30]), hold="backward")
+        >>> print(log.times, log.inputs)
+        [0.  1.  1.5 2. ] [10 20 30 30]
     """
     check_type(readings, Mapping, "readings", "a dict from each sensor's name to its stream")
     named = isinstance(inputs, Mapping)
@@ -105,13 +115,18 @@ def merge(
             details[name][own] = stream.details
 
     before = np.concatenate([times[:1] if t0 is None else lead, times[:-1]])
-    starts = initial if isinstance(initial, Mapping) else dict.fromkeys(held, initial)
-    if unknown := [name for name in starts if name not in held]:
-        raise ValueError(f"initial has unknown input names {unknown}; inputs has {list(held)}.")
-    rowwise = {
-        name: _hold(stamps[i], streams[i].values, before, starts.get(name), labels[i])
-        for i, name in enumerate(held)
-    }
+    starts, holds = _by_input(initial, held, "initial"), _by_input(hold, held, "hold")
+    rowwise = {}
+    for i, name in enumerate(held):
+        order, way = np.argsort(stamps[i], kind="stable"), holds.get(name, "forward")
+        if way == "forward":
+            chosen = np.searchsorted(stamps[i][order], before, side="right") - 1
+        elif way == "backward":
+            chosen = _covering(stamps[i][order], times, starts.get(name) is not None, labels[i])
+        else:
+            raise ValueError(f'hold must be "forward" or "backward"; got {way!r}.')
+        values = streams[i].values[order]
+        rowwise[name] = _held(values, chosen, starts.get(name), labels[i], before[0])
     return Merged(_as_given(times, clock), ys, rowwise if named else rowwise.get(""), details)
 
 
@@ -155,20 +170,37 @@ def _repeats(stamps: np.ndarray) -> np.ndarray:
     return counts
 
 
-def _hold(
-    stamps: np.ndarray, values: np.ndarray, at: np.ndarray, initial: Any, name: str
+def _by_input(given: Any, held: Mapping[str, Any], argument: str) -> Mapping[str, Any]:
+    each = given if isinstance(given, Mapping) else dict.fromkeys(held, given)
+    if unknown := [name for name in each if name not in held]:
+        raise ValueError(f"{argument} has unknown input names {unknown}; inputs has {list(held)}.")
+    return each
+
+
+def _covering(stamps: np.ndarray, times: np.ndarray, has_initial: bool, name: str) -> np.ndarray:
+    """For each row, the first record stamped at or after it; -1 where the initial input applies."""
+    chosen = np.searchsorted(stamps, times, side="left")
+    if (late := chosen == len(stamps)).any():
+        raise ValueError(
+            f'With hold="backward", {name} must last as long as every other stream, but it has no '
+            f"record at or after {times[late][0]}. Cut the other streams there, or add a record."
+        )
+    return np.where(has_initial & (times < stamps[0]), -1, chosen)
+
+
+def _held(
+    values: np.ndarray, chosen: np.ndarray, initial: Any, name: str, start: Any
 ) -> np.ndarray:
-    order = np.argsort(stamps, kind="stable")
-    latest = np.searchsorted(stamps[order], at, side="right")
+    """The chosen records, where -1 stands for the initial input."""
     if initial is None:
-        if latest[0] == 0:
+        if chosen[0] < 0:
             raise ValueError(
-                f"{name} has no value yet at {at[0]}, where the timeline starts. Give initial=, the "
+                f"{name} has no value yet at {start}, where the timeline starts. Give initial=, the "
                 "input before its first stamp."
             )
-        return values[order][latest - 1]
+        return values[chosen]
     first = np.broadcast_to(as_numbers(initial, "initial"), (1, *values.shape[1:]))
-    return np.concatenate([first, values[order]])[latest]
+    return np.concatenate([first, values])[chosen + 1]
 
 
 def _as_given(times: np.ndarray, clock: Stamps) -> Any:

@@ -127,3 +127,37 @@ def test_merge_refuses_rounded_stamps_and_lists_of_records():
         kx.merge({"a": (np.float32(1.7e9 + np.arange(5)), np.ones(5)), "b": ([1.7e9], [1])})
     with pytest.raises(TypeError, match="stamps, values"):
         kx.merge({"a": [(0.0, 5.0), (1.0, 6.0)]})
+
+
+def test_a_backward_hold_gives_each_row_the_sample_that_covers_it():
+    fixes, imu = {"gps": ([0.5, 1.5, 2, 2], np.ones(4))}, ([2, 1, 3], [20, 10, 30])
+    merged = kx.merge(fixes, imu, hold="backward")
+    close(merged.times, [0.5, 1, 1.5, 2, 2, 3])
+    close(merged.inputs, [10, 10, 20, 20, 20, 30])
+    close(kx.merge(fixes, imu, hold="backward", initial=-1).inputs, [-1, 10, 20, 20, 20, 30])
+    both = kx.merge(
+        fixes, {"imu": imu, "wheel": imu}, initial={"wheel": -1}, hold={"imu": "backward"}
+    )
+    close(both.inputs["imu"], merged.inputs)
+    close(both.inputs["wheel"], [-1, -1, 10, 10, 20, 20])
+
+
+@pytest.mark.parametrize("share_rows", [True, False])
+def test_increments_stamped_at_their_ends_add_up_however_they_are_split(share_rows):
+    rng = np.random.default_rng(0)
+    stamps, increments = np.cumsum(rng.integers(1, 9, 40)), rng.normal(size=40)
+    fixes = {"gps": (rng.integers(0, stamps[-1], 60), np.ones(60))}
+    rates = stamps, increments / np.diff(stamps, prepend=0)
+    log = kx.merge(fixes, rates, t0=0, share_rows=share_rows, hold="backward")
+    sums = np.cumsum(log.inputs * np.diff(log.times, prepend=0))
+    close(sums[np.searchsorted(log.times, stamps)], np.cumsum(increments))
+
+
+def test_a_backward_hold_invents_no_input():
+    fixes, imu = {"gps": ([2.5], [1])}, ([1, 2], [10, 20])
+    with pytest.raises(ValueError, match=r"no record at or after 2\.5"):
+        kx.merge(fixes, imu, hold="backward")
+    with pytest.raises(ValueError, match="hold must be"):
+        kx.merge(fixes, imu, hold="back")
+    with pytest.raises(ValueError, match="hold has unknown input names"):
+        kx.merge(fixes, {"imu": imu}, hold={"gps": "backward"})
