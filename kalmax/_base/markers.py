@@ -11,6 +11,7 @@ import numpy as np
 import wadler_lindig as wl
 from jaxtyping import Array, PyTree
 
+from .._jax.flax_modules import are_weights, with_weights_as_leaves
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import is_traced, replaced
 from .._linalg import diagonal as diagonal_of
@@ -291,7 +292,9 @@ def free(start: PyTree) -> Any:
     """Learn values without constraint.
 
     Args:
-        start: An array, or a pytree such as a network, in which every float array is learned.
+        start: An array, or a pytree such as a network, in which every float array is learned. Of a
+            Flax network, only the weights are: an NNX module's `Param`s, or the `"params"` of a
+            linen `module.bind(variables)`.
 
     Returns:
         A marker, which stands wherever its value may.
@@ -301,6 +304,7 @@ def free(start: PyTree) -> Any:
         >>> kx.learn.free([[1.0, 0.1], [0.0, 1.0]])
         learn.free(f32[2,2])
     """
+    start = with_weights_as_leaves(start)
     leaves = jax.tree.leaves(start)
     numbers = all(eqx.is_array_like(leaf) for leaf in leaves)
     if eqx.is_array_like(start) or (isinstance(start, list) and numbers):
@@ -338,6 +342,33 @@ def resolve(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.value if is_marker(x) else x, tree, is_leaf=is_marker)
 
 
+def marked_values(tree: PyTree) -> PyTree:
+    """Each marker's learned arrays in the user's units, and None everywhere else."""
+
+    def learned(node: Any, marked: bool = False) -> Any:
+        if is_free(node):
+            weights = are_weights(node.raw, is_marker)
+            return jax.tree.map(learned, node.raw, weights, is_leaf=is_marker)
+        if is_marker(node):
+            return eqx.filter(resolve(node), eqx.is_inexact_array)
+        return node if marked and eqx.is_inexact_array(node) else None
+
+    return jax.tree.map(learned, tree, is_leaf=is_marker)
+
+
+def count_learned(tree: PyTree) -> int:
+    """The degrees of freedom of all the markers in a tree."""
+
+    def count(node: Any) -> int:
+        if isinstance(node, LogCholesky):
+            return len(node.raw) * (len(node.raw) + 1) // 2
+        if is_marker(node):
+            return sum(map(count, jax.tree.leaves(node.raw, is_leaf=is_marker)))
+        return node.size
+
+    return sum(map(count, jax.tree.leaves(partition(tree)[0], is_leaf=is_marker)))
+
+
 def partition(tree: PyTree) -> tuple[PyTree, PyTree]:
     """Split a tree into what is marked and the rest; `equinox.combine` joins them again.
 
@@ -360,7 +391,8 @@ def partition(tree: PyTree) -> tuple[PyTree, PyTree]:
     def learned(node: Any, marked: bool = False) -> Any:
         if not is_marker(node):
             return marked and eqx.is_inexact_array(node)
-        inside = jax.tree.map(lambda x: learned(x, True), node.raw, is_leaf=is_marker)
+        weights = are_weights(node.raw, is_marker)
+        inside = jax.tree.map(learned, node.raw, weights, is_leaf=is_marker)
         return replaced(jax.tree.map(lambda _: False, node), raw=inside)
 
     return eqx.partition(tree, jax.tree.map(learned, tree, is_leaf=is_marker))

@@ -25,6 +25,11 @@ on_trial = jax.make_user_context(False)
 JAX keys its traces on it, so a user's own `jit` sees it too.
 """
 
+_UNDER_A_SAMPLER = (
+    " A sampler such as NUTS, or an optimiser, tries bad values on its way: there, pass throw=False, "
+    "and the log-likelihood is NaN, which NumPyro and BlackJAX reject as a divergence."
+)
+
 
 class NumericalError(RuntimeError):
     """A numerical failure. Under `jit`, JAX wraps the same message in an error of its own.
@@ -155,7 +160,7 @@ def raise_if_failed(tree: Tree, status: Status, throw: bool) -> Tree:
         # The callback's value enters every result, so that the compiler cannot drop it.
         return _scaled(tree, jax.jit(_one_or_raise)(status))
     if np.asarray(status.code).any():
-        raise NumericalError(status.message)
+        raise NumericalError(status.message + (_UNDER_A_SAMPLER if is_traced(tree) else ""))
     return tree
 
 
@@ -166,7 +171,9 @@ def _scaled(tree: Tree, by: Array) -> Tree:
 @jax.custom_batching.custom_vmap
 def _one_or_raise(status: Status) -> Array:
     def fail(status: Status) -> np.ndarray:
-        return raise_if_failed(np.ones((), np.float32), status, throw=True)
+        if np.asarray(status.code).any():
+            raise NumericalError(status.message + _UNDER_A_SAMPLER)
+        return np.ones((), np.float32)
 
     def call_back() -> Array:
         return jax.pure_callback(fail, jax.ShapeDtypeStruct((), jnp.float32), status)

@@ -8,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from .._jax.flax_modules import FlaxStateError
 from .._jax.meshes import automatically, explicit_mesh
 from .._jax.snapshots import snapshot
 from .._jax.trees import is_traced
@@ -164,6 +165,8 @@ class _Core:
         for reader in self._readers(kind, functions, skeleton, arrays):
             try:
                 programs, numbers = reader.read(functions)
+            except FlaxStateError:
+                raise
             except Exception:
                 # The plan may be another function's. If not, a survey says where the fault lies.
                 continue

@@ -18,6 +18,7 @@ from jaxtyping import PyTree
 
 from .._base.markers import is_marker
 from .._base.status import on_trial
+from .._jax.flax_modules import BoundLinen, call_unchanged
 from .._jax.programs import Program, token
 from .._model.values import is_per_row
 
@@ -58,6 +59,8 @@ def _is_solver(node: Any) -> bool:
 
 def _is_users(node: Any) -> bool:
     """Whether this is a function that may read anything, unlike those of the ready models."""
+    if isinstance(node, BoundLinen):
+        return True
     if (
         not callable(node)
         or isinstance(node, type | Mesh)
@@ -222,7 +225,7 @@ def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[A
 
     def run(*given: Any) -> Any:  # It is new each time, so JAX has no trace of it to reuse.
         function, arguments = functions.restored(call.skeleton.filled(list(given)))
-        made = Functions(function(*arguments))
+        made = Functions(call_unchanged(function, *arguments))
         # A model's Python numbers are settings, but those of any other result are values.
         is_model = isinstance(made.outline, eqx.Module)
         skeleton, arrays = split(made.outline, _ARRAYS if is_model else (*_ARRAYS, float, int))
@@ -266,7 +269,7 @@ class Survey:
     def call(self, function: Any, arguments: tuple[Any, ...]) -> Any:
         inner = self.plan.setdefault(_call_of(self, function, arguments)[0], {})
         function, arguments = self.functions.restored((function, arguments), self)
-        made = Functions(function(*arguments))
+        made = Functions(call_unchanged(function, *arguments))
         return moved(made.outline, None, Survey(made, inner))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.causes import Cause
-from .._base.markers import is_marker
+from .._base.markers import is_marker, marked_values
 from .._base.status import AbstractResult, NumericalError, Status
 from .._base.tables import Report, Table
 from .._engine.method import tidied
@@ -16,7 +16,6 @@ from .._jax.host import on_device, on_host
 from .._jax.trees import is_traced
 from .descent import Solution
 from .objective import Objective
-from .uncertainty import marked_values
 
 _SHOWN_VALUES = 16
 

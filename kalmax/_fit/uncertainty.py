@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.markers import is_marker, resolve
+from .._base.markers import marked_values
 from .._engine.progress import accumulate, repeat_while
 from .._jax.host import namespace, on_host, put, raveled
 from .._jax.trees import is_traced
@@ -32,12 +32,6 @@ _WIDEST_LOGARITHM = 5.0
 _STALLED = 1e-3
 # The steps along a weak direction.
 _STRIDES = (1.0, -1.0, 2.0, -2.0)
-
-
-def marked_values(tree: PyTree) -> PyTree:
-    """Each marker's float arrays in the user's units, and None everywhere else."""
-    marked = eqx.filter(tree, is_marker, is_leaf=is_marker)
-    return eqx.filter(resolve(marked), eqx.is_inexact_array)
 
 
 def standard_errors(problem: Problem, raw: PyTree) -> tuple[PyTree, Bool[Array, ""]]:

@@ -8,13 +8,15 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 from jaxtyping import Array
 
+from .flax_modules import call_unchanged
+
 _ESCAPES = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 
 
 def output_size(function: Callable[..., Array], name: str, *arguments: Any) -> int:
     """The length of the vector that a function returns, once it is known to be sound JAX."""
     try:
-        traced = jax.make_jaxpr(function)(*arguments)
+        traced = jax.make_jaxpr(lambda *given: call_unchanged(function, *given))(*arguments)
     except _ESCAPES as error:
         raise TypeError(
             f"{name} is traced by JAX, so it must use jax.numpy in place of numpy and math, and "
