@@ -6,7 +6,7 @@ Where a field's meaning varies, its name says which it has: `prior.cov` or `prio
 `dynamics.noise`, or `dynamics.noise.log` for a marker.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
@@ -81,6 +81,11 @@ SAVED: dict[str, dict[str, Name]] = {
     "_Direction": _own("reference"),
     "_SeasonNoise": _own("level slope season"),
     "_Decay": _own("variance time_constant"),
+    "_Strapdown": _own("gravity earth_rate"),
+    "_StrapdownWithNoise": _own("move"),
+    "_ImuNoise": _own("accel_noise gyro_noise gyro_bias_noise accel_bias_noise"),
+    "_Antenna": _own("lever_arm"),
+    "_Velocity": _own("lever_arm mounting"),
     # Rows
     "PerRow": _own("values"),
     "Step": _own("t dt u k"),
@@ -110,7 +115,8 @@ SAVED: dict[str, dict[str, Name]] = {
     "RecursiveLeastSquares": _own("final"),
     "NonlinearLeastSquares": _own("iterations last") | {"_stalled": "stalled"},
     "BatchEstimate": _own("track used residual_history mean_history rms_history ignored_noise"),
-    "Fit": _own("model method params stderr loss history iterations converged"),
+    "Fit": _own("model method params stderr loss history iterations converged")
+    | {"_criteria": "information_criteria"},
     # Live filters
     "LiveSnapshot": _own("belief k log_likelihood started clock origin rows nis used"),
     "SavedRows": _own("stamps u y absent borrowed"),
@@ -127,6 +133,9 @@ SAVED: dict[str, dict[str, Name]] = {
     "Tally": _own("trials mean scatter"),
     "Outcome": _own("status nees diverged"),
 }
+
+ADDED = frozenset({"information_criteria", "state_scores", "continuation"})
+"""Saved names that files of an earlier release lack. What lies under one then opens as None."""
 
 
 def is_ours(kind: type) -> bool:
@@ -150,6 +159,24 @@ def named_leaves(
     for (key,), child in jax.tree.leaves_with_path(node, is_leaf=lambda x: x is not node):
         if jax.tree.leaves(child):
             yield from named_leaves(child, is_leaf, (*names, _saved_name(node, key)))
+
+
+def without_added(node: Any, saved: Collection[str], names: tuple[str, ...] = ()) -> Any:
+    """The tree with None in each `ADDED` field of which nothing was saved."""
+    if jax.tree_util.all_leaves([node]):
+        return node
+    children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
+
+    def kept(key: Any, child: Any) -> Any:
+        if not jax.tree.leaves(child):
+            return child
+        path = (*names, _saved_name(node, key))
+        if is_ours(type(node)) and path[-1] in ADDED:
+            found = any(f"{name}.".startswith(".".join(path) + ".") for name in saved)
+            return child if found else None
+        return without_added(child, saved, path)
+
+    return structure.unflatten([kept(key, child) for (key,), child in children])
 
 
 def _saved_name(node: Any, key: Any) -> str:

@@ -15,7 +15,7 @@ from .._base.markers import Joined
 from .._distributions.information import with_terms, without_terms
 from .._jax.trees import is_traced
 from . import archive
-from .names import named_leaves
+from .names import named_leaves, without_added
 from .stateful import AnyLength, as_objects, as_snapshots
 
 Tree = TypeVar("Tree")
@@ -84,6 +84,7 @@ def load(path: str | os.PathLike, like: Tree) -> Tree:
 
 def _as_saved(like: Tree, saved: dict[str, Any]) -> Tree:
     """A file may hold a shaped model's prior as fixed arrays, though its parts were marked."""
+    like = without_added(like, saved)
     nodes = named_leaves(like, lambda name, node: isinstance(node, Joined) and name in saved)
     fixed = {id(node) for _, node in nodes if isinstance(node, Joined)}
     return jax.tree.map(
