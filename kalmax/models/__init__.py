@@ -7,6 +7,7 @@ from ._kinematics import (
     coordinated_turn,
     unicycle,
 )
+from ._navigation import gnss_sensor, strapdown, velocity_sensor
 from ._physics import clohessy_wiltshire, falling_body, resonator, singer, two_body
 from ._sensors import (
     bearing_sensor,
@@ -28,6 +29,7 @@ __all__ = [
     "direction_sensor",
     "falling_body",
     "gauss_markov",
+    "gnss_sensor",
     "mauna_loa_co2",
     "nile",
     "position_sensor",
@@ -36,7 +38,9 @@ __all__ = [
     "range_sensor",
     "resonator",
     "singer",
+    "strapdown",
     "trend_and_season",
     "two_body",
     "unicycle",
+    "velocity_sensor",
 ]
