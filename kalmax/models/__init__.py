@@ -8,6 +8,7 @@ from ._kinematics import (
     unicycle,
 )
 from ._navigation import gnss_sensor, strapdown, velocity_sensor
+from ._parts import arima, regression, superpose
 from ._physics import clohessy_wiltshire, falling_body, resonator, singer, two_body
 from ._sensors import (
     bearing_sensor,
@@ -20,6 +21,7 @@ from ._sensors import (
 from ._series import gauss_markov, mauna_loa_co2, nile, trend_and_season
 
 __all__ = [
+    "arima",
     "attitude",
     "bearing_sensor",
     "clohessy_wiltshire",
@@ -36,9 +38,11 @@ __all__ = [
     "range_bearing_sensor",
     "range_rate_sensor",
     "range_sensor",
+    "regression",
     "resonator",
     "singer",
     "strapdown",
+    "superpose",
     "trend_and_season",
     "two_body",
     "unicycle",

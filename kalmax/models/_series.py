@@ -12,12 +12,13 @@ from scipy.linalg import block_diag
 from scipy.special import cosdg, sindg
 
 from .._base.arrays import Numbers, check_count
+from .._base.labels import numbered
 from .._base.markers import is_marker, resolve
 from .._base.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import Information
 from .._jax.trees import is_traced
-from .._model.dynamics import LinearDynamics
+from .._model.dynamics import LinearDynamics, with_names
 from .._model.model import Model
 from .._model.sensors import LinearSensor
 from .._model.values import Covariance, Step
@@ -49,7 +50,7 @@ def trend_and_season(
 ) -> Model:
     """A whole model of an evenly spaced series: a local linear trend, a season, and white noise.
 
-    The state is the level, its slope for each row, and a cosine and sine part for each harmonic.
+    The state is the `level`, its `slope` for each row, and a part `cos_j` and `sin_j` for harmonic `j`.
     Give a gap as a row of NaN. A run warns if its `times` skip a row; calendar months count as even.
 
     Args:
@@ -87,7 +88,9 @@ def trend_and_season(
     F = np.asarray(block_diag(*blocks))
     H = np.concatenate([np.eye(1, len(block)) for block in blocks], axis=1)
     levels = as_level(level, "level"), as_level(slope, "slope"), as_level(season, "season")
-    dynamics = LinearDynamics(F, _SeasonNoise(*levels, len(F) - 2))
+    waves = (f"{part}_{j + 1}" for j in range(harmonics) for part in ("cos", "sin"))
+    names = ("level", "slope", *waves)[: len(F)]
+    dynamics = with_names(LinearDynamics(F, _SeasonNoise(*levels, len(F) - 2)), names)
     prior = Information.flat(len(F)) if prior is None else prior
     return Model(prior, dynamics, LinearSensor(H, noise))
 
@@ -135,7 +138,8 @@ def gauss_markov(variance: Numbers, time_constant: Numbers, *, size: int = 1) ->
         raise ValueError(f"time_constant must be positive; got {time_constant}.")
     if is_marker(time_constant):
         raise TypeError("time_constant enters both F and Q, so learn it through fit's params=.")
-    return LinearDynamics(_Decay(None, levels[1], size), _Renewal(*levels, size))
+    dynamics = LinearDynamics(_Decay(None, levels[1], size), _Renewal(*levels, size))
+    return with_names(dynamics, ["markov"] if size == 1 else numbered(size, "markov"))
 
 
 def _record(name: str) -> np.ndarray:
