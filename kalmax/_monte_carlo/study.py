@@ -17,7 +17,7 @@ from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import over_batch
 from .._model.model import ONLY, PerSensor
 from . import verdict as tests
-from .trial import DIVERGED, Outcome, Score, Scores
+from .trial import DIVERGED, Outcome, Scores, SumOfSquares
 
 _MEANINGS = {
     "consistent": "errors match the filter's covariance",
@@ -170,13 +170,13 @@ class Study(Report, AbstractResult):
         return values if self._named else values[ONLY]
 
 
-def _bounds(score: Score) -> np.ndarray:
+def _bounds(score: SumOfSquares) -> np.ndarray:
     trials = np.maximum(np.asarray(score.rows.trials, float), 1)[..., None, None]
     degrees = np.asarray(score.degrees.mean, float)[..., None] * trials
     return np.where(degrees > 0, chdtri(degrees, [0.975, 0.025]), 0) / trials
 
 
-def _score_line(label: str, finding: tests.Finding, score: Score) -> list[str]:
+def _score_line(label: str, finding: tests.Finding, score: SumOfSquares) -> list[str]:
     degrees = np.asarray(score.degrees.mean)
     expected = degrees.sum() / max(np.count_nonzero(degrees), 1)
     accepted = f"{finding.low * expected:.3g} to {finding.high * expected:.3g}" if expected else "-"

@@ -25,7 +25,7 @@ from .tally import Tally
 DIVERGED = 100
 
 
-class Score(NamedTuple):
+class SumOfSquares(NamedTuple):
     """A sum of squares that should be chi-square, as one trial gave it or tallied over many."""
 
     rows: Any
@@ -33,8 +33,8 @@ class Score(NamedTuple):
     overall: Any  # the sum over rows
 
     @staticmethod
-    def of(rows: Float[Array, " T"], degrees: Float[Array, " T"]) -> "Score":
-        return Score(rows, degrees, jnp.sum(rows))
+    def of(rows: Float[Array, " T"], degrees: Float[Array, " T"]) -> "SumOfSquares":
+        return SumOfSquares(rows, degrees, jnp.sum(rows))
 
 
 class Scores(NamedTuple):
@@ -43,8 +43,8 @@ class Scores(NamedTuple):
     error: Any
     cov: Any
     drift: Any  # the mean over rows of the error in deviations
-    nees: Score
-    nis: dict[str, Score]
+    nees: SumOfSquares
+    nis: dict[str, SumOfSquares]
 
     def tallied(self, keep: Bool[Array, " trials"]) -> "Scores":
         rest = jax.tree.map(lambda x: Tally.of(x, keep), self._replace(error=None))
@@ -68,8 +68,13 @@ def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
     states = jax.vmap(design.as_filter_state)(world.states, result.mean)
     score_row = functools.partial(_score_row, state_space(model))
     error, scaled, nees, degrees = map_rows(score_row, states, result.beliefs, name="scoring")
-    nis = {name: Score.of(*jax.vmap(_nis)(report)) for name, report in reports_of(result).items()}
-    scores = Scores(error, result.cov, jnp.mean(scaled, axis=0), Score.of(nees, degrees), nis)
+    nis = {
+        name: SumOfSquares.of(*jax.vmap(_nis)(report))
+        for name, report in reports_of(result).items()
+    }
+    scores = Scores(
+        error, result.cov, jnp.mean(scaled, axis=0), SumOfSquares.of(nees, degrees), nis
+    )
     status = followed_by(world.status, result.status)
     diverged = status.ok & (nees[-1] > DIVERGED * jnp.maximum(degrees[-1], 1))
     return scores, Outcome(status, jnp.where(status.ok, jnp.mean(nees), jnp.nan), diverged)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from .trial import Score
+from .trial import SumOfSquares
 
 # The chance of a false alarm from all the tests of a verdict together, and from the test of bias.
 FALSE_ALARM = 0.004
@@ -31,7 +31,7 @@ class Finding(NamedTuple):
     rows_below: int
 
 
-def judge(score: Score, white: bool, level: float) -> Finding:
+def judge(score: SumOfSquares, white: bool, level: float) -> Finding:
     """Test a tallied score. `white` says that a right filter's rows would be independent."""
     trials, degrees = float(score.rows.trials), np.asarray(score.degrees.mean, float)
     live = degrees > 0

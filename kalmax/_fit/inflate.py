@@ -1,0 +1,227 @@
+"""Noises raised to their long-run variance, so that a covariance is honest on real data."""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from .._base.arrays import Numbers, as_numbers, check_type
+from .._base.markers import resolve
+from .._base.spaces import is_flat
+from .._base.status import Status, nan_if_failed, raise_if_failed
+from .._data.stamps import Time
+from .._data.times import TimesLike
+from .._engine.compiled import reading_once
+from .._jax.host import on_device, on_host
+from .._jax.trees import is_traced, replaced, take
+from .._kalman.method import AbstractGaussianMethod
+from .._model.model import Model, Readings, as_given, by_sensor, check_model, has_gates, sensors_of
+from .._model.values import Inputs
+from .corrections import Corrections, corrections
+from .inflation import SETTLED, Evidence, Inflation, doubts_about
+from .noise_groups import NoiseGroup, noise_groups
+from .objective import with_gates
+from .scaling import scaled_model
+from .sequences import Sequences, as_sequences
+
+_MAX_PASSES = 20
+# The chance that a right model is changed at all; and once one is, that a right noise in it is.
+_ANY_LEVEL, _EACH_LEVEL = 0.01, 0.05
+# A state with no noise of its own follows the others, and is a fault only if it stays this far off.
+_FOLLOWS = 2.0
+
+Labels = Numbers | Sequence[Hashable]
+
+
+def inflate(
+    model: Model,
+    ys: Readings,
+    method: AbstractGaussianMethod | None = None,
+    *,
+    groups: Labels | Mapping[str, Labels] | None = None,
+    sources: Labels | Mapping[str, Labels] | None = None,
+    window: Numbers | None = None,
+    limit: float | None = None,
+    batch: bool = False,
+    times: TimesLike | None = None,
+    inputs: Inputs = None,
+    t0: Time | None = None,
+    k0: Numbers = 0,
+    key: PRNGKeyArray | None = None,
+    throw: bool = True,
+) -> Inflation:
+    """Scale a model's noises to allow for errors that are correlated in time. It needs no truth.
+
+    A filter takes errors to be white, so it averages them down faster than real ones fall, and is
+    overconfident even when `fit` has tuned it. This sums the innovations, and the corrections to the
+    state, over long windows. It multiplies each noise by how much more those sums vary than the
+    filter says, and repeats until none does. A noise is never lowered, and is raised only where the
+    excess is more than chance. An error that looks like motion leaves no trace, and is not seen.
+
+    It runs on the host, so call it outside `jit`.
+
+    Args:
+        model: The model, best tuned by `fit` first. Markers are fixed at their present values. Its
+            gates decide once, before anything is scaled, which readings count.
+        ys: One log or several, as in `fit`: an array `(logs, T, m)`, or a list of logs.
+        method: A Gaussian method, as in `filter`. The noises are measured with the Kalman gain, so
+            `consider=` and a fixed gain are set aside.
+        groups: A label for each element of a reading; a dict of them for named sensors. Elements with
+            one label share a factor. By default each has its own.
+        sources: A label for each row, such as the landmark that it saw; a dict of them for named
+            sensors. Errors are then taken to persist only within a source. A label is a number, a
+            string, or a row of numbers. For several logs they follow `ys`, or are shared.
+        window: The time to sum over, which should be several times as long as errors persist. By
+            default it is the log's duration over the square root of the number of readings.
+        limit: The largest factor. By default there is none.
+        batch: Whether `ys` is several logs, where its shape leaves that in doubt: as for scalar readings.
+        times: As in `fit`.
+        inputs: As in `fit`.
+        t0: As in `filter`.
+        k0: As in `filter`.
+        key: As in `filter`.
+        throw: Whether a numerical failure raises. If not, see the result's `ok` and `status`.
+
+    Returns:
+        The scaled `model`, and the factors on the variances: `process` and `sensor`. It prints as a
+        report. A warning says if it did not settle, or had too little data.
+
+    Examples:
+        A constant, read by a sensor that holds each error for ten readings:
+
+        >>> import numpy as np
+        >>> import kalmax as kx
+        >>> ys = np.repeat(np.random.default_rng(0).normal(size=1000), 10)
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
+        >>> print(kx.inflate(model, ys).sensor.round())
+        [10.]
+
+    References:
+        Newey and West (1987). A simple, positive semi-definite, heteroskedasticity and autocorrelation
+        consistent covariance matrix. Econometrica 55(3).
+    """
+    check_model(model)
+    check_type(method, AbstractGaussianMethod | None, "method", "a Gaussian method such as EKF()")
+    if is_traced((model, ys, method, times, inputs, t0, k0, key)):
+        raise ValueError("inflate runs on the host, so call it outside jit, vmap and grad.")
+    window, limit = _positive(window, "window"), _positive(limit, "limit") or np.inf
+    if limit < 1:
+        raise ValueError(f"limit is the largest factor, so it must be at least 1; got {limit}.")
+    model, method = resolve((model, method))
+    batch = bool(batch) or all(map(_is_list_of_logs, by_sensor(model, ys, "ys").values()))
+    data = as_sequences(model, ys, times, inputs, t0, k0, key, batched=batch)
+
+    with reading_once():
+        found, status = _measured(model, method, data)
+        passes, locked_out, ungated = 1, set(), with_gates(model, lambda gate: None)
+        if has_gates(model):
+            data, locked_out = _without_rejected(model, data, found)
+        if locked_out and status.ok:
+            (found, status), passes = _measured(ungated, method, data), 2
+        search = _Search(noise_groups(model, data, found, groups, sources, window), found, limit)
+        while status.ok and passes < _MAX_PASSES and search.raise_factors():
+            found, status = _measured(search.scaled(ungated), method, data)
+            search.measure(found)
+            passes += 1
+
+    process, sensor = search.by_element()
+    scaled = search.scaled(model), *on_device((process, as_given(model, sensor)))
+    rest = on_device((np.int32(passes), search.evidence(locked_out)))
+    labels = tuple(group.label for group in search.groups)
+    result = Inflation(on_device(status), *nan_if_failed(scaled, int(status.code)), *rest, labels)
+    if status.ok and (doubts := doubts_about(result)):
+        warnings.warn(" ".join(["inflate:", *doubts]), stacklevel=2)
+    return raise_if_failed(result, status, throw)
+
+
+class _Search:
+    """Each group's factor, and what the latest pass found of it."""
+
+    def __init__(self, groups: list[NoiseGroup], found: Corrections, limit: float) -> None:
+        self.groups, self.limit, self.factors = groups, limit, np.ones(len(groups))
+        self.sizes = {name: z.shape[-1] for name, z in found.sensors.items()}
+        self.dtype, self.n = found.states.dtype, found.states.shape[-1]
+        self.noisy = np.append(found.noisy.any(axis=(0, 1)), np.ones(len(groups) - self.n, bool))
+        self.suspect = np.zeros(len(groups), bool)
+        self.measure(found)
+        self.first = self.ratios
+
+    def measure(self, found: Corrections) -> None:
+        """A noise that is white but too small may show only in the plain variance, so both count."""
+        ratios, degrees, p_values = np.array([group.ratios(found) for group in self.groups]).T
+        self.ratios, self.degrees = ratios.max(axis=0), degrees[0]
+        p_values = np.where(ratios > SETTLED, p_values, 1)
+        if self.suspect.any() or p_values.min() < _ANY_LEVEL / p_values.size:
+            self.suspect |= p_values.min(axis=0) < _EACH_LEVEL / len(p_values)
+
+    def raise_factors(self) -> bool:
+        """Whether there was any to raise."""
+        movable = self.suspect & self.noisy & (self.factors < self.limit)
+        if not np.any(movable & (self.ratios > SETTLED)):
+            return False
+        raised = np.minimum(self.factors * np.fmax(self.ratios, 1), self.limit)
+        self.factors = np.where(movable, raised, self.factors)
+        return True
+
+    def by_element(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        sensors = {name: np.ones(m, self.dtype) for name, m in self.sizes.items()}
+        for group, factor in zip(self.groups, self.factors, strict=True):
+            if group.sensor is not None:
+                sensors[group.sensor][group.elements] = factor
+        return self.factors[: self.n].astype(self.dtype), sensors
+
+    def scaled(self, model: Model) -> Model:
+        return scaled_model(model, *jax.tree.map(np.sqrt, self.by_element()))
+
+    def evidence(self, locked_out: set[str]) -> Evidence:
+        windows = [group.window for group in self.groups]
+        figures = np.array(
+            [self.factors, self.first, self.ratios, self.degrees, windows], self.dtype
+        )
+        unsettled = self.suspect & (self.ratios > np.where(self.noisy, SETTLED, _FOLLOWS))
+        locked = np.array([group.sensor in locked_out for group in self.groups])
+        return Evidence(*figures, self.noisy, unsettled, locked)  # pyright: ignore
+
+
+def _measured(model: Model, method: Any, data: Sequences) -> tuple[Corrections, Status]:
+    """One pass, on the host and with an axis of logs, and its first failure."""
+    found, status = on_host(corrections(model, method, data))
+    if data.count is None:
+        return take(found, None), status
+    return found, take(status, np.argmax(status.code != 0))
+
+
+def _without_rejected(
+    model: Model, data: Sequences, found: Corrections
+) -> tuple[Sequences, set[str]]:
+    """The logs without what the gates rejected, and the sensors whose gates are not to be believed."""
+    kept, locked_out = {}, set()
+    for name, sensor in sensors_of(model).items():
+        ys, rejected = np.asarray(data.ys[name]), found.rejected[name]
+        locked = rejected.sum(axis=(1, 2)) > np.sum(~np.isnan(found.sensors[name]), axis=(1, 2))
+        if locked.any():
+            locked_out.add(name)
+        rejected = (rejected & ~locked[:, None, None]).reshape(*ys.shape[:-1], -1)
+        if not is_flat(sensor.space):
+            rejected = rejected.any(axis=-1, keepdims=True)
+        kept[name] = np.where(rejected, np.nan, ys)
+    return replaced(data, ys=on_device(kept)), locked_out
+
+
+def _is_list_of_logs(ys: Any) -> bool:
+    """A list of vectors with one length is the rows of one log."""
+    if not isinstance(ys, list) or not all(np.ndim(item) for item in ys):
+        return False
+    return len(set(map(len, ys))) > 1
+
+
+def _positive(value: Any, name: str) -> float | None:
+    if value is None:
+        return None
+    number = np.asarray(as_numbers(value, name))
+    if number.ndim or not number > 0:
+        raise ValueError(f"{name} must be one positive number; got {value}.")
+    return float(number)

@@ -1,0 +1,148 @@
+"""A model with its noises scaled element by element: `Q = D Q D` and `R = D R D`.
+
+Each part keeps its class, so the scaled model works wherever the first one did.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arrays import as_numbers
+from .._base.reprs import PublicModule
+from .._base.spaces import AbstractSpace, Euclidean, as_space, shifted, tangent_size
+from .._distributions.belief import AbstractBelief
+from .._distributions.gaussian import Gaussian
+from .._distributions.mixture import Mixture
+from .._jax.host import namespace, on_device, on_host
+from .._jax.trees import replaced
+from .._model.dynamics import AbstractDynamics, Dynamics
+from .._model.model import Model, as_given, by_sensor, sensor_label, sensors_of, state_space
+from .._model.noisy_function import output_of
+from .._model.part import AbstractPart
+from .._model.values import Step, is_per_row
+
+Scales = Float[np.ndarray, " n"]
+"""The diagonal of `D`."""
+
+
+def scaled_model(model: Model, process: Scales, sensors: dict[str, Scales]) -> Model:
+    """A model without markers, with the deviations of its noises multiplied by these."""
+    dynamics = _scaled_dynamics(model.dynamics, process, state_space(model))
+    scaled = {
+        name: _scaled_sensor(sensor, sensors[name], sensor_label(model, name))
+        for name, sensor in sensors_of(model).items()
+    }
+    model = replaced(model, dynamics=dynamics, sensor=as_given(model, scaled))
+    if model.cross_cov is not None:
+        given = by_sensor(model, model.cross_cov, "cross_cov", partial=True).items()
+        shared = {name: _scaled(C, process, sensors[name]) for name, C in given}
+        model = replaced(model, cross_cov=as_given(model, shared))
+    return model
+
+
+def noisy_parts(
+    dynamics: Any, x: Array, space: AbstractSpace
+) -> Iterator[tuple[AbstractDynamics, Array, AbstractSpace]]:
+    """The dynamics that hold the noises, each with the stretch of the state that it moves."""
+    if hasattr(dynamics, "shaping"):
+        yield from noisy_parts(dynamics.base, x[: dynamics.size], dynamics.base_space)
+        yield from noisy_parts(dynamics.shaping, x[dynamics.size :], Euclidean())
+    elif hasattr(dynamics, "base"):
+        yield from noisy_parts(dynamics.base, x, space)
+    else:
+        yield dynamics, x, space
+
+
+def _scaled_dynamics(dynamics: Any, D: Scales, space: AbstractSpace) -> AbstractDynamics:
+    if hasattr(dynamics, "shaping"):
+        own, extra = np.split(D, [tangent_size(dynamics.base_space, dynamics.size)])
+        base = _scaled_dynamics(dynamics.base, own, dynamics.base_space)
+        shaping = _scaled_dynamics(dynamics.shaping, extra, Euclidean())
+        return replaced(dynamics, base=base, shaping=shaping)
+    if hasattr(dynamics, "base"):
+        return replaced(dynamics, base=_scaled_dynamics(dynamics.base, D, space))
+    return _scaled_part(dynamics, D, space, "the dynamics")
+
+
+def _scaled_sensor(sensor: Any, D: Scales, name: str) -> Any:
+    if not hasattr(sensor, "base"):
+        return _scaled_part(sensor, D, as_space(sensor.space), name)
+    base = _scaled_sensor(replaced(sensor.base, noise=sensor.noise), D, name)
+    return replaced(sensor, base=replaced(base, noise=None), noise=base.noise)
+
+
+def _scaled_part(part: AbstractPart, D: Scales, space: AbstractSpace, name: str) -> Any:
+    noise, additive = part.noise, getattr(part, "additive", True)
+    is_law = isinstance(noise, AbstractBelief)
+    if additive and part.noise_gain is None:
+        return replaced(part, noise=_scaled_law(noise, D) if is_law else _scaled(noise, D))
+    if is_law and np.any(np.abs(noise.mean) > 1e-6 * np.asarray(noise.std)):
+        raise ValueError(
+            f"The noise of {name} has a mean, which would be scaled too, since it enters through "
+            "noise_gain or a function. Give the noise a mean of zero, and add that as an offset."
+        )
+    if additive:
+        return replaced(part, noise_gain=_scaled(part.noise_gain, D, np.ones(1, D.dtype)))
+    field = "f" if isinstance(part, Dynamics) else "h"
+    return replaced(part, **{field: _ScaledNoise(getattr(part, field), on_device(D), space)})
+
+
+def _scaled_law(law: Any, D: Scales) -> AbstractBelief:
+    """The distribution, stretched about its mean."""
+    mean = np.asarray(law.mean)
+    if isinstance(law, Mixture):
+        means = mean + D.astype(mean.dtype) * (np.asarray(law.means) - mean)
+        return Mixture(law.weights, means, _product(on_host(law.covs), D, D, 1))
+    return Gaussian(mean, _product(on_host(law.cov), D, D))
+
+
+def _scaled(value: Any, left: Scales, right: Scales | None = None) -> Any:
+    """A value of any kind, with its rows and columns scaled. Without `right`, it is a covariance."""
+    if callable(value):
+        return _ScaledValue(value, *on_device((left, right)))
+    if is_per_row(value):
+        return replaced(value, values=on_device(_product(on_host(value.values), left, right, 1)))
+    return on_device(_product(np.asarray(value), left, right))
+
+
+def _product(value: Any, left: Any, right: Any, batch: int = 0) -> Any:
+    """Element by element, so that an infinite variance or an unread NaN stays where it is."""
+    rank, dtype = value.ndim - batch, value.dtype if value.dtype.kind == "f" else left.dtype
+    if rank == 2:
+        factors = left[:, None] * (left if right is None else right)
+    elif len(left) == 1 or right is not None:
+        factors = left[0] * (left if right is None else right)[0]
+    else:
+        value, factors = value if rank else value[..., None], left**2
+    return namespace(value, left).asarray(value * factors, dtype)
+
+
+class _ScaledValue(PublicModule):
+    """`_scaled` for a function of the step, or an SDE's gain."""
+
+    function: Callable[..., Any]
+    left: Float[Array, " n"]
+    right: Float[Array, " m"] | None
+
+    def __call__(self, *arguments: Any) -> Array:
+        value = jnp.asarray(as_numbers(self.function(*arguments), "A noise or its gain"))
+        return _product(value, self.left, self.right)
+
+
+class _ScaledNoise(PublicModule):
+    """A function of `(x, w, step)`, with what `w` does to each element of its result scaled."""
+
+    function: Callable[..., Any]
+    scales: Float[Array, " n"]
+    space: AbstractSpace
+
+    def __call__(self, x: Array, w: Array, step: Step) -> Array:
+        quiet, noisy = (
+            output_of(self.function(x, each, step), x.dtype, "a function with noise")
+            for each in (jnp.zeros_like(w), w)
+        )
+        change = self.scales.astype(x.dtype) * self.space.subtract(noisy, quiet)
+        return shifted(self.space, quiet, change)
