@@ -27,11 +27,11 @@ from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._engine.forward import run_log_likelihood
 from .._engine.progress import is_tracing, nan_allowed, progress_bar, repeat_while
 from .._engine.run import Run
-from .._inference.arguments import run_over
 from .._jax.host import either, on_host
 from .._jax.trees import cast, is_traced, replaced
 from .._kalman.backward_pass import AbstractSmoother
 from .._kalman.filters import KF
+from .._kalman.rts import RTSSmoother
 from .._kalman.smoother import with_safe_smoother
 from .._linalg import gram, matmul, sandwich, symmetrise, whitener
 from .._model.dynamics import LinearDynamics
@@ -43,7 +43,7 @@ from .descent import MAX_STEPS, Log, Problem, Solution, loss_noise, shortfall
 from .fit import split_marked
 from .objective import Objective
 from .result import Fit, as_fit
-from .sequences import as_sequences
+from .sequences import Sequences, as_sequences
 from .small import is_small
 
 # Names for the prior and the dynamics among those of the sensors.
@@ -60,6 +60,7 @@ def em(
     *,
     max_steps: int = 500,
     tolerance: float = 1e-9,
+    batch: bool = False,
     times: TimesLike | None = None,
     inputs: Inputs = None,
     t0: Time | None = None,
@@ -69,8 +70,8 @@ def em(
 ) -> Fit:
     """Learn a linear model's marked values by expectation maximisation.
 
-    From one sequence, it learns constant noises, `F` and `H` marked with `learn.free`, and the prior. No
-    step lowers the likelihood, but `fit` usually needs far fewer, takes a batch, and gives standard errors.
+    It learns constant noises, `F` and `H` marked with `learn.free`, and the prior. No step lowers the
+    likelihood, but `fit` usually needs far fewer, and gives standard errors.
 
     EM moves a matrix or mean only as far as its noise allows, so it refuses one whose noise is singular.
     From a tiny noise it crawls, and `converged` is False unless the gradient leads no lower.
@@ -78,12 +79,13 @@ def em(
     Args:
         model: `LinearDynamics` and `LinearSensor`s with markers, and no gate, underweighting or
             `cross_cov`.
-        ys: One sequence of readings, as in `filter`.
+        ys: One sequence or a batch, as in `fit`. Every sequence starts from the prior.
         method: A `KF` with no option but `form`.
         max_steps: As in `fit`.
         tolerance: As in `fit`.
-        times: As in `filter`.
-        inputs: As in `filter`.
+        batch: True for a batch of sequences. Every step uses them all.
+        times: As in `fit`.
+        inputs: As in `fit`.
         t0: As in `filter`.
         k0: As in `filter`.
         progress: As in `fit`.
@@ -110,12 +112,14 @@ def em(
     max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
     split_marked(model)
     _check(model, method)
-    run = run_over(model, ys, method, times, inputs, t0, k0)
+    if not isinstance(batch, bool | None):
+        _refuse("takes batch=True for a batch of sequences, and draws no minibatches")
+    data = as_sequences(model, ys, times, inputs, t0, k0, batched=bool(batch))
+    run = data.first().run(model, method)
     run = replaced(run, model=eqx.filter_jit(cast)(model, run.dtype))
     raw, fixed = split_marked((run.model, run.method))
-    coordinates, traced = Coordinates.of(run.model), is_tracing(run)
-    small = not traced and is_small(run, len(coordinates.logarithms))
-    data = as_sequences(model, ys, times, inputs, t0, k0)
+    coordinates, traced = Coordinates.of(run.model), is_tracing((run, data))
+    small = not traced and data.count is None and is_small(run, len(coordinates.logarithms))
     objective = Objective(fixed, data, run.dtype, small=small)
     one: Any = np.ones((), run.dtype)
     count = objective.scale(one)
@@ -123,7 +127,7 @@ def em(
     xp = problem.xp
 
     def evaluate(raw: PyTree) -> tuple[PyTree, Array, Status]:
-        model, loss, status = _step(replaced(run, model=eqx.combine(raw, fixed)[0]))
+        model, loss, status = _step(replaced(run, model=eqx.combine(raw, fixed)[0]), data)
         return on_host((partition((model, run.method))[0], loss, status))
 
     def climb(state: _State, goal: Array | float) -> _State:
@@ -236,11 +240,12 @@ def _is_singular(noise: Any) -> bool:
 
 
 @with_safe_smoother
-def _step(kind: type[AbstractSmoother], run: Run) -> tuple[tuple[Model, Array, Status], Any]:
-    """The next model, and the loss and status of this one."""
+def _step(
+    kind: type[AbstractSmoother], run: Run, data: Sequences
+) -> tuple[tuple[Model, Array, Status], Any]:
+    """The next model, and the loss and status of this one. `run` is that of the first sequence."""
     model, plain, relations = run.model, resolve(run.model), _relations(run.model)
-    ready, status = run.prepare()
-    sizes, values = _noise_sizes(ready), {}
+    sizes, values = _noise_sizes(run.prepare()[0]), {}
     for key, where in relations.items():
         (matrix, noise), marked = where(plain), [is_marker(x) for x in where(model)]
         if any(marked):
@@ -253,9 +258,13 @@ def _step(kind: type[AbstractSmoother], run: Run) -> tuple[tuple[Model, Array, S
         for key, (matrix, Q) in values.items():
             matrix = relations[key](plain)[0] if matrix is None else matrix
             edited = eqx.tree_at(relations[key], edited, (matrix, Q))
-        return run_log_likelihood(replaced(run, model=edited))
+        each, status = data.map(lambda one: run_log_likelihood(one.run(edited, run.method)))
+        return jnp.sum(each), data.first_failure(status)
 
-    uses, safe = _smoothed_moments(kind, ready, status)
+    uses, safe = data.map(lambda one: _smoothed_moments(kind, one.run(model, run.method, True)))
+    if data.count is not None:
+        uses = jax.tree.map(lambda x: jnp.sum(x, axis=0), uses)
+        safe = jnp.all(safe) if kind is RTSSmoother else True
     (value, status), slopes = jax.value_and_grad(log_likelihood, has_aux=True)(values)
     for key, (A, Q) in values.items():
         (A_slope, Q_slope), (count, moment) = slopes[key], uses[key]
@@ -282,8 +291,9 @@ def _noise_sizes(run: Run) -> dict[str, int]:
     return {_PRIOR: len(x)} | {key: f.noise.source_size for key, f in functions.items()}
 
 
-def _smoothed_moments(kind: type[AbstractSmoother], run: Run, status: Status) -> tuple[Any, Any]:
+def _smoothed_moments(kind: type[AbstractSmoother], run: Run) -> tuple[Any, Any]:
     """How often each relation is used, and the sum of `E[x x']` over those uses."""
+    run, status = run.prepare()
     smoother = kind(run)
     smoothed, steps = smoother.both_passes(status)
     before, at = smoothed.linearization_points()
@@ -293,7 +303,8 @@ def _smoothed_moments(kind: type[AbstractSmoother], run: Run, status: Status) ->
         total = jnp.sum(jnp.where(rows[:, None, None], moments, 0), axis=0)
         return jnp.sum(rows, dtype=run.dtype), total
 
-    moved = (jnp.arange(run.timeline.length) > 0) | run.timeline.leads
+    length = run.timeline.length
+    moved = jax.vmap(lambda *row: run.at(*row).moved)(jnp.arange(length), run.columns())
     one = jnp.ones((), run.dtype)
     uses = {_DYNAMICS: summed(before, moved), _PRIOR: (one, one.reshape(1, 1))}
     uses |= {name: summed(at, ~jnp.isnan(y).all(axis=1)) for name, y in run.ys.items()}

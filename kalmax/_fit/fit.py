@@ -1,7 +1,7 @@
 """Learning a model's marked values by gradient."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -45,6 +45,8 @@ def fit(
     params: PyTree = None,
     loss: str | Callable[..., ArrayLike] = "likelihood",
     truth: Numbers | None = None,
+    smoothed: bool = False,
+    weights: Numbers | Mapping[str, float] | None = None,
     log_prior: Callable[[PyTree], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 500,
@@ -74,6 +76,11 @@ def fit(
             function `(filter_result, truth)` that gives one sequence's loss. It sees every row of
             an array, padding included, so it cannot take a list of unequal lengths.
         truth: The true states, with NaN for gaps.
+        smoothed: Whether the loss is on the smoothed beliefs, and a function's on `smooth`'s result.
+            It needs a Gaussian method.
+        weights: What `"squared_error"` multiplies each square by: one for each element of the
+            covariance, a dict of them by name with 0 for the rest, or an array that follows `truth`
+            and broadcasts to its rows and those elements.
         log_prior: The log prior density, as a function of the model, or `params`, in plain values.
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam for minibatches.
         max_steps: The most steps to take, up to 10 million. Running out is no failure: `converged`
@@ -92,6 +99,7 @@ def fit(
 
     Returns:
         A `Fit`, with the tuned `model`, the learned `params` and their `stderr`. Check `converged`.
+        Under `jax.vmap`, each member has its own.
 
     Examples:
         The state is known to be 0, so the likeliest noise is the mean square of the readings.
@@ -110,7 +118,7 @@ def fit(
         Liu and Nocedal (1989), "On the limited memory BFGS method for large scale optimization",
         Mathematical Programming 45.
     """
-    check_loss(loss, truth)
+    check_loss(loss, truth, weights, smoothed, method)
     max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
     build = None if params is None else as_function(model, "With params, model", "params")
     tree = model if build is None else params
@@ -124,12 +132,12 @@ def fit(
         _refuse_markers(build, "The function given as model")
         _refuse_markers(start, "The model built from params")
     gaps, clock = bool(missing) or has_gates(start), (times, inputs, t0, k0)
-    data = as_sequences(start, ys, *clock, key, gaps, truth, bool(batch), every_row=callable(loss))
+    data = as_sequences(start, ys, *clock, key, gaps, truth, bool(batch), callable(loss), weights)
     run = data.first().run(start, method)
     if mesh is not None and data.count is None:
         raise ValueError("mesh shares out a batch of sequences, but ys is one sequence.")
-    forward = is_forward_only((start, method))
-    objective = Objective(fixed, data, run.dtype, build, loss, log_prior, as_mesh(mesh), forward)
+    settings = as_mesh(mesh), is_forward_only((start, method)), bool(smoothed)
+    objective = Objective(fixed, data, run.dtype, build, loss, log_prior, *settings)
     coordinates = Coordinates.of((tree, method))
     minimize = _minimizer(optimizer, raw, batch, data, max_steps)
     raw, traced = on_host(raw), is_tracing((objective, raw))

@@ -12,7 +12,9 @@ from .._base.spaces import AbstractSpace
 from .._base.status import Status, nan_if_failed
 from .._distributions.belief import lazy_cov
 from .._engine.forward import run_filter, run_log_likelihood
+from .._engine.method import SmoothingOptions
 from .._engine.run import Run
+from .._kalman.method import AbstractGaussianMethod
 from .._linalg import invert_lower, log_diagonal, matmul
 from .._model.model import state_space
 from .._model.sensors import present_in
@@ -25,11 +27,12 @@ def _error(space: AbstractSpace, x: Array, mean: Array) -> tuple[Array, Array]:
     return jnp.where(present, space.subtract(x, mean), 0), present
 
 
-def _squared_error(space: AbstractSpace, x: Array, belief: Any) -> Array:
-    return jnp.sum(_error(space, x, belief.mean)[0] ** 2)
+def _squared_error(space: AbstractSpace, x: Array, belief: Any, weights: Array | None) -> Array:
+    squares = _error(space, x, belief.mean)[0] ** 2
+    return jnp.sum(squares if weights is None else weights.astype(squares.dtype) * squares)
 
 
-def _truth_density(space: AbstractSpace, x: Array, belief: Any) -> Array:
+def _truth_density(space: AbstractSpace, x: Array, belief: Any, _: None) -> Array:
     error, present = _error(space, x, belief.mean)
     cov = lazy_cov(belief)
     present &= jnp.isfinite(cov.limit_variances())
@@ -44,7 +47,7 @@ NAMES = ("likelihood", *AGAINST_TRUTH)
 DENSITIES = "likelihood", "truth_density"
 
 
-def check_loss(loss: Any, truth: Any) -> None:
+def check_loss(loss: Any, truth: Any, weights: Any, smoothed: bool, method: Any) -> None:
     if not callable(loss) and loss not in NAMES:
         raise ValueError(
             f"loss must be one of {NAMES} or a function (result, truth); got {loss!r}."
@@ -53,14 +56,28 @@ def check_loss(loss: Any, truth: Any) -> None:
         raise ValueError(f"loss={loss!r} needs truth=, the true states.")
     if truth is not None and loss == "likelihood":
         raise ValueError(f"The likelihood does not use truth. Choose a loss from {NAMES[1:]}.")
+    if weights is not None and loss != "squared_error":
+        raise ValueError('weights= is for loss="squared_error" alone.')
+    if smoothed and loss == "likelihood":
+        raise ValueError(
+            f"Smoothing does not change the likelihood. With smoothed=True, choose a loss from "
+            f"{NAMES[1:]}, or give a function."
+        )
+    if smoothed and method is not None and not isinstance(method, AbstractGaussianMethod):
+        raise ValueError(
+            f"smoothed=True needs a Gaussian method, such as EKF(); {type(method).__name__} has no "
+            "smoother with a gradient."
+        )
 
 
-def sequence_loss(loss: str | Callable[..., Array], run: Run, truth: Any) -> tuple[Array, Status]:
+def sequence_loss(
+    loss: str | Callable[..., Array], run: Run, truth: Any, weights: Array | None, smoothed: bool
+) -> tuple[Array, Status]:
     """The loss, summed over rows; NaN after a failure."""
     if loss == "likelihood":
         log_likelihood, status = run_log_likelihood(run)
         return -log_likelihood, status
-    result = run_filter(run)
+    result = run.algorithm.smooth(run, SmoothingOptions()) if smoothed else run_filter(run)
     if callable(loss):
         value = jnp.asarray(loss(result, truth))
         if value.ndim:
@@ -68,6 +85,7 @@ def sequence_loss(loss: str | Callable[..., Array], run: Run, truth: Any) -> tup
     else:
         if truth.shape != (shape := result.mean.shape):
             raise ValueError(f"truth must have shape {shape}, like the means; got {truth.shape}.")
-        row_loss = jax.vmap(AGAINST_TRUTH[loss], in_axes=(None, 0, 0))
-        value = jnp.sum(row_loss(state_space(run.model), truth.astype(run.dtype), result.beliefs))
+        row_loss = jax.vmap(AGAINST_TRUTH[loss], in_axes=(None, 0, 0, 0))
+        space, truth = state_space(run.model), truth.astype(run.dtype)
+        value = jnp.sum(row_loss(space, truth, result.beliefs, weights))
     return nan_if_failed(value, result.status.code), result.status

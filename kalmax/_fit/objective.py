@@ -42,6 +42,7 @@ class Objective(eqx.Module):
     log_prior: Callable[[PyTree], Any] | None = None
     mesh: Mesh | None = eqx.field(static=True, default=None)
     forward: bool = eqx.field(static=True, default=False)  # whether reverse mode is ruled out
+    smoothed: bool = eqx.field(static=True, default=False)  # whether the loss is on a smoother
     small: bool = eqx.field(static=True, default=False)  # see `small.py`
 
     def with_data(self, **changes: Any) -> "Objective":
@@ -71,14 +72,15 @@ class Objective(eqx.Module):
         model = with_gates(model, lambda gate: None)
 
         def loss(data: Sequences) -> tuple[Array, Status]:
-            run = data.run(model, method)
-            return sequence_loss(self.loss, within_kernel(run) if inner else run, data.truth)
+            run = data.run(model, method, self.smoothed)
+            run = within_kernel(run) if inner else run
+            return sequence_loss(self.loss, run, data.truth, data.weights, self.smoothed)
 
         losses, status = self.data.map(loss, chosen)
         if self.data.count is None:
             return losses, status
         total = jnp.sum(jnp.asarray(weights, losses.dtype) * losses)
-        return total, take(status, jnp.argmax(~status.ok))
+        return total, self.data.first_failure(status)
 
     def penalty(self, raw: PyTree) -> Float[Array, ""]:
         """Minus the log prior."""

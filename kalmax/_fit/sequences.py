@@ -1,6 +1,6 @@
 """The data that a model is fitted to: one sequence or a batch of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,20 +10,39 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._base.arrays import as_floats, as_key, as_numbers
+from .._base.spaces import tangent_size
+from .._base.status import Status
 from .._data.times import Times, with_lead
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._engine.timeline import as_inputs, check_readings
 from .._inference.arguments import run_over
+from .._jax.host import namespace, on_host
 from .._jax.trees import assembled, is_traced, replaced, take, tree_where
-from .._model.model import Model, as_given, by_sensor, entry_label, sensors_of
+from .._model.model import (
+    Model,
+    as_given,
+    by_sensor,
+    entry_label,
+    labels_of,
+    sensors_of,
+    state_space,
+)
 from .._model.sensors import LinearSensor
 
 
 class _PaddedRun(Run):
-    """A run that stands still after `rows`, so that nothing grows or fails in the padding."""
+    """A run that stands still after `rows`, so that nothing grows or fails in the padding.
+
+    A filter's state is held. A smoother's steps back must stay true, so it is given no transitions.
+    """
 
     rows: Int[Array, ""]
+    smoothing: bool = eqx.field(static=True)
+
+    def at(self, index: Int[Array, ""], columns: PyTree) -> RowModel:
+        row = super().at(index, columns)
+        return row._replace(moved=row.moved & (index < self.rows)) if self.smoothing else row
 
     def _counted(self, body: Callable[..., Any]) -> Callable[[Any, Any], tuple[Any, Any]]:
         def held(carry: Any, row: RowModel, extra: Any) -> tuple[Any, Array, Any]:
@@ -31,7 +50,7 @@ class _PaddedRun(Run):
             moved, code, output = body(carry, row, extra)
             return tree_where(live, moved, carry), jnp.where(live, code, 0), output
 
-        return super()._counted(held)
+        return super()._counted(body if self.smoothing else held)
 
 
 class Sequences(eqx.Module):
@@ -39,6 +58,7 @@ class Sequences(eqx.Module):
 
     ys: dict[str, Any]
     truth: Array | None
+    weights: Array | None  # of each element of each row's error
     rows: Int[Array, "*sequences"] | None  # how many come before the padding; None for all
     times: Times | None
     inputs: PyTree
@@ -54,7 +74,8 @@ class Sequences(eqx.Module):
         timed = self.times is not None and self.times.t.ndim == 2
         inputs = jax.tree.map(lambda u: u.shape[:2] == shape, self.inputs)
         none = jax.tree.map(lambda _: False, self)
-        own = replaced(none, ys=True, truth=True, rows=True, times=timed, inputs=inputs)
+        always = dict.fromkeys(("ys", "truth", "weights", "rows"), True)
+        own = replaced(none, **always, times=timed, inputs=inputs)
         return eqx.partition(self, own)
 
     def first(self) -> "Sequences":
@@ -76,11 +97,17 @@ class Sequences(eqx.Module):
 
         return jax.vmap(one)(chosen, take(own, chosen))
 
-    def run(self, model: Model, method: Any) -> Run:
+    def first_failure(self, statuses: Status) -> Status:
+        """One status, from those that `map` gave."""
+        return statuses if self.count is None else take(statuses, jnp.argmax(~statuses.ok))
+
+    def run(self, model: Model, method: Any, smoothing: bool = False) -> Run:
         """The run of one sequence."""
         clock = self.times, self.inputs, self.t0, self.k0
         run = run_over(model, as_given(model, self.ys), method, *clock, self.key, self.gaps)
-        return run if self.rows is None else assembled(_PaddedRun, **vars(run), rows=self.rows)
+        if self.rows is None:
+            return run
+        return assembled(_PaddedRun, **vars(run), rows=self.rows, smoothing=smoothing)
 
 
 def as_sequences(
@@ -95,6 +122,7 @@ def as_sequences(
     truth: Any = None,
     batched: bool = False,
     every_row: bool = False,
+    weights: Any = None,
 ) -> Sequences:
     """Check the data on the host. A list of sequences is padded to the longest.
 
@@ -130,6 +158,7 @@ def as_sequences(
         shapes = {name: y.shape for name, y in streams.items()}
         raise ValueError(f"The streams in ys must have equal lengths; got shapes {shapes}.")
     truth = None if truth is None else _as_truth(truth, shape, lengths)
+    weights = None if weights is None else _as_weights(weights, model, truth, lengths)
 
     def extended(u: Any) -> Any:
         return _padded(u, "inputs", lengths, repeat=True) if _is_ragged(u) else u
@@ -141,8 +170,8 @@ def as_sequences(
     count, gaps = shape[0] if batched else None, gaps or uneven
     padded = batched and gaps and not every_row
     rows = _rows_in_use(jax.tree.leaves((streams, truth))) if padded else None
-    data = Sequences(streams, truth, rows, times, as_inputs(inputs), key, t0, k0, gaps, count)
-    return jax.device_put(data)
+    clock = times, as_inputs(inputs), key, t0, k0
+    return jax.device_put(Sequences(streams, truth, weights, rows, *clock, gaps, count))
 
 
 def _as_truth(truth: Any, shape: tuple[int, ...], lengths: list[int]) -> Any:
@@ -156,6 +185,28 @@ def _as_truth(truth: Any, shape: tuple[int, ...], lengths: list[int]) -> Any:
         return truth
     within = np.arange(shape[1])[None, :, None] < np.reshape(lengths, (-1, 1, 1))
     return (jnp if is_traced(truth) else np).where(within, truth, np.nan)
+
+
+def _as_weights(given: Any, model: Model, truth: Any, lengths: list[int]) -> Any:
+    """One for each element of each row's error."""
+    n = tangent_size(state_space(model), truth.shape[-1])
+    if isinstance(given, Mapping):
+        places = {labels_of(model).tangent_index(key, n, "weights"): w for key, w in given.items()}
+        given, lengths = [places.get(i, 0.0) for i in range(n)], []
+    weights, shape = on_host(_padded(given, "weights", lengths)), (*truth.shape[:-1], n)
+    sizes = zip(weights.shape[::-1], shape[::-1], strict=False)
+    if weights.ndim > len(shape) or any(size not in (1, wanted) for size, wanted in sizes):
+        raise ValueError(
+            f"weights must broadcast to the errors' shape {shape}; got {weights.shape}. Give ({n},) "
+            f"for the elements, or {(*shape[:-1], 1)} for the rows."
+        )
+    xp = namespace(weights, truth)
+    weights = xp.where(xp.isnan(on_host(truth)).all(axis=-1, keepdims=True), 0.0, weights)
+    if is_traced(weights):
+        return jnp.broadcast_to(jnp.where(weights < 0, jnp.nan, weights), shape)
+    if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+        raise ValueError("weights must be finite, not negative, and above zero at some truth.")
+    return np.broadcast_to(weights, shape)
 
 
 def _refuse_one_sequence(y: Any, sensor: Any, label: str) -> None:

@@ -200,7 +200,8 @@ def test_an_unbound_module_says_to_bind_it():
 
 @pytest.mark.parametrize("closure", [False, True])
 def test_a_submodule_must_be_called_before_the_verb_at_init(closure):
-    for init in (init := Parent(prime=False, closure=closure).init), jax.jit(init):
+    parent = Parent(prime=False, closure=closure)
+    for init in parent.init, jax.jit(parent.init):
         with pytest.raises(ValueError, match=r"if self\.is_initializing\(\)"):
             init(KEY, YS)
 
