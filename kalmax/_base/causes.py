@@ -85,3 +85,5 @@ class Cause(enum.IntEnum):
         moves it by more than 5% of that. Use float64, or measure from a nearer origin."""
     INPUT = """u holds a fraction, a NaN or too large a number, where the example in inputs has an
         integer or a flag. If it is a real number, write the example with floats."""
+    SENSOR_COV = """sensor_cov is too large for the sensors' own noises: together they are not a
+        covariance. Reduce it."""
