@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
+from .._base.frames import call_with_inputs
 from .._base.markers import is_marker
 from .._base.status import on_trial
 from .._jax.flax_modules import BoundLinen, call_unchanged
@@ -220,12 +221,16 @@ def fingerprint(programs: dict[Call, Traced]) -> Hashable:
     return tuple((call, each.fingerprint) for call, each in programs.items())
 
 
+def _called(function: Any, arguments: tuple[Any, ...]) -> Any:
+    return call_with_inputs(functools.partial(call_unchanged, function), *arguments)
+
+
 def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[Any]]:
     found = []
 
     def run(*given: Any) -> Any:  # It is new each time, so JAX has no trace of it to reuse.
         function, arguments = functions.restored(call.skeleton.filled(list(given)))
-        made = Functions(call_unchanged(function, *arguments))
+        made = Functions(_called(function, arguments))
         # A model's Python numbers are settings, but those of any other result are values.
         is_model = isinstance(made.outline, eqx.Module)
         skeleton, arrays = split(made.outline, _ARRAYS if is_model else (*_ARRAYS, float, int))
@@ -269,7 +274,7 @@ class Survey:
     def call(self, function: Any, arguments: tuple[Any, ...]) -> Any:
         inner = self.plan.setdefault(_call_of(self, function, arguments)[0], {})
         function, arguments = self.functions.restored((function, arguments), self)
-        made = Functions(call_unchanged(function, *arguments))
+        made = Functions(_called(function, arguments))
         return moved(made.outline, None, Survey(made, inner))
 
 

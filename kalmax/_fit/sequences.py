@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._base.arrays import as_floats, as_key, as_numbers
+from .._base.frames import columns_of, is_frame, with_columns
 from .._base.spaces import tangent_size
 from .._base.status import Status
+from .._data.labels import warn_if_reordered
 from .._data.times import Times, with_lead
 from .._engine.row import RowModel
 from .._engine.run import Run
@@ -129,6 +131,7 @@ def as_sequences(
     `every_row` says that the loss may read any row, even one with no reading and no truth.
     """
     key, k0 = None if key is None else as_key(key), as_numbers(k0, "k0")
+    warn_if_reordered(ys=ys, inputs=inputs, times=times, truth=truth)
     streams = by_sensor(model, ys, "ys")
     ragged = batched and all(_is_ragged(stream) for stream in streams.values())
     lengths = [len(one) for one in next(iter(streams.values()))] if ragged else []
@@ -139,7 +142,7 @@ def as_sequences(
             "padding too. Pad them with NaN into one array (sequences, T, m), and leave those rows "
             "out in the function, by result.used or by NaN in truth."
         )
-    streams = {name: _padded(y, "ys", lengths) for name, y in streams.items()}
+    streams = {name: _padded(_in_one_order(y), "ys", lengths) for name, y in streams.items()}
     batched = batched or all(y.ndim == 3 for y in streams.values())
     rank = 3 if batched else 2
     for name, sensor in sensors_of(model).items():
@@ -157,11 +160,14 @@ def as_sequences(
     if any(y.shape[:-1] != shape for y in streams.values()):
         shapes = {name: y.shape for name, y in streams.items()}
         raise ValueError(f"The streams in ys must have equal lengths; got shapes {shapes}.")
-    truth = None if truth is None else _as_truth(truth, shape, lengths)
+    truth = None if truth is None else _as_truth(_in_one_order(truth, model.names), shape, lengths)
     weights = None if weights is None else _as_weights(weights, model, truth, lengths)
 
     def extended(u: Any) -> Any:
-        return _padded(u, "inputs", lengths, repeat=True) if _is_ragged(u) else u
+        if not _is_ragged(u):
+            return u
+        u = _in_one_order(u)
+        return with_columns(_padded(u, "inputs", lengths, repeat=True), columns_of(u))
 
     inputs = jax.tree.map(extended, inputs, is_leaf=_is_ragged) if ragged else inputs
     if times is not None:
@@ -232,6 +238,16 @@ def _rows_in_use(arrays: list[Any]) -> Any:
 
 def _is_ragged(node: Any) -> bool:
     return isinstance(node, list) and bool(node) and all(np.ndim(item) > 0 for item in node)
+
+
+def _in_one_order(given: Any, names: tuple[Any, ...] | None = None) -> Any:
+    """Frames that have just these columns, or else those of the first frame, in that order."""
+    if isinstance(given, list) and given and all(map(is_frame, given)):
+        return [_in_one_order(one, names or columns_of(given[0])) for one in given]
+    own = columns_of(given)
+    if own and names and len(own) == len(set(own)) == len(names) and set(own) == set(names):
+        return given[list(names)]
+    return given
 
 
 def _check_lengths(given: Any, lengths: list[int], name: str) -> None:

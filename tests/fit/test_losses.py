@@ -90,3 +90,13 @@ def test_weights_by_element_name_and_row():
 def test_bad_options_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         kx.fit(CART, YS, **{"loss": "squared_error", "truth": TRUTH} | options)
+
+
+def test_a_frame_of_truth_is_read_by_the_states_names():
+    pd = pytest.importorskip("pandas")
+    frame = pd.DataFrame({"v": TRUTH[:, 1], "x": TRUTH[:, 0]})
+    options = {"loss": "squared_error", "weights": 1, "max_steps": 0}
+    assert (
+        kx.fit(CART, YS, truth=frame, **options).loss
+        == kx.fit(CART, YS, truth=TRUTH, **options).loss
+    )
