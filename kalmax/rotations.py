@@ -164,8 +164,7 @@ def to_matrix(q: Numbers) -> Float[Array, "*batch 3 3"]:
         >>> kx.rotations.to_matrix([0.5, 0.5, 0.5, 0.5]).tolist()
         [[0.0, 0.0, 1.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]
     """
-    q = as_floats(_rotation(q), "q")
-    return _each(_rotated, q[..., None, :], jnp.eye(3, dtype=q.dtype)).mT
+    return jnp.vectorize(_to_matrix, signature="(4)->(3,3)")(as_floats(_rotation(q), "q"))
 
 
 def from_euler(angles: Numbers, *, degrees: bool = False) -> Float[Array, "*batch 4"]:
@@ -252,6 +251,10 @@ def _normalised(q: Float[Array, " 4"]) -> Float[Array, " 4"]:
 
 def _rotated(q: Float[Array, " 4"], v: Float[Array, " 3"]) -> Float[Array, " 3"]:
     return quaternions.rotate(q, v) / jnp.sum(q * q)
+
+
+def _to_matrix(q: Float[Array, " 4"]) -> Float[Array, "3 3"]:
+    return quaternions.matrix(q) / jnp.sum(q * q)
 
 
 def _is_no_rotation(R: Any) -> Any:

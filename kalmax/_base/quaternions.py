@@ -96,6 +96,9 @@ class Quaternion(AbstractSpace):
         turn = off_whole_turns(delta[i : i + 3])
         return jnp.concatenate([delta[:i], turn, delta[i + 3 :]])
 
+    def _resets(self) -> bool:
+        return self.reset
+
     def _reset_jacobian(self, delta: Float[Array, " n"]) -> Float[Array, "n n"] | None:
         if not self.reset:
             return None
@@ -131,16 +134,18 @@ def conjugate(q: Float[Array, " 4"]) -> Float[Array, " 4"]:
 
 def rotate(q: Float[Array, " 4"], v: Float[Array, " 3"]) -> Float[Array, " 3"]:
     """A vector in body axes, given in world axes."""
-    return multiply(multiply(q, _pure(v)), conjugate(q))[1:]
+    return matmul(matrix(q), v)
+
+
+def matrix(q: Float[Array, " 4"]) -> Float[Array, "3 3"]:
+    """The matrix of `v -> q v q*`. Vectors that share it share its derivative too."""
+    left = _product_matrix(q)[1:]
+    return matmul(left, jnp.concatenate([q[None, 1:], left[:, 1:]]))
 
 
 def cross(a: Float[Array, " 3"], b: Float[Array, "3 ..."]) -> Float[Array, "3 ..."]:
     """The cross product of `a` with a vector, or with each column of a matrix."""
-    return matmul(_product_matrix(_pure(a))[1:, 1:], b)
-
-
-def _pure(v: Float[Array, " 3"]) -> Float[Array, " 4"]:
-    return jnp.concatenate([jnp.zeros_like(v[:1]), v])
+    return matmul(_product_matrix(jnp.pad(a, (1, 0)))[1:, 1:], b)
 
 
 def exp(turn: Float[Array, " 3"]) -> Float[Array, " 4"]:
