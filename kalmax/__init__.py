@@ -3,13 +3,14 @@
 A model says what the world does, a method says how to approximate, and a verb runs one on the other.
 """
 
-from . import learn, models, plot, typing
+from . import learn, models, plot, rotations, typing
 from ._analysis.change_variables import change_variables
 from ._analysis.check_model import ModelCheck, check_model
 from ._analysis.covariance_analysis import CovarianceAnalysis, covariance_analysis
 from ._analysis.cramer_rao import cramer_rao
 from ._analysis.innovations import InnovationTests, Rejections, innovation_tests, rejections
 from ._analysis.observability import Observability, observability
+from ._analysis.score import Score, score
 from ._analysis.steady_state import SteadyState, stationary_prior, steady_state
 from ._analysis.transition_matrix import Transition, transition_matrix
 from ._base.quaternions import Quaternion
@@ -29,6 +30,8 @@ from ._engine.results import Diagnostics, FilterResult, Paths, SmoothResult
 from ._export.export import export_c
 from ._fit.em import em
 from ._fit.fit import fit
+from ._fit.inflate import inflate
+from ._fit.inflation import Inflation
 from ._fit.result import Fit
 from ._inference.filter import filter, log_likelihood
 from ._inference.forecast import Forecast, forecast
@@ -63,6 +66,7 @@ from ._model.gates import AbstractGate, ChiSquareGate, SigmaGate
 from ._model.model import Model
 from ._model.sensors import AbstractSensor, LinearSensor, Sensor
 from ._model.shaping import add_shaping_filter
+from ._model.student_t import StudentT
 from ._model.values import PerRow, Step
 from ._monte_carlo.monte_carlo import compare, monte_carlo, sweep
 from ._monte_carlo.study import Comparison, Study
@@ -104,6 +108,7 @@ __all__ = [
     "FixedGain",
     "Forecast",
     "Gaussian",
+    "Inflation",
     "Information",
     "InnovationTests",
     "LeastSquares",
@@ -129,6 +134,7 @@ __all__ = [
     "Quaternion",
     "RecursiveLeastSquares",
     "Rejections",
+    "Score",
     "SecondOrderEKF",
     "Sensor",
     "SigmaGate",
@@ -138,6 +144,7 @@ __all__ = [
     "Status",
     "SteadyState",
     "Step",
+    "StudentT",
     "Study",
     "Times",
     "Track",
@@ -158,6 +165,7 @@ __all__ = [
     "filter",
     "fit",
     "forecast",
+    "inflate",
     "innovation_tests",
     "kalman_bucy",
     "learn",
@@ -174,8 +182,10 @@ __all__ = [
     "recursive_least_squares",
     "rejections",
     "riccati",
+    "rotations",
     "sample_paths",
     "save",
+    "score",
     "simulate",
     "smooth",
     "stationary_prior",

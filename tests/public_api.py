@@ -19,7 +19,7 @@ SUBCLASSED = ("AbstractSpace", "AbstractSigmaPointRule")
 
 def exported():
     """Each public function and class, by its dotted name."""
-    for module in kalmax, kalmax.learn, kalmax.models, kalmax.plot:
+    for module in kalmax, kalmax.learn, kalmax.models, kalmax.plot, kalmax.rotations:
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 yield f"{module.__name__}.{name}", value

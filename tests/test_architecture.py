@@ -18,7 +18,7 @@ LAYERS = [
     {"_base"},
     {"_distributions", "_data"},
     {"_model"},
-    {"_sde", "_storage", "learn", "typing"},
+    {"_sde", "_storage", "learn", "rotations", "typing"},
     {"_engine"},
     {"_kalman"},
     {"_mixture", "_particle"},

@@ -61,17 +61,23 @@ def change_variables(
         back = jnp.linalg.inv(T)
         prior = _changed_belief(prior, T, back)
     given = given_by_sensor(model, measurement, "measurement")
-    shared, sensors = given_by_sensor(model, model.cross_cov, "cross_cov"), {}
+    shared, sensors, changes = given_by_sensor(model, model.cross_cov, "cross_cov"), {}, {}
     for name, sensor in sensors_of(model).items():
         M = _as_change(given.get(name), "measurement", sensor.space)
+        changes[name] = M, None if M is None else M.T
         sensors[name] = _changed(sensor, M, back)
         if name in shared:
-            shared[name] = _between(T, shared[name], None if M is None else M.T)
+            shared[name] = _between(T, shared[name], changes[name][1])
     dynamics = _changed(model.dynamics, T, back)
     if T is not None:  # The old names would mislead.
         model, dynamics = without_names(model), with_names(dynamics, None)
     cross_cov = None if model.cross_cov is None else as_given(model, shared)
     parts = {"dynamics": dynamics, "sensor": as_given(model, sensors), "cross_cov": cross_cov}
+    if model.sensor_cov is not None:
+        pairs = model.sensor_cov.items()
+        parts["sensor_cov"] = {
+            (a, b): _between(changes[a][0], C, changes[b][1]) for (a, b), C in pairs
+        }
     return replaced(model, prior=in_space(prior, state_space(model), "The prior"), **parts)
 
 

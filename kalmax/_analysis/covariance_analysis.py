@@ -34,7 +34,16 @@ from .._kalman.method import AbstractGaussianMethod
 from .._kalman.nominal import all_sensors, moved_from, seen_from
 from .._kalman.step import predict_if_moved
 from .._linalg import matmul, sandwich, symmetrise
-from .._model.model import Model, as_given, check_model, has_gates, sensors_of, state_space
+from .._model.model import (
+    NEEDS_READINGS,
+    Model,
+    as_given,
+    check_model,
+    has_gates,
+    refuse_heavy_tails,
+    sensors_of,
+    state_space,
+)
 from .._model.values import Inputs
 from .design import Design, scheduled
 
@@ -110,6 +119,7 @@ def covariance_analysis(
     check_type(method, AbstractGaussianMethod | None, "method", expected)
     timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
     check_model(model)
+    refuse_heavy_tails(model, "covariance_analysis", NEEDS_READINGS)
     if has_gates(model):
         warnings.warn(
             "covariance_analysis takes every reading to pass its gate. A gate that rejects good "

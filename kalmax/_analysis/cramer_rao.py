@@ -30,7 +30,7 @@ from .._kalman.nominal import moved_from, seen_from
 from .._kalman.settings import FORMS
 from .._least_squares.problem import Weighting
 from .._linalg import LazyCovariance, all_finite, cholesky, gram, matmul, sandwich, whitener
-from .._model.model import Model, check_model, state_space
+from .._model.model import Model, check_model, refuse_heavy_tails, refuse_sensor_cov, state_space
 from .._model.values import Inputs
 from .design import Design, scheduled
 
@@ -88,6 +88,8 @@ def cramer_rao(
         nonlinear filtering. IEEE Transactions on Signal Processing.
     """
     check_model(model)
+    refuse_heavy_tails(model, "cramer_rao")
+    refuse_sensor_cov(model, "cramer_rao")
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
     if model.cross_cov is not None or any(isinstance(n, Mixture | Information) for n in nodes):
         raise ValueError(

@@ -57,7 +57,10 @@ class Design(eqx.Module):
             names = sensors_of(self.run.model)
             cross_cov = {name: C for name, C in (truth.cross_cov or {}).items() if name in names}
             sensors = {name: sensors_of(truth)[name] for name in names}
-            truth = replaced(truth, sensor=sensors, cross_cov=cross_cov or None)
+            shared = {k: C for k, C in (truth.sensor_cov or {}).items() if set(k) <= names.keys()}
+            truth = replaced(
+                truth, sensor=sensors, cross_cov=cross_cov or None, sensor_cov=shared or None
+            )
         return Run(truth, None, {}, self.run.timeline, None, False, self.run.dtype)
 
     def as_filter_state(self, x: Array, like: Array) -> Array:

@@ -33,7 +33,15 @@ from .._kalman.filters import FixedGain
 from .._kalman.nominal import are_compatible
 from .._linalg import cholesky, diagonal, matmul
 from .._model.dynamics import AbstractDynamics
-from .._model.model import Model, check_model, has_named_sensors, sensor_functions, sensors_of
+from .._model.model import (
+    NEEDS_READINGS,
+    Model,
+    check_model,
+    has_named_sensors,
+    refuse_heavy_tails,
+    sensor_functions,
+    sensors_of,
+)
 from .._model.values import Step
 from .riccati import algebraic_riccati, lyapunov
 from .transition_matrix import dynamics_at, is_continuous, refuse_per_row, system_at, without_inputs
@@ -112,6 +120,7 @@ def steady_state(model: Model, *, dt: Numbers | None = None, throw: bool = True)
             "steady_state needs a linear model. For any other, use covariance_analysis."
         )
     refuse_per_row(model, "steady_state")
+    refuse_heavy_tails(model, "steady_state", NEEDS_READINGS)
     if any(sensor.underweight is not None for sensor in sensors_of(model).values()):
         raise ValueError("steady_state cannot allow for underweight. Use covariance_analysis.")
     step = as_step(Step() if dt is None else Step(dt=dt))

@@ -75,6 +75,10 @@ def mean_places(space: AbstractSpace, size: int) -> list[int | None]:
     return places
 
 
+def quaternion_starts(space: AbstractSpace, size: int) -> list[int]:
+    return [start for own, start, _ in _blocks(space, size) if isinstance(own, Quaternion)]
+
+
 def _blocks(space: AbstractSpace, size: int, start: int = 0) -> Iterator[tuple[Any, int, int]]:
     """Each stretch of the mean, as its space, start and size. A quaternion is a stretch of its own."""
     if isinstance(space, Product):

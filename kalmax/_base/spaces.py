@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from .._jax.fusion import slope_at_zero
@@ -121,6 +122,14 @@ class AbstractSpace(PublicModule):
         """`delta`, or a vector next to it if `add` is singular there."""
         return delta
 
+    def _reset_jacobian(self, delta: Float[Array, " n"]) -> Float[Array, "n n"] | None:
+        """How an error about `x` becomes one about `add(x, delta)`; None to leave it as it is."""
+        return None
+
+    def _resets(self) -> bool:
+        """Whether there is such a Jacobian."""
+        return False
+
 
 def is_flat(space: AbstractSpace | None) -> bool:
     return space is None or space._is_flat()
@@ -158,6 +167,14 @@ def unwrapped_difference(
 
 def regular_tangent(space: AbstractSpace, delta: Float[Array, " n"]) -> Float[Array, " n"]:
     return space._regular_tangent(delta)
+
+
+def reset_jacobian(space: AbstractSpace, delta: Float[Array, " n"]) -> Float[Array, "n n"] | None:
+    return space._reset_jacobian(delta)
+
+
+def resets(space: AbstractSpace) -> bool:
+    return space._resets()
 
 
 def as_space(space: AbstractSpace | None, name: str = "space") -> AbstractSpace:
@@ -337,6 +354,15 @@ class Product(AbstractSpace):
 
     def _regular_tangent(self, delta: Array) -> Array:
         return jnp.concatenate([regular_tangent(space, delta[t]) for space, _, t in self._blocks()])
+
+    def _reset_jacobian(self, delta: Array) -> Array | None:
+        if not self._resets():
+            return None
+        parts = [(reset_jacobian(space, delta[t]), delta[t]) for space, _, t in self._blocks()]
+        return block_diag(*(jnp.eye(len(d), dtype=d.dtype) if G is None else G for G, d in parts))
+
+    def _resets(self) -> bool:
+        return any(map(resets, self._spaces))
 
 
 def blocks_of(space: Product) -> Iterator[tuple[AbstractSpace, slice, slice]]:

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from .._base.spaces import resets
 from .._base.status import Code, first_failure
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.information import may_be_flat, without_terms
@@ -12,10 +13,11 @@ from .._engine.method import AbstractAlgorithm, SmoothingOptions, Stepper
 from .._engine.results import FilterResult, Paths, SmoothResult
 from .._engine.row import RowModel, UpdateResult
 from .._engine.run import Run
-from .._model.model import Model, by_sensor
+from .._model.model import Model, by_sensor, refuse_heavy_tails, state_space
 from .measurement import predicted_readings
 from .parallel import run_parallel_filter
 from .predict import predict
+from .reset import with_reset
 from .round_off import RoundOff
 from .settings import FORMS, KalmanSettings
 from .smoother import run_path_sampler, run_smoother
@@ -41,10 +43,13 @@ class KalmanAlgorithm(KalmanSettings, AbstractAlgorithm):
             )
         if self.fixed_gain is not None:
             by_sensor(model, self.fixed_gain, "K")
+            refuse_heavy_tails(model, "FixedGain", "Its gain cannot follow a reading's weight.")
             if may_be_flat(belief):
                 raise ValueError(
                     'FixedGain cannot start from a flat prior. Use KF(form="information").'
                 )
+        if may_be_flat(belief) and resets(state_space(model)):
+            raise ValueError("Quaternion(reset=True) needs a Gaussian prior.")
         if may_be_flat(belief) and self.form is not FORMS["information"]:
             form = next(name for name, form in FORMS.items() if form is self.form)
             raise ValueError(
@@ -68,7 +73,8 @@ class KalmanAlgorithm(KalmanSettings, AbstractAlgorithm):
         I = jnp.eye(lazy_cov(belief).size, dtype=belief.mean.dtype)
         beliefs, Q = (belief, belief, result.belief), jnp.zeros_like(I[0])
         _, lost = RoundOff.of(belief).after(self, beliefs, I, Q, readings, jnp.int32(0))
-        return result._replace(code=first_failure(result.code, lost))
+        result = result._replace(code=first_failure(result.code, lost))
+        return with_reset(self.form, row.space, belief, result)
 
     def expect(self, belief: Any, row: RowModel) -> tuple[dict[str, Any], Code]:
         return predicted_readings(self.rule, belief, row)

@@ -7,12 +7,23 @@ import jax.numpy as jnp
 from .._base.causes import Cause
 from .._base.status import Code, fail_unless, first_failure
 from .._distributions.belief import lazy_cov
-from .._engine.row import InnovationReport
+from .._distributions.density import GaussianDensity
+from .._engine.row import InnovationReport, RowModel
 from .._linalg import all_finite
 from .forms.base import Correction, LinearizedMeasurement
 from .measurement import ReadingStack
 from .round_off import is_coarse
 from .rules.base import AbstractRule
+
+
+def noise_failure(readings: ReadingStack, row: RowModel, dtype: Any) -> Code:
+    """Shared noise that is too large, or a `StudentT` whose scale is singular."""
+    codes = [] if row.model.sensor_cov is None else [readings.function(row, dtype).code]
+    for reading in readings.values():
+        if noise := reading.heavy_noise:
+            peak = GaussianDensity.of(noise.scale().masked(reading.mask)).log_peak
+            codes.append(fail_unless(~jnp.isnan(peak), Cause.EXACT_READING))
+    return first_failure(*(reading.code for reading in readings.values()), *codes) if codes else 0
 
 
 def update_failure(

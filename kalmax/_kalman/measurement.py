@@ -9,15 +9,16 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._base.causes import Cause
-from .._base.spaces import normalised
+from .._base.spaces import normalised, reset_jacobian
 from .._base.status import Code, fail_unless, first_failure, nan_unless
 from .._distributions.belief import lazy_cov
 from .._engine.row import RowModel
 from .._jax.trees import tree_where
 from .._linalg import LazyCovariance, all_finite, matmul
 from .._model.model import cross_cov_at
-from .._model.noisy_function import NoisyFunction, stacked
+from .._model.noisy_function import NoisyFunction
 from .._model.sensors import Reading
+from .._model.shared_noise import jointly
 from .forms.base import LinearizedMeasurement
 from .nominal import are_compatible, moved_from
 from .rules.base import AbstractRule
@@ -35,8 +36,21 @@ class ReadingStack(dict[str, Reading]):
         """The mask, or None where no gap is possible."""
         return None if next(iter(self.values())).present is None else self.mask
 
-    def function(self, dtype: Any) -> NoisyFunction:
-        return stacked([reading.function for reading in self.values()], dtype)
+    def function(self, row: RowModel, dtype: Any) -> NoisyFunction:
+        """The sensors as one. Student's t noise is left out, since the update weighs it."""
+        functions = {name: reading.function for name, reading in self.items()}
+        for name in (name for name, reading in self.items() if reading.heavy_noise):
+            zeros = jnp.zeros(functions[name].tangent_size, dtype)
+            functions[name] = functions[name]._replace(added=LazyCovariance.of(zeros))
+        return jointly(functions, row.model.sensor_cov, row.step, dtype, self.present)
+
+    def scales(self) -> LazyCovariance | None:
+        """The scale of what `function` leaves out."""
+        size, total = len(self.mask), None
+        for _, reading, span in self.spans():
+            if noise := reading.heavy_noise:
+                total = noise.scale().padded(span, size) + total
+        return total
 
     def spans(self) -> Iterator[tuple[str, Reading, slice]]:
         """Each reading, and where it lies in the vector."""
@@ -50,7 +64,7 @@ def linearize_readings(
     rule: AbstractRule, readings: ReadingStack, predicted: Any, about: Any, row: RowModel
 ) -> LinearizedMeasurement:
     """The readings as a linear function of the prediction's error, fitted under the belief `about`."""
-    function, mean, P = readings.function(predicted.mean.dtype), about.mean, lazy_cov(about)
+    function, mean, P = readings.function(row, predicted.mean.dtype), about.mean, lazy_cov(about)
     if (present := readings.present) is not None and function.slope is None:
         # At a gap the sensor may be singular; zero times its infinite slope must not reach the state.
         mean, P = tree_where(present.any(), (mean, P), lax.stop_gradient((mean, P)))
@@ -58,7 +72,9 @@ def linearize_readings(
     values = jnp.split(value, np.cumsum([len(each.y) for each in readings.values()])[:-1])
     residual = jnp.concatenate(list(map(Reading.residual, readings.values(), values)))
     if about is not predicted:
-        residual -= matmul(H, row.space.subtract(predicted.mean, about.mean))
+        back = row.space.subtract(predicted.mean, about.mean)
+        residual -= matmul(H, back)
+        H = H if (G := reset_jacobian(row.space, -back)) is None else matmul(H, G)
     C = None if row.model.cross_cov is None else _cross_cov(readings, predicted.mean, R, row)
     return LinearizedMeasurement(H, R, residual, C)
 

@@ -10,7 +10,8 @@ from .._jax.trees import run_if
 from .._linalg import LazyCovariance, all_finite, is_covariance
 from .._model.dynamics import AbstractDynamics, linearized_transition
 from .._model.model import Model, cross_cov_at, sensor_functions
-from .._model.noisy_function import Linearization, NoisyFunction, stacked
+from .._model.noisy_function import Linearization, NoisyFunction
+from .._model.shared_noise import jointly
 from .._model.values import Step
 from .rules.taylor import FirstOrder
 
@@ -49,9 +50,9 @@ def all_sensors(
     model: Model, x: Float[Array, " size"], step: Step
 ) -> tuple[NoisyFunction, Array | None]:
     """Every sensor as one, and its `cross_cov`."""
-    functions = list(sensor_functions(model, step, x).values())
-    C = None if model.cross_cov is None else cross_cov_at(model, step, x, functions)
-    return stacked(functions, x.dtype), C
+    functions = sensor_functions(model, step, x)
+    C = None if model.cross_cov is None else cross_cov_at(model, step, x, functions.values())
+    return jointly(functions, model.sensor_cov, step, x.dtype), C
 
 
 def are_compatible(

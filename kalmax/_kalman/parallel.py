@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, is_flat
+from .._base.spaces import AbstractSpace, is_flat, resets
 from .._base.status import Status, fail_unless, first_failure, with_failure
 from .._distributions.belief import with_mean
 from .._distributions.gaussian import gaussian
@@ -24,7 +24,7 @@ from .._engine.results import FilterResult
 from .._engine.run import Run
 from .._jax.trees import take, tree_where
 from .._linalg import LazyCovariance, diagonal, gram, matmul, round_off, sandwich, symmetrise
-from .._model.model import sensors_of
+from .._model.model import refuse_heavy_tails, sensors_of
 from .backward_pass import Smoothed, prepended
 from .forms.base import joseph
 from .forms.covariance import kalman_gain
@@ -58,6 +58,9 @@ def check_parallel(run: Run, iterated: bool) -> None:
         raise ValueError(
             "parallel=True needs a linear model without angles, or smooth with iterations above 1."
         )
+    refuse_heavy_tails(model, "parallel=True", "Use parallel=False.")
+    if resets(run.space):
+        raise ValueError("parallel=True supports no Quaternion(reset=True). Use parallel=False.")
     edited = any(s.gate is not None or s.underweight for s in sensors_of(model).values())
     if edited or model.cross_cov is not None or kalman.fading != 1 or not kalman.optimal:
         raise ValueError(

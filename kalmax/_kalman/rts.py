@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.spaces import AbstractSpace
+from .._base.spaces import AbstractSpace, reset_jacobian
 from .._distributions.belief import draw, draw_from, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.results import FilterResult
@@ -24,6 +24,7 @@ from .._linalg import LazyCovariance, diagonal, invert_lower, matmul, symmetrise
 from .._model.noisy_function import Linearization
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms.base import LinearizedMeasurement, joseph
+from .reset import undone
 from .step import KalmanStep
 
 
@@ -44,9 +45,18 @@ class BackwardTransition(NamedTuple):
 
     def smooth(self, space: AbstractSpace, after: Gaussian) -> tuple[Gaussian, Array]:
         """The belief at the row before, and the covariance of this row with that one."""
-        P, mean = lazy_cov(after), space.add(self.mean, self.shift(space, after.mean))
-        smoothed = symmetrise((P.mapped(self.gain) + self.noise).matrix())
-        return gaussian(mean, smoothed), P.times(self.gain.T)
+        P, shift, gain, noise = (
+            lazy_cov(after),
+            self.shift(space, after.mean),
+            self.gain,
+            self.noise,
+        )
+        if (G := reset_jacobian(space, shift)) is not None:
+            # The gain acts between the filter's means, and each covariance is about a smoothed one.
+            back = undone(space, space.subtract(after.mean, self.predicted))
+            gain, noise = matmul(G, matmul(gain, back)), noise.mapped(G)
+        smoothed = symmetrise((P.mapped(gain) + noise).matrix())
+        return gaussian(space.add(self.mean, shift), smoothed), P.times(gain.T)
 
     def draw(self, key: PRNGKeyArray, space: AbstractSpace, after: Float[Array, " size"]) -> Array:
         return space.add(self.mean, self.shift(space, after) + draw(key, self.noise))

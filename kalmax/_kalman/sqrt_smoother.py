@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, curved_elements, is_flat
+from .._base.spaces import AbstractSpace, curved_elements, is_flat, reset_jacobian
 from .._base.status import Status, fail_unless, with_failure
 from .._distributions.belief import lazy_cov, normals
 from .._distributions.information import AugmentedState, Information, augmented_state, within
@@ -62,6 +62,11 @@ class Frame(NamedTuple):
     def point(self, space: AbstractSpace, at: Float[Array, " k"]) -> Float[Array, " size"]:
         return space.add(self.anchor, matmul(self.axes, at))
 
+    def about(self, space: AbstractSpace, at: Float[Array, " k"]) -> "Frame":
+        """With the axes that give a covariance about this point."""
+        G = reset_jacobian(space, matmul(self.axes, at))
+        return self if G is None else self._replace(axes=matmul(G, self.axes))
+
     def covariance(self, belief: Coordinates) -> LazyCovariance:
         cov = LazyCovariance.of_columns(belief.factor)
         cov = cov.with_unbounded(belief.unknown).mapped(self.axes)
@@ -81,13 +86,16 @@ class SquareRootStep(NamedTuple):
     filtered: Coordinates  # the next row's
     floor: Float[Array, " n"]  # see `round_off.negligible`
     predicted: Float[Array, " size"] | None  # where the space is curved
+    unreset: Float[Array, "n n"] | None  # the next row's axes about that prediction, if they differ
 
     def mean(self, space: AbstractSpace, later: Float[Array, " k"]) -> Float[Array, " k"]:
         """The mean at the row before, given a point at this one."""
         if self.predicted is not None:
             # The transition was linearised at the prediction, and two moves from there do not add up.
             (anchor, axes, _), n = self.after, len(self.floor)
-            added = space.subtract(anchor, self.predicted) + matmul(axes, later)
+            moved = space.subtract(anchor, self.predicted)
+            axes = axes if self.unreset is None else self.unreset
+            added = moved + matmul(axes, later)
             true = space.subtract(self.after.point(space, later), self.predicted)
             missed = jnp.where(curved_elements(space, n), true - added, 0)
             later += jnp.pad(matmul(invert_lower(axes[:, :n]), missed), (0, len(later) - n))
@@ -101,7 +109,8 @@ class SquareRootStep(NamedTuple):
         unknown = None if later.unknown is None else flushed_product(self.gain, later.unknown)
         factor = triangularise(jnp.concatenate([carried, self.noise], axis=1))
         earlier = Coordinates(self.mean(space, later.mean), factor, unknown)
-        cross = matmul(matmul(self.after.axes, later.factor), matmul(self.before.axes, carried).T)
+        after, before = self.after.about(space, later.mean), self.before.about(space, earlier.mean)
+        cross = matmul(matmul(after.axes, later.factor), matmul(before.axes, carried).T)
         left = self.after.covariance(later).unbounded
         right = self.before.covariance(earlier).unbounded
         if left is not None and right is not None:
@@ -180,8 +189,11 @@ class SquareRootSmoother(AbstractSmoother):
         move = step.move._replace(value=space.subtract(step.move.value, predicted))
         linear = move, _stacked(step.readings), self.kalman.recentres(model)
         after, (offset, gain, noise), floor = _with_coordinates(terms, *linear)
+        unreset = None
+        if (G := reset_jacobian(space, after.anchor)) is not None:
+            unreset, after = after.factor, after._replace(factor=matmul(G, after.factor))
         after = after._replace(anchor=space.add(predicted, after.anchor))
-        rest = _filtered(after), floor, None if is_flat(space) else predicted
+        rest = _filtered(after), floor, None if is_flat(space) else predicted, unreset
         return after, SquareRootStep(Frame.of(own), Frame.of(after), offset, gain, noise, *rest)
 
     def is_safe(self, result: Smoothed, steps: SquareRootStep) -> bool:
@@ -207,7 +219,9 @@ class SquareRootSmoother(AbstractSmoother):
     def belief(self, step: SquareRootStep, carried: Coordinates, earlier: bool = False) -> Any:
         frame = step.before if earlier else step.after
         mean = frame.point(self.space, carried.mean)
-        return self.kalman.form.pack(mean, frame.covariance(carried))
+        return self.kalman.form.pack(
+            mean, frame.about(self.space, carried.mean).covariance(carried)
+        )
 
     def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: SquareRootStep) -> Array:
         mean, factor, _ = take(steps.filtered, -1)

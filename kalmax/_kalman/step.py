@@ -14,6 +14,7 @@ from .._jax.trees import run_if, tree_full
 from .._model.noisy_function import Linearization
 from .forms.base import LinearizedMeasurement
 from .predict import predict
+from .reset import with_reset
 from .round_off import RoundOff
 from .settings import KalmanSettings
 from .update import update
@@ -47,6 +48,7 @@ def kalman_step(
     added = move.noise.variances()
     round_off, lost = round_off.after(kalman, beliefs, F, added, readings, row.index)
     result = result._replace(code=first_failure(code, result.code, lost))
+    result = with_reset(kalman.form, row.space, predicted, result)
     return KalmanStep(predicted, move, readings, result, round_off)
 
 

@@ -25,11 +25,11 @@ from .._distributions.belief import lazy_cov, with_mean
 from .._engine.row import RowModel, UpdateResult
 from .._jax.loops import fold, in_any_member
 from .._jax.trees import run_if, tree_full
-from .._linalg import matmul
-from .._model.model import has_named_sensors
+from .._linalg import LazyCovariance, matmul
+from .._model.model import has_heavy_tails, has_named_sensors
 from .._model.sensors import Reading
-from .editing import innovation_reports, underweighted
-from .failures import resolution_failure, update_failure
+from .editing import Edited, innovation_reports, reweighted, underweighted
+from .failures import noise_failure, resolution_failure, update_failure
 from .forms.base import Correction, LinearizedMeasurement, joseph
 from .measurement import ReadingStack, linearize_readings
 from .settings import KalmanSettings
@@ -71,12 +71,13 @@ def take_in(
     """One group of readings. `current` is the origin, after any groups that came before."""
     predicted, origin, current = beliefs
 
-    # 1. Linearise, and 2. underweight.
-    def linearized(point: Any) -> LinearizedMeasurement:
+    # 1. Linearise; and 2. underweight, and weigh any noise with heavy tails.
+    def linearized(point: Any) -> Edited:
         linear = linearize_readings(kalman.rule, readings, predicted, point, row)
-        return underweighted(linear, readings, lazy_cov(predicted))
+        linear = underweighted(linear, readings, lazy_cov(predicted))
+        return reweighted(kalman.form, current, linear, readings, _smoothed(about, predicted, row))
 
-    first = last = linearized(predicted if about is None else about)
+    first, _, _ = last = linearized(predicted if about is None else about)
 
     # 3. Gate. A missing or rejected element then has zeros in H and r.
     keep, used, reports = readings.present, readings.mask, None
@@ -85,33 +86,42 @@ def take_in(
         keep = used = jnp.concatenate([report.used for report in reports.values()])
 
     # 4. Condition.
-    linear = first.masked(keep)
+    linear = last.taken.masked(keep)
     if current is not origin:
         linear = linear._replace(residual=linear.residual - matmul(linear.H, current.mean))
     correction = condition(kalman, current, linear, used, row)
     if reports is None:  # With no gate to wait for it, a lone reading's NIS comes from the update.
-        nis = correction.nis if current is origin and len(readings) == 1 else None
+        alone = current is origin and len(readings) == 1 and last.taken is first
+        nis = correction.nis if alone else None
         reports = innovation_reports(kalman.form, origin, first, readings, nis)
 
     # 5. Iterate: linearise about the posterior, and condition the same prediction again.
     def again(carry: tuple[Correction, Any, Array], _: Any) -> tuple[Any, None]:
         posterior, shift = kalman.form.centred(carry[0].belief, Euclidean()), carry[2]
         shift = shift + (1 - kalman.damping) * (posterior.mean - shift)
-        linear = linearized(with_mean(posterior, row.space.add(predicted.mean, shift)))
-        return (condition(kalman, origin, linear.masked(keep), used, row), linear, shift), None
+        new = linearized(with_mean(posterior, row.space.add(predicted.mean, shift)))
+        return (condition(kalman, origin, new.taken.masked(keep), used, row), new, shift), None
 
     if kalman.iterations > 1 and about is None:
-        start, passes = (correction, first, origin.mean), np.arange(kalman.iterations - 1)
+        start, passes = (correction, last, origin.mean), np.arange(kalman.iterations - 1)
         correction, last, _ = fold(again, start, passes, unroll=False)[0]
 
     # 6. The log-likelihood, log N(r; 0, S), and any failure.
     belief, nis, log_det = correction
     cost = nis + log_det + math.log(2 * math.pi) * jnp.sum(used, dtype=nis.dtype)
+    log_likelihood = -0.5 * cost if last.log_likelihood is None else last.log_likelihood - cost / 2
     code = first_failure(
-        update_failure(readings, last, predicted, correction),
-        resolution_failure(kalman.rule, readings, last, predicted, reports),
+        noise_failure(readings, row, nis.dtype),
+        update_failure(readings, last.taken, predicted, correction),
+        resolution_failure(kalman.rule, readings, last.shown, predicted, reports),
     )
-    return UpdateResult(belief, reports, -0.5 * cost, jnp.asarray(code)), last.masked(keep)
+    return UpdateResult(belief, reports, log_likelihood, jnp.asarray(code)), last.taken.masked(keep)
+
+
+def _smoothed(about: Any, predicted: Any, row: RowModel) -> tuple[Array, LazyCovariance] | None:
+    if about is None or not has_heavy_tails(row.model):
+        return None
+    return row.space.subtract(about.mean, predicted.mean), lazy_cov(about).with_unbounded(None)
 
 
 def condition(
@@ -134,7 +144,8 @@ def _groups(
 ) -> list[ReadingStack]:
     """Sensors that nothing ties together are taken one by one, so the silent cost nothing."""
     exact = kalman.rule.local or all(r.function.slope is not None for r in readings.values())
-    if exact and kalman.optimal and kalman.iterations == 1 and row.model.cross_cov is None:
+    apart = row.model.cross_cov is None and row.model.sensor_cov is None
+    if exact and apart and kalman.optimal and kalman.iterations == 1:
         return [ReadingStack({name: reading}) for name, reading in readings.items()]
     return [ReadingStack(readings)]
 

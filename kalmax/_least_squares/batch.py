@@ -40,7 +40,17 @@ from .._kalman.nominal import moved_from, seen_from
 from .._linalg import invert_lower, matmul, sandwich
 from .._model.dynamics import roughness
 from .._model.gates import AbstractGate, passes_gate
-from .._model.model import Model, PerSensor, Readings, as_given, has_gates, sensors_of, state_space
+from .._model.model import (
+    Model,
+    PerSensor,
+    Readings,
+    as_given,
+    has_gates,
+    refuse_heavy_tails,
+    refuse_sensor_cov,
+    sensors_of,
+    state_space,
+)
 from .._model.sensors import Reading, present_in
 from .._model.values import Inputs
 from .._sde.integrator import is_forward_only
@@ -120,6 +130,8 @@ def batch_estimate(
         Tapley, Schutz and Born (2004), Statistical Orbit Determination, Elsevier.
     """
     run = run_over(model, ys, None, times, inputs, t0, k0)
+    refuse_heavy_tails(model, "batch_estimate", "Use a gate, or smooth with iterations.")
+    refuse_sensor_cov(model, "batch_estimate")
     if x0 is not None:
         x0 = as_floats(x0, "x0", run.dtype).reshape(-1)
         check_finite(x0, "x0")

@@ -65,6 +65,13 @@ class _Term(NamedTuple):
         assert self.core is not None
         return self.core[:, None] * M if self.core.ndim == 1 else matmul(self.core, M)
 
+    def scaled(self, factor: Array) -> "_Term":
+        if self.core is None:
+            assert self.outer is not None
+            return self._replace(core=jnp.broadcast_to(factor, self.outer.shape[1:]))
+        root = None if self.root is None else jnp.sqrt(factor) * self.root
+        return _Term(self.outer, factor * self.core, root)
+
     def with_rows(self, edit: Callable[[Array], Array]) -> "_Term":
         """The term after an edit that picks, zeroes or pads rows."""
         if self.outer is not None:
@@ -107,8 +114,7 @@ class LazyCovariance(eqx.Module):
         """The joint covariance of independent blocks."""
         size, start, padded = sum(block.size for block in blocks), 0, []
         for block in blocks:
-            widths = ((start, size - start - block.size), (0, 0))
-            padded.append(block._with_rows(functools.partial(jnp.pad, pad_width=widths)))
+            padded.append(block.padded(slice(start, start + block.size), size))
             start += block.size
         return functools.reduce(operator.add, padded)
 
@@ -160,6 +166,16 @@ class LazyCovariance(eqx.Module):
         negative = None if self.negative is None else matmul(G, self.negative)
         unbounded = None if self.unbounded is None else flushed_product(G, self.unbounded)
         return LazyCovariance(tuple(terms), negative, unbounded)
+
+    def scaled(self, factor: Float[Array, ""]) -> "LazyCovariance":
+        """A positive multiple, of a covariance that is a plain sum."""
+        assert self.negative is None and self.unbounded is None
+        return LazyCovariance(tuple(term.scaled(factor) for term in self.terms))
+
+    def padded(self, span: slice, size: int) -> "LazyCovariance":
+        """The covariance of a vector of this size, with these elements in `span` and zeros around."""
+        widths = ((span.start, size - span.stop), (0, 0))
+        return self._with_rows(functools.partial(jnp.pad, pad_width=widths))
 
     def rows(self, span: slice) -> "LazyCovariance":
         """The covariance of `x[span]`."""

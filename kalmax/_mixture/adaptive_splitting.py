@@ -40,7 +40,8 @@ def dynamics_probe(row: RowModel, x: Array, P: LazyCovariance) -> tuple[Array, L
 
 def sensor_probe(row: RowModel, x: Array, P: LazyCovariance) -> tuple[Array, LazyCovariance]:
     readings = ReadingStack(row.readings(x))
-    _, H, R = first_order(readings.function(x.dtype), x, P)
+    _, H, R = first_order(readings.function(row, x.dtype), x, P)
+    R += readings.scales()
     return LinearizedMeasurement(H, R, H[:, 0]).masked(readings.present)[:2]
 
 

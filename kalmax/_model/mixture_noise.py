@@ -10,12 +10,19 @@ from .._distributions.mixture import Mixture
 from .._jax.trees import replaced, take
 from .noise import Noise
 from .part import AbstractPart
+from .student_t import StudentT
 
 
 def law_of(part: AbstractPart) -> AbstractBelief | None:
     """The distribution that a part has as its noise, if it has more than a covariance."""
     law = part.noise.law if isinstance(part.noise, Noise) else part.noise
     return law if isinstance(law, AbstractBelief) else None
+
+
+def is_heavy_tailed(part: AbstractPart) -> bool:
+    """Whether a part's noise is a `StudentT`."""
+    noise = part.noise
+    return noise.dof is not None if isinstance(noise, Noise) else isinstance(noise, StudentT)
 
 
 def laws_within(part: AbstractPart) -> list[AbstractBelief]:

@@ -18,14 +18,18 @@ from .._base.status import Code, first_failure
 from .._distributions.belief import AbstractBelief, in_space
 from .._jax.trees import Tree, replaced
 from .dynamics import AbstractDynamics, default_names
+from .mixture_noise import is_heavy_tailed
 from .noisy_function import NoisyFunction
 from .part import AbstractPart, prepared_part
 from .sensors import AbstractSensor, raw_sensor_function, with_finite_noise
+from .shared_noise import as_sensor_cov
 from .values import Step, Value, as_matrix, matrix_at, optional
 
 ONLY = "sensor"
 """The name that stands for a model's single, unnamed sensor."""
 
+NEEDS_READINGS = "Its covariances depend on the readings, so use monte_carlo."
+"""Why a verb that has no readings refuses heavy tails."""
 
 Readings = TypeAliasType("Readings", Numbers | Mapping[str, Any])
 """Shape `(T, m)`, or `(T,)` when `m` is 1, with NaN for a gap; a dict of those for named sensors."""
@@ -45,6 +49,9 @@ class Model(PublicModule):
         space: The space of the state, such as `Angles(2)`.
         cross_cov: The covariance between the noise that enters the state on the way into a row and
             the sensor's noise at that row, each after its `noise_gain`. A dict may leave sensors out.
+        sensor_cov: Noise that named sensors share, as `{("a", "b"): C}`, where `C` is the covariance of
+            the noise of `a` (its rows) with that of `b`, each after its `noise_gain`. Each sensor keeps
+            its own gate and its own gaps.
         names: A name for each element of the state, which reports, plots, frames and `consider=` then
             use. Ready dynamics bring their own. After a quaternion, name the elements of the mean or
             those of the covariance, and the others follow.
@@ -64,6 +71,7 @@ class Model(PublicModule):
     sensor: PerSensor
     space: AbstractSpace | None
     cross_cov: Any
+    sensor_cov: Any
     _names: tuple[Names, Names] | None = eqx.field(
         static=True
     )  # in the mean, and in the covariance
@@ -76,6 +84,7 @@ class Model(PublicModule):
         *,
         space: AbstractSpace | None = None,
         cross_cov: Value | Mapping[str, Value] | None = None,
+        sensor_cov: Mapping[tuple[str, str], Value] | None = None,
         names: Iterable[str] | None = None,
     ) -> None:
         check_type(prior, AbstractBelief, "prior", "a Gaussian, an Information or a Mixture")
@@ -92,6 +101,9 @@ class Model(PublicModule):
         else:
             given = by_sensor(self, cross_cov, "cross_cov", partial=True).items()
             self.cross_cov = {n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given} or None
+        if self.cross_cov is not None:
+            refuse_heavy_tails(self, "A model with cross_cov")
+        self.sensor_cov = None if sensor_cov is None else as_sensor_cov(sensor_cov, self.sensor)
         self._names = _state_names(self, names)
 
     @property
@@ -155,6 +167,23 @@ def sensors_of(model: Model) -> dict[str, AbstractSensor]:
 
 def has_gates(model: Model) -> bool:
     return any(sensor.gate is not None for sensor in sensors_of(model).values())
+
+
+def has_heavy_tails(model: Model) -> bool:
+    return any(map(is_heavy_tailed, sensors_of(model).values()))
+
+
+def refuse_heavy_tails(model: Model, user: str, remedy: str = "") -> None:
+    if has_heavy_tails(model):
+        raise ValueError(f"{user} cannot take StudentT noise. {remedy}".strip())
+
+
+def refuse_sensor_cov(model: Model, user: str) -> None:
+    if model.sensor_cov is not None:
+        raise ValueError(
+            f"{user} takes each sensor on its own, so it cannot honour sensor_cov. Join the sensors "
+            "that share noise into one."
+        )
 
 
 def by_sensor(model: Model, given: Any, argument: str, partial: bool = False) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.spaces import Euclidean
 from .._distributions.belief import AbstractBelief, draw, draw_from, in_space, is_valid, lazy_cov
+from .._distributions.gamma import draw_weight
 from .._jax.trees import Tree, cast, replaced
 from .._linalg import (
     LazyCovariance,
@@ -19,16 +20,21 @@ from .._linalg import (
     matmul,
     symmetrise,
 )
+from .student_t import StudentT
 
 
 class Noise(eqx.Module):
-    """`gain @ w`, where `w` follows `law`, or else is Gaussian about zero with covariance `cov`."""
+    """`gain @ w`, where `w` follows `law`, or else is Gaussian about zero with covariance `cov`.
+
+    With a `dof`, `w` follows Student's t, and `cov` is its scale.
+    """
 
     cov: Float[Array, "..."] | None = None
     root: Float[Array, "q q"] | None = None
     law: AbstractBelief | None = None
     gain: Float[Array, "n q"] | None = None
     infinite: Bool[Array, "..."] | None = None  # the elements of `w` whose variance was set aside
+    dof: Float[Array, ""] | None = None
 
     @staticmethod
     def of(
@@ -38,6 +44,9 @@ class Noise(eqx.Module):
         value = cast(value, dtype)
         if isinstance(value, AbstractBelief):
             return Noise(law=in_space(value, Euclidean(), "noise")), is_valid(value)
+        if isinstance(value, StudentT):
+            noise, valid = Noise.of(value.scale, dtype, in_loop, allow_infinite)
+            return replaced(noise, dof=value.dof), valid & (value.dof > 0) & all_finite(value.dof)
         cov, infinite = set_aside(value) if allow_infinite else (value, None)
         if cov.ndim < 2:
             return Noise(cov, infinite=infinite), all_finite(cov) & jnp.all(cov >= 0)
@@ -68,13 +77,26 @@ class Noise(eqx.Module):
         return None if self.law is None else self.gained(self.law.mean)
 
     def covariance(self) -> LazyCovariance:
+        if self.dof is None:
+            return self.scale()
+        scale, finite = self.scale().matrix(), self.dof > 2
+        factor = self.dof / jnp.where(finite, self.dof - 2, 1)
+        return LazyCovariance.of(
+            jnp.where(finite | (scale == 0), factor * scale, jnp.inf * jnp.sign(scale))
+        )
+
+    def scale(self) -> LazyCovariance:
+        """The covariance, but for Student's t."""
         source = self._source_cov()
         return source if self.gain is None else source.mapped(self.gain)
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
         if self.law is not None:
             return self.gained(draw_from(self.law, key, Euclidean()))
-        return self.gained(draw(key, self._source_cov()))
+        if self.dof is None:
+            return self.gained(draw(key, self._source_cov()))
+        key, other = jax.random.split(key)
+        return self.gained(draw(key, self._source_cov())) / jnp.sqrt(draw_weight(other, self.dof))
 
     def _source_cov(self) -> LazyCovariance:
         if self.law is not None:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import noting
 from .._base.causes import Cause
+from .._base.labels import quaternion_starts
 from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, check_point_size, is_flat, tangent_size
 from .._base.status import Code, fail_unless, nan_if_failed
@@ -25,6 +26,7 @@ from .._jax.trees import replaced
 from .._linalg import matmul
 from .noise import Noise
 from .noisy_function import NoisyFunction, output_of
+from .student_t import scale_of, with_scale
 from .values import Step, covariance_at, matrix_at, vector_at
 
 Part = TypeVar("Part", bound="AbstractPart")
@@ -69,10 +71,11 @@ class AbstractPart(PublicModule):
 
     def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
         """The part with constant work done and checked ahead of the loop; `dt` is a usual step."""
-        value = jnp.asarray(self.noise, dtype) if eqx.is_array_like(self.noise) else self.noise
+        value = scale_of(self.noise)
+        value = jnp.asarray(value, dtype) if eqx.is_array_like(value) else value
         if not isinstance(value, jax.Array | AbstractBelief):
             return self, 0
-        noise, code = self._checked_noise(value, dtype, in_loop=False)
+        noise, code = self._checked_noise(with_scale(self.noise, value), dtype, in_loop=False)
         return replaced(self, noise=noise), code
 
     def _checked_noise(self, value: Any, dtype: Any, in_loop: bool) -> tuple[Noise, Code]:
@@ -138,6 +141,7 @@ def user_function(
 ) -> NoisyFunction:
     """The noisy function of the user's `f(x, step)` or `f(x, w, step)`."""
     dtype, step, name = point.state.dtype, point.step, f"{symbol} of {point.name}"
+    _check_quaternion(f, point.source, len(point.state), name)
     noise, code = (None, 0) if additive else _noise_at(part, point, None)
 
     def function(x: Array, w: Any) -> Array:
@@ -162,6 +166,20 @@ def user_function(
     if additive:
         return _with_additive_noise(part, point, function, size, None)
     return NoisyFunction(function, inner, None, size, point.source, point.target, None, noise, code)
+
+
+def _check_quaternion(f: Any, space: AbstractSpace, size: int, name: str) -> None:
+    """A ready model's function says where it reads a quaternion, and whether it needs the space too."""
+    start = getattr(f, "quaternion_start", None) if isinstance(f, PublicModule) else None
+    if start is None or start in (starts := quaternion_starts(space, size)):
+        return
+    if starts:
+        raise ValueError(
+            f"{name} reads a quaternion from element {start}, but the model's space has one from "
+            f"{starts[0]}. Make the two agree; a sensor takes start={starts[0]}."
+        )
+    if is_flat(space) and getattr(f, "needs_space", True):
+        raise ValueError(f"{name} reads a quaternion. Give Model space=kalmax.Quaternion({start}).")
 
 
 def _with_additive_noise(
@@ -192,18 +210,21 @@ def _noise_at(part: AbstractPart, point: EvaluationPoint, size: int | None) -> t
     noise, code = part.noise, 0
     if not isinstance(noise, Noise):
         if not isinstance(noise, AbstractBelief):
-            noise, own = covariance_at(noise, point.step, dtype, name), point
+            noise, own = covariance_at(scale_of(noise), point.step, dtype, name), point
             if gain is not None and size is not None and point.present is not None:
                 own = point._replace(present=jnp.any((gain != 0) & point.present[:, None], axis=0))
             noise = own.masked(own.masked(noise, size is not None).T, size is not None)
-        noise, code = part._checked_noise(noise, dtype, in_loop=True)
+        noise, code = part._checked_noise(with_scale(part.noise, noise), dtype, in_loop=True)
         noise = nan_if_failed(noise, code)
     size = size if gain is None else gain.shape[1]
     if noise.source_size is None:
         if size is None:
             raise ValueError(f"{name} is not additive, so it needs a vector or matrix, which "
                              "fixes its size; got a scalar.")  # fmt: skip
-        noise = jax.tree.map(lambda x: jnp.broadcast_to(x, (size,)), noise)
+        cov, infinite = jax.tree.map(
+            lambda x: jnp.broadcast_to(x, (size,)), (noise.cov, noise.infinite)
+        )
+        noise = replaced(noise, cov=cov, infinite=infinite)
     elif size not in (None, noise.source_size):
         why = "" if gain is None else ", one for each column of noise_gain"
         raise ValueError(f"{name} must have size {size}{why}; got {noise.source_size}.")

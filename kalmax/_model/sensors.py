@@ -17,6 +17,7 @@ from .gates import AbstractGate
 from .noise import Noise
 from .noisy_function import NoisyFunction
 from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
+from .student_t import StudentT
 from .values import Covariance, Step, Value, as_function, as_matrix, as_noise, as_vector, optional
 
 
@@ -41,6 +42,16 @@ def _options(space: Any, gate: Any, underweight: Any) -> tuple[Any, Any, Any]:
     return space, gate, optional(as_fraction, underweight, "underweight")
 
 
+def _as_sensor_noise(noise: Any, owner: str, gate: Any, additive: bool = True) -> Any:
+    if not isinstance(noise, StudentT):
+        return as_noise(noise, f"The noise of {owner}", infinite=True)
+    if gate is not None:
+        raise ValueError("StudentT noise takes the place of a gate. Give one or the other.")
+    if not additive:
+        raise ValueError("StudentT noise must be additive.")
+    return noise
+
+
 class LinearSensor(AbstractSensor):
     """`y = H x + control u + offset + noise_gain v`.
 
@@ -48,8 +59,8 @@ class LinearSensor(AbstractSensor):
 
     Args:
         H: The measurement matrix.
-        noise: The covariance of `v`: a matrix, its diagonal or one variance; or a `Mixture`. An
-            infinite variance makes its element a missing reading.
+        noise: The covariance of `v`: a matrix, its diagonal or one variance; or a `Mixture` or a
+            `StudentT`. An infinite variance makes its element a missing reading.
         control: The matrix that applies each row of `inputs`.
         offset: A known vector.
         noise_gain: The matrix through which `v` enters; by default the identity.
@@ -87,7 +98,7 @@ class LinearSensor(AbstractSensor):
         underweight: float | None = None,
     ) -> None:
         self.H = as_matrix(H, "H")
-        self.noise = as_noise(noise, "The noise of LinearSensor", infinite=True)
+        self.noise = _as_sensor_noise(noise, "LinearSensor", gate)
         self.control = optional(as_matrix, control, "control")
         self.offset = optional(as_vector, offset, "offset")
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
@@ -136,7 +147,7 @@ class Sensor(AbstractSensor):
         underweight: float | None = None,
     ) -> None:
         self.h = as_function(h, "h", "x, step" if additive else "x, v, step")
-        self.noise = as_noise(noise, "The noise of Sensor", infinite=True)
+        self.noise = _as_sensor_noise(noise, "Sensor", gate, additive)
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
         self.additive = bool(additive)
         self.space, self.gate, self.underweight = _options(space, gate, underweight)
@@ -158,6 +169,12 @@ class Reading(NamedTuple):
     def mask(self) -> Bool[Array, " m"]:
         """`present`, as an array even where no gap is possible."""
         return jnp.ones(self.function.tangent_size, bool) if self.present is None else self.present
+
+    @property
+    def heavy_noise(self) -> Noise | None:
+        """The noise, if it follows Student's t."""
+        noise = self.function.noise
+        return None if noise is None or noise.dof is None else noise
 
     def residual(self, predicted: Float[Array, " size"]) -> Float[Array, " m"]:
         """The reading less a prediction of it, and zero where it is missing."""

@@ -94,7 +94,7 @@ def add_shaping_filter(
     space = None if model.space is None else Product((model.space, size), (None, extra))
     added = default_names(dynamics) or ()
     added = added if len(added) == extra else numbered(extra, "s")
-    whole = Model(joint, shaped, as_given(model, sensors), space=space)
+    whole = Model(joint, shaped, as_given(model, sensors), space=space, sensor_cov=model.sensor_cov)
     return with_more_names(whole, model, added)
 
 

@@ -14,6 +14,7 @@ from .._base.markers import is_marker, resolve
 from .._base.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import Information
+from .._jax.flax_modules import layer_name
 from .._jax.masked_gradients import Rowwise, at_row
 from .._jax.trees import is_traced
 
@@ -65,10 +66,14 @@ class PerRow(PublicModule):
             )
 
 
+class AbstractSensorNoise(PublicModule):
+    """A kind of noise that only a sensor may have."""
+
+
 Value = TypeAliasType("Value", Numbers | PerRow | Callable[[Step], Any])
 """A matrix or vector of a model: a constant, a `PerRow`, or a function of the `Step`."""
 
-Covariance = TypeAliasType("Covariance", Value | AbstractBelief)
+Covariance = TypeAliasType("Covariance", Value | AbstractBelief | AbstractSensorNoise)
 """A noise: a `Value` that is a matrix, its diagonal or one variance; or a distribution."""
 
 Inputs: TypeAlias = PyTree
@@ -123,6 +128,8 @@ def as_noise(value: Any, name: str, infinite: bool = False) -> Any:
 
     With `infinite`, a variance may be infinite.
     """
+    if isinstance(value, AbstractSensorNoise):
+        raise TypeError(f"{name} cannot be a {type(value).__name__}, which is for sensors.")
     if isinstance(value, AbstractBelief) and not isinstance(value, Information):
         return value
     return _as_value(value, name, _COVARIANCE, infinite)
@@ -138,12 +145,12 @@ def as_function(function: Any, name: str, arguments: str) -> Any:
     A plain function becomes a pytree without leaves, so that a model passes through `jax.jit`.
     """
     plain = resolve(function)
-    if type(plain).__module__.startswith("equinox.nn") and "step" in arguments:
+    if "step" in arguments and (layer := layer_name(plain)):
         given = "step.u" if arguments == "step" else "x"
         raise TypeError(
-            f"{name} must take ({arguments}), and a bare {type(plain).__name__} takes an array. Hold "
-            f"it as the field `net` of an equinox.Module whose __call__(self, {arguments}) returns "
-            f"self.net({given}), or jnp.exp of that for a variance."
+            f"{name} must take ({arguments}), and a bare {layer} takes an array. Hold it as the "
+            f"field `net` of an equinox.Module, or a Flax module, whose __call__(self, {arguments}) "
+            f"returns self.net({given}), or jnp.exp of that for a variance."
         )
     if not callable(plain):
         raise TypeError(f"{name} must be a function of ({arguments}); got {type(plain).__name__}.")

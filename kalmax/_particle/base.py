@@ -10,7 +10,7 @@ from .._distributions.particles import Particles
 from .._engine.method import AbstractAlgorithm
 from .._engine.row import RowModel
 from .._linalg import all_finite
-from .._model.model import Model, sensor_label, sensors_of
+from .._model.model import Model, refuse_sensor_cov, sensor_label, sensors_of
 from .innovations import PredictedReadings
 from .propagation import MEASURING, key_for
 
@@ -29,6 +29,7 @@ class AbstractParticleAlgorithm(AbstractAlgorithm):
                 f"{name} draws process and sensor noise apart, so it cannot honour cross_cov. Use "
                 "a Gaussian method, or add the shared noise to the state."
             )
+        refuse_sensor_cov(model, name)
         for key, sensor in sensors_of(model).items():
             if sensor.underweight is not None:
                 raise ValueError(
@@ -41,5 +42,5 @@ class AbstractParticleAlgorithm(AbstractAlgorithm):
         for index, (name, function) in enumerate(row.sensors(belief.mean).items()):
             predicted = PredictedReadings.of(function, belief, key_for(row, MEASURING, index))
             moments[name] = predicted.mean, predicted.covariance().matrix()
-            codes += [function.code, fail_unless(all_finite(*moments[name]), Cause.SENSOR)]
+            codes += [function.code, fail_unless(all_finite(predicted.offsets), Cause.SENSOR)]
         return moments, first_failure(*codes)

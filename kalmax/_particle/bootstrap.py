@@ -137,8 +137,8 @@ class _Bootstrap(AbstractParticleAlgorithm):
             dense = getattr(sensor, "additive", True) and not isinstance(law_of(sensor), Particles)
             if name not in given and not dense:
                 raise ValueError(
-                    "ParticleFilter knows the density of additive Gaussian or Mixture noise "
-                    f"only, which {label} does not have. Give log_likelihood=, or use EnKF."
+                    "ParticleFilter knows the density of additive Gaussian, Mixture or StudentT "
+                    f"noise only, which {label} does not have. Give log_likelihood=, or use EnKF."
                 )
             curved = not is_flat(sensor.space)
             if name in given and curved and isinstance(sensor.gate, SigmaGate):

@@ -13,6 +13,7 @@ from .._base.causes import Cause
 from .._base.spaces import AbstractSpace, Euclidean, is_flat
 from .._base.status import Code, fail_unless
 from .._distributions.density import MixtureDensity
+from .._distributions.gamma import log_student_t
 from .._distributions.mixture import as_mixture
 from .._distributions.weighted import differences_in
 from .._engine.row import RowModel
@@ -39,8 +40,12 @@ def noise_likelihoods(reading: Reading, predicted: Array, used: Array) -> Likeli
     whole = reading.present is None and reading.sensor.gate is None
     density = _noise_density(noise, space, None if whole else used)
     residuals = jnp.where(used[None, :], jax.vmap(reading.residual)(predicted), 0)
-    far = jnp.min(jax.vmap(density.distances)(residuals)) > float(chdtri(len(used), _UNEXPLAINED))
     code = fail_unless(~jnp.isnan(density.components.log_peak).any(), Cause.SINGULAR)
+    if noise.dof is not None:  # Such tails explain any reading.
+        distances = jax.vmap(density.distances)(residuals)[:, 0]
+        logs = log_student_t(distances, jnp.sum(used, dtype=noise.dof.dtype), noise.dof)
+        return density.components.log_peak[0] + logs, jnp.zeros((), bool), code
+    far = jnp.min(jax.vmap(density.distances)(residuals)) > float(chdtri(len(used), _UNEXPLAINED))
     return jax.vmap(density.log)(residuals), far, code
 
 
@@ -55,9 +60,12 @@ def user_likelihoods(f: Any, reading: Reading, xs: Array, used: Array, step: Ste
 
 
 def _noise_density(noise: Noise, space: AbstractSpace, keep: Array | None) -> MixtureDensity:
-    """The density of an additive noise about its own mean, over the elements kept."""
+    """The density of an additive noise about its own mean, over the elements kept.
+
+    For Student's t it is that of the Gaussian with its scale.
+    """
     if noise.law is None:
-        cov = noise.covariance()
+        cov = noise.scale()
         logs, means = jnp.zeros(1, cov.dtype), jnp.zeros((1, cov.size), cov.dtype)
         covs = take(cov, None)
     else:

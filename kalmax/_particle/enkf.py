@@ -14,12 +14,13 @@ from .._base.causes import Cause
 from .._base.markers import is_marker, resolve
 from .._base.spaces import is_flat
 from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._distributions.belief import AbstractBelief
 from .._distributions.particles import Particles, centred_points, is_ensemble, particles
 from .._engine.method import AbstractMethod
 from .._engine.row import RowModel, UpdateResult
 from .._jax.trees import is_traced
 from .._linalg import LazyCovariance
-from .._model.model import Model, state_space
+from .._model.model import Model, refuse_heavy_tails, state_space
 from .base import AbstractParticleAlgorithm
 from .innovations import EnsembleCovariance, compare_reading
 from .propagation import MEASURING, PERTURBING, draw_noises, draw_points, key_for, propagate
@@ -75,6 +76,10 @@ class EnKF(AbstractMethod):
 
 class _EnsembleKalman(AbstractParticleAlgorithm):
     method: EnKF
+
+    def check(self, model: Model, belief: AbstractBelief) -> None:
+        super().check(model, belief)
+        refuse_heavy_tails(model, "EnKF", "Use a Gaussian method such as UKF, or ParticleFilter.")
 
     def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Particles, Code]:
         if is_ensemble(belief) and len(belief.points) == self.method.members:

@@ -52,7 +52,8 @@ SAVED: dict[str, dict[str, Name]] = {
     "_Derived": {"raw": "derived"},
     "Joined": _own("fixed") | {"raw": "joined"},
     # Models
-    "Model": _own("prior dynamics sensor space cross_cov"),
+    "Model": _own("prior dynamics sensor space cross_cov sensor_cov"),
+    "StudentT": _own("scale dof"),
     "AbstractPart": _own("noise noise_gain"),
     "LinearDynamics": _own("F control offset"),
     "Dynamics": _own("f"),
@@ -69,6 +70,8 @@ SAVED: dict[str, dict[str, Name]] = {
     "Product": {"_spaces": "spaces"},
     "_Between": _own("left value right"),
     "_Composed": _own("left function right"),
+    "_ScaledValue": _own("function left right"),
+    "_ScaledNoise": _own("function scales space"),
     # Ready models
     "_ChainNoise": _own("density"),
     "_TurnNoise": _own("density turn_density"),
@@ -129,7 +132,10 @@ SAVED: dict[str, dict[str, Name]] = {
     "LinearSystem": _own("A B C D"),
     "Study": {"_scores": "scores", "_outcomes": "outcomes"},
     "Scores": _own("error cov drift nees nis"),
-    "Score": _own("rows degrees overall"),
+    "SumOfSquares": _own("rows degrees overall"),
+    "Score": _own("error nees mean_nees expected_nees rmse bias std coverage rows"),
+    "Inflation": _own("model process sensor passes") | {"_evidence": "evidence"},
+    "Evidence": _own("factor before after degrees window noisy unsettled locked_out"),
     "Tally": _own("trials mean scatter"),
     "Outcome": _own("status nees diverged"),
 }

@@ -1,7 +1,7 @@
 """Sensors of position, range, bearing and direction."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -211,6 +211,12 @@ def range_rate_sensor(
 class _Direction(PublicModule):
     reference: Any
     start: int = eqx.field(static=True)
+
+    needs_space: ClassVar[bool] = False
+
+    @property
+    def quaternion_start(self) -> int:
+        return self.start
 
     def __call__(self, x: Array, step: Step) -> Array:
         q = _pick(x, tuple(range(self.start, self.start + 4)))

@@ -1,0 +1,75 @@
+"""Sensor noise with heavy tails."""
+
+from typing import Any
+
+import numpy as np
+
+from .._base.arrays import Numbers, as_floats
+from .._base.markers import is_marker, resolve
+from .._distributions.belief import AbstractBelief
+from .._jax.trees import is_traced, replaced
+from .values import AbstractSensorNoise, Value, as_noise
+
+
+class StudentT(AbstractSensorNoise):
+    """A sensor's `noise` with heavy tails, for readings that hold outliers.
+
+    It is a Gaussian whose covariance is `scale / w`, with a new gamma-distributed weight `w` of mean 1
+    for each reading, which the reading's elements share. Its covariance is `scale * dof / (dof - 2)`,
+    and infinite for a `dof` of 2 or less.
+
+    Gaussian methods then trust each reading by how well it fits, so an outlier barely moves the estimate
+    and no reading is ever refused. Their `innovation_cov` holds the noise as that reading was weighed,
+    so the `nis` keeps its usual mean. `ParticleFilter` uses the exact density.
+
+    Args:
+        scale: The spread of the good readings, given like a covariance: a matrix, its diagonal or one
+            variance, which may be a function of the `Step`, a `PerRow` or a `learn` marker. It must not
+            be singular.
+        dof: The degrees of freedom: one positive number, or `learn.positive` of one. 1 is Cauchy's
+            distribution, 3 to 5 suit most sensors, and the limit of many is a Gaussian.
+
+    Examples:
+        A wild third reading leaves the estimate where it was:
+
+        >>> import kalmax as kx
+        >>> sensor = kx.LinearSensor(1, kx.StudentT(scale=1, dof=4))
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), sensor)
+        >>> print(kx.filter(model, [1.0, 1.0, 500.0]).mean[:, 0].round(1))
+        [0.4 0.6 0.6]
+
+    References:
+        Masreliez (1975). Approximate non-Gaussian filtering with linear state and observation relations.
+        IEEE Transactions on Automatic Control 20(1).
+
+        West (1981). Robust sequential approximate Bayesian estimation. Journal of the Royal Statistical
+        Society B 43(2).
+
+        Piché, Särkkä and Hartikainen (2012). Recursive outlier-robust filtering and smoothing for
+        nonlinear systems using the multivariate Student-t distribution. IEEE Workshop on Machine Learning
+        for Signal Processing.
+    """
+
+    scale: Any
+    dof: Any
+
+    def __init__(self, scale: Value, dof: Numbers) -> None:
+        if isinstance(scale, AbstractBelief | StudentT):
+            raise TypeError(f"The scale of StudentT is a covariance; got {type(scale).__name__}.")
+        self.scale = as_noise(scale, "The scale of StudentT", infinite=True)
+        self.dof = dof if is_marker(dof) else as_floats(dof, "The dof of StudentT")
+        value = resolve(self.dof)
+        if value.ndim or not (is_traced(value) or 0 < np.asarray(value) < np.inf):
+            raise ValueError(
+                f"The dof of StudentT must be one positive finite number; got {value}."
+            )
+
+
+def scale_of(noise: Any) -> Any:
+    """The part of a noise that is given like a covariance."""
+    return noise.scale if isinstance(noise, StudentT) else noise
+
+
+def with_scale(noise: Any, scale: Any) -> Any:
+    """The noise with another value for that part."""
+    return replaced(noise, scale=scale) if isinstance(noise, StudentT) else scale
