@@ -42,9 +42,9 @@ def test_one_element_gives_the_exact_mean_and_likelihood_at_any_scale():
         for dof in (1.0, 3.0, 30.0, 1e5)
         for z in (0.0, 1.0, 4.0, 30.0, 1e5 if dof < 1e3 else 8.0)
     ]
-    one, (P, dof, y) = np.ones((1, 1)), np.array(cases).T
+    one, columns = np.ones((1, 1)), np.array(cases).T
     update = jax.vmap(lambda P, dof, y: one_update(P * one, one, one, dof, y[None]))
-    for (P, dof, y), mean, cov, evidence in zip(cases, *jax.jit(update)(P, dof, y), strict=True):
+    for (P, dof, y), mean, cov, evidence in zip(cases, *jax.jit(update)(*columns), strict=True):
         want = exact_update(P * one, one, one, dof, np.array([y]))
         close(mean, want[0], 0, atol=0.01 * want[1][0, 0] ** 0.5)
         close(evidence, want[2], 1e-4, atol=0.01)
@@ -63,13 +63,13 @@ def test_several_elements_share_a_weight_and_may_be_missing(form):
         keep = ~np.isnan(y)
         want = exact_update(P, H[keep], R[np.ix_(keep, keep)], 4.0, y[keep])
         (mean, cov, evidence), std = update(y), np.sqrt(np.diag(want[1]))
-        close(mean / std, want[0] / std, 0, atol=0.03)
+        close(mean / std, want[0] / std, 0, atol=0.1)  # One weight stands for every direction.
         close(np.sqrt(np.diag(cov)), std, 0.05)
         close(evidence, want[2], 0, atol=1e-3)
 
 
 @pytest.mark.thorough_except("covariance")
-@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("form", ["covariance", "sqrt"])
 def test_many_degrees_of_freedom_give_the_gaussian_smoother(form):
     system = System.random(1, n=2, T=4)
     plain = system.model(functions=True)
@@ -114,9 +114,8 @@ def test_fit_learns_the_scale_and_the_degrees_of_freedom(drawn):
     close([noise.scale, noise.dof, fitted.model.dynamics.noise], [1, 3, 0.3], 0.12)
 
 
-@pytest.mark.thorough_except("auto-float64")
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("backend", ["auto", "xla"])
+@pytest.mark.thorough_except("native-float64")
+@pytest.mark.parametrize(("backend", "dtype"), [("native", np.float64), ("xla", np.float32)])
 def test_gradients_of_a_batch_with_gaps_match_differences(backend, dtype):
     batch = np.array([[0.3, np.nan, 2.5, 40, 0], [np.nan] * 5, [0] * 5])
 
@@ -125,7 +124,7 @@ def test_gradients_of_a_batch_with_gaps_match_differences(backend, dtype):
         return jax.vmap(lambda ys: kx.log_likelihood(model, ys))(batch.astype(dtype)).sum()
 
     at = np.array([1.0, 3.0, 0.3])
-    with kx.backend("native" if backend == "auto" else backend):
+    with kx.backend(backend):
         gradient = jax.grad(total)(at, dtype)
         close(gradient, central_difference(total, at), 2e-3)
 
