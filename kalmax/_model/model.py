@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from typing_extensions import TypeAliasType
 
 from .._base.arrays import Numbers, check_type
+from .._base.frames import by_column
 from .._base.labels import Names, StateLabels, as_names, both_names, distinct
 from .._base.markers import resolve
 from .._base.reprs import PublicModule
@@ -192,11 +193,11 @@ def by_sensor(model: Model, given: Any, argument: str, partial: bool = False) ->
         if isinstance(given, Mapping):
             raise TypeError(f"{argument} is a dict, but the model has one unnamed sensor.")
         return {ONLY: given}
-    names = list(sensors_of(model))
+    names, given = list(sensors_of(model)), by_column(given)
     if not isinstance(given, Mapping):
         raise TypeError(
-            f"{argument} must be a dict with the model's sensor names {names}; got "
-            f"{type(given).__name__}."
+            f"{argument} must be a dict or a frame with the model's sensor names {names}; "
+            f"got {type(given).__name__}."
         )
     if unknown := [name for name in given if name not in names]:
         raise ValueError(f"{argument} has unknown sensor names {unknown}; the model has {names}.")

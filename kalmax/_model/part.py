@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import noting
 from .._base.causes import Cause
+from .._base.frames import by_position
 from .._base.labels import quaternion_starts
 from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, check_point_size, is_flat, tangent_size
@@ -117,7 +118,7 @@ def known_shift(
         shift = point.masked(vector_at(offset, point.step, dtype, name, size))
     if control is None:
         return shift
-    u = point.step.u
+    u = by_position(point.step.u)
     if not eqx.is_array(u) or u.ndim > 1:
         given = "none" if u is None else f"rows like {jax.tree.map(jnp.shape, u)}"
         raise ValueError(

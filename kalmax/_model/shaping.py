@@ -20,6 +20,7 @@ from .._distributions.belief import in_space, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance, matmul
+from .derived_prior import follows_markers
 from .dynamics import AbstractDynamics, default_names, draw_transition, linearized_transition
 from .model import Model, as_given, by_sensor, check_model, sensors_of, state_space, with_more_names
 from .noisy_function import Linearization, Linearize, NoisyFunction
@@ -64,6 +65,11 @@ def add_shaping_filter(
         Maybeck (1979). Stochastic Models, Estimation, and Control, volume 1. Academic Press.
     """
     check_model(model)
+    if follows_markers(model):
+        raise ValueError(
+            "This model's prior follows its learned values, which a shaping filter would freeze. Add the "
+            "correlated noise as one more part, with kalmax.models.superpose."
+        )
     check_type(dynamics, AbstractDynamics, "dynamics", "dynamics, such as models.gauss_markov(...)")
     for name, belief in (("prior", prior), ("The model's prior", model.prior)):
         check_type(belief, Gaussian, name, "a Gaussian")

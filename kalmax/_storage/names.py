@@ -83,6 +83,11 @@ SAVED: dict[str, dict[str, Name]] = {
     "_Sighting": _own("point"),
     "_Direction": _own("reference"),
     "_SeasonNoise": _own("level slope season"),
+    "AbstractDerivedPrior": _own("zero"),
+    "_JointPrior": _own("parts"),
+    "_Arima": _own("ar ma mean"),
+    "StackedDynamics": _own("parts"),
+    "SummedSensor": _own("parts"),
     "_Decay": _own("variance time_constant"),
     "_Strapdown": _own("gravity earth_rate"),
     "_StrapdownWithNoise": _own("move"),
@@ -92,7 +97,8 @@ SAVED: dict[str, dict[str, Name]] = {
     # Rows
     "PerRow": _own("values"),
     "Step": _own("t dt u k"),
-    "Times": _own("t dt status") | {"_remainder": "remainder"},
+    "Times": _own("t dt status") | {"_remainder": "remainder", "_ends": "exact_ends"},
+    "Clock": _own("k0 leads lead t dt ends"),
     "Merged": _own("times ys inputs details"),
     # Methods
     "FixedGain": _own("K"),
@@ -103,7 +109,7 @@ SAVED: dict[str, dict[str, Name]] = {
     # Results
     "Status": _own("code row"),
     "AbstractResult": _own("status"),
-    "AbstractTrack": _own("beliefs"),
+    "AbstractTrack": _own("beliefs") | {"_clock": "continuation"},
     "AbstractDiagnostics": {"_reports": "reports", "_extras": "extras"},
     "InnovationReport": _own("innovation nis used") | {"cov": "spread"},
     "Diagnostics": _own("log_likelihood"),
@@ -111,6 +117,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "SmoothResult": _own("lag_one_cov filtered"),
     "Paths": _own("states filtered"),
     "Forecast": _own("measurement_mean measurement_cov"),
+    "Fitted": _own("measurement_mean measurement_cov") | {"_clock": "continuation"},
     "Simulation": _own("states measurements"),
     "Moments": _own("mean cov cross_cov slope offset residual_cov"),
     "AbstractSolved": {"_factor": "factor", "_rows": "rows"},
@@ -124,7 +131,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "LiveSnapshot": _own("belief k log_likelihood started clock origin rows nis used"),
     "SavedRows": _own("stamps u y absent borrowed"),
     # Analyses
-    "ModelCheck": _own("derivatives differences"),
+    "ModelCheck": _own("derivatives differences noise_derivatives") | {"_worst": "worst_elements"},
     "CovarianceAnalysis": _own("predicted_cov gain error_cov bias"),
     "Observability": _own("gramian") | {"_F": "F", "_H": "H"},
     "Transition": _own("state matrix noise_cov"),
@@ -140,7 +147,16 @@ SAVED: dict[str, dict[str, Name]] = {
     "Outcome": _own("status nees diverged"),
 }
 
-ADDED = frozenset({"information_criteria", "state_scores", "continuation"})
+ADDED = frozenset(
+    {
+        "information_criteria",
+        "state_scores",
+        "continuation",
+        "exact_ends",
+        "noise_derivatives",
+        "worst_elements",
+    }
+)
 """Saved names that files of an earlier release lack. What lies under one then opens as None."""
 
 

@@ -11,6 +11,7 @@ from scipy.special import factorial
 
 from .._base import quaternions
 from .._base.arrays import Numbers, as_numbers, check_count
+from .._base.frames import by_position
 from .._base.labels import Names, axes
 from .._base.markers import is_marker
 from .._base.reprs import PublicModule
@@ -190,7 +191,7 @@ def coordinated_turn(noise: Numbers, turn_noise: Numbers) -> Dynamics:
 
 def leading_input(step: Step, size: int, what: str) -> Array:
     """The row's inputs, or the first item of a tuple of them, which must be of this size."""
-    u = step.u[0] if isinstance(step.u, tuple) else step.u
+    u = by_position(step.u[0] if isinstance(step.u, tuple) else step.u)
     if not eqx.is_array(u) or u.shape != (size,):
         raise ValueError(
             f"inputs must hold {what} for each row, or be a tuple that starts with those."

@@ -32,7 +32,10 @@ class CovarianceForm(AbstractForm):
     layout: ClassVar[str] = "matrix"
 
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Gaussian:
-        return gaussian(mean, symmetrise(cov.matrix()))
+        # One triangle is mirrored, so a kernel never computes the other. The upper is the cheaper in
+        # `F P F'`, since the last states, such as biases, usually have the sparsest rows of `F`.
+        P = cov.matrix()
+        return gaussian(mean, jnp.where(jnp.tri(len(P), dtype=bool), P.T, P))
 
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
         H, R = materialize(linear.H), materialize(linear.noise.matrix())
