@@ -35,7 +35,7 @@ from .._kalman.rts import RTSSmoother
 from .._kalman.smoother import with_safe_smoother
 from .._linalg import gram, matmul, sandwich, symmetrise, whitener
 from .._model.dynamics import LinearDynamics
-from .._model.model import Model, Readings, check_model, sensor_label, sensors_of
+from .._model.model import Model, Readings, check_model, has_heavy_tails, sensor_label, sensors_of
 from .._model.sensors import LinearSensor
 from .._model.values import Inputs
 from .coordinates import Coordinates
@@ -77,8 +77,8 @@ def em(
     From a tiny noise it crawls, and `converged` is False unless the gradient leads no lower.
 
     Args:
-        model: `LinearDynamics` and `LinearSensor`s with markers, and no gate, underweighting or
-            `cross_cov`.
+        model: `LinearDynamics` and `LinearSensor`s with markers, and no gate, underweighting,
+            `StudentT` noise, `cross_cov` or `sensor_cov`.
         ys: One sequence or a batch, as in `fit`. Every sequence starts from the prior.
         method: A `KF` with no option but `form`.
         max_steps: As in `fit`.
@@ -194,6 +194,8 @@ def _count_markers(tree: Any) -> int:
 
 def _check(model: Model, method: Any) -> None:
     prior, sensors = model.prior, sensors_of(model).values()
+    if has_heavy_tails(model) or model.sensor_cov is not None:
+        _refuse("does not support StudentT noise or sensor_cov")
     linear = model.linear and all(isinstance(s, LinearSensor) for s in sensors)
     if not (linear and isinstance(model.dynamics, LinearDynamics)):
         _refuse("needs LinearDynamics and LinearSensor")

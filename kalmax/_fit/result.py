@@ -1,5 +1,6 @@
 """What a fit gives back, and why it could not start."""
 
+import re
 from typing import Any
 
 import equinox as eqx
@@ -182,6 +183,7 @@ def explain_start(objective: Objective, raw: PyTree, status: Status) -> None:
 
 def _path_name(path: Any) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
+    name = re.sub(r"\.\((.*?)\)", r"[\1]", name)  # a pair of sensors
     return name.replace("._stored", ".cov").replace("._masses", ".weights") or "params"
 
 

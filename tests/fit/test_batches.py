@@ -68,3 +68,48 @@ def test_each_member_of_a_vmap_has_its_own_ending():
     report = str(fits)
     assert "3 of 5 fits converged" in report and "Did not converge: 2." in report
     assert "the first is run 4" in report and "median" in fits._repr_html_()
+
+
+@pytest.mark.thorough_except("fit")
+@pytest.mark.parametrize("verb", [kx.fit, kx.em], ids=["fit", "em"])
+def test_frames_are_read_by_name_in_any_order(verb):
+    pd = pytest.importorskip("pandas")
+    rng = np.random.default_rng(0)
+    ys, us = ([rng.normal(size=(rows, 2)) for rows in (9, 6)] for _ in range(2))
+
+    def frames(arrays, names):
+        first, second = (pd.DataFrame(array, columns=names) for array in arrays)
+        return [first, second[names[::-1]]]
+
+    def model(key):
+        dynamics = kx.LinearDynamics(0.9, learn.positive(1.0), offset=lambda step: step.u[key])
+        sensors = {"b": kx.LinearSensor(1, 1.0), "a": kx.LinearSensor(2, 3.0)}
+        return kx.Model(kx.Gaussian(0, 1), dynamics, sensors)
+
+    named = frames(ys, ["a", "b"]), frames(us, ["push", "other"])
+    each = [
+        -kx.log_likelihood(model(0), {"a": y[:, 0], "b": y[:, 1]}, inputs=u)
+        for y, u in zip(ys, us, strict=True)
+    ]
+    both = verb(model("push"), named[0], inputs=named[1], batch=True, max_steps=0)
+    one = verb(model("push"), named[0][1], inputs=named[1][1], max_steps=0)
+    close([both.loss, one.loss], [sum(each), each[1]], 1e-12)
+
+
+def shared(C):
+    sensors = {"a": kx.LinearSensor(1, 2.0), "b": kx.LinearSensor(1, 2.0)}
+    return kx.Model(NOISES.prior, NOISES.dynamics, sensors, sensor_cov={("a", "b"): C})
+
+
+def test_em_refuses_heavy_tails_and_shared_noise():
+    ys, sensor = READINGS[0], kx.LinearSensor(1, kx.StudentT(1.0, 4))
+    heavy = kx.Model(NOISES.prior, NOISES.dynamics, sensor)
+    for model, given in (heavy, ys), (shared(1.0), {"a": ys, "b": ys}):
+        with pytest.raises(ValueError, match=r"StudentT noise or sensor_cov\. Use kalmax\.fit"):
+            kx.em(model, given)
+
+
+@pytest.mark.thorough
+def test_the_report_names_a_pair_of_sensors_as_it_is_indexed():
+    fit = kx.fit(shared(learn.free(0.5)), {"a": READINGS[0], "b": -READINGS[0]}, max_steps=0)
+    assert "sensor_cov['a', 'b'] = 0.5" in str(fit) and fit.params.sensor_cov["a", "b"] == 0.5
