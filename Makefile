@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 FLOORS := .venv-floors
 
-.PHONY: demo test thorough floors bench lint docs examples
+.PHONY: demo test thorough floors bench lint docs pages examples
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m kalmax.demo
@@ -29,7 +29,11 @@ lint: $(VENV)/dev.installed
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
 docs: $(VENV)/dev.installed
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
+
+# Run the docs' examples, and put what they print and draw in the pages.
+pages: $(VENV)/dev.installed
+	$(BIN)/python -m tests.pages $(ARGS)
 
 examples: $(VENV)/dev.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m examples

@@ -8,6 +8,7 @@ from .._base.spaces import angle_indices, curved_elements
 from .._compiler.c_operations import type_name
 from .._compiler.c_stack import VECTOR_SLOT, optimised_stack, unoptimised_stack
 from .._live.layout import Slot, size_of
+from .._model.model import labels_of
 from .firmware import Firmware
 from .text import comment, quoted, suffixes
 
@@ -58,6 +59,10 @@ def _sizes(name: str, firmware: Firmware) -> Iterator[str]:
     function, size = firmware.function, firmware.initial.mean.size
     n, space = math.isqrt(firmware.initial.cov.size), function.run.space
     notes = ["The state, in the model's order."]
+    if (labels := labels_of(function.run.model)).names and labels.tangent_names:
+        notes += [f"The elements of mean are {_counted(labels.names)}."]
+        if labels.names != labels.tangent_names:
+            notes += [f"The rows of cov are {_counted(labels.tangent_names)}."]
     if angles := angle_indices(space):
         notes += [f"Elements {list(angles)} are angles in radians, which wrap."]
     if curved := [i for i, x in enumerate(curved_elements(space, n)) if x and i not in angles]:
@@ -67,6 +72,10 @@ def _sizes(name: str, firmware: Firmware) -> Iterator[str]:
     yield f"typedef {type_name(function.dtype)} {name}_real;"
     yield _define(name, "NX", size, "elements of mean")
     yield _define(name, "NP", n, "rows of cov, and columns")
+
+
+def _counted(names: Sequence[str]) -> str:
+    return ", ".join(f"[{index}] {quoted(name)}" for index, name in enumerate(names))
 
 
 def _described(slot: Slot) -> str:

@@ -138,6 +138,16 @@ class Live(AbstractStateful):
             return self._runner.std()
 
     @property
+    def names(self) -> tuple[str, ...] | None:
+        """The model's name for each element of `mean`, if it has names."""
+        return self._model.names
+
+    @property
+    def tangent_names(self) -> tuple[str, ...] | None:
+        """The same for `cov` and `std`, in which a quaternion has three elements and not four."""
+        return self._model.tangent_names
+
+    @property
     def belief(self) -> AnyBelief:
         """The belief in the method's own form. As a prior, with `t0=t` and `k0=k + 1`, it resumes."""
         with self._lock:
