@@ -30,10 +30,8 @@ def read(folder):
     return camera, (odometry[:, 0], odometry[:, 1:]), truth
 
 
-def poses_at(times, truth):
-    return np.stack(
-        [np.interp(times, truth[:, 0], x) for x in np.unwrap(truth[:, 1:], axis=0).T], 1
-    )
+def first_pose(time, truth):
+    return [np.interp(time, truth[:, 0], x) for x in np.unwrap(truth[:, 1:], axis=0).T]
 
 
 def robot(start, gate=None):
@@ -46,22 +44,23 @@ def robot(start, gate=None):
 
 
 def run(folder):
+    """The log's rows, each way's score against the truth, the gate's rejections, and the inflation."""
     camera, odometry, truth = read(folder)
     log = kx.merge({"camera": camera}, odometry, share_rows=False)
-    poses = poses_at(log.times, truth)
+    rows = {"times": log.times, "inputs": (log.inputs, log.details["camera"])}
+    start = first_pose(log.times[0], truth)
 
-    def locate(ys, gate=None):
-        model = robot(poses[0], gate)
-        result = kx.filter(
-            model, {"camera": ys}, times=log.times, inputs=(log.inputs, log.details["camera"])
-        )
-        errors = (result.mean - poses)[log.times <= truth[-1, 0], :2]
-        return float(np.sqrt(2 * np.mean(errors**2))), kx.rejections(result)["camera"].rejected
-
-    ys = log.ys["camera"]
-    gated, rejected = locate(ys, kx.ChiSquareGate(0.999))
-    errors = {"odometry alone": locate(ys * np.nan)[0], "EKF": locate(ys)[0], "gated EKF": gated}
-    return {"rows": len(ys), **errors, "rejected": rejected}
+    # Each landmark has errors of its own, which last for as long as it stays in view.
+    inflation = kx.inflate(robot(start), log.ys, sources=log.details, **rows)
+    results = {
+        "odometry alone": kx.filter(robot(start), {"camera": log.ys["camera"] * np.nan}, **rows),
+        "EKF": kx.filter(robot(start), log.ys, **rows),
+        "gated EKF": kx.filter(robot(start, kx.ChiSquareGate(0.999)), log.ys, **rows),
+        "inflated EKF": kx.filter(inflation.model, log.ys, **rows),
+    }
+    clocks = {"times": log.times, "truth_times": truth[:, 0], "max_gap": 0.5}
+    scores = {name: kx.score(result, truth[:, 1:], **clocks) for name, result in results.items()}
+    return len(log.times), scores, kx.rejections(results["gated EKF"]), inflation
 
 
 def landmark(step):
@@ -70,5 +69,7 @@ def landmark(step):
 
 if __name__ == "__main__":
     kx.configure()
-    for name, figure in run(Path(sys.argv[1])).items():
-        print(f"{name}: {figure:.6g}")
+    rows, scores, rejections, inflation = run(Path(sys.argv[1]))
+    print(f"{rows:,} rows", rejections, inflation, sep="\n\n", end="\n\n")
+    for name, score in scores.items():
+        print(f"{name}: RMSE {np.hypot(*score.rmse[:2]):.4f} m, NEES {score.mean_nees:.3g}")

@@ -12,7 +12,7 @@ import numpy as np
 
 import kalmax as kx
 
-from .mrclam import poses_at, read, robot
+from .mrclam import first_pose, read, robot
 
 DELAY = 0.2
 
@@ -42,7 +42,7 @@ def replay(live, messages):
 def run(folder):
     camera, odometry, truth = read(folder)
     log = kx.merge({"camera": camera}, odometry, share_rows=False)
-    model = robot(poses_at(log.times[:1], truth)[0], kx.ChiSquareGate(0.999))
+    model = robot(first_pose(log.times[0], truth), kx.ChiSquareGate(0.999))
     batch = kx.filter(model, log.ys, times=log.times, inputs=(log.inputs, log.details["camera"]))
 
     live = kx.Live(model, inputs=(np.zeros(2), np.zeros(2)), history=0.25)

@@ -1,12 +1,15 @@
 """Checks on the innovations of real data, where there is no truth. They run on the host."""
 
 import dataclasses
+import textwrap
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtr, chdtrc
+from scipy.special import chdtr, chdtrc, ndtr
 
 from .._base.arrays import as_fraction, check_count, check_type
+from .._base.long_run import VarianceRatio, long_run_variance
 from .._base.status import AbstractResult
 from .._base.tables import Report, Table
 from .._engine.results import FilterResult, SmoothResult, has_named_reports, reports_of
@@ -44,6 +47,9 @@ class Rejections(Report):
 class InnovationTests(Report):
     """Whether one sensor's innovations are as large as predicted, and unpredictable.
 
+    The tests of bias and long-run variance take each element of a reading on its own, less what the
+    other elements explain of it, in its predicted deviations.
+
     Attributes:
         elements: The number of elements tested: those that the filter used.
         nis_ratio: Their NIS over their number. Above 1, the filter is overconfident.
@@ -52,6 +58,14 @@ class InnovationTests(Report):
         whiteness_p_value: The Ljung-Box test of all those autocorrelations.
         consistent: Whether the NIS test passes.
         white: Whether the whiteness test passes.
+        bias: Each element's mean.
+        bias_p_value: The test of those means, with Bonferroni's correction.
+        biased: Whether any element's mean is too far from zero to be chance.
+        long_run: The variance of an element's sums over many readings, over what the filter takes it
+            to be, for the element in which that is most clearly too large. Above 1, errors do not
+            average away as fast as the filter believes.
+        long_run_p_value: The one-sided test of those ratios, with Bonferroni's correction.
+        persistent: Whether any element's ratio is too large to be chance.
     """
 
     elements: int
@@ -61,23 +75,69 @@ class InnovationTests(Report):
     whiteness_p_value: float
     consistent: bool
     white: bool
+    bias: np.ndarray
+    bias_p_value: float
+    biased: bool
+    long_run: float
+    long_run_p_value: float
+    persistent: bool
 
-    def _parts(self) -> list[Table]:
+    def _parts(self) -> list[str | Table]:
+        def judged(word: str, p_value: float) -> str:
+            return f"{word} (p={p_value:.2g})" if np.isfinite(p_value) else "-"
+
         wrong = "too large" if self.nis_ratio > 1 else "too small"
-        size = f"{'consistent' if self.consistent else wrong} (p={self.nis_p_value:.2g})"
-        whiteness = f"{'white' if self.white else 'correlated'} (p={self.whiteness_p_value:.2g})"
-        row = [ONLY, f"{self.elements:,}", f"{self.nis_ratio:.3g}", size if self.elements else "-"]
-        row.append(whiteness if np.isfinite(self.whiteness_p_value) else "-")
-        return [Table(["", "elements", "NIS / m", "size", "whiteness"], [row])]
+        largest = np.nanargmax(np.abs(self.bias)) if self.elements else 0
+        bias = f"{self.bias[largest]:+.2f} std" + f" in [{largest}]" * (len(self.bias) > 1)
+        long_run = f"{self.long_run:.3g}" + ", too large" * self.persistent
+        cells = {
+            "": ONLY,
+            "elements": f"{self.elements:,}",
+            "NIS / m": f"{self.nis_ratio:.3g}",
+            "size": judged("consistent" if self.consistent else wrong, self.nis_p_value),
+            "whiteness": judged("white" if self.white else "correlated", self.whiteness_p_value),
+            "bias": judged(bias if self.biased else "none", self.bias_p_value),
+            "long run": judged(long_run, self.long_run_p_value),
+        }
+        return [Table(list(cells), [list(cells.values())]), *_advice([self])]
 
 
 class _Summary(Report, dict):
     """Per-sensor figures that print as one table."""
 
-    def _parts(self) -> list[Table]:
+    def _parts(self) -> list[str | Table]:
         tables = {name: figures._parts()[0] for name, figures in self.items()}
         rows = [[name, *table.rows[0][1:]] for name, table in tables.items()]
-        return [Table(next(iter(tables.values())).header, rows)]
+        tests = [figures for figures in self.values() if isinstance(figures, InnovationTests)]
+        return [Table(next(iter(tables.values())).header, rows), *(_advice(tests) if tests else ())]
+
+
+def _advice(sensors: Iterable[InnovationTests]) -> list[str]:
+    """What to try next, in the order to try it."""
+    heard, steps = [tests for tests in sensors if tests.elements], []
+    sizes = [tests.nis_ratio for tests in heard if not tests.consistent]
+    if max(sizes, default=0) > 1:
+        steps.append("Learn the noises with kalmax.fit, if you have not.")
+    elif sizes:
+        steps.append(
+            "Innovations that are too small are right after kalmax.inflate, and so is some "
+            "correlation. Otherwise, learn the noises with kalmax.fit."
+        )
+    if any(tests.biased for tests in heard):
+        steps.append(
+            "Calibrate the biased sensor, or give its offset a state with kalmax.add_shaping_filter."
+        )
+    if any(tests.persistent or tests.biased for tests in heard):
+        steps.append("Allow for the errors that persist with kalmax.inflate.")
+    elif any(tests.whiteness_p_value >= 0 and not tests.white for tests in heard):
+        steps.append("Look for a missing state or a delay, with kalmax.plot.autocorrelation.")
+    if not heard or any(np.isnan(tests.whiteness_p_value) for tests in heard):
+        steps.append("Give it more readings: there are too few for all the tests.")
+    sound = (
+        "No fault was found, but an error that looks like motion leaves no trace here. Check against "
+        "any truth with kalmax.score."
+    )
+    return ["", textwrap.fill(f"Next: {' '.join(steps or [sound])}", 96)]
 
 
 def is_one_run(result: AbstractResult) -> bool:
@@ -127,7 +187,10 @@ def rejections(result: FilterResult | SmoothResult) -> PerSensor:
 def innovation_tests(
     result: FilterResult | SmoothResult, *, lags: int = 10, level: float = 0.01
 ) -> PerSensor:
-    """Test each sensor's innovations for size and whiteness.
+    """Test each sensor's innovations for size, whiteness, a steady bias and long-run variance.
+
+    The last two find the errors that make a tuned filter overconfident: those too slow for a few lags to
+    show. The long run is the square root of an element's number of readings.
 
     A gate trims the largest innovations, so a tight one makes `nis_ratio` a little low.
 
@@ -137,7 +200,8 @@ def innovation_tests(
         level: The chance that a right filter fails each test.
 
     Returns:
-        An `InnovationTests`, or a dict of them for named sensors. Either prints as a table.
+        An `InnovationTests`, or a dict of them for named sensors. Either prints as a table, and what
+        to try next.
 
     Examples:
         Readings that swing far more, and far more regularly, than the model allows:
@@ -153,28 +217,55 @@ def innovation_tests(
         Navigation. Wiley.
 
         Ljung and Box (1978). On a measure of lack of fit in time series models. Biometrika.
+
+        Newey and West (1987). A simple, positive semi-definite, heteroskedasticity and autocorrelation
+        consistent covariance matrix. Econometrica 55(3).
     """
     result, summary = one_run(result), _Summary()
     lags, level = check_count(lags, "lags", most=1_000_000), as_fraction(level, "level")
     covs, named = result.innovation_cov, has_named_reports(result)
     for name, report in reports_of(result).items():
         arrays = report.innovation, covs[name] if named else covs, report.used
-        whitened = _whitened(*map(np.asarray, arrays))
+        whitened, own = _standardised(*map(np.asarray, arrays))
         count, square = int(np.sum(~np.isnan(whitened))), float(np.nansum(whitened**2))
         size_p = 2 * float(min(chdtr(count, square), chdtrc(count, square))) if count else np.nan
         correlations, white_p = _ljung_box(whitened, lags)
         ratio = square / count if count else np.nan
         figures = count, ratio, size_p, correlations, white_p
-        summary[name] = InnovationTests(*figures, size_p > level, white_p > level)
+        slow = _slow_errors(own, level)
+        summary[name] = InnovationTests(*figures, size_p > level, white_p > level, *slow)
     return summary if named else summary[ONLY]
 
 
-def _whitened(innovation: np.ndarray, S: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Innovations with unit covariance; NaN where unused, or not yet predictable."""
+def _standardised(innovation: np.ndarray, S: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Innovations with unit covariance; and `S^-1 r`, with each element in its own deviations.
+
+    Both are NaN where an element is unused, or not yet predictable.
+    """
     used = used & ~np.any(used & np.isinf(np.diagonal(S, axis1=1, axis2=2)), axis=1, keepdims=True)
     S = np.where(used[:, :, None] & used[:, None, :], S, np.eye(used.shape[1]))
-    whitened = np.linalg.solve(np.linalg.cholesky(S), np.where(used, innovation, 0)[..., None])
-    return np.where(used, whitened[..., 0], np.nan)
+    W = np.linalg.inv(np.linalg.cholesky(S))
+    whitened = np.einsum("kij,kj->ki", W, np.where(used, innovation, 0))
+    own = np.einsum("kij,ki->kj", W, whitened) / np.linalg.norm(W, axis=1)
+    return np.where(used, [whitened, own], np.nan)
+
+
+def _slow_errors(
+    own: np.ndarray, level: float
+) -> tuple[np.ndarray, float, bool, float, float, bool]:
+    """The figures of `InnovationTests` on bias, and those on long-run variance."""
+    bias, p_values, ratios = np.full(own.shape[1], np.nan), [], []
+    for j, column in enumerate(own.T):
+        if len(z := column[~np.isnan(column)]):
+            bias[j], places = z.mean(), np.arange(len(z)) / np.sqrt(len(z))
+            # Errors that wander leave a mean too, but not a steady one.
+            wander = max(long_run_variance(z - bias[j], places).ratio, 1)
+            p_values.append(2 * ndtr(-abs(bias[j]) * np.sqrt(len(z) / wander)))
+            ratios.append(long_run_variance(z, places))
+    worst = min(ratios, key=lambda found: (found.p_value, -found.ratio), default=VarianceRatio())
+    least = [min(p_values, default=np.nan), worst.p_value]
+    bias_p, long_p = np.minimum(np.multiply(least, len(ratios)), 1).tolist()
+    return bias, bias_p, bias_p < level, worst.ratio, long_p, long_p < level
 
 
 def _ljung_box(whitened: np.ndarray, lags: int) -> tuple[np.ndarray, float]:

@@ -246,7 +246,12 @@ def normalised_square(
     """The NEES of an error about the state `x`, and the pivots that make the covariance's rank."""
     L = cov.lower()
     whitened = matmul(invert_lower(L), error)
-    # An error where the filter allows none is infinitely improbable, unless round-off explains it.
-    size = cov.variances() + error**2 + (x**2 if x.shape == error.shape else total(x**2))
-    excluded = (diagonal(L) == 0) & ((error - matmul(L, whitened)) ** 2 > round_off(L) * size)
+    rest = error - matmul(L, whitened)
+    excluded = (diagonal(L) == 0) & is_excluded(rest, cov.variances() + error**2, x)
     return jnp.where(excluded.any(), jnp.inf, matmul(whitened, whitened)), diagonal(L) > 0
+
+
+def is_excluded(error: Array, squares: Array, x: Array) -> Bool[Array, " n"]:
+    """An error where the filter allows none is infinitely improbable, unless round-off explains it."""
+    size = squares + (x**2 if x.shape == error.shape else total(x**2))
+    return error**2 > round_off(error) * size

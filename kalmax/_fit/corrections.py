@@ -23,7 +23,8 @@ from .._kalman.round_off import RoundOff
 from .._kalman.step import KalmanStep, kalman_step
 from .._linalg import LazyCovariance, invert_lower, matmul, round_off, total, whitener
 from .._model.dynamics import dynamics_function
-from .._model.model import Model
+from .._model.mixture_noise import is_heavy_tailed
+from .._model.model import Model, has_heavy_tails, sensors_of
 from .scaling import noisy_parts
 from .sequences import Sequences
 
@@ -77,6 +78,8 @@ def _standardised(kalman: Any, step: KalmanStep, used: Array, row: RowModel) -> 
     S = linear.innovation(P)
     predictable = jnp.all(jnp.isfinite(S.limit_variances()))
     P, S = P.with_unbounded(None), S.with_unbounded(None)
+    if has_heavy_tails(row.model):
+        residual, S = _as_weighed(residual, S.matrix(), step, row)
     W = invert_lower(S.lower()) if kalman.form.factored else whitener(S.matrix())
     whitened, shared = matmul(W, residual), P.times(linear.H.T)
     if linear.cross_cov is not None:
@@ -90,6 +93,20 @@ def _standardised(kalman: Any, step: KalmanStep, used: Array, row: RowModel) -> 
     # A correction that is only round-off says nothing of its state.
     least = round_off(W) ** 2 * P.variances()
     return along(matmul(shared, W.T), least, predictable), along(W.T, 0, predictable & used)
+
+
+def _as_weighed(
+    residual: Array, S: Array, step: KalmanStep, row: RowModel
+) -> tuple[Array, LazyCovariance]:
+    """The update takes in a stand-in for a reading with heavy tails. Its report has the real one."""
+    end = 0
+    for name, sensor in sensors_of(row.model).items():
+        innovation, cov, _, used = step.result.reports[name]
+        span, end = slice(end, end + len(used)), end + len(used)
+        if is_heavy_tailed(sensor):
+            residual = residual.at[span].set(jnp.where(used, innovation, 0))
+            S = S.at[span, span].set(cov.masked(used).matrix())
+    return residual, LazyCovariance.of(S)
 
 
 def _together(groups: list[LinearizedMeasurement]) -> LinearizedMeasurement:

@@ -27,7 +27,8 @@ from .objective import with_gates
 from .scaling import scaled_model
 from .sequences import Sequences, as_sequences
 
-_MAX_PASSES = 20
+# Factors may fall only in the first passes, so that none can swing for ever.
+_FREE_PASSES, _MAX_PASSES = 15, 30
 # The chance that a right model is changed at all; and once one is, that a right noise in it is.
 _ANY_LEVEL, _EACH_LEVEL = 0.01, 0.05
 # A state with no noise of its own follows the others, and is a fault only if it stays this far off.
@@ -58,7 +59,7 @@ def inflate(
     A filter takes errors to be white, so it averages them down faster than real ones fall, and is
     overconfident even when `fit` has tuned it. This sums the innovations, and the corrections to the
     state, over long windows. It multiplies each noise by how much more those sums vary than the
-    filter says, and repeats until none does. A noise is never lowered, and is raised only where the
+    filter says, and repeats until none does. A factor is never below 1, and is above it only where the
     excess is more than chance. An error that looks like motion leaves no trace, and is not seen.
 
     It runs on the host, so call it outside `jit`.
@@ -122,7 +123,7 @@ def inflate(
         if locked_out and status.ok:
             (found, status), passes = _measured(ungated, method, data), 2
         search = _Search(noise_groups(model, data, found, groups, sources, window), found, limit)
-        while status.ok and passes < _MAX_PASSES and search.raise_factors():
+        while status.ok and passes < _MAX_PASSES and search.adjust(passes < _FREE_PASSES):
             found, status = _measured(search.scaled(ungated), method, data)
             search.measure(found)
             passes += 1
@@ -142,45 +143,48 @@ class _Search:
 
     def __init__(self, groups: list[NoiseGroup], found: Corrections, limit: float) -> None:
         self.groups, self.limit, self.factors = groups, limit, np.ones(len(groups))
-        self.sizes = {name: z.shape[-1] for name, z in found.sensors.items()}
-        self.dtype, self.n = found.states.dtype, found.states.shape[-1]
-        self.noisy = np.append(found.noisy.any(axis=(0, 1)), np.ones(len(groups) - self.n, bool))
-        self.suspect = np.zeros(len(groups), bool)
+        self.sizes = {
+            name: z.shape[-1] for name, z in {None: found.states, **found.sensors}.items()
+        }
+        self.of_state = np.array([group.sensor is None for group in groups])
+        self.noisy = np.array(
+            [g.sensor is not None or found.noisy[..., g.elements].any() for g in groups]
+        )
+        self.suspect, self.dtype = np.zeros(len(groups), bool), found.states.dtype
         self.measure(found)
         self.first = self.ratios
 
     def measure(self, found: Corrections) -> None:
-        """A noise that is white but too small may show only in the plain variance, so both count."""
         ratios, degrees, p_values = np.array([group.ratios(found) for group in self.groups]).T
-        self.ratios, self.degrees = ratios.max(axis=0), degrees[0]
+        self.ratios, self.degrees = np.fmax(*ratios), degrees[0]
         p_values = np.where(ratios > SETTLED, p_values, 1)
-        if self.suspect.any() or p_values.min() < _ANY_LEVEL / p_values.size:
-            self.suspect |= p_values.min(axis=0) < _EACH_LEVEL / len(p_values)
+        tests = np.maximum(np.sum(~np.isnan(ratios), axis=0), 1)
+        if self.suspect.any() or p_values.min() < _ANY_LEVEL / tests.sum():
+            self.suspect |= p_values.min(axis=0) < _EACH_LEVEL / tests
 
-    def raise_factors(self) -> bool:
-        """Whether there was any to raise."""
-        movable = self.suspect & self.noisy & (self.factors < self.limit)
-        if not np.any(movable & (self.ratios > SETTLED)):
-            return False
-        raised = np.minimum(self.factors * np.fmax(self.ratios, 1), self.limit)
-        self.factors = np.where(movable, raised, self.factors)
-        return True
+    def adjust(self, may_lower: bool) -> bool:
+        """Whether any factor was off. One that another noise's error drove too high comes down."""
+        wanted = np.clip(self.factors * np.nan_to_num(self.ratios, nan=1), 1, self.limit)
+        wanted = np.where(self.suspect & self.noisy, wanted, 1)
+        wanted = wanted if may_lower else np.maximum(wanted, self.factors)
+        too_low = (wanted > self.factors) & (self.ratios > SETTLED)
+        if moved := bool(np.any(too_low | (SETTLED * wanted < self.factors))):
+            self.factors = wanted
+        return moved
 
     def by_element(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        sensors = {name: np.ones(m, self.dtype) for name, m in self.sizes.items()}
+        factors: dict[Any, Any] = {name: np.ones(m, self.dtype) for name, m in self.sizes.items()}
         for group, factor in zip(self.groups, self.factors, strict=True):
-            if group.sensor is not None:
-                sensors[group.sensor][group.elements] = factor
-        return self.factors[: self.n].astype(self.dtype), sensors
+            factors[group.sensor][group.elements] = factor
+        return factors.pop(None), factors
 
     def scaled(self, model: Model) -> Model:
         return scaled_model(model, *jax.tree.map(np.sqrt, self.by_element()))
 
     def evidence(self, locked_out: set[str]) -> Evidence:
         windows = [group.window for group in self.groups]
-        figures = np.array(
-            [self.factors, self.first, self.ratios, self.degrees, windows], self.dtype
-        )
+        degrees = np.where(self.of_state & (self.degrees == 0), np.nan, self.degrees)
+        figures = np.array([self.factors, self.first, self.ratios, degrees, windows], self.dtype)
         unsettled = self.suspect & (self.ratios > np.where(self.noisy, SETTLED, _FOLLOWS))
         locked = np.array([group.sensor in locked_out for group in self.groups])
         return Evidence(*figures, self.noisy, unsettled, locked)  # pyright: ignore

@@ -25,7 +25,7 @@ class Evidence(NamedTuple):
     factor: Float[Array, " groups"]
     before: Float[Array, " groups"]  # the variance ratio under the first model
     after: Float[Array, " groups"]
-    degrees: Float[Array, " groups"]
+    degrees: Float[Array, " groups"]  # NaN for a state that no reading corrects
     window: Float[Array, " groups"]
     noisy: Bool[Array, " groups"]  # whether there is a noise to scale
     unsettled: Bool[Array, " groups"]
@@ -59,13 +59,7 @@ class Inflation(Report, AbstractResult):
     @property
     def enough_data(self) -> bool:
         """Whether each sensor has readings over enough windows for its factors to mean much."""
-        return bool(self.ok) and not self._scarce().any()
-
-    def _scarce(self) -> np.ndarray:
-        """A state that no reading corrects has no estimate that more data would give."""
-        degrees = np.asarray(self._evidence.degrees)
-        uncorrected = (np.arange(len(degrees)) < len(self.process)) & (degrees == 0)
-        return (degrees < _LEAST_DEGREES) & ~uncorrected
+        return bool(self.ok) and not np.any(self._evidence.degrees < _LEAST_DEGREES)
 
     def _doubts(self) -> list[str]:
         found, doubts = on_host(self._evidence), []
@@ -86,7 +80,7 @@ class Inflation(Report, AbstractResult):
             "It did not settle for {}, where there is no noise to scale. Give the model some.",
         )
         add(
-            self._scarce(),
+            found.degrees < _LEAST_DEGREES,
             "There is too little data for {}. Give more logs or a shorter window, or pool elements "
             "with groups=.",
         )

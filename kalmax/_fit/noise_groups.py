@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from .._base.long_run import VarianceRatio, long_run_variance, short_run_variance
 from .._model.model import Model, by_sensor, entry_label, has_named_sensors, labels_of
 from .corrections import Corrections
+from .scaling import shared_factors
 from .sequences import Sequences
 
 
@@ -23,7 +24,10 @@ class NoiseGroup(NamedTuple):
     window: float
 
     def ratios(self, found: Corrections) -> tuple[VarianceRatio, VarianceRatio]:
-        """The long-run variance of these elements, and their plain one."""
+        """The long-run variance of these elements, and for a sensor their plain one too.
+
+        White sensor noise cancels from one innovation to the next, so only that shows it too small.
+        """
         z = (found.states if self.sensor is None else found.sensors[self.sensor])[
             ..., self.elements
         ]
@@ -31,7 +35,8 @@ class NoiseGroup(NamedTuple):
         series = (self.sources[log, row] * len(z) + log) * len(self.elements) + element
         z = z[log, row, element].astype(float)
         places = self.times[log, row] / self.window
-        return long_run_variance(z, places, series), short_run_variance(z)
+        plain = VarianceRatio() if self.sensor is None else short_run_variance(z)
+        return long_run_variance(z, places, series), plain
 
 
 def noise_groups(
@@ -42,7 +47,7 @@ def noise_groups(
     sources: Any,
     window: float | None,
 ) -> list[NoiseGroup]:
-    """Each element of the state, and then each sensor's groups. `found` has an axis of logs."""
+    """The state's groups, and then each sensor's. `found` has an axis of logs."""
     groups, sources = (
         {} if given is None else by_sensor(model, given, name, partial=True)
         for name, given in (("groups", groups), ("sources", sources))
@@ -53,8 +58,8 @@ def noise_groups(
     names = labels_of(model).tangent_labels(found.states.shape[-1])
     clock, own_window = _windows(times, any_heard, window)
     listed = [
-        NoiseGroup(f"process {name}", None, np.array([i]), clock, alike, own_window)
-        for i, name in enumerate(names)
+        NoiseGroup(f"process {names[elements[0]]}", None, elements, clock, alike, own_window)
+        for elements in shared_factors(model)
     ]
     for name, z in found.sensors.items():
         clock, own_window = _windows(times, heard[name], window)

@@ -6,11 +6,12 @@ Each part keeps its class, so the scaled model works wherever the first one did.
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_numbers
+from .._base.arrays import AnyArray, as_numbers
 from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, Euclidean, as_space, shifted, tangent_size
 from .._distributions.belief import AbstractBelief
@@ -22,6 +23,8 @@ from .._model.dynamics import AbstractDynamics, Dynamics
 from .._model.model import Model, as_given, by_sensor, sensor_label, sensors_of, state_space
 from .._model.noisy_function import output_of
 from .._model.part import AbstractPart
+from .._model.student_t import scale_of, with_scale
+from .._model.superposition import StackedDynamics, SummedSensor
 from .._model.values import Step, is_per_row
 
 Scales = Float[np.ndarray, " n"]
@@ -30,7 +33,7 @@ Scales = Float[np.ndarray, " n"]
 
 def scaled_model(model: Model, process: Scales, sensors: dict[str, Scales]) -> Model:
     """A model without markers, with the deviations of its noises multiplied by these."""
-    dynamics = _scaled_dynamics(model.dynamics, process, state_space(model))
+    dynamics = _scaled_dynamics(model.dynamics, process, state_space(model), len(_point(model)))
     scaled = {
         name: _scaled_sensor(sensor, sensors[name], sensor_label(model, name))
         for name, sensor in sensors_of(model).items()
@@ -40,34 +43,69 @@ def scaled_model(model: Model, process: Scales, sensors: dict[str, Scales]) -> M
         given = by_sensor(model, model.cross_cov, "cross_cov", partial=True).items()
         shared = {name: _scaled(C, process, sensors[name]) for name, C in given}
         model = replaced(model, cross_cov=as_given(model, shared))
+    if model.sensor_cov is not None:
+        pairs = {
+            (a, b): _scaled(C, sensors[a], sensors[b]) for (a, b), C in model.sensor_cov.items()
+        }
+        model = replaced(model, sensor_cov=pairs)
     return model
 
 
 def noisy_parts(
-    dynamics: Any, x: Array, space: AbstractSpace
-) -> Iterator[tuple[AbstractDynamics, Array, AbstractSpace]]:
+    dynamics: Any, x: AnyArray, space: AbstractSpace
+) -> Iterator[tuple[AbstractDynamics, Any, AbstractSpace]]:
     """The dynamics that hold the noises, each with the stretch of the state that it moves."""
-    if hasattr(dynamics, "shaping"):
-        yield from noisy_parts(dynamics.base, x[: dynamics.size], dynamics.base_space)
-        yield from noisy_parts(dynamics.shaping, x[dynamics.size :], Euclidean())
-    elif hasattr(dynamics, "base"):
-        yield from noisy_parts(dynamics.base, x, space)
-    else:
+    if not (inner := _inner_parts(dynamics, space, len(x))):
         yield dynamics, x, space
+    for part, own, size in inner:
+        yield from noisy_parts(part, x[:size], own)
+        x = x[size:]
 
 
-def _scaled_dynamics(dynamics: Any, D: Scales, space: AbstractSpace) -> AbstractDynamics:
+def shared_factors(model: Model) -> list[np.ndarray]:
+    """The elements of the state that must be scaled alike. Most stand alone."""
+    groups, end = [], 0
+    for part, x, space in noisy_parts(model.dynamics, _point(model), state_space(model)):
+        elements = np.arange(end, end := end + tangent_size(space, len(x)))
+        groups += [elements] if _has_one_shock(part) else list(elements[:, None])
+    return groups
+
+
+def _point(model: Model) -> np.ndarray:
+    return np.zeros(eqx.filter_eval_shape(lambda: model.prior.mean).shape)
+
+
+def _has_one_shock(dynamics: AbstractDynamics) -> bool:
+    """As an ARIMA model has, whose gain follows from its coefficients."""
+    return hasattr(dynamics, "ar")
+
+
+def _inner_parts(dynamics: Any, space: AbstractSpace, size: int) -> list[tuple[Any, Any, int]]:
+    """The dynamics that these wrap, if any, with the space and the size of each one's state."""
+    if isinstance(dynamics, StackedDynamics):
+        pairs = zip(dynamics.parts, dynamics.sizes, strict=True)
+        return [(part, Euclidean(), own) for part, own in pairs]
     if hasattr(dynamics, "shaping"):
-        own, extra = np.split(D, [tangent_size(dynamics.base_space, dynamics.size)])
-        base = _scaled_dynamics(dynamics.base, own, dynamics.base_space)
-        shaping = _scaled_dynamics(dynamics.shaping, extra, Euclidean())
-        return replaced(dynamics, base=base, shaping=shaping)
-    if hasattr(dynamics, "base"):
-        return replaced(dynamics, base=_scaled_dynamics(dynamics.base, D, space))
-    return _scaled_part(dynamics, D, space, "the dynamics")
+        base = dynamics.base, dynamics.base_space, dynamics.size
+        return [base, (dynamics.shaping, Euclidean(), size - dynamics.size)]
+    return [(dynamics.base, space, size)] if hasattr(dynamics, "base") else []
+
+
+def _scaled_dynamics(dynamics: Any, D: Scales, space: AbstractSpace, size: int) -> AbstractDynamics:
+    parts = []
+    for part, own, count in _inner_parts(dynamics, space, size):
+        first, D = np.split(D, [tangent_size(own, count)])
+        parts.append(_scaled_dynamics(part, first, own, count))
+    if isinstance(dynamics, StackedDynamics):
+        return replaced(dynamics, parts=tuple(parts))
+    if parts:
+        return replaced(dynamics, **dict(zip(("base", "shaping"), parts, strict=False)))
+    return _scaled_part(dynamics, D[:1] if _has_one_shock(dynamics) else D, space, "the dynamics")
 
 
 def _scaled_sensor(sensor: Any, D: Scales, name: str) -> Any:
+    if isinstance(sensor, SummedSensor):
+        sensor = replaced(sensor, parts=tuple(_scaled_sensor(p, D, name) for p in sensor.parts))
     if not hasattr(sensor, "base"):
         return _scaled_part(sensor, D, as_space(sensor.space), name)
     base = _scaled_sensor(replaced(sensor.base, noise=sensor.noise), D, name)
@@ -78,7 +116,8 @@ def _scaled_part(part: AbstractPart, D: Scales, space: AbstractSpace, name: str)
     noise, additive = part.noise, getattr(part, "additive", True)
     is_law = isinstance(noise, AbstractBelief)
     if additive and part.noise_gain is None:
-        return replaced(part, noise=_scaled_law(noise, D) if is_law else _scaled(noise, D))
+        scaled = _scaled_law(noise, D) if is_law else with_scale(noise, _scaled(scale_of(noise), D))
+        return replaced(part, noise=scaled)
     if is_law and np.any(np.abs(noise.mean) > 1e-6 * np.asarray(noise.std)):
         raise ValueError(
             f"The noise of {name} has a mean, which would be scaled too, since it enters through "

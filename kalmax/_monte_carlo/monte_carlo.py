@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .._analysis.design import Design
 from .._base.arrays import Numbers, as_key, check_count, check_type
+from .._base.labels import StateLabels
 from .._base.markers import resolve
 from .._base.status import NumericalError, raise_if_failed
 from .._data.stamps import Time
@@ -26,7 +27,7 @@ from .._engine.run import Run
 from .._engine.timeline import Timeline, count_rows
 from .._jax.host import on_host
 from .._jax.trees import closure_convert, take, tree_full
-from .._model.model import Model, has_named_sensors
+from .._model.model import Model, has_named_sensors, labels_of
 from .._model.values import Inputs
 from .study import Comparison, Study
 from .tally import merged
@@ -37,6 +38,8 @@ _MAX_CHUNK = 1_000_000
 # A chunk holds about this many bytes of covariances, and at most this many trials.
 _CHUNK_BYTES = 2**23
 _CHUNK_TRIALS = 256
+# But it has enough to fill a kernel's lanes on two threads, while they fit in this many bytes.
+_LEAST_TRIALS, _MOST_BYTES = 8, 2**28
 # Devices wait for one another after each round, so each runs this many chunks in one.
 _SHARDED_CHUNKS = 16
 
@@ -128,7 +131,7 @@ def monte_carlo(
         blank: Any = tree_full(jax.eval_shape(one_round, np.int32(0))[0], 0) if traced else None
         scores, outcomes = accumulate(body, blank, rounds, traced)
 
-    study = _study(scores, outcomes, trials, has_named_sensors(model))
+    study = _study(scores, outcomes, trials, has_named_sensors(model), labels_of(model))
     if throw and not traced and not on_host(study.status).ok:
         raise NumericalError(
             f"{study.trial_status.message} With throw=False, the study counts failed trials and "
@@ -224,7 +227,9 @@ class _Experiment(NamedTuple):
 
 def _usual_chunk(run: Run) -> int:
     size = eqx.filter_eval_shape(lambda prior: resolve(prior).mean, run.model.prior).shape[0]
-    return int(np.clip(_CHUNK_BYTES // (8 * run.timeline.length * size**2), 1, _CHUNK_TRIALS))
+    each = 8 * run.timeline.length * size**2
+    least = np.clip(_MOST_BYTES // each, 1, _LEAST_TRIALS)
+    return int(np.clip(_CHUNK_BYTES // each, least, _CHUNK_TRIALS))
 
 
 def _chunk(experiment: _Experiment, first: Int[Array, ""], size: int) -> tuple[Scores, Outcome]:
@@ -262,7 +267,9 @@ def _round(
 
 
 @eqx.filter_jit
-def _study(scores: Scores, outcomes: Outcome, trials: int, named: bool) -> Study:
+def _study(
+    scores: Scores, outcomes: Outcome, trials: int, named: bool, labels: StateLabels
+) -> Study:
     outcomes = jax.tree.map(lambda x: x.reshape(-1)[:trials], outcomes)
     first = take(outcomes.status, jnp.argmax(~outcomes.status.ok))
-    return Study(first, scores, outcomes, named)
+    return Study(first, scores, outcomes, named, labels)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
 
 from .._analysis.innovations import is_one_run
+from .._base.labels import Names, StateLabels
 from .._base.status import AbstractResult, Status
 from .._base.tables import Report, Table
 from .._jax.host import namespace, on_device, on_host
@@ -26,18 +27,24 @@ _MEANINGS = {
     "mixed": "the covariance is too small in some ways and too large in others",
     "inconclusive": "nothing is wrong, but trials failed or were too few to be sure",
 }
+_TESTED = (
+    "Each score's mean over all rows must lie in its accepted range, and so must each state's squared "
+    "error over its variance. A row fails if it passes limits that a right filter keeps within at "
+    "every row. The 95% bounds are narrower: about one row in twenty leaves them by chance."
+)
 _COMPARED_STATES = 4
 
 
 class Study(Report, AbstractResult):
     """Statistics over the trials that did not fail, for each row. It prints as a report.
 
-    The bounds, `verdict` and `biased` are worked out on the host, so read them outside `jit`.
+    The bounds, the verdicts and `biased` are worked out on the host, so read them outside `jit`.
     """
 
     _scores: Scores
     _outcomes: Outcome
     _named: bool = eqx.field(static=True)
+    _labels: StateLabels = eqx.field(static=True)
 
     _repr_shown: ClassVar[tuple[str, ...]] = ("status", "trials", "nees", "nis", "bias", "rmse")
 
@@ -118,7 +125,19 @@ class Study(Report, AbstractResult):
     def verdict(self) -> str:
         """`"consistent"`, `"overconfident"`, `"conservative"`, `"mixed"` or `"inconclusive"`."""
         nees, nis = self._findings()
-        return tests.verdict(nees, list(nis.values()), int(self.failed))
+        return tests.verdict(nees, [*nis.values(), *self._state_findings()], int(self.failed))
+
+    @property
+    def state_verdicts(self) -> dict[str, str]:
+        """Each state's own verdict, by its name in the covariance, or else as `"x[0]"` and so on.
+
+        It is `"untested"` for a state whose variance is always zero or infinite.
+        """
+        verdicts = dict.fromkeys(self._names(), "untested")
+        for name, finding in zip(self._names(), self._state_findings(), strict=False):
+            if not np.isnan(finding.ratio) or finding.above:
+                verdicts[name] = tests.verdict(finding, [], int(self.failed))
+        return verdicts
 
     @property
     def biased(self) -> bool:
@@ -143,12 +162,26 @@ class Study(Report, AbstractResult):
         scores = [_score_line("NEES", nees, self._scores.nees)]
         for name, score in self._scores.nis.items():
             scores.append(_score_line(f"NIS {name}" if self._named else "NIS", nis[name], score))
-        header = ["", "mean", "expected", "accepted", "rows high", "rows low"]
+        header = ["", "mean", "expected", "accepted", "rows failed", "rows outside 95%"]
+        tested = textwrap.fill(_TESTED, 96)
+        return [*lines, "", Table(header, scores), "", self._state_table(), "", tested]
+
+    def _state_table(self) -> Table:
         bias, rmse, cov = on_host((self.bias, self.rmse, self.filter_cov))
-        columns = np.stack([bias[-1], rmse[-1], np.sqrt(np.abs(np.diagonal(cov[-1])))], axis=1)
-        states = [[f"state {i}", *(f"{x:.4g}" for x in row)] for i, row in enumerate(columns)]
-        last_row = Table(["Last row", "bias", "RMSE", "filter std"], states)
-        return [*lines, "", Table(header, scores), "", last_row]
+        last = np.stack([bias[-1], rmse[-1], np.sqrt(np.abs(np.diagonal(cov[-1])))], axis=1)
+        findings, rows = self._state_findings(), []
+        for i, (name, verdict) in enumerate(self.state_verdicts.items()):
+            tested = ["-"] * 3 if verdict == "untested" else _tested(findings[i], 1)
+            rows.append([name, verdict, *tested, *(f"{x:.3g}" for x in last[i])])
+        header = ["", "verdict", "error^2 / var", "accepted", "rows failed"]
+        return Table([*header, "last bias", "last RMSE", "last std"], rows)
+
+    def _names(self) -> Names:
+        return self._labels.tangent_labels(self._scores.drift.mean.shape[-1])
+
+    def _state_findings(self) -> list[tests.Finding]:
+        states = self._on_host().states
+        return [] if states is None else tests.judge_states(states)
 
     def _findings(self) -> tuple[tests.Finding, dict[str, tests.Finding]]:
         scores, level = self._on_host(), tests.FALSE_ALARM / 2
@@ -170,6 +203,20 @@ class Study(Report, AbstractResult):
         return values if self._named else values[ONLY]
 
 
+def study_labels(study: Study) -> StateLabels:
+    return study._labels
+
+
+def row_limits(study: Study) -> tuple[np.ndarray, PerSensor]:
+    """What each row's `nees` and `nis` must keep within, or fail."""
+    nees, nis = study._findings()
+    return nees.limits, study._as_given({name: finding.limits for name, finding in nis.items()})
+
+
+def is_outside(rows: Float[np.ndarray, " T"], interval: Float[np.ndarray, "T 2"]) -> np.ndarray:
+    return (rows < interval[:, 0]) | ~(rows <= interval[:, 1])
+
+
 def _bounds(score: SumOfSquares) -> np.ndarray:
     trials = np.maximum(np.asarray(score.rows.trials, float), 1)[..., None, None]
     degrees = np.asarray(score.degrees.mean, float)[..., None] * trials
@@ -179,9 +226,17 @@ def _bounds(score: SumOfSquares) -> np.ndarray:
 def _score_line(label: str, finding: tests.Finding, score: SumOfSquares) -> list[str]:
     degrees = np.asarray(score.degrees.mean)
     expected = degrees.sum() / max(np.count_nonzero(degrees), 1)
+    mean, accepted, failed = _tested(finding, expected)
+    outside = np.sum((degrees > 0) & is_outside(np.asarray(score.rows.mean), _bounds(score)))
+    of_all = f"{outside:,} of {np.count_nonzero(degrees):,}"
+    return [label, mean, f"{expected:.3g}", accepted, failed, of_all]
+
+
+def _tested(finding: tests.Finding, expected: float) -> list[str]:
     accepted = f"{finding.low * expected:.3g} to {finding.high * expected:.3g}" if expected else "-"
-    counts = map(str, (finding.rows_above, finding.rows_below))
-    return [label, f"{finding.ratio * expected:.4g}", f"{expected:.3g}", accepted, *counts]
+    counts = {"high": finding.rows_above, "low": finding.rows_below}
+    failed = ", ".join(f"{count:,} {side}" for side, count in counts.items() if count)
+    return [f"{finding.ratio * expected:.4g}", accepted, failed or "0"]
 
 
 class Comparison(Report, dict[Any, Study]):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._analysis.design import Design, scheduled
+from .._analysis.score import is_excluded, normalised_square
 from .._base.spaces import AbstractSpace
 from .._base.status import Status, followed_by
 from .._compiler import map_rows
@@ -17,7 +18,6 @@ from .._engine.results import reports_of
 from .._engine.row import InnovationReport
 from .._inference.simulate import run_simulation, simulation_run
 from .._jax.trees import replaced
-from .._linalg import diagonal, invert_lower, matmul, round_off, total
 from .._model.model import by_sensor, sensors_of, state_space
 from .tally import Tally
 
@@ -33,8 +33,8 @@ class SumOfSquares(NamedTuple):
     overall: Any  # the sum over rows
 
     @staticmethod
-    def of(rows: Float[Array, " T"], degrees: Float[Array, " T"]) -> "SumOfSquares":
-        return SumOfSquares(rows, degrees, jnp.sum(rows))
+    def of(rows: Float[Array, "T *n"], degrees: Float[Array, "T *n"]) -> "SumOfSquares":
+        return SumOfSquares(rows, degrees, jnp.sum(rows, axis=0))
 
 
 class Scores(NamedTuple):
@@ -45,6 +45,7 @@ class Scores(NamedTuple):
     drift: Any  # the mean over rows of the error in deviations
     nees: SumOfSquares
     nis: dict[str, SumOfSquares]
+    states: SumOfSquares | None  # each element's own NEES; None in a file from before it was kept
 
     def tallied(self, keep: Bool[Array, " trials"]) -> "Scores":
         rest = jax.tree.map(lambda x: Tally.of(x, keep), self._replace(error=None))
@@ -67,31 +68,30 @@ def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
     result = run_filter(replaced(run, ys=ys, key=None if run.key is None else key))
     states = jax.vmap(design.as_filter_state)(world.states, result.mean)
     score_row = functools.partial(_score_row, state_space(model))
-    error, scaled, nees, degrees = map_rows(score_row, states, result.beliefs, name="scoring")
+    error, scaled, whole, each = map_rows(score_row, states, result.beliefs, name="scoring")
+    nees, degrees = whole
     nis = {
         name: SumOfSquares.of(*jax.vmap(_nis)(report))
         for name, report in reports_of(result).items()
     }
-    scores = Scores(
-        error, result.cov, jnp.mean(scaled, axis=0), SumOfSquares.of(nees, degrees), nis
-    )
+    drift = jnp.mean(scaled, axis=0)
+    scores = Scores(error, result.cov, drift, SumOfSquares.of(*whole), nis, SumOfSquares.of(*each))
     status = followed_by(world.status, result.status)
     diverged = status.ok & (nees[-1] > DIVERGED * jnp.maximum(degrees[-1], 1))
     return scores, Outcome(status, jnp.where(status.ok, jnp.mean(nees), jnp.nan), diverged)
 
 
-def _score_row(space: AbstractSpace, x: Array, belief: Any) -> tuple[Array, Array, Array, Array]:
-    """The error, the error in deviations, the NEES, and the rank of the covariance."""
+def _score_row(space: AbstractSpace, x: Array, belief: Any) -> tuple[Array, Array, Any, Any]:
+    """The error; that in deviations; and the NEES with its degrees, of the state and of each element."""
     error, cov = space.subtract(belief.mean, x), lazy_cov(belief)
-    L, variances = cov.with_unbounded(None).lower(), cov.limit_variances()
-    whitened = matmul(invert_lower(L), error)
-    # An error where the filter allows none is infinitely improbable, unless round-off explains it.
-    size = variances + error**2 + (x**2 if x.shape == error.shape else total(x**2))
-    excluded = (diagonal(L) == 0) & ((error - matmul(L, whitened)) ** 2 > round_off(L) * size)
-    nees = jnp.where(excluded.any(), jnp.inf, matmul(whitened, whitened))
-    rank, proper = jnp.sum(diagonal(L) > 0, dtype=L.dtype), jnp.all(jnp.isfinite(variances))
+    nees, pivots = normalised_square(error, cov.with_unbounded(None), x)
+    variances = cov.limit_variances()
+    rank, proper = jnp.sum(pivots, dtype=nees.dtype), jnp.all(jnp.isfinite(variances))
     scaled = jnp.where(variances > 0, error / jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
-    return error, scaled, jnp.where(proper, nees, 0), jnp.where(proper, rank, 0)
+    excluded = (variances == 0) & is_excluded(error, error**2, x)
+    counts = excluded | ((variances > 0) & jnp.isfinite(variances))
+    each = jnp.where(excluded, jnp.inf, scaled**2), counts.astype(nees.dtype)
+    return error, scaled, (jnp.where(proper, nees, 0), jnp.where(proper, rank, 0)), each
 
 
 def _nis(report: InnovationReport) -> tuple[Array, Array]:

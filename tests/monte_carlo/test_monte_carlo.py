@@ -1,3 +1,6 @@
+import re
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,6 +78,19 @@ def test_verdicts():
     assert kx.monte_carlo(KEY, tracker(), trials=1, steps=3).verdict == "inconclusive"
 
 
+def test_each_state_has_its_own_verdict_though_the_sum_is_right():
+    """Row 0 is the prior's error, which is half as large again in x, and half as large in vx."""
+    truth = eqx.tree_at(
+        lambda model: model.prior, tracker(0, 1e12), kx.Gaussian([0, 0], [1.5, 0.5])
+    )
+    hidden = kx.monte_carlo(KEY, tracker(0, 1e12), trials=500, steps=1, truth_model=truth)
+    assert hidden.nees_bounds[0, 0] < hidden.nees[0] < hidden.nees_bounds[0, 1]
+    assert hidden.state_verdicts == {"x": "overconfident", "vx": "conservative"}
+    assert hidden.verdict == "mixed"
+    assert re.search(r"^x +overconfident +1\.[45]", str(hidden), re.MULTILINE)
+    assert study().state_verdicts == {"x": "consistent", "vx": "consistent"}
+
+
 def test_bias_has_a_test_of_its_own():
     assert not study().biased
     shifted = study(truth=tracker(offset=0.06))
@@ -134,6 +150,8 @@ def test_singular_covariances_count_their_rank_and_cannot_hide_an_error():
     assert right.verdict == "consistent"
     close(right.nees.mean(), 1, 0.05, atol=5e-2)
     assert wrong.verdict == "overconfident"
+    assert right.state_verdicts == {"x[0]": "consistent", "x[1]": "untested"}
+    assert wrong.state_verdicts["x[1]"] == "overconfident"
 
 
 def test_nees_wraps_angles():

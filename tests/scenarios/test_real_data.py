@@ -51,11 +51,10 @@ class Woods:
     def drive_exactly(self, x, step):
         return self.drive(x, 0, step)
 
-    def rmse_and_nees(self, result, rows=slice(None)):
-        error, cov = np.array(result.mean - self.truth)[rows], np.array(result.cov)[rows]
-        error[:, 2] = (error[:, 2] + np.pi) % (2 * np.pi) - np.pi
-        nees = np.einsum("ki,kij,kj->k", error, np.linalg.inv(cov), error)
-        return np.sqrt(2 * np.nanmean(error[:, :2] ** 2)), np.nanmean(nees)
+    def rmse_and_nees(self, result, first=0):
+        later = np.arange(len(self.truth))[:, None] >= first
+        score = kx.score(result, np.where(later, self.truth, np.nan))
+        return np.hypot(*score.rmse[:2]), score.mean_nees
 
 
 SEQUENTIAL = kx.EKF(form="sequential")
@@ -80,7 +79,7 @@ def test_lost_in_the_woods_with_the_published_noise(woods):
 
 
 @pytest.mark.thorough
-def test_lost_in_the_woods_tuned_by_likelihood(woods):
+def test_lost_in_the_woods_tuned_by_likelihood_and_then_inflated(woods):
     fit = kx.fit(woods.additive, woods.ys, SEQUENTIAL, params=woods.start, inputs=woods.inputs)
     assert fit.converged
     assert -fit.loss == pytest.approx(287704.5, abs=0.1)
@@ -89,22 +88,32 @@ def test_lost_in_the_woods_tuned_by_likelihood(woods):
     )
     assert (rmse, nees) == pytest.approx((0.0294, 20.9), rel=3e-3)
 
+    groups = 17 * ["range"] + 17 * ["bearing"]
+    honest = kx.inflate(fit.model, woods.ys, SEQUENTIAL, inputs=woods.inputs, groups=groups)
+    result = kx.filter(honest.model, woods.ys, SEQUENTIAL, inputs=woods.inputs)
+    assert woods.rmse_and_nees(result) == pytest.approx((0.0288, 2.38), rel=3e-3)
+    assert honest.settled and honest.enough_data
+
 
 @pytest.mark.thorough
 def test_lost_in_the_woods_tuned_on_the_density_of_the_truth(woods):
     rows = {"truth": woods.truth[:6300], "inputs": woods.inputs[:6300], "params": woods.start}
     fit = kx.fit(woods.additive, woods.ys[:6300], SEQUENTIAL, loss="truth_density", **rows)
     result = kx.filter(fit.model, woods.ys, SEQUENTIAL, inputs=woods.inputs)
-    assert woods.rmse_and_nees(result, slice(6300, None)) == pytest.approx((0.0263, 3.42), rel=5e-3)
+    assert woods.rmse_and_nees(result, 6300) == pytest.approx((0.0263, 3.42), rel=5e-3)
 
 
 def test_mrclam_from_the_raw_files(data):
-    figures = mrclam.run(data / "mrclam6_robot1")
-    assert figures["rows"] == 63_319
-    assert figures["odometry alone"] == pytest.approx(2.63, abs=5e-3)
-    assert figures["EKF"] == pytest.approx(0.1975, abs=5e-5)
-    assert figures["gated EKF"] == pytest.approx(0.1771, abs=5e-5)
-    assert figures["rejected"] == 10
+    rows, scores, rejections, inflation = mrclam.run(data / "mrclam6_robot1")
+    rmse = {name: np.hypot(*score.rmse[:2]) for name, score in scores.items()}
+    assert rows == 63_319
+    assert rmse["odometry alone"] == pytest.approx(2.63, abs=5e-3)
+    assert rmse["EKF"] == pytest.approx(0.1975, abs=5e-5)
+    assert rmse["gated EKF"] == pytest.approx(0.1771, abs=5e-5)
+    assert rejections["camera"].rejected == 10
+    assert scores["EKF"].mean_nees == pytest.approx(12.13, abs=5e-3)
+    assert 2 < scores["inflated EKF"].mean_nees < 4.5
+    assert rmse["inflated EKF"] < rmse["EKF"] and inflation.settled
 
 
 @pytest.mark.thorough
