@@ -2,7 +2,7 @@
 
 import contextlib
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -114,6 +114,15 @@ def columns_of(given: Any, one_row: bool = False) -> tuple[Any, ...] | None:
     return tuple(labels) if any(isinstance(label, str) for label in labels) else None
 
 
+def in_order(given: Any, columns: tuple[Any, ...] | None, label: str) -> Any:
+    """Inputs that are read by name, in the order of these columns. An array is in it already."""
+    if columns is None or not (isinstance(given, Mapping) or columns_of(given, one_row=True)):
+        return given
+    if absent := [name for name in columns if name not in given]:
+        raise ValueError(f"{label} lacks {absent}, which the example in inputs has.")
+    return [given[name] for name in columns] if isinstance(given, Mapping) else given[list(columns)]
+
+
 def with_columns(values: Array | np.ndarray, columns: tuple[Any, ...] | None) -> Any:
     return values if columns is None else NamedInputs(values, columns)
 
@@ -122,8 +131,9 @@ def _is_named(node: Any) -> bool:
     return isinstance(node, NamedInputs)
 
 
-def has_columns(tree: PyTree) -> bool:
-    return any(map(_is_named, jax.tree.leaves(tree, is_leaf=_is_named)))
+def columns_within(tree: PyTree) -> list[tuple[Any, ...] | None]:
+    """For each array of the tree, the names of its columns."""
+    return [x.columns if _is_named(x) else None for x in jax.tree.leaves(tree, is_leaf=_is_named)]
 
 
 def by_position(tree: PyTree) -> PyTree:
@@ -136,7 +146,7 @@ def call_with_inputs(function: Callable[..., Any], *arguments: Any) -> Any:
 
     Much of JAX takes nothing but a true array, and a true array takes no name as an index.
     """
-    if not has_columns(arguments):
+    if not any(columns_within(arguments)):
         return function(*arguments)
     with contextlib.suppress(TypeError, IndexError):
         return function(*by_position(arguments))

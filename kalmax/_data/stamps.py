@@ -4,12 +4,18 @@ import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import UInt8
 from typing_extensions import TypeAliasType
 
 from .._base.arrays import Numbers, as_numbers, is_pandas, native
 from .._base.durations import in_one_unit
+from .._jax.trees import is_traced
 
 _MOMENTS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64
+_PACKED = np.dtype([("dtype", "S23"), ("bits", "<i8"), ("zoned", "?")])
+
+UNSEEN = np.zeros(2 * _PACKED.itemsize, np.uint8)
+"""What stands for `packed` stamps that were traced."""
 
 Time = TypeAliasType("Time", Numbers | datetime.date)
 """One time: a number, a duration or a date."""
@@ -56,7 +62,29 @@ def read_like(like: Stamps, like_name: str, value: Any, name: str) -> np.ndarray
     return stamps.values
 
 
+def packed(last: Stamps, start: np.ndarray) -> UInt8[np.ndarray, " bytes"]:
+    """A last stamp, and the date that seconds count from, as bytes. JAX cannot round those."""
+    values = [np.asarray(last.values), np.asarray(start)]
+    if last.kind == "numbers":
+        values = [x.astype(np.float64 if x.dtype.kind == "f" else np.int64) for x in values]
+    fields = [(x.dtype.str, x.view(np.int64), last.zoned) for x in values]
+    return np.array(fields, _PACKED).view(np.uint8)
+
+
+def unpacked(ends: Any) -> tuple[Stamps, Stamps | None] | None:
+    """The inverse, with a start only for dates. None if the stamps were not seen, or cannot be now."""
+    if ends is None or is_traced(ends) or not np.any(np.asarray(ends)):
+        return None
+    last, start = (
+        Stamps(np.array(bits, np.int64).view(dtype.decode()), bool(zoned))
+        for dtype, bits, zoned in np.array(ends).view(_PACKED)
+    )
+    return last, start if start.values.dtype.kind == "M" else None
+
+
 def _read(value: Any, name: str) -> Stamps:
+    if isinstance(value, Stamps):
+        return value
     if is_pandas(value) and value.ndim == 1:
         array = getattr(value, "array", value)
         if hasattr(array, "to_timestamp"):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt8
 from typing_extensions import TypeAliasType
 
 from .._base.arrays import AnyArray, Numbers, as_floats, as_numbers
@@ -14,8 +14,8 @@ from .._base.causes import Cause
 from .._base.durations import seconds_between
 from .._base.reprs import PublicModule
 from .._base.status import Status, fail_unless, followed_by, status_of, with_failure
-from .._jax.trees import is_traced, replaced
-from .stamps import Time, read_like, read_stamps
+from .._jax.trees import assembled, is_traced, replaced
+from .stamps import UNSEEN, Stamps, Time, packed, read_like, read_stamps, unpacked
 
 # A step is too coarse when it spans fewer than this many representable times.
 _RESOLVED = 100
@@ -51,6 +51,7 @@ class Times(PublicModule):
     t: Float[Array, " T"]
     dt: Float[Array, " T"]
     _remainder: Float[Array, ""]  # what rounding took from t[0]
+    _ends: UInt8[Array, " bytes"] | None  # the last stamp and the start, `packed`
     status: Status
     _leads: bool = eqx.field(static=True)  # whether a transition leads to row 0
     _numeric: bool = eqx.field(static=True)
@@ -66,7 +67,8 @@ class Times(PublicModule):
             times = _concrete(stamps, None, start)
         else:
             times, t0 = _concrete(stamps, t0, start), None
-        self.t, self.dt, self._remainder, self.status, self._leads, self._numeric = times
+        self.t, self.dt, self._remainder, self._ends = times[:4]
+        self.status, self._leads, self._numeric = times[4:]
         if t0 is not None:
             self.dt, self.status = self._lead(t0)
             self._leads = True
@@ -168,7 +170,8 @@ def _concrete(given: Any, t0: Any, start: Any) -> tuple[Any, ...]:
     rounded = as_floats(t, "times")
     remainder = as_floats(t[0] - np.float64(rounded.dtype.type(t[0])), "times")
     ok = Status(np.zeros((), np.int32), np.full((), -1, np.int32))  # pyright: ignore
-    return rounded, as_floats(dt, "times"), remainder, ok, t0 is not None, not dated
+    ends = packed(stamps._replace(values=values[-1]), zero)
+    return rounded, as_floats(dt, "times"), remainder, ends, ok, t0 is not None, not dated
 
 
 def _traced(stamps: Array) -> tuple[Any, ...]:
@@ -183,7 +186,7 @@ def _traced(stamps: Array) -> tuple[Any, ...]:
     if jnp.issubdtype(stamps.dtype, jnp.floating):
         first = jnp.argmax(_unresolved(t, dt) & (jnp.arange(len(t)) > 0))
         status = with_failure(status, fail_unless(~_too_coarse(t, dt), Cause.COARSE_TIMES), first)
-    return t, dt, jnp.zeros((), t.dtype), status, False, True
+    return t, dt, jnp.zeros((), t.dtype), UNSEEN, status, False, True
 
 
 def _spacing(t: Any) -> Any:
@@ -211,3 +214,23 @@ def with_lead(times: Times, t0: Any) -> Times:
 
 def has_lead(times: Times) -> bool:
     return times._leads
+
+
+def exact_ends(times: Times) -> UInt8[Array, " bytes"]:
+    return jnp.asarray(UNSEEN if times._ends is None else times._ends)
+
+
+def times_of(t: Array, dt: Array, status: Status, ends: Any = UNSEEN) -> Times:
+    """Times that were differenced before, with a step into the first."""
+    fields = {"_remainder": np.zeros((), t.dtype), "_ends": ends, "_leads": True, "_numeric": True}
+    return assembled(Times, t=t, dt=dt, status=status, **fields)
+
+
+def counted_from(times: Times, start: Stamps) -> Times:
+    """Dates, with `t` counted from another start. Other times stay as they are."""
+    last, own = unpacked(times._ends) or (None, None)
+    if last is None or own is None:
+        return times
+    moment = read_like(own, "times", start, "The result's times")
+    t = as_floats(np.asarray(times.t, float) + seconds_between(own.values, moment), "times")
+    return replaced(times, t=t, _ends=packed(last, moment))

@@ -18,7 +18,7 @@ from .._linalg import all_finite
 from .._model.model import has_named_sensors
 from .compiled import compiled
 from .method import AbstractAlgorithm, Stepper
-from .results import FilterResult, labelled
+from .results import FilterResult, labelled, with_clock
 from .row import InnovationReport, RowModel, UpdateResult
 from .run import Run
 
@@ -62,7 +62,7 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
     final, total = nan_if_failed((final, jnp.sum(records.log_likelihood)), status.code)
     beliefs = records.belief, records.predicted, final
     result = FilterResult(status, *reports, *beliefs, total, records.log_likelihood)
-    return labelled(result, run.model)
+    return with_clock(labelled(result, run.model), run.timeline.clock(run.dtype))
 
 
 def _fastest(forward: Callable[[Stepper, Run], Result], run: Run) -> Result:

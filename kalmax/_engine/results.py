@@ -1,17 +1,23 @@
 """What filtering gives back."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
+from .._base.arrays import Numbers
 from .._base.labels import StateLabels
 from .._base.status import AbstractResult
+from .._data.clock import Clock
 from .._jax.trees import over_batch, replaced
 from .._model.model import ONLY, Model, PerSensor, labels_of
+from .estimates import as_frame, columns_of_estimates
 from .row import InnovationReport
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 AnyBelief: TypeAlias = Any
 """A `Gaussian`, `Information`, `Mixture` or `Particles`, by the method. A type checker cannot tell."""
@@ -24,6 +30,7 @@ class AbstractTrack(AbstractResult):
 
     beliefs: AnyBelief
     _labels: StateLabels = eqx.field(static=True, kw_only=True, default=StateLabels())
+    _clock: Clock | None = eqx.field(kw_only=True, default=None)
 
     _repr_shown = ("status", "mean", "cov")
     _repr_hidden = ("beliefs",)
@@ -53,6 +60,28 @@ class AbstractTrack(AbstractResult):
         """The same for `cov` and `std`, in which a quaternion has three elements and not four."""
         return self._labels.tangent_names
 
+    def to_frame(
+        self, index: Numbers | None = None, names: Iterable[str] | None = None, level: float = 0.95
+    ) -> "pd.DataFrame":
+        """The estimates of the state and their intervals, with a row for each row. It needs pandas.
+
+        The interval of a mixture or of particles runs between their own quantiles. That of an angle is
+        not wrapped. A quaternion has four columns of means, and three of deviations under
+        `tangent_names`; neither it nor a space of your own has intervals.
+
+        Args:
+            index: A label for each row, such as its date; by default its number.
+            names: A name for each element of the state; by default the model's, or `x[0]` and so on.
+            level: The probability within each interval.
+
+        Returns:
+            A frame with the columns `(name, "mean" | "std" | "lower" | "upper")`.
+        """
+        columns = columns_of_estimates(
+            self.mean, self.std, self._labels, names, level, self.beliefs
+        )
+        return as_frame(columns, index, clock_of(self))
+
 
 Track = TypeVar("Track", bound=AbstractTrack)
 
@@ -60,6 +89,15 @@ Track = TypeVar("Track", bound=AbstractTrack)
 def labelled(result: Track, model: Model) -> Track:
     """The result, knowing the space and the names of its model's state."""
     return replaced(result, _labels=labels_of(model))
+
+
+def with_clock(result: Track, clock: Clock | None) -> Track:
+    return replaced(result, _clock=clock)
+
+
+def clock_of(result: AbstractTrack) -> Clock | None:
+    """When a result's rows were; None if it does not know, as one from an early file does not."""
+    return (result.filtered if isinstance(result, SmoothResult) else result)._clock
 
 
 def track_labels(result: AbstractTrack) -> StateLabels:
@@ -137,6 +175,7 @@ class FilterResult(AbstractTrack, AbstractDiagnostics):
         beliefs: The stack of all rows' beliefs, in the method's own form.
         predicted: The same, before each row's readings.
         final: The last belief. As the next call's prior, with `t0=` and `k0=`, it continues the run.
+            To forecast, pass the whole result.
         log_likelihood: The log density of all the elements used.
         row_log_likelihood: Each row's share of it.
     """
@@ -171,6 +210,11 @@ class SmoothResult(AbstractTrack):
 
     lag_one_cov: Float[Array, "*batch T-1 n n"]
     filtered: FilterResult
+
+    @property
+    def log_likelihood(self) -> Float[Array, "*batch"]:
+        """The log density of all the elements used, from the forward pass."""
+        return self.filtered.log_likelihood
 
 
 class Paths(AbstractResult):

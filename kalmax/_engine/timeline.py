@@ -10,12 +10,14 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.arrays import AnyArray, as_floats, as_numbers, as_signed, check_count
 from .._base.causes import Cause
+from .._base.frames import columns_of, with_columns
 from .._base.spaces import as_space, check_point_size, check_points
 from .._base.status import Status, fail_unless, status_of
+from .._data.clock import Clock
 from .._data.labels import warn_if_reordered
-from .._data.times import Times, has_lead, with_lead
+from .._data.times import Times, exact_ends, has_lead, times_of, with_lead
 from .._jax.host import on_host
-from .._jax.trees import is_traced
+from .._jax.trees import is_traced, replaced
 from .._model.model import Model, by_sensor, entry_label, sensors_of
 from .._model.values import Step
 
@@ -60,6 +62,20 @@ class Timeline(eqx.Module):
             return self.times.status
         return status_of(0 if self.lead is None else fail_unless(self.lead >= 0, Cause.TIMES), 0)
 
+    def clock(self, dtype: Any) -> Clock:
+        """What a result keeps of these rows."""
+        k0, leads = jnp.asarray(self.k0), jnp.asarray(self.leads)
+        if (times := self.times) is None:
+            lead = jnp.asarray(0 if self.lead is None else self.lead, dtype)
+            return Clock(k0, leads, lead, None, None, None)
+        return Clock(k0, leads, times.dt[0].astype(dtype), times.t, times.dt, exact_ends(times))
+
+    def on(self, clock: Clock) -> "Timeline":
+        """With the times and steps that a result kept, as though a transition led to row 0."""
+        if clock.t is None or clock.dt is None:
+            return replaced(self, times=None, lead=clock.lead)
+        return replaced(self, times=times_of(clock.t, clock.dt, status_of(0), clock.ends))
+
     def columns(self) -> PyTree:
         """What `step` needs a row of."""
         return None if self.times is None else (self.times.t, self.times.dt), self.inputs
@@ -97,14 +113,17 @@ def _lead(t0: Any, k0: Any) -> Array:
     return as_floats(k0.astype(t0.dtype) - t0, "t0")
 
 
-def count_rows(steps: int | None, times: Any) -> int:
+def count_rows(steps: int | None, times: Any, inputs: Any = None) -> int:
     """The number of rows of a verb that has no `ys`."""
     if steps is not None:
         return check_count(steps, "steps", most=MAX_STEPS)
-    if times is None:
+    if times is not None:
+        shape = np.shape(times.t if isinstance(times, Times) else times)
+        return shape[0] if shape else 1
+    lengths = [len(leaf) for leaf in jax.tree.leaves(as_inputs(inputs)) if leaf.ndim]
+    if not lengths:
         raise ValueError("Give steps= or times=, to say how many rows there are.")
-    shape = np.shape(times.t if isinstance(times, Times) else times)
-    return shape[0] if shape else 1
+    return check_count(lengths[0], "The number of rows in inputs")
 
 
 def check_length(array: AnyArray, length: int, name: str) -> None:
@@ -117,12 +136,15 @@ def _is_array_like(node: Any) -> bool:
     return isinstance(node, list) and all(np.ndim(leaf) == 0 for leaf in jax.tree.leaves(node))
 
 
-def as_inputs(inputs: Any) -> PyTree:
-    """A pytree of arrays. Integers stay integers, since they may be indices."""
+def as_inputs(inputs: Any, one_row: bool = False) -> PyTree:
+    """A pytree of arrays. Integers stay integers, since they may be indices.
 
-    def convert(leaf: Any) -> AnyArray:
+    A frame keeps the names of its columns. With `one_row`, so does a row of one.
+    """
+
+    def convert(leaf: Any) -> Any:
         array = leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, "inputs")
-        return as_signed(array, "inputs")
+        return with_columns(as_signed(array, "inputs"), columns_of(leaf, one_row))
 
     return jax.tree.map(convert, inputs, is_leaf=_is_array_like)
 

@@ -35,14 +35,16 @@ def filter(
 
     Args:
         model: What the world does: the prior, the dynamics and the sensors.
-        ys: Readings of shape `(T, m)`, or `(T,)` when `m` is 1; a dict of them for named sensors.
-            NaN marks a missing element. For a batch of series, use `jax.vmap`.
+        ys: Readings of shape `(T, m)`, or `(T,)` when `m` is 1; for named sensors a dict of them, or
+            a frame whose columns have the sensors' names. NaN marks a missing element. For a batch
+            of series, use `jax.vmap`.
         method: How to approximate. By default `KF()` for a linear model and `EKF()` otherwise, in
             information form if the prior is an `Information`.
         times: Each row's time: numbers, dates or a `Times`. By default it is the row's number.
             Dynamics in continuous time need it.
         inputs: A pytree of arrays with `T` rows, which the model reads as `step.u`. Row `k` drives the
-            transition into row `k`, and that row's sensors see it too.
+            transition into row `k`, and that row's sensors see it too. A frame's row can be read by
+            position, or by name as `step.u["speed"]`.
         t0: The time of the prior. One transition then leads to row 0.
         k0: The number of the first row, which the model reads as `step.k`. With `t0`, it lets a run
             continue from an earlier one's `final`.

@@ -124,7 +124,7 @@ def as_step(step: Step | None) -> Step:
     if not is_traced(dt) and not 0 <= dt < np.inf:
         raise ValueError(f"step.dt must be finite and not negative; got {dt}.")
     k = k if isinstance(k, jax.Array) else np.int32(k)
-    return Step(t, dt, None if u is None else as_inputs(u), k)
+    return Step(t, dt, None if u is None else as_inputs(u, one_row=True), k)
 
 
 def _as_seconds(value: Any, name: str) -> Any:

@@ -29,7 +29,7 @@ from .._engine.run import Run, belief_dtype, start_key
 from .._engine.timeline import Timeline, count_rows
 from .._jax.trees import replaced, run_if, tree_full
 from .._kalman.nominal import are_compatible, moved_from
-from .._linalg import LazyCovariance, all_finite, matmul, whitener
+from .._linalg import all_finite, matmul, whitener
 from .._model.dynamics import draw_transition
 from .._model.model import (
     Model,
@@ -43,6 +43,7 @@ from .._model.model import (
 )
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import infinite_variances, raw_sensor_function
+from .._model.shared_noise import jointly
 from .._model.values import Inputs
 
 
@@ -74,7 +75,7 @@ def simulate(
     Args:
         key: A `jax.random.key`.
         model: As in `filter`.
-        steps: The number of rows; `times` may stand in for it.
+        steps: The number of rows; `times` or `inputs` may stand in for it.
         times: As in `filter`.
         inputs: As in `filter`.
         t0: As in `filter`.
@@ -93,7 +94,7 @@ def simulate(
         (10, 1) (10, 1)
     """
     check_model(model)
-    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     result = run_simulation(simulation_run(model, timeline, as_key(key)))
     return raise_if_failed(result, result.status, throw)
 
@@ -132,7 +133,7 @@ def simulate_row(before: Array, row: RowModel) -> tuple[Array, dict[str, Array],
     """The state at this row, and its readings."""
     model, step, space = row.model, row.step, row.space
     assert row.key is not None
-    move_key, *keys = jax.random.split(row.key, 1 + len(sensors_of(model)))
+    move_key, *others = jax.random.split(row.key, 1 + len(sensors_of(model)))
 
     def move() -> tuple[Array, Array]:
         x, code = draw_transition(model.dynamics, move_key, before, step, space)
@@ -144,13 +145,16 @@ def simulate_row(before: Array, row: RowModel) -> tuple[Array, dict[str, Array],
         for name, sensor in sensors_of(model).items()
     }
     code = first_failure(code, *(function.code for function in functions.values()))
-    if model.cross_cov is None:
-        ys = {name: f.draw(key, x) for key, (name, f) in zip(keys, functions.items(), strict=True)}
-    else:
-        noises = _correlated_noise(keys[0], before, x, functions, row)
-        pairs = zip(noises, functions.items(), strict=True)
-        ys = {name: f.target.add(f.noiseless(x), v) for v, (name, f) in pairs}
-        code = first_failure(code, fail_unless(all_finite(*noises), Cause.CROSS_COV))
+    sharing = {name for pair in model.sensor_cov or () for name in pair}
+    tied = {n: f for n, f in functions.items() if model.cross_cov is not None or n in sharing}
+    keys, noises = dict(zip(functions, others, strict=True)), {}
+    if tied:
+        noises, own = _correlated_noise(keys[next(iter(tied))], before, x, tied, row)
+        code = first_failure(code, own, fail_unless(all_finite(*noises.values()), Cause.CROSS_COV))
+    ys = {
+        name: f.target.add(f.noiseless(x), noises[name]) if name in tied else f.draw(keys[name], x)
+        for name, f in functions.items()
+    }
     code = first_failure(code, fail_unless(all_finite(*ys.values()), Cause.SENSOR))
     for name, function in functions.items():
         infinite, own = infinite_variances(function)
@@ -163,23 +167,31 @@ def simulate_row(before: Array, row: RowModel) -> tuple[Array, dict[str, Array],
 
 def _correlated_noise(
     key: PRNGKeyArray, before: Array, x: Array, functions: dict[str, NoisyFunction], row: RowModel
-) -> list[Array]:
-    """Each sensor's noise, given the process noise that has just entered the state."""
+) -> tuple[dict[str, Array], Code]:
+    """These sensors' noises together, given the process noise that has just entered the state."""
     model, space, step = row.model, row.space, row.step
-    added = [function.added for function in functions.values() if function.added is not None]
-    if len(added) < len(functions) or any(f.noise and f.noise.law for f in functions.values()):
+    if any(f.added is None or (f.noise and f.noise.law) for f in functions.values()):
         raise ValueError(
             "To simulate with cross_cov, every sensor's noise must be additive and Gaussian."
         )
+    sizes = [function.tangent_size for function in functions.values()]
+    masks = zip((infinite_variances(f)[0] for f in functions.values()), sizes, strict=True)
+    finite = jnp.concatenate([jnp.ones(m, bool) if mask is None else ~mask for mask, m in masks])
+    joint = jointly(functions, model.sensor_cov, step, x.dtype, finite)
+    R = joint.added
+    assert R is not None
 
     def explained() -> tuple[Array, Array]:
         expected, _, Q, _ = moved_from(model.dynamics, before, step, space)
         W, C = whitener(Q), cross_cov_at(model, step, x, functions.values())
         shared = matmul(W, C).T
         w = space.subtract(x, expected)
-        possible = are_compatible(Q, C, LazyCovariance.stack(added).matrix())
+        possible = are_compatible(Q, C, R.matrix())
         return jnp.where(possible, matmul(shared, matmul(W, w)), jnp.nan), shared
 
-    mean, shared = run_if(row.moved, explained, lambda shapes: tree_full(shapes, 0))
-    noise = mean + draw(key, LazyCovariance.stack(added).minus(shared))
-    return jnp.split(noise, np.cumsum([cov.size for cov in added])[:-1])
+    if model.cross_cov is None:
+        noise = draw(key, R)
+    else:
+        mean, shared = run_if(row.moved, explained, lambda shapes: tree_full(shapes, 0))
+        noise = mean + draw(key, R.minus(shared))
+    return dict(zip(functions, jnp.split(noise, np.cumsum(sizes)[:-1]), strict=True)), joint.code

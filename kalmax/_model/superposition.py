@@ -143,7 +143,7 @@ class SummedSensor(AbstractSensor):
 def _with_noises(whole: NoisyFunction, parts: list[NoisyFunction]) -> NoisyFunction:
     """With the parts' noises added to its own. Beside a distribution, `superpose` saw that they are 0."""
     code = first_failure(whole.code, *(function.code for function in parts))
-    if whole.noise is not None and whole.noise.law is not None:
+    if whole.noise is not None and (whole.noise.law is not None or whole.noise.dof is not None):
         return whole._replace(code=code)
     added: Any = functools.reduce(operator.add, (f.added for f in (whole, *parts)))
     masks, codes = zip(*map(infinite_variances, (whole, *parts)), strict=True)

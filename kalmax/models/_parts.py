@@ -35,7 +35,7 @@ from .._model.derived_prior import (
 )
 from .._model.dynamics import AbstractDynamics, LinearDynamics, with_names
 from .._model.gates import AbstractGate
-from .._model.mixture_noise import law_of, laws_within
+from .._model.mixture_noise import is_heavy_tailed, law_of, laws_within
 from .._model.model import Model, check_model, has_named_sensors
 from .._model.noisy_function import NoisyFunction
 from .._model.part import EvaluationPoint, linear_function
@@ -188,7 +188,7 @@ class _Regressors(PublicModule):
     def __call__(self, step: Step) -> Array:
         if self.columns is not None:
             if step.u is None or eqx.is_array(step.u):
-                raise ValueError(
+                raise TypeError(
                     f"This regression reads {list(self.columns)} by name, so inputs must be a frame "
                     "or a dict that has them."
                 )
@@ -260,7 +260,7 @@ def _check_part(model: Model, name: str) -> None:
         raise ValueError(
             f"The sensor of {name} must have no space, gate or underweight. Give superpose the gate."
         )
-    if laws_within(sensor) or not getattr(sensor, "additive", True):
+    if laws_within(sensor) or is_heavy_tailed(sensor) or not getattr(sensor, "additive", True):
         raise ValueError(
             f"The sensor noise of {name} must be additive and Gaussian. Give superpose any other."
         )
@@ -282,7 +282,8 @@ def superpose(*models: Model, noise: Covariance = 0, gate: AbstractGate | None =
     Args:
         *models: Models with one sensor each, such as those of `trend_and_season`, `arima` and
             `regression`. Their priors may be Gaussian or flat, and they all see the same `inputs`.
-        noise: The variance of a reading, beyond the parts' own sensor noise.
+        noise: The variance of a reading, beyond the parts' own sensor noise. If they have none, it may
+            be a `StudentT` or a `Mixture`.
         gate: A gate on the reading.
 
     Returns:
@@ -310,8 +311,9 @@ def superpose(*models: Model, noise: Covariance = 0, gate: AbstractGate | None =
     sizes = tuple(mean.size for mean in means)
     own = LinearSensor(1, noise, gate=gate)
     sensor = SummedSensor(tuple(model.sensor for model in models), sizes, own.noise, own.gate)
-    if law_of(sensor) is not None and not all(map(_is_noiseless, sensor.parts)):
-        raise ValueError("With a noise that is a distribution, each part's sensor noise must be 0.")
+    gaussian_noise = law_of(sensor) is None and not is_heavy_tailed(sensor)
+    if not gaussian_noise and not all(map(_is_noiseless, sensor.parts)):
+        raise ValueError("With a Mixture or StudentT noise, each part's sensor noise must be 0.")
     names = [
         name
         for i, (model, size) in enumerate(zip(models, sizes, strict=True))
