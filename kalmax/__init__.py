@@ -34,6 +34,7 @@ from ._fit.inflate import inflate
 from ._fit.inflation import Inflation
 from ._fit.result import Fit
 from ._inference.filter import filter, log_likelihood
+from ._inference.fitted import Fitted, fitted
 from ._inference.forecast import Forecast, forecast
 from ._inference.kalman_bucy import Track, kalman_bucy, riccati
 from ._inference.online import predict, update
@@ -105,6 +106,7 @@ __all__ = [
     "Explanation",
     "FilterResult",
     "Fit",
+    "Fitted",
     "FixedGain",
     "Forecast",
     "Gaussian",
@@ -164,6 +166,7 @@ __all__ = [
     "export_c",
     "filter",
     "fit",
+    "fitted",
     "forecast",
     "inflate",
     "innovation_tests",

@@ -117,7 +117,7 @@ def covariance_analysis(
     """
     expected = "a Gaussian method; for others use monte_carlo"
     check_type(method, AbstractGaussianMethod | None, "method", expected)
-    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     check_model(model)
     refuse_heavy_tails(model, "covariance_analysis", NEEDS_READINGS)
     if has_gates(model):

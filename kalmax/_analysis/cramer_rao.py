@@ -95,7 +95,7 @@ def cramer_rao(
         raise ValueError(
             "cramer_rao needs a Gaussian prior and Gaussian noises, without cross_cov."
         )
-    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     design = Design.of(model, None, timeline, None, present=present)
     size = eqx.filter_eval_shape(lambda prior: resolve(prior).mean, model.prior).shape[0]
     name, most = f"trials, with {size} states,", max(_MAX_ELEMENTS // size**2, _USUAL_TRIALS)

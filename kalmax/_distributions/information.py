@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.arrays import Numbers, check_count, check_covariances
-from .._base.markers import is_marker, resolve
+from .._base.markers import resolve
 from .._base.spaces import AbstractSpace, is_flat
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import assembled, over_batch, replaced
@@ -241,12 +241,12 @@ def without_terms(tree: Any) -> Any:
 def with_terms(tree: Any, like: Any) -> Any:
     """The inverse: terms are worked out from the moments, wherever `like` has them."""
 
-    def restored(given: Any, node: Any) -> Any:
+    def restored(node: Any, given: Any) -> Any:
         if not _has_terms(given):
             return node
         return with_running_state(node, over_batch(augmented_state, node.vector.ndim - 1)(node))
 
-    return jax.tree.map(restored, like, tree, is_leaf=lambda x: _has_terms(x) or is_marker(x))
+    return jax.tree.map(restored, tree, like, is_leaf=lambda x: isinstance(x, Information | None))
 
 
 def _has_terms(node: Any) -> bool:

@@ -81,7 +81,8 @@ def _counted(names: Sequence[str]) -> str:
 def _described(slot: Slot) -> str:
     kind = "" if slot.is_real else "0 or 1" if slot.dtype == bool else "whole numbers"
     shape = f"shape {slot.shape}" + ", row-major" * (len(slot.shape) > 1) if slot.shape else ""
-    return ", ".join(filter(None, [quoted(slot.name), shape, kind])) or "one number"
+    order = f"in the order {' '.join(quoted(str(x)) for x in slot.columns)}" if slot.columns else ""
+    return ", ".join(filter(None, [quoted(slot.name), shape, kind, order])) or "one number"
 
 
 def _offsets(name: str, vector: str, slots: Sequence[Slot], what: str) -> Iterator[str]:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import as_numbers, noting
 from .._base.causes import Cause
+from .._base.frames import by_position, in_order
 from .._base.status import NumericalError
 from .._compiler import backend
 from .._distributions.gaussian import gaussian
@@ -38,7 +39,7 @@ def simulated_rows(model: Model, firmware: Firmware, example: Any) -> Rows:
     """From the prior's mean, with the example's inputs. One row is silent, and one lacks a sensor."""
     first, n = firmware.initial, math.isqrt(firmware.initial.cov.size)
     times = first.t + _DT * np.arange(1, _ROWS + 1)
-    inputs = jax.tree.map(lambda x: np.stack([x] * _ROWS), as_inputs(example))
+    inputs = jax.tree.map(lambda x: np.stack([x] * _ROWS), as_inputs(example, one_row=True))
     start = gaussian(jnp.nan_to_num(first.mean), jnp.zeros((n, n), first.mean.dtype))
     t0 = float(first.t) if firmware.leads else None
     truth = replaced(model, prior=start)
@@ -48,7 +49,9 @@ def simulated_rows(model: Model, firmware: Firmware, example: Any) -> Rows:
         raise NumericalError(
             f"The self-test's rows could not be simulated: {Cause(code).advice} {_OWN_ROWS}"
         )
-    rows = _flat_rows(firmware, by_sensor(model, drawn.measurements, "ys"), times, inputs)
+    rows = _flat_rows(
+        firmware, by_sensor(model, drawn.measurements, "ys"), times, by_position(inputs)
+    )
     rows.y[2] = np.nan
     rows.y[4, firmware.function.readings[0].span] = np.nan
     return rows
@@ -56,7 +59,11 @@ def simulated_rows(model: Model, firmware: Firmware, example: Any) -> Rows:
 
 def given_rows(model: Model, firmware: Firmware, ys: Any, times: Any, inputs: Any) -> Rows:
     with noting("This is about the rows in self_test=(ys, times, inputs)."):
-        readings, inputs = as_readings(model, ys, missing=True), as_inputs(inputs)
+        slots = {slot.name: slot.columns for slot in firmware.function.inputs}
+        inputs = jax.tree.map_with_path(
+            lambda path, u: in_order(u, slots.get(jax.tree_util.keystr(path)), "inputs"), inputs
+        )
+        readings, inputs = as_readings(model, ys, missing=True), by_position(as_inputs(inputs))
         count = len(next(iter(readings.values())))
         times = np.asarray(as_numbers(np.arange(count) if times is None else times, "times"), float)
         if times.shape != (count,):

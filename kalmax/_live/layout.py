@@ -19,6 +19,7 @@ class Slot(NamedTuple):
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype  # of the array itself, which may differ from the vector's
+    columns: tuple[Any, ...] | None = None  # its elements' names, if the model reads it by them
 
     @property
     def size(self) -> int:

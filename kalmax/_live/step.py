@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Float64, Int32, PRNGKeyArray
 
 from .._base.arrays import AnyArray, float_dtype
 from .._base.causes import Cause
+from .._base.frames import by_position, columns_within, with_columns
 from .._base.status import Status, fail_unless, first_failure, raise_if_failed
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._engine.compiled import compiled
@@ -88,7 +89,8 @@ class StepFunction:
         key: PRNGKeyArray | None = None,
         dtype: Any = None,
     ) -> None:
-        example = as_inputs(inputs)
+        named = as_inputs(inputs, one_row=True)
+        example = by_position(named)
         self.run, state, status = _started(_one_row(model, method, example, k0, key, dtype))
         raise_if_failed(None, status, throw=True)
         self.dtype, self.named = self.run.dtype, has_named_sensors(model)
@@ -108,6 +110,16 @@ class StepFunction:
             for slot in slots_of(by_path(example))
         )
         self.u = jax.ShapeDtypeStruct((size_of(self.inputs),), wide)
+        try:
+            self._trace()
+        except (TypeError, IndexError):  # A plain array takes no name as an index.
+            if not any(columns := columns_within(named)):
+                raise
+            pairs = zip(self.inputs, columns, strict=True)
+            self.inputs = tuple(slot._replace(columns=names) for slot, names in pairs)
+            self._trace()
+
+    def _trace(self) -> None:
         clock = jax.ShapeDtypeStruct((), float_dtype())
         self.readings, self.used = map(slots_of, jax.eval_shape(self._blank, clock, self.u))
         self.y = jax.ShapeDtypeStruct((size_of(self.readings),), self.dtype)
@@ -178,7 +190,9 @@ class StepFunction:
                 jnp.asarray(self._key), impl=jax.random.key_impl(run.key)
             )
             run = replaced(run, key=key)
-        inputs = self.input_structure.unflatten(slot.read(u) for slot in self.inputs)
+        inputs = self.input_structure.unflatten(
+            with_columns(slot.read(u), slot.columns) for slot in self.inputs
+        )
         return run.at(carry.started, (((t, dt), inputs), {}, ys))._replace(moved=carry.moves)
 
     def _blank(self, t: Array, u: Array) -> tuple[dict[str, Array], dict[str, Array]]:

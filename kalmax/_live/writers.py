@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._base.arrays import as_numbers
+from .._base.frames import by_column, in_order
 from .layout import Slot
 
 Writer = Callable[[Any], int]
@@ -27,7 +28,7 @@ def _node(
 ) -> Writer:
     if (node := structure.node_data()) is None:
         index, slot = next(slots)
-        return _leaf(vector[slot.span], slot.shape, 1 << index, label)
+        return _leaf(vector[slot.span], slot, 1 << index, label)
     (kind, keys), children = node, structure.children()
     keys = list(keys) if kind is dict else range(len(children))
     parts = {
@@ -44,7 +45,7 @@ def _by_name(parts: dict[Any, Writer], label: str) -> Writer:
     def write(value: Any) -> int:
         if value is None:
             return everything
-        if type(value) is not dict and not isinstance(value, Mapping):
+        if type(value) is not dict and not isinstance(value := by_column(value), Mapping):
             raise TypeError(
                 f"{label} must be a dict with any of {list(parts)}; got {type(value).__name__}."
             )
@@ -92,7 +93,8 @@ def _in_order(node: tuple[type, Any], parts: list[Writer], label: str) -> Writer
     return write
 
 
-def _leaf(flat: np.ndarray, shape: tuple[int, ...], bit: int, label: str) -> Writer:
+def _leaf(flat: np.ndarray, slot: Slot, bit: int, label: str) -> Writer:
+    shape = slot.shape
     view, memory, dtype, size = flat.reshape(shape), flat.data, flat.dtype, flat.size
     pack, length = struct.Struct(f"{size}{dtype.char}").pack_into, size if len(shape) == 1 else -1
     # A number and a vector of one element stand for each other.
@@ -113,7 +115,7 @@ def _leaf(flat: np.ndarray, shape: tuple[int, ...], bit: int, label: str) -> Wri
             pack(memory, 0, *value)
         else:
             plain = kind in _PLAIN or (kind is np.ndarray and value.dtype.kind in "fiub")
-            array = np.asarray(value if plain else _numbers(value, label))
+            array = np.asarray(value if plain else _numbers(value, slot, label))
             if array.shape not in shapes:
                 raise ValueError(f"{label} must have shape {shape}; got {array.shape}.")
             flat[:] = array.ravel()
@@ -122,7 +124,8 @@ def _leaf(flat: np.ndarray, shape: tuple[int, ...], bit: int, label: str) -> Wri
     return write
 
 
-def _numbers(value: Any, label: str) -> Any:
+def _numbers(value: Any, slot: Slot, label: str) -> Any:
+    value = in_order(value, slot.columns, label)
     if isinstance(value, Mapping):
         raise TypeError(f"{label} is a dict, but this filter takes one array there.")
     return as_numbers(value, label)

@@ -138,7 +138,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "SteadyState": _own("predicted_cov cov gain innovation_cov system"),
     "LinearSystem": _own("A B C D"),
     "Study": {"_scores": "scores", "_outcomes": "outcomes"},
-    "Scores": _own("error cov drift nees nis"),
+    "Scores": _own("error cov drift nees nis") | {"states": "state_scores"},
     "SumOfSquares": _own("rows degrees overall"),
     "Score": _own("error nees mean_nees expected_nees rmse bias std coverage rows"),
     "Inflation": _own("model process sensor passes") | {"_evidence": "evidence"},
@@ -184,7 +184,7 @@ def named_leaves(
 
 
 def without_added(node: Any, saved: Collection[str], names: tuple[str, ...] = ()) -> Any:
-    """The tree with None in each `ADDED` field of which nothing was saved."""
+    """The tree with None in each `ADDED` field that was not saved, or was saved with other parts."""
     if jax.tree_util.all_leaves([node]):
         return node
     children, structure = jax.tree.flatten_with_path(node, is_leaf=lambda x: x is not node)
@@ -194,8 +194,8 @@ def without_added(node: Any, saved: Collection[str], names: tuple[str, ...] = ()
             return child
         path = (*names, _saved_name(node, key))
         if is_ours(type(node)) and path[-1] in ADDED:
-            found = any(f"{name}.".startswith(".".join(path) + ".") for name in saved)
-            return child if found else None
+            found = {name for name in saved if f"{name}.".startswith(".".join(path) + ".")}
+            return child if found == dict(named_leaves(child, names=path)).keys() else None
         return without_added(child, saved, path)
 
     return structure.unflatten([kept(key, child) for (key,), child in children])

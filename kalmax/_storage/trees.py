@@ -15,7 +15,7 @@ from .._base.markers import Joined
 from .._distributions.information import with_terms, without_terms
 from .._jax.trees import is_traced
 from . import archive
-from .names import named_leaves, without_added
+from .names import ADDED, named_leaves, without_added
 from .stateful import AnyLength, as_objects, as_snapshots
 
 Tree = TypeVar("Tree")
@@ -94,6 +94,9 @@ def _as_saved(like: Tree, saved: dict[str, Any]) -> Tree:
 
 def _check(headers: dict[str, archive.Header], like: PyTree, path: Any) -> None:
     wanted = {name: _plain(leaf) for name, leaf in named_leaves(like) if eqx.is_array_like(leaf)}
+    for name in headers.keys() - wanted:
+        if ADDED.intersection(name.split(".")):  # It opens as None, so it is left unread.
+            del headers[name]
     absent, extra = sorted(wanted.keys() - headers), sorted(headers.keys() - wanted)
     if absent or extra:
         raise ValueError(
