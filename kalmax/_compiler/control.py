@@ -10,7 +10,7 @@ import numpy as np
 from .._jax.dependence import CALLS, scan_parts
 from .arithmetic import ARITHMETIC
 from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, has_rows, row_of
-from .graph import BOOL, INDEX, Loop, Node, Unsupported, branch, where_all
+from .graph import BOOL, INDEX, Loop, Node, Unsupported, as_assumed, branch, where_all
 from .rules import Equation, rule
 
 # A loop within a loop is written out, unless it has more turns than this, or a turn has more nodes.
@@ -52,9 +52,16 @@ def _cond(e: Equation, which: Value, *operands: Value) -> list[Value]:
     index, sides = dense(e.graph, which).item(), e.params["branches"]
     if index.op == "constant":
         return e.read(sides[index.value if 0 <= index.value < len(sides) else -1], operands)
-    chosen = _flat(e, e.read(sides[-1], operands))
-    for position in reversed(range(len(sides) - 1)):
-        chosen = branch(index.eq(position), _flat(e, e.read(sides[position], operands)), chosen)
+    flags = [index.eq(position) for position in range(len(sides) - 1)]
+
+    def side(position: int) -> list[Node]:
+        with e.graph.assuming({flag: k == position for k, flag in enumerate(flags)}):
+            own = [each(as_assumed, x) if isinstance(x, np.ndarray) else x for x in operands]
+            return _flat(e, e.read(sides[position], own))
+
+    chosen = side(len(flags))
+    for position, flag in reversed(list(enumerate(flags))):
+        chosen = branch(flag, side(position), chosen)
     return _shaped(chosen, e.results)
 
 

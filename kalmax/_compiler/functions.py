@@ -42,7 +42,7 @@ class NativeFunction:
 
     def __init__(self, jaxpr: Any) -> None:
         schedule = scheduled(jaxpr)
-        check_size(schedule.size)
+        check_size(schedule)
         self.inputs, self.outputs = (
             [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
             for avals in (jaxpr.in_avals, jaxpr.out_avals)

@@ -20,7 +20,8 @@ A node says what is computed and never where: `schedule.py` places it. Equal nod
 Integers wrap. No integer `div`, `rem`, shift or conversion is given operands that C leaves undefined.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+import contextlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -129,6 +130,19 @@ def branch(flag: Node, if_set: Sequence[Node], if_not: Sequence[Node]) -> list[N
     return [results.get(pair, pair[0]) for pair in pairs]
 
 
+def as_assumed(node: Node) -> Node:
+    """The constant that a node is within the branches being read, or else the node.
+
+    A gradient takes each branch twice, and hands a Jacobian's ones from the first to the second.
+    """
+    inner, assumed = node, node.graph.assumed
+    while inner.op == "result" and isinstance(fork := inner.args[0], Branch):
+        if (flag := fork.args[0]) not in assumed:
+            break
+        inner = fork.sides[0 if assumed[flag] else 1][inner.value]
+    return inner if inner.op == "constant" else node
+
+
 def where_all(flag: Node, if_set: Sequence[Node], if_not: Sequence[Node]) -> list[Node]:
     """Many selects on one flag. Those that do not simplify become a branch, which can skip work."""
     chosen = [where(flag, a, b) for a, b in zip(if_set, if_not, strict=True)]
@@ -193,6 +207,14 @@ class Graph:
         self.vectorisable = 0
         """How many operations come from large dense products, which XLA vectorises within a member."""
         self.known: dict[Hashable, Node] = {}
+        self.assumed: dict[Node, bool] = {}
+        """The flags of the branches being read."""
+
+    @contextlib.contextmanager
+    def assuming(self, flags: dict[Node, bool]) -> Iterator[None]:
+        outer, self.assumed = self.assumed, self.assumed | flags
+        yield
+        self.assumed = outer
 
     def next_number(self) -> int:
         self.made += 1

@@ -15,6 +15,8 @@ from .schedule import Region, Schedule
 MOST_OPERATIONS = 60_000
 # The most nodes made in reading a program, dead ones too. It bounds the time that a refusal takes.
 _BUDGET = 2 * MOST_OPERATIONS
+# A batch with so many rows in all repays the compiling of any kernel within that budget.
+_LARGE_BATCH = 200_000
 # A thread must have this many operations to do, about 0.2 ms, to pay for its start.
 _WORK_OF_A_THREAD = 500_000
 _MOST_LANES = 32
@@ -37,11 +39,15 @@ def scheduled(jaxpr: Any) -> Schedule:
     return Schedule(read(jaxpr, library, _BUDGET))
 
 
-def check_size(size: int) -> None:
-    if size > MOST_OPERATIONS:
-        raise Unsupported(
-            f"it is too large, with {size:,} operations of at most {MOST_OPERATIONS:,}"
-        )
+def check_size(
+    schedule: Schedule, members: int = 1, derivative: bool = False, growth: int = 1
+) -> None:
+    """A derivative may be larger, as XLA is as slow to compile one; and so may a large batch's loop."""
+    turns = max((x.count or 1 for x in schedule.root.nodes if isinstance(x, Loop)), default=1)
+    roomy = derivative or (members >= 4 and members * turns >= _LARGE_BATCH)
+    size, most = growth * schedule.size, _BUDGET if roomy else MOST_OPERATIONS
+    if size > most:
+        raise Unsupported(f"it is too large, with {size:,} operations of at most {most:,}")
 
 
 def check_gain(schedule: Schedule, members: int) -> None:
@@ -58,9 +64,9 @@ def members_of(axes: Sequence[Axis]) -> int:
     return math.prod(axis.size for axis in axes)
 
 
-def planned(schedule: Schedule, axes: Sequence[Axis], cores: int) -> Plan:
+def planned(schedule: Schedule, axes: Sequence[Axis], cores: int, derivative: bool = False) -> Plan:
     members = members_of(axes)
-    check_size(schedule.size)
+    check_size(schedule, members, derivative)
     check_gain(schedule, members)
     lanes = _lanes(schedule, schedule.varying(batched_arguments(axes)), members)
     blocks = math.ceil(members / lanes)

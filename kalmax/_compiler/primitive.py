@@ -80,7 +80,8 @@ def _objection(program: Program, axes: Axes, growth: int = 1) -> str | None:
     try:
         if not all(isinstance(axis.size, int) and axis.size for axis in axes):
             raise Unsupported("its batch is empty, or of a symbolic size")
-        check_size(growth * program.schedule.size)
+        derivative = program.origin.derivative or growth > 1
+        check_size(program.schedule, members_of(axes), derivative, growth)
         check_gain(program.schedule, members_of(axes))
     except Unsupported as reason:
         return str(reason)
@@ -245,7 +246,7 @@ def _lower(context: Any, *operands: Any, program: Program, axes: Axes) -> Any:
     def run(*operands: Any) -> Sequence[Any]:
         try:
             threads = _threads(context)
-            plan = planned(program.schedule, axes, threads)
+            plan = planned(program.schedule, axes, threads, program.origin.derivative)
         except Unsupported as reason:
             if (kept := unless_refused(program, str(reason))) is None:
                 return plainly(program, axes)(*operands)

@@ -37,13 +37,14 @@ class Origin(NamedTuple):
     x64: bool
     must_be_native: bool
     refusal: str | None  # a known bar to a kernel
+    derivative: bool = False
 
     @staticmethod
     def here(name: str, refusal: str | None = None) -> "Origin":
         return Origin(name, jax.config.values["jax_enable_x64"], must_be_native(), refusal)
 
     def of(self, derivative: str) -> "Origin":
-        return self._replace(name=f"{derivative} {self.name}")
+        return self._replace(name=f"{derivative} {self.name}", derivative=True)
 
 
 class Program:
