@@ -13,10 +13,10 @@ from .schedule import Region, Schedule
 
 # The most operations in a kernel. docs/backends.md says how the limits were measured.
 MOST_OPERATIONS = 60_000
+# The most in a derivative, or for a batch with so many rows in all that it repays the compiling.
+_MOST_WHERE_IT_PAYS, _LARGE_BATCH = 120_000, 200_000
 # The most nodes made in reading a program, dead ones too. It bounds the time that a refusal takes.
-_BUDGET = 2 * MOST_OPERATIONS
-# A batch with so many rows in all repays the compiling of any kernel within that budget.
-_LARGE_BATCH = 200_000
+_BUDGET = 170_000
 # A thread must have this many operations to do, about 0.2 ms, to pay for its start.
 _WORK_OF_A_THREAD = 500_000
 _MOST_LANES = 32
@@ -45,7 +45,7 @@ def check_size(
     """A derivative may be larger, as XLA is as slow to compile one; and so may a large batch's loop."""
     turns = max((x.count or 1 for x in schedule.root.nodes if isinstance(x, Loop)), default=1)
     roomy = derivative or (members >= 4 and members * turns >= _LARGE_BATCH)
-    size, most = growth * schedule.size, _BUDGET if roomy else MOST_OPERATIONS
+    size, most = growth * schedule.size, _MOST_WHERE_IT_PAYS if roomy else MOST_OPERATIONS
     if size > most:
         raise Unsupported(f"it is too large, with {size:,} operations of at most {most:,}")
 
