@@ -42,6 +42,7 @@ RACES = [
 TABLES = [
     kernels.kernels,
     kernels.beside_kernels,
+    kernels.navigation,
     live.latency,
     live.memory,
     scaling.growth,

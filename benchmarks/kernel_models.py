@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import kalmax as kx
-from kalmax._base import quaternions
+from examples.kitti import Drive
 
 from . import gaussian
 
@@ -79,35 +79,29 @@ def attitude():
     return Case(model, (jnp.array([1e-5, 1e-7]), [jnp.array(1e-4), jnp.array(4e-4)]), options, 0.1)
 
 
-def _strapdown(x, step):
-    """The state is position, velocity, quaternion, gyro bias and accelerometer bias."""
-    p, v, q, dt = x[:3], x[3:6], x[6:10], step.dt
-    a = quaternions.rotate(q, step.u[:3] - x[13:]) + jnp.array([0, 0, -9.81])
-    q = quaternions.multiply(q, quaternions.exp((step.u[3:] - x[10:13]) * dt))
-    return jnp.concatenate([p + v * dt + a * dt**2 / 2, v + a * dt, q, x[10:]])
+def inertial():
+    """Fifteen states: an IMU at 100 Hz in a steady turn, and fixes of an antenna on a lever arm."""
+
+    def model(Q, R):
+        mean = [0, 0, 0, 10, 0, 0, 1, 0, 0, 0, *[0] * 6]
+        prior = kx.Gaussian(mean, np.repeat([1, 0.1, 0.02, 1e-3, 0.05], 3) ** 2)
+        dynamics = kx.models.strapdown(*Q, gravity=[0, 0, -9.81])
+        sensors = {"gnss": kx.models.gnss_sensor(R, lever_arm=[0.5, 0, 1])}
+        return kx.Model(prior, dynamics, sensors, space=kx.Quaternion(6))
+
+    def options(rows):
+        return {
+            "times": np.arange(rows) / 100,
+            "inputs": np.tile([0, 1, 9.81, 0, 0, 0.1], (rows, 1)),
+        }
+
+    return Case(model, (jnp.array([4e-6, 3e-8, 1e-10, 1e-8]), jnp.array(0.25)), options)
 
 
 def kitti():
     """The KITTI drive (Geiger et al., 2013), with every second fix; None without `KALMAX_DATA`."""
     if not os.environ.get("KALMAX_DATA"):
         return None
-    folder = Path(os.environ["KALMAX_DATA"]) / "kitti_drive"
-    fixes = np.loadtxt(folder / "KittiGps_converted.txt", delimiter=",", skiprows=1)[1:]
-    imu = np.loadtxt(folder / "KittiEquivBiasedImu.txt", skiprows=1)
-    imu = imu[imu[:, 0] >= fixes[0, 0] - 1e-6]
-    ys = np.full((len(imu), 3), np.nan)
-    ys[np.searchsorted(imu[:, 0], fixes[::2, 0] - 1e-6)] = fixes[::2, 1:]
-
-    def model(Q, R):
-        mean = [*fixes[0, 1:], 4.2, 8.1, 0, np.cos(0.545), 0, 0, np.sin(0.545), *[0] * 6]
-        return kx.Model(
-            kx.Gaussian(mean, np.repeat([1, 1, 0.01, 1e-6, 0.01], 3)),
-            kx.Dynamics(_strapdown, lambda step: step.dt * jnp.repeat(Q, 3)),
-            {"gnss": kx.Sensor(lambda x, step: x[:3], R)},
-            space=kx.Quaternion(6),
-        )
-
-    noises = jnp.array([0, 8.428e-3, 1.481e-5, 1.848e-8, 9.2307e-7]), jnp.array(1.69e-3)
-    return Case(model, noises, lambda rows: {"times": imu[:, 0], "inputs": imu[:, 2:]}), {
-        "gnss": ys
-    }
+    drive = Drive(Path(os.environ["KALMAX_DATA"]) / "kitti_drive")
+    noises = jnp.array([8.428e-3, 1.481e-5, 1.848e-8, 9.2307e-7]), jnp.array(1.69e-3)
+    return Case(lambda Q, R: drive.model([*Q, R]), noises, drive.clock), drive.readings(2)

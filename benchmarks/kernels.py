@@ -132,6 +132,36 @@ def kernels(models=MODELS, only=("",)):
     return [header, *rows.values(), ["First calls of all these, in seconds", "1.5x", "4x", *firsts]]
 
 
+def navigation(trials=256, rows=1000):
+    """Fifteen states against XLA."""
+    case, present = kernel_models.inertial(), np.arange(rows) % 10 == 0
+    ys = {"gnss": jnp.where(present[:, None], case.readings(rows, trials)["gnss"], jnp.nan)}
+    many, size = ((case.noises, ys), trials * rows), f"{trials:,} x {rows:,}"
+
+    def study():
+        options = {"trials": trials, "present": {"gnss": present}} | case.options(rows)
+        found = kx.monte_carlo(jax.random.key(0), case.model(*case.noises), **options)
+        return found.rmse, found.nees
+
+    def smoothed(noises, ys):
+        return kx.smooth(case.model(*noises), ys, **case.options(rows)).mean
+
+    races = {
+        f"Likelihoods, vmap of {size}": (batch(likelihood(case, rows)), *many),
+        "Their gradient in the noises": (summed(batch(likelihood(case, rows))), *many),
+        "Their smoothed means": (batch(smoothed), *many),
+        f"`monte_carlo`, {size}": (study, (), trials * rows, False),
+    }
+    if (drive := kernel_models.kitti()) is not None:
+        (real, fixes), count = drive, len(drive[1]["gnss"])
+        long = (real.noises, fixes), count
+        races = {
+            "The KITTI drive (target 1.5x, aim 4x)": (moments(real, count), *long),
+            "Its likelihood's gradient": (summed(likelihood(real, count)), *long),
+        } | races
+    return [[title, cell(*race(*arguments)[0])] for title, arguments in races.items()]
+
+
 def _in_c(folder):
     source, library = Path(__file__).with_name("turn_ekf.c"), Path(folder) / "turn_ekf.so"
     flags = "-O3", "-march=native", "-shared", "-fPIC"
@@ -162,7 +192,7 @@ def first_fit():
 
 
 def beside_kernels():
-    """The turn EKF against plain C; the KITTI drive against XLA; a first fit."""
+    """The turn EKF against plain C, and a first fit."""
     rows, p = [], gaussian.turning()
     many, long = gaussian.readings(p, ROWS, TRIALS), gaussian.readings(p, LONG)
     races = {
@@ -175,10 +205,6 @@ def beside_kernels():
             sides = Side(ours, (p, ys)), Side(_in_c(folder), (p, ys, keep), jit=False)
             result = Race(*sides, "C", ys.size // 2, None).run()
             rows.append([f"{title}, against plain C", cell(result["ours_ns"], result["theirs_ns"])])
-    if (drive := kernel_models.kitti()) is not None:
-        (case, ys), count = drive, len(drive[1]["gnss"])
-        times, _ = race(moments(case, count), (case.noises, ys), count)
-        rows.append(["The KITTI drive, 15 states, against XLA (target 1.5x, aim 4x)", cell(*times)])
     command = [sys.executable, "-m", "benchmarks.kernels"]
     seconds = min(json.loads(subprocess.check_output(command)) for _ in range(2))
     return [*rows, ["A first `fit` of the Nile flows, in a new process", f"{seconds:.1f} s"]]

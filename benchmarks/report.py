@@ -97,7 +97,7 @@ def sections(runs, labels):
         "cost",
         markdown(["Workload", *(f"{k}, {x}" for k in ("Seconds", "MB") for x in labels)], cost),
     )
-    for name in "beside_kernels", "growth", "at_scale":
+    for name in "beside_kernels", "navigation", "growth", "at_scale":
         absent = [[case, "not measured"] for case, _ in runs[0][name]]
         rows = zip(*(run.get(name, absent) for run in runs), strict=True)
         yield (

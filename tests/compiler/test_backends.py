@@ -13,7 +13,7 @@ import pytest
 from jax import lax
 
 import kalmax as kx
-from kalmax._compiler import Unsupported, backends, compile_function, graph
+from kalmax._compiler import Unsupported, backends, compile_function, graph, plan
 
 from .programs import batch, decays, kernel_scan
 from .running import agree, needs_kernels
@@ -238,3 +238,41 @@ def test_explain_repeats_itself_and_leaves_later_calls_alone():
 
 def test_explain_says_when_there_is_no_loop():
     assert str(kx.explain(jnp.sin, 1.0)) == "The call runs no loop over rows."
+
+
+def test_a_gradient_keeps_a_jacobians_ones_and_zeros_through_a_branch():
+    def move(c, x):
+        F = jnp.eye(8) + x[0] * jnp.eye(8, k=1)
+        return jnp.sin(F @ c @ F.T)
+
+    def gradient(step, scan):
+        def total(rows):
+            body = jax.checkpoint(lambda c, x: (step(c, x), None))
+            return scan(body, jnp.full((8, 8), rows[0, 1]), rows)[0].sum()
+
+        return jax.jit(jax.grad(total))
+
+    def sometimes(c, x):
+        return lax.cond(x[1] > 0, move, lambda c, x: c, c, x)
+
+    rows = np.random.default_rng(0).normal(size=(6, 2))
+    with kx.backend("native"):
+        agree(gradient(sometimes, kernel_scan)(rows), gradient(sometimes, lax.scan)(rows))
+        plain, branched = (
+            kx.explain(gradient(f, kernel_scan), rows)[-1] for f in (move, sometimes)
+        )
+    assert branched.size < 1.05 * plain.size
+
+
+def test_a_derivative_or_a_large_batch_may_have_a_larger_kernel(monkeypatch):
+    monkeypatch.setattr(plan, "MOST_OPERATIONS", 5)
+
+    def total(rows):
+        return looped(jnp.sin, kernel_scan)(rows)[0].sum()
+
+    def native(function, *shape):
+        return [loop.native for loop in kx.explain(function, np.zeros((*shape, 2)))]
+
+    with kx.backend("auto"):
+        assert native(total, 300_000) == native(jax.vmap(total), 100, 1000) == [False]
+        assert native(jax.vmap(total), 300, 1000) == native(jax.grad(total), 10) == [True]
