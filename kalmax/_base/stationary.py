@@ -111,12 +111,16 @@ def _refusal(ar: np.ndarray, moving_average: bool) -> str:
     )
 
 
+def is_stationary(node: Any) -> bool:
+    return isinstance(node, _Stationary)
+
+
 def for_polynomial(coefficients: Any, moving_average: bool) -> Any:
     """A `learn.stationary` marker at the same value, held to the region that suits its use.
 
     Anything else is left as it is.
     """
     suited = _Invertible if moving_average else _Stationary
-    if not isinstance(coefficients, _Stationary) or type(coefficients) is suited:
+    if not is_stationary(coefficients) or type(coefficients) is suited:
         return coefficients
     return stationary(coefficients.value, moving_average=moving_average)

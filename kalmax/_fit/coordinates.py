@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.markers import is_marker, partition
+from .._base.stationary import is_stationary
 from .._engine.progress import repeat_while
 from .._jax.host import either, namespace, on_host, put
 from .._linalg import round_off
@@ -31,21 +32,24 @@ class Coordinates(NamedTuple):
 
     logarithms: Bool[Array, " p"]
     free: Int[np.ndarray, " f"]  # the places of the values that are in the user's units
+    # The values that a first search holds still. An autoregression would explain a mean or a variance
+    # that starts far off by a unit root, and stay at that local optimum after they had been found.
+    waiting: Bool[np.ndarray, " p"]
 
     @staticmethod
     def of(tree: PyTree) -> "Coordinates":
-        def pieces(node: PyTree) -> list[tuple[np.ndarray, bool]]:
+        def pieces(node: PyTree) -> list[tuple[np.ndarray, bool, bool]]:
             if not is_marker(node):
-                return [(np.zeros(node.size, bool), True)]
+                return [(np.zeros(node.size, bool), True, False)]
             if (own := node.logarithms()) is not None:
-                return [(own.ravel(), False)]
+                return [(own.ravel(), False, is_stationary(node))]
             return [p for x in jax.tree.leaves(node.raw, is_leaf=is_marker) for p in pieces(x)]
 
         markers = jax.tree.leaves(partition(tree)[0], is_leaf=is_marker)
-        found = [piece for marker in markers for piece in pieces(marker)]
-        free = np.concatenate([np.full(len(flags), is_free) for flags, is_free in found])
-        logarithms: Any = np.concatenate([flags for flags, _ in found])
-        return Coordinates(logarithms, np.flatnonzero(free))
+        flags, *kinds = zip(*(piece for marker in markers for piece in pieces(marker)), strict=True)
+        free, stationary = (np.repeat(kind, list(map(len, flags))) for kind in kinds)
+        logarithms: Any = np.concatenate(flags)
+        return Coordinates(logarithms, np.flatnonzero(free), stationary & ~stationary.all())
 
 
 def measure_units(

@@ -109,7 +109,7 @@ def minimize_lbfgs(
 ) -> Solution:
     """Search in the measured units of the free values, until those at the end are no different."""
     (x, unravel), xp = raveled(raw), problem.xp
-    (logarithms, free), traced = problem.coordinates, problem.traced
+    (logarithms, free, waiting), traced = problem.coordinates, problem.traced
     at = functools.partial(problem.at, unravel)
 
     def search_from(last: _Round) -> _Round:
@@ -117,24 +117,32 @@ def minimize_lbfgs(
         measured = ~last.first | (len(free) <= FEW)
         noise = problem.least_change(last.point.loss)
         units = measure_units(at, last.point, free, noise, measured, traced)
-        search, units, needed = _new_search(last, units, logarithms)
+        partial = last.first & waiting.any()
+        moving = ~(partial & waiting)
+        search, units, needed = _new_search(last, units, moving, logarithms & moving)
 
         def tick(state: tuple[lbfgs.Search, Log]) -> tuple[lbfgs.Search, Log]:
             search, log = state
             _, loss, gradient = at(search.trial * units)
+            gradient, logs = xp.where(moving, gradient * units, 0), logarithms & moving
             tolerance = problem.least_change(search.origin.loss)
-            search, stepped = lbfgs.advance(search, loss, gradient * units, logarithms, tolerance)
+            search, stepped = lbfgs.advance(search, loss, gradient, logs, tolerance)
             log = log.record(search.origin.loss * problem.scale, stepped)
             problem.watch(log)
             return search, log
 
         def searching(state: tuple[lbfgs.Search, Log]) -> Array:
-            return ~state[0].done & state[1].has_room & needed
+            search, log = state
+            overdue = partial & (log.steps - last.log.steps >= len(log.history) // 4)
+            return ~search.done & log.has_room & needed & ~overdue
 
         search, log = repeat_while(searching, tick, (search, last.log), traced)
         settled = not len(free) or measured & (last.point.loss - search.origin.loss <= noise)
-        converged = ~needed | (search.done & settled)
-        return _Round(_in_units(search.origin, 1 / units), units, xp.array(False), converged, log)
+        converged = ~needed | (search.done & settled & ~partial)
+        point = _in_units(search.origin, 1 / units)
+        if waiting.any():  # The next search needs the whole gradient, and no unit is as it was.
+            point, units = at(point.x), xp.where(moving, units, 0)
+        return _Round(point, units, xp.array(False), converged, log)
 
     def going(last: _Round) -> Array:
         return ~last.converged & last.log.has_room & start.status.ok & wanted
@@ -145,13 +153,16 @@ def minimize_lbfgs(
     return Solution(unravel(end.point.x), end.point.loss * problem.scale, end.converged, end.log)
 
 
-def _new_search(last: _Round, units: Array, logarithms: Array) -> tuple[lbfgs.Search, Array, Array]:
+def _new_search(
+    last: _Round, units: Array, moving: Array, logarithms: Array
+) -> tuple[lbfgs.Search, Array, Array]:
     """The next search, its units, and whether it is needed."""
     xp = namespace(last, units)
     needed = last.first | xp.any((units > _STALE * last.units) | (last.units > _STALE * units))
     # Powers of two, so that changing units moves no value.
     units = units / (2 * xp.frexp(units)[0])
-    return lbfgs.begin(_in_units(last.point, units), logarithms), units, needed
+    point = last.point._replace(gradient=xp.where(moving, last.point.gradient, 0))
+    return lbfgs.begin(_in_units(point, units), logarithms), units, needed
 
 
 def _in_units(point: lbfgs.Point, units: Array) -> lbfgs.Point:

@@ -39,7 +39,11 @@ def standard_errors(problem: Problem, raw: PyTree) -> tuple[PyTree, Bool[Array, 
 
     The curvature comes from differences of the gradient, which is already compiled.
     """
-    objective, (logarithms, free), traced = problem.objective, problem.coordinates, problem.traced
+    objective, (logarithms, free, _), traced = (
+        problem.objective,
+        problem.coordinates,
+        problem.traced,
+    )
     (x, unravel), xp = raveled(raw), problem.xp
     bits = jnp.finfo(objective.dtype).bits
 

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import kalmax as kx
 from kalmax._base.stationary import for_polynomial
@@ -63,3 +64,17 @@ def test_a_model_can_choose_the_region():
     marker = for_polynomial(kx.learn.stationary([0.3, 0.2]), moving_average=True)
     np.testing.assert_allclose(kx.learn.resolve(marker), [0.3, 0.2])
     assert type(marker) is type(kx.learn.stationary([1.2, 0.5], moving_average=True))
+
+
+@pytest.mark.thorough
+def test_a_mean_that_starts_far_off_is_not_taken_for_a_unit_root():
+    def fitted(ys, mean, variance):
+        ar, ma = kx.learn.stationary([0.0]), kx.learn.stationary([0.0])
+        start = kx.models.arima(ar, ma, kx.learn.positive(variance), mean=kx.learn.free(mean))
+        return kx.fit(start, ys)
+
+    for seed in range(6):
+        ys = 8 + lfilter([1, -0.4], [1, 0.25], np.random.default_rng(seed).normal(size=200))
+        far, near = fitted(ys, 0.0, 1.0), fitted(ys, ys.mean(), ys.var())
+        assert far.converged and abs(far.loss - near.loss) < 1e-6
+        assert abs(far.params.dynamics.ar[0] + 0.25) < 0.3
