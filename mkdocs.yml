@@ -1,15 +1,18 @@
 site_name: kalmax
+site_description: Differentiable state estimation in JAX
 theme:
-  name: material
   font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.sections
 markdown_extensions:
+  - l2m4m:LaTeX2MathMLExtension  # Equations become MathML, which a browser draws without any script.
   - pymdownx.highlight
   - pymdownx.superfences
+  - tables
   - toc:
       permalink: true
-validation:
-  omitted_files: warn
-  anchors: warn
 plugins:
   - search
   - mkdocstrings:
@@ -26,23 +29,37 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
 nav:
-  - index.md
-  - models.md
-  - methods.md
-  - sensors.md
-  - tuning.md
-  - monte-carlo.md
-  - continuous-time.md
-  - analysis.md
-  - least-squares.md
-  - non-gaussian.md
-  - divergence.md
-  - deployment.md
-  - firmware.md
-  - migrating.md
-  - backends.md
-  - performance.md
-  - architecture.md
+  - Start: index.md
+  - tutorial.md
+  - Build a filter:
+      - models.md
+      - methods.md
+      - sensors.md
+      - continuous-time.md
+      - non-gaussian.md
+      - least-squares.md
+  - Tune and test it:
+      - tuning.md
+      - trust.md
+      - monte-carlo.md
+      - analysis.md
+      - divergence.md
+  - Applications:
+      - navigation.md
+      - time-series.md
+      - learning.md
+  - Run it:
+      - deployment.md
+      - firmware.md
+      - backends.md
+      - performance.md
+  - Look up:
+      - mathematics.md
+      - limits.md
+      - migrating.md
+      - glossary.md
+      - bibliography.md
+      - architecture.md
   - Reference:
       - reference/models.md
       - reference/methods.md
@@ -51,5 +68,6 @@ nav:
       - reference/analysis.md
       - reference/least-squares.md
       - reference/ready-models.md
+      - reference/rotations.md
       - reference/plots.md
       - reference/types.md
