@@ -15,7 +15,7 @@ QUICK = "--xla_cpu_parallel_codegen_split_count=1 " + (
 )
 os.environ.setdefault("XLA_FLAGS", QUICK)
 # Modules, workers and later runs share what has been compiled. Delete the folder for a cold run.
-jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".cache" / "jax"))
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parents[1] / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 gc.set_threshold(100_000, 50, 100)
 kx.configure()

@@ -61,7 +61,7 @@ def run(page, folder):
         script += f"{each.code}{drawing}print(end={_END!r})\n"
     (folder / "page.py").write_text(script)
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    environment |= {"MPLBACKEND": "agg", "JAX_COMPILATION_CACHE_DIR": str(ROOT / ".cache" / "jax")}
+    environment |= {"MPLBACKEND": "agg", "JAX_COMPILATION_CACHE_DIR": str(ROOT / ".jax_cache")}
     environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     done = subprocess.run(
         [sys.executable, "page.py"], cwd=folder, env=environment, capture_output=True, text=True
