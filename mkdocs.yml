@@ -6,6 +6,7 @@ theme:
     - content.code.copy
     - navigation.footer
     - navigation.sections
+extra_css: [style.css]
 markdown_extensions:
   - l2m4m:LaTeX2MathMLExtension  # Equations become MathML, which a browser draws without any script.
   - pymdownx.highlight
