@@ -33,7 +33,7 @@ def by_column(given: Any) -> Any:
         if any(one.keys() != each[0].keys() for one in each):
             raise ValueError(f"The frames must have the same columns; got {list(map(list, each))}.")
         return {name: [one[name] for one in each] for name in each[0]}
-    if not (is_frame(given) or _is_named_row(given)):
+    if isinstance(given, list) or not (is_frame(given) or _is_named_row(given)):
         return given
     labels = given.columns if is_frame(given) else given.index
     names = labels.get_level_values(0)

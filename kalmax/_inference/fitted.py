@@ -165,8 +165,8 @@ def fitted(
     check_one_run(result)
     _check_size(model, result)
     forward = result.filtered if isinstance(result, SmoothResult) else result
-    beliefs, gaps, is_filtered = result.beliefs, {}, isinstance(forward, FilterResult)
-    if is_filtered:
+    beliefs, gaps = result.beliefs, {}
+    if isinstance(forward, FilterResult):
         beliefs = forward.predicted if predicted else beliefs
         gaps = {name: report.innovation for name, report in reports_of(forward).items()}
     elif hasattr(result, "measurement_mean"):

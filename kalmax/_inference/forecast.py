@@ -1,6 +1,6 @@
 """Prediction over rows that have no readings."""
 
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -111,7 +111,7 @@ def forecast(
         check_one_run(belief)
         result = belief.filtered if isinstance(belief, SmoothResult) else belief
         times, t0, k0 = _after(result, count_rows(steps, times, inputs), times, t0, k0)
-        belief = result.final
+        belief = cast(AbstractBelief, result.final)
     check_start(model, belief)
     if k0 is None and t0 is not None and times is None:
         t0, k0 = _from_row(t0)

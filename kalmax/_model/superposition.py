@@ -145,7 +145,8 @@ def _with_noises(whole: NoisyFunction, parts: list[NoisyFunction]) -> NoisyFunct
     code = first_failure(whole.code, *(function.code for function in parts))
     if whole.noise is not None and (whole.noise.law is not None or whole.noise.dof is not None):
         return whole._replace(code=code)
-    added: Any = functools.reduce(operator.add, (f.added for f in (whole, *parts)))
+    covs: list[Any] = [function.added for function in (whole, *parts)]
+    added = functools.reduce(operator.add, covs)
     masks, codes = zip(*map(infinite_variances, (whole, *parts)), strict=True)
     infinite = functools.reduce(operator.or_, (mask for mask in masks if mask is not None))
     noise = Noise(added.matrix(), infinite=infinite)

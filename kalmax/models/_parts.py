@@ -21,7 +21,6 @@ from .._base.status import nan_unless
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._distributions.information import Information
-from .._jax.host import on_device
 from .._jax.trees import cast, is_traced, replaced
 from .._kalman.diffuse import InformationForm
 from .._kalman.nominal import moved_from
@@ -178,7 +177,7 @@ def arima(ar: Numbers, ma: Numbers, noise: Numbers, *, d: int = 0, mean: Numbers
     dtype = float_dtype(*resolve([x for x in (ar, ma, noise, mean) if np.size(resolve(x))]))
     sensor = LinearSensor(np.eye(1, len(names)), 0)
     model = Model(Gaussian(np.zeros(len(names)), 0), _Arima(*values, d, names), sensor)
-    return with_derived_prior(model, _StationaryPrior(on_device(np.zeros((), dtype))))
+    return with_derived_prior(model, _StationaryPrior(as_floats(0, "zero", dtype)))
 
 
 class _Regressors(PublicModule):
@@ -321,5 +320,5 @@ def superpose(*models: Model, noise: Covariance = 0, gate: AbstractGate | None =
     ]
     dynamics = StackedDynamics(tuple(model.dynamics for model in models), sizes)
     whole = Model(Gaussian(np.zeros(len(names)), 0), with_names(dynamics, distinct(names)), sensor)
-    zero = on_device(np.zeros((), np.result_type(*(mean.dtype for mean in means))))
+    zero = as_floats(0, "zero", np.result_type(*(mean.dtype for mean in means)))
     return with_derived_prior(whole, _JointPrior(zero, tuple(map(held_prior, models))))

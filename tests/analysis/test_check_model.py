@@ -2,11 +2,13 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.lax import stop_gradient
 
 import kalmax as kx
 
 
+@pytest.mark.thorough
 def test_jacobians_in_the_noise_are_checked():
     def sensor(h, variance=1.0):
         return kx.Sensor(lambda x, v, step: h(x[:1], v), [variance], additive=False)
@@ -38,6 +40,7 @@ def test_jacobians_in_the_noise_are_checked():
     assert "sensor 'right' in its noise: Jacobian" in str(report)
 
 
+@pytest.mark.thorough
 def test_a_problem_names_its_states_after_a_quaternion():
     def move(x, step):
         return x.at[4].add(stop_gradient(x[5]))

@@ -68,6 +68,7 @@ def test_a_failed_run_stays_failed():
     assert kx.fitted(MODEL, result, throw=False).status.cause == "reading"
 
 
+@pytest.mark.thorough
 def test_it_can_be_batched_and_differentiated():
     def last(ys):
         return kx.fitted(MODEL, kx.filter(MODEL, ys)).measurement_mean[-1, 0]

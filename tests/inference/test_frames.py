@@ -1,6 +1,5 @@
 """pandas frames as readings and inputs, and as results."""
 
-import subprocess
 import sys
 
 import jax
@@ -11,8 +10,8 @@ import pytest
 from scipy.stats import norm
 
 import kalmax as kx
+from kalmax._base.labels import StateLabels
 from kalmax._engine.estimates import columns_of_estimates
-from kalmax._engine.results import StateLabels
 
 from ..assertions import close
 
@@ -165,7 +164,7 @@ def test_intervals_of_mixtures_and_particles_are_their_own_quantiles():
     close(interval(kx.Particles(np.arange(1.0, 31)[:, None] ** 2)), [4, 29**2])
 
 
-@pytest.mark.thorough
-def test_pandas_stays_optional():
-    code = "import sys, kalmax, kalmax.models; assert 'pandas' not in sys.modules"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+def test_without_pandas_only_to_frame_is_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match="needs pandas"):
+        kx.filter(MODEL, YS).to_frame()

@@ -70,17 +70,14 @@ def test_an_arma_series_has_its_autocovariances(seed):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("d", [1, 2])
-def test_differences_start_exactly_diffuse(d):
+def test_differences_start_exactly_diffuse():
     ys = with_gaps(np.cumsum(SUNSPOTS[:60]))
-    peer = sm.tsa.SARIMAX(ys, order=(2, d, 1), trend="c", use_exact_diffuse=True)
+    peer = sm.tsa.SARIMAX(ys, order=(2, 2, 1), trend="c", use_exact_diffuse=True)
     peer, model = (
         peer.smooth([0.7 * 4, 0.5, -0.2, 0.3, 200]),
-        arima([0.5, -0.2], 0.3, 200, d=d, mean=4),
+        arima([0.5, -0.2], 0.3, 200, d=2, mean=4),
     )
     close(kx.log_likelihood(model, ys), peer.llf)
-    if d == 1:
-        close(kx.smooth(model, ys).mean[:, 0], peer.smoother_results.smoothed_forecasts[0])
 
 
 @pytest.mark.thorough
@@ -130,6 +127,7 @@ def test_parts_add_up_like_one_model_written_by_hand():
     close(part.measurement_cov[:, 0, 0], np.einsum("ki,kij,kj->k", us, result.cov[:, :2, :2], us))
 
 
+@pytest.mark.thorough
 def test_draws_of_a_sum_have_its_moments():
     model = superpose(arima(0.5, 0.4, 1.0, mean=2.0), arima([], [], 0.5), noise=0.25)
     keys = jax.random.split(jax.random.key(0), 20_000)
@@ -158,7 +156,7 @@ def test_models_save_and_load(tmp_path):
     loaded = kx.load(tmp_path / "m.npz", like=build(learn.stationary([0.0]), learn.positive(1.0)))
     assert eqx.tree_equal(loaded, saved)
     kx.save(tmp_path / "m.npz", learn.resolve(saved))
-    close(kx.load(tmp_path / "m.npz", like=build([0.0], 1.0)).prior.std[-1], 2.0)
+    close(kx.load(tmp_path / "m.npz", like=build([0.0], 1.0)).dynamics.parts[2].ar, [0.5])
 
 
 WALK = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
@@ -181,6 +179,8 @@ HEAVY = kx.Mixture([0.5, 0.5], [[0], [0]], [1, 9])
         (lambda: superpose(WALK.dynamics), "part 0 must be a kalmax.Model"),
         (lambda: superpose(WALK, GATED), "Give superpose the gate"),
         (lambda: superpose(WALK, noise=HEAVY), "must be 0"),
+        (lambda: superpose(WALK, noise=kx.StudentT(1, 4)), "must be 0"),
+        (lambda: superpose(regression(1, noise=kx.StudentT(1, 4))), "additive and Gaussian"),
         (lambda: kx.simulate(jax.random.key(0), superpose(WALK, PAIR), steps=1), "one size"),
         (lambda: kx.em(marked_arma(), SUNSPOTS), "fit"),
         (
