@@ -242,13 +242,13 @@ def test_explain_says_when_there_is_no_loop():
 
 def test_a_gradient_keeps_a_jacobians_ones_and_zeros_through_a_branch():
     def move(c, x):
-        F = jnp.eye(8) + x[0] * jnp.eye(8, k=1)
-        return jnp.sin(F @ c @ F.T)
+        F = jnp.tri(6) + x[0] * jnp.eye(6, k=1)
+        return F @ c @ F.T / 50
 
     def gradient(step, scan):
         def total(rows):
             body = jax.checkpoint(lambda c, x: (step(c, x), None))
-            return scan(body, jnp.full((8, 8), rows[0, 1]), rows)[0].sum()
+            return scan(body, jnp.full((6, 6), rows[0, 1]), rows)[0].sum()
 
         return jax.jit(jax.grad(total))
 
@@ -261,7 +261,7 @@ def test_a_gradient_keeps_a_jacobians_ones_and_zeros_through_a_branch():
         plain, branched = (
             kx.explain(gradient(f, kernel_scan), rows)[-1] for f in (move, sometimes)
         )
-    assert branched.size < 1.05 * plain.size
+    assert branched.size < 1.03 * plain.size
 
 
 def test_a_derivative_or_a_large_batch_may_have_a_larger_kernel(monkeypatch):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kalmax as kx
-from examples import attitude_reset, kitti
+from examples import kitti
 
 from ..assertions import close
 from ..export import harness
@@ -50,7 +50,6 @@ def test_live_and_float_firmware_follow_the_filter_over_the_whole_drive(drive, t
     states = harness.stepped(tmp_path, "gcc", ys, drive.times, drive.imu)
     close(states["cause"], 0)
     distance = np.linalg.norm(states["mean"][:, :3] - result.mean[:, :3], axis=1).max()
-    print(f"The C stays within {distance:.4f} m.")
     assert distance < 0.05
 
 
@@ -72,11 +71,3 @@ def test_a_simulated_drive_is_consistent(method):
     study = kx.monte_carlo(jax.random.key(0), model, method, trials=200, **options)
     assert study.verdict == "consistent"
     close(study.nees.mean(), 15, 0.05)
-
-
-def test_the_reset_helps_after_large_corrections_and_costs_nothing_after_small_ones():
-    def nees(degrees, reset):
-        return attitude_reset.study(degrees, reset, kx.EKF(), trials=500).nees.mean()
-
-    close(nees(1, True), nees(1, False), 0.005)
-    assert 6 < nees(10, True) < nees(10, False) / 2

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
 import kalmax as kx
-from kalmax.models._navigation import gnss_sensor, strapdown, velocity_sensor
+from kalmax.models import gnss_sensor, strapdown, velocity_sensor
 
 from ..assertions import close
 
@@ -108,6 +108,31 @@ def test_a_split_interval_adds_the_same_noise(accel):
     close(np.diag(whole)[12:], 1e-9)
     deviations = np.sqrt(np.diag(whole))
     close((split - whole) / np.outer(deviations, deviations), 0, atol=0.01)
+
+
+def test_samples_stamped_at_their_ends_give_one_path_wherever_the_fixes_fall():
+    rng, dynamics = np.random.default_rng(0), strapdown(0, 0, 0, 0, gravity=UP)
+    stamps, samples = np.cumsum(rng.uniform(0.05, 0.15, 30)), rng.normal(size=(30, 6))
+    fixes = {"gnss": (rng.uniform(0, stamps[-1], 12), np.zeros((12, 3)))}
+    log = kx.merge(fixes, (stamps, samples), t0=0, hold="backward")
+
+    def end(times, inputs):
+        x = X
+        for dt, u in zip(np.diff(times, prepend=0), inputs, strict=True):
+            x = coast(dynamics, x, u, np.array([dt]))
+        return x
+
+    assert len(log.times) == 42
+    close(end(log.times, log.inputs), end(stamps, samples), 1e-12)
+
+
+def test_a_quaternion_must_be_where_it_is_read():
+    dynamics, prior = strapdown(1, 1, 1, 1, gravity=UP), kx.Gaussian(X, 1.0)
+    compass = kx.models.direction_sensor(1, [1, 0, 0])
+    for sensor, space in (gnss_sensor(1), None), (compass, SPACE):
+        with pytest.raises(ValueError, match="reads a quaternion"):
+            model = kx.Model(prior, dynamics, sensor, space=space)
+            kx.filter(model, np.ones((2, 3)), inputs=np.ones((2, 6)))
 
 
 def test_the_aids_see_a_point_that_moves_with_the_body():
