@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 # Windows slide by this part of their length, so each term lies in this many.
 _SLIDES = 8
@@ -33,9 +33,8 @@ def long_run_variance(
     """`places` are the terms' times, in windows. Each of the `series` is summed on its own."""
     if not len(z):
         return VarianceRatio()
-    cells = _cells(np.floor(places * _SLIDES), np.broadcast_to(series, z.shape))
-    sums, counts = np.bincount(cells, z), np.bincount(cells).astype(float)
-    ratio = np.sum(np.convolve(sums, np.ones(_SLIDES)) ** 2) / (_SLIDES * len(z))
+    cells = _cells(places, np.broadcast_to(series, z.shape))
+    ratio, counts = float(_squared_sums(z, cells)) / len(z), np.bincount(cells).astype(float)
 
     # The ratio is z' A z / N, where A holds the share of windows that two terms have in common.
     near = sliding_window_view(np.pad(counts, _SLIDES - 1), len(_SHIFTS)) * _shared(_SHIFTS)
@@ -49,8 +48,32 @@ def short_run_variance(z: Float[np.ndarray, " N"]) -> VarianceRatio:
     return _tested(z, np.mean(z**2), len(z), len(z)) if len(z) else VarianceRatio()
 
 
-def _cells(slides: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Each term's place on one line, with every gap cut to the length of a window."""
+def variance_against_draws(
+    z: Float[np.ndarray, "N size columns"],
+    places: Float[np.ndarray, " N"],
+    series: Int[np.ndarray, " N"],
+) -> VarianceRatio:
+    """For terms that need not be white: the first column, against others drawn as it should be."""
+    own, *drawn = _squared_sums(z, _cells(places, series)).sum(axis=0)
+    if not np.std(drawn) > 0:
+        return VarianceRatio()
+    ratio, degrees = own / np.mean(drawn), 2 / np.var(drawn / np.mean(drawn), ddof=1)
+    return VarianceRatio(ratio, degrees, fdtrc(degrees, degrees * len(drawn), ratio))
+
+
+def _squared_sums(z: Float[np.ndarray, "N *rest"], cells: np.ndarray) -> Float[np.ndarray, "*rest"]:
+    """The squares of the sums over windows, added up and shared among the slides."""
+    order = np.argsort(cells, kind="stable")
+    filled, starts = np.unique(cells[order], return_index=True)
+    sums = np.zeros((filled[-1] + 2 * _SLIDES, *z.shape[1:]))
+    sums[filled + _SLIDES] = np.add.reduceat(z[order], starts, dtype=float)
+    totals = sums.cumsum(axis=0)
+    return np.sum((totals[_SLIDES:] - totals[:-_SLIDES]) ** 2, axis=0) / _SLIDES
+
+
+def _cells(places: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Each term's slide on one line, with every gap cut to the length of a window."""
+    slides = np.floor(places * _SLIDES)
     order = np.lexsort((slides, series))
     gaps = np.where(np.diff(series[order]), _SLIDES, np.minimum(np.diff(slides[order]), _SLIDES))
     cells = np.empty(len(order), int)

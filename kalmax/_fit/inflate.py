@@ -21,18 +21,12 @@ from .._kalman.method import AbstractGaussianMethod
 from .._model.model import Model, Readings, as_given, by_sensor, check_model, has_gates, sensors_of
 from .._model.values import Inputs
 from .corrections import Corrections, corrections
-from .inflation import SETTLED, Evidence, Inflation, doubts_about
-from .noise_groups import NoiseGroup, noise_groups
+from .factor_search import FactorSearch
+from .inflation import Inflation, doubts_about
+from .noise_groups import noise_groups
 from .objective import with_gates
 from .scaling import scaled_model
 from .sequences import Sequences, as_sequences
-
-# Factors may fall only in the first passes, so that none can swing for ever.
-_FREE_PASSES, _MAX_PASSES = 15, 30
-# The chance that a right model is changed at all; and once one is, that a right noise in it is.
-_ANY_LEVEL, _EACH_LEVEL = 0.01, 0.05
-# A state with no noise of its own follows the others, and is a fault only if it stays this far off.
-_FOLLOWS = 2.0
 
 Labels = Numbers | Sequence[Hashable]
 
@@ -58,9 +52,11 @@ def inflate(
 
     A filter takes errors to be white, so it averages them down faster than real ones fall, and is
     overconfident even when `fit` has tuned it. This sums the innovations, and the corrections to the
-    state, over long windows. It multiplies each noise by how much more those sums vary than the
-    filter says, and repeats until none does. A factor is never below 1, and is above it only where the
-    excess is more than chance. An error that looks like motion leaves no trace, and is not seen.
+    state, over long windows. It multiplies each noise by how much more those sums vary than the filter
+    says, and repeats until none does. A smoother then checks that the right noises were blamed.
+
+    A factor is never below 1, and 99 right models in 100 are left as they are. An error that looks like
+    motion leaves no trace, and is not seen; nor is all of one that outlasts the window.
 
     It runs on the host, so call it outside `jit`.
 
@@ -83,7 +79,7 @@ def inflate(
         inputs: As in `fit`.
         t0: As in `filter`.
         k0: As in `filter`.
-        key: As in `filter`.
+        key: The source of the draws that calibrate the smoother, and of `MCKF`'s; by default a fixed one.
         throw: Whether a numerical failure raises. If not, see the result's `ok` and `status`.
 
     Returns:
@@ -101,6 +97,9 @@ def inflate(
         [10.]
 
     References:
+        Harvey and Koopman (1992). Diagnostic checking of unobserved-components time series models.
+        Journal of Business and Economic Statistics 10(4).
+
         Newey and West (1987). A simple, positive semi-definite, heteroskedasticity and autocorrelation
         consistent covariance matrix. Econometrica 55(3).
     """
@@ -113,6 +112,7 @@ def inflate(
         raise ValueError(f"limit is the largest factor, so it must be at least 1; got {limit}.")
     model, method = resolve((model, method))
     batch = bool(batch) or all(map(_is_list_of_logs, by_sensor(model, ys, "ys").values()))
+    key = jax.random.key(0) if key is None else key
     data = as_sequences(model, ys, times, inputs, t0, k0, key, batched=batch)
 
     with reading_once():
@@ -122,72 +122,26 @@ def inflate(
             data, locked_out = _without_rejected(model, data, found)
         if locked_out and status.ok:
             (found, status), passes = _measured(ungated, method, data), 2
-        search = _Search(noise_groups(model, data, found, groups, sources, window), found, limit)
-        while status.ok and passes < _MAX_PASSES and search.adjust(passes < _FREE_PASSES):
-            found, status = _measured(search.scaled(ungated), method, data)
-            search.measure(found)
-            passes += 1
+        listed = noise_groups(model, data, found, groups, sources, window)
+        search = FactorSearch(listed, found, limit)
+        for _ in search.moves() if status.ok else ():
+            (found, status), passes = _measured(_scaled(ungated, search), method, data), passes + 1
+            if not status.ok:
+                break
+            search.take(found)
 
     process, sensor = search.by_element()
-    scaled = search.scaled(model), *on_device((process, as_given(model, sensor)))
+    scaled = _scaled(model, search), *on_device((process, as_given(model, sensor)))
     rest = on_device((np.int32(passes), search.evidence(locked_out)))
-    labels = tuple(group.label for group in search.groups)
+    labels = tuple(group.label for group in listed)
     result = Inflation(on_device(status), *nan_if_failed(scaled, int(status.code)), *rest, labels)
     if status.ok and (doubts := doubts_about(result)):
         warnings.warn(" ".join(["inflate:", *doubts]), stacklevel=2)
     return raise_if_failed(result, status, throw)
 
 
-class _Search:
-    """Each group's factor, and what the latest pass found of it."""
-
-    def __init__(self, groups: list[NoiseGroup], found: Corrections, limit: float) -> None:
-        self.groups, self.limit, self.factors = groups, limit, np.ones(len(groups))
-        self.sizes = {
-            name: z.shape[-1] for name, z in {None: found.states, **found.sensors}.items()
-        }
-        self.of_state = np.array([group.sensor is None for group in groups])
-        self.noisy = np.array(
-            [g.sensor is not None or found.noisy[..., g.elements].any() for g in groups]
-        )
-        self.suspect, self.dtype = np.zeros(len(groups), bool), found.states.dtype
-        self.measure(found)
-        self.first = self.ratios
-
-    def measure(self, found: Corrections) -> None:
-        ratios, degrees, p_values = np.array([group.ratios(found) for group in self.groups]).T
-        self.ratios, self.degrees = np.fmax(*ratios), degrees[0]
-        p_values = np.where(ratios > SETTLED, p_values, 1)
-        tests = np.maximum(np.sum(~np.isnan(ratios), axis=0), 1)
-        if self.suspect.any() or p_values.min() < _ANY_LEVEL / tests.sum():
-            self.suspect |= p_values.min(axis=0) < _EACH_LEVEL / tests
-
-    def adjust(self, may_lower: bool) -> bool:
-        """Whether any factor was off. One that another noise's error drove too high comes down."""
-        wanted = np.clip(self.factors * np.nan_to_num(self.ratios, nan=1), 1, self.limit)
-        wanted = np.where(self.suspect & self.noisy, wanted, 1)
-        wanted = wanted if may_lower else np.maximum(wanted, self.factors)
-        too_low = (wanted > self.factors) & (self.ratios > SETTLED)
-        if moved := bool(np.any(too_low | (SETTLED * wanted < self.factors))):
-            self.factors = wanted
-        return moved
-
-    def by_element(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        factors: dict[Any, Any] = {name: np.ones(m, self.dtype) for name, m in self.sizes.items()}
-        for group, factor in zip(self.groups, self.factors, strict=True):
-            factors[group.sensor][group.elements] = factor
-        return factors.pop(None), factors
-
-    def scaled(self, model: Model) -> Model:
-        return scaled_model(model, *jax.tree.map(np.sqrt, self.by_element()))
-
-    def evidence(self, locked_out: set[str]) -> Evidence:
-        windows = [group.window for group in self.groups]
-        degrees = np.where(self.of_state & (self.degrees == 0), np.nan, self.degrees)
-        figures = np.array([self.factors, self.first, self.ratios, degrees, windows], self.dtype)
-        unsettled = self.suspect & (self.ratios > np.where(self.noisy, SETTLED, _FOLLOWS))
-        locked = np.array([group.sensor in locked_out for group in self.groups])
-        return Evidence(*figures, self.noisy, unsettled, locked)  # pyright: ignore
+def _scaled(model: Model, search: FactorSearch) -> Model:
+    return scaled_model(model, *jax.tree.map(np.sqrt, search.by_element()))
 
 
 def _measured(model: Model, method: Any, data: Sequences) -> tuple[Corrections, Status]:
@@ -205,7 +159,7 @@ def _without_rejected(
     kept, locked_out = {}, set()
     for name, sensor in sensors_of(model).items():
         ys, rejected = np.asarray(data.ys[name]), found.rejected[name]
-        locked = rejected.sum(axis=(1, 2)) > np.sum(~np.isnan(found.sensors[name]), axis=(1, 2))
+        locked = rejected.sum(axis=(1, 2)) > np.sum(~np.isnan(found.sensors[name].filtered), axis=(1, 2))
         if locked.any():
             locked_out.add(name)
         rejected = (rejected & ~locked[:, None, None]).reshape(*ys.shape[:-1], -1)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.long_run import VarianceRatio, long_run_variance, short_run_variance
+from .._base.long_run import VarianceRatio, long_run_variance, short_run_variance, variance_against_draws
 from .._model.model import Model, by_sensor, entry_label, has_named_sensors, labels_of
-from .corrections import Corrections
-from .scaling import shared_factors
+from .corrections import Corrections, Residuals
 from .sequences import Sequences
 
 
@@ -22,21 +21,30 @@ class NoiseGroup(NamedTuple):
     times: Float[np.ndarray, "logs T"]
     sources: Int[np.ndarray, "logs T"]
     window: float
+    noisy: bool = True  # whether there is a noise to scale
 
     def ratios(self, found: Corrections) -> tuple[VarianceRatio, VarianceRatio]:
         """The long-run variance of these elements, and for a sensor their plain one too.
 
         White sensor noise cancels from one innovation to the next, so only that shows it too small.
         """
-        z = (found.states if self.sensor is None else found.sensors[self.sensor])[
-            ..., self.elements
-        ]
+        z = self._own(found).filtered[..., self.elements]
         log, row, element = np.nonzero(~np.isnan(z))
         series = (self.sources[log, row] * len(z) + log) * len(self.elements) + element
         z = z[log, row, element].astype(float)
         places = self.times[log, row] / self.window
         plain = VarianceRatio() if self.sensor is None else short_run_variance(z)
         return long_run_variance(z, places, series), plain
+
+    def blame(self, found: Corrections) -> VarianceRatio:
+        """The long-run variance of the smoother's estimates of this noise."""
+        z = self._own(found).smoothed[:, :, self.elements]
+        series = self.sources * len(z) + np.arange(len(z))[:, None]
+        places = self.times / self.window
+        return variance_against_draws(z.reshape(-1, *z.shape[2:]), places.ravel(), series.ravel())
+
+    def _own(self, found: Corrections) -> Residuals:
+        return found.states if self.sensor is None else found.sensors[self.sensor]
 
 
 def noise_groups(
@@ -52,16 +60,20 @@ def noise_groups(
         {} if given is None else by_sensor(model, given, name, partial=True)
         for name, given in (("groups", groups), ("sources", sources))
     )
-    heard = {name: ~np.isnan(z).all(axis=-1) for name, z in found.sensors.items()}
+    filtered = {name: each.filtered for name, each in found.sensors.items()}
+    heard = {name: ~np.isnan(z).all(axis=-1) for name, z in filtered.items()}
     any_heard = np.any(list(heard.values()), axis=0)
     times, alike = _elapsed(data, any_heard.shape), np.zeros(any_heard.shape, int)
-    names = labels_of(model).tangent_labels(found.states.shape[-1])
-    clock, own_window = _windows(times, any_heard, window)
-    listed = [
-        NoiseGroup(f"process {names[elements[0]]}", None, elements, clock, alike, own_window)
-        for elements in shared_factors(model)
-    ]
-    for name, z in found.sensors.items():
+    together, apart = found.together.any(axis=0), found.apart.any(axis=0)
+    names = np.array(labels_of(model).tangent_labels(len(together)))
+    # Scaled apart, elements that one noise drives would move in a way that the model forbids.
+    leaders = np.argmax((together & ~apart) | np.eye(len(together), dtype=bool), axis=1)
+    (clock, own_window), listed = _windows(times, any_heard, window), []
+    for i in np.unique(leaders):
+        elements = np.flatnonzero(leaders == i)
+        label = f"process {' '.join(names[elements])}"
+        listed.append(NoiseGroup(label, None, elements, clock, alike, own_window, together[i, i]))
+    for name, z in filtered.items():
         clock, own_window = _windows(times, heard[name], window)
         own, stem = alike, name if has_named_sensors(model) else "sensor"
         if name in sources:

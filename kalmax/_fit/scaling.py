@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import AnyArray, as_numbers
+from .._base.arrays import as_numbers
 from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, Euclidean, as_space, shifted, tangent_size
 from .._distributions.belief import AbstractBelief
@@ -33,7 +33,8 @@ Scales = Float[np.ndarray, " n"]
 
 def scaled_model(model: Model, process: Scales, sensors: dict[str, Scales]) -> Model:
     """A model without markers, with the deviations of its noises multiplied by these."""
-    dynamics = _scaled_dynamics(model.dynamics, process, state_space(model), len(_point(model)))
+    size = eqx.filter_eval_shape(lambda: model.prior.mean).size
+    dynamics = _scaled_dynamics(model.dynamics, process, state_space(model), size)
     scaled = {
         name: _scaled_sensor(sensor, sensors[name], sensor_label(model, name))
         for name, sensor in sensors_of(model).items()
@@ -52,32 +53,14 @@ def scaled_model(model: Model, process: Scales, sensors: dict[str, Scales]) -> M
 
 
 def noisy_parts(
-    dynamics: Any, x: AnyArray, space: AbstractSpace
-) -> Iterator[tuple[AbstractDynamics, Any, AbstractSpace]]:
+    dynamics: Any, x: Array, space: AbstractSpace
+) -> Iterator[tuple[AbstractDynamics, Array, AbstractSpace]]:
     """The dynamics that hold the noises, each with the stretch of the state that it moves."""
     if not (inner := _inner_parts(dynamics, space, len(x))):
         yield dynamics, x, space
     for part, own, size in inner:
         yield from noisy_parts(part, x[:size], own)
         x = x[size:]
-
-
-def shared_factors(model: Model) -> list[np.ndarray]:
-    """The elements of the state that must be scaled alike. Most stand alone."""
-    groups, end = [], 0
-    for part, x, space in noisy_parts(model.dynamics, _point(model), state_space(model)):
-        elements = np.arange(end, end := end + tangent_size(space, len(x)))
-        groups += [elements] if _has_one_shock(part) else list(elements[:, None])
-    return groups
-
-
-def _point(model: Model) -> np.ndarray:
-    return np.zeros(eqx.filter_eval_shape(lambda: model.prior.mean).shape)
-
-
-def _has_one_shock(dynamics: AbstractDynamics) -> bool:
-    """As an ARIMA model has, whose gain follows from its coefficients."""
-    return hasattr(dynamics, "ar")
 
 
 def _inner_parts(dynamics: Any, space: AbstractSpace, size: int) -> list[tuple[Any, Any, int]]:
@@ -100,7 +83,8 @@ def _scaled_dynamics(dynamics: Any, D: Scales, space: AbstractSpace, size: int) 
         return replaced(dynamics, parts=tuple(parts))
     if parts:
         return replaced(dynamics, **dict(zip(("base", "shaping"), parts, strict=False)))
-    return _scaled_part(dynamics, D[:1] if _has_one_shock(dynamics) else D, space, "the dynamics")
+    # An ARIMA model makes its own gain, for one shock that reaches its first element.
+    return _scaled_part(dynamics, D[:1] if hasattr(dynamics, "ar") else D, space, "the dynamics")
 
 
 def _scaled_sensor(sensor: Any, D: Scales, name: str) -> Any:

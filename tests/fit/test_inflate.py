@@ -8,14 +8,14 @@ from scipy.signal import lfilter
 
 import kalmax as kx
 from kalmax._fit.corrections import corrections
-from kalmax._fit.scaling import scaled_model, shared_factors
+from kalmax._fit.scaling import scaled_model
 from kalmax._fit.sequences import as_sequences
 from kalmax._kalman.nominal import all_sensors, moved_from, seen_from
 from kalmax._model.model import state_space
 
 from ..assertions import close, close_with_gaps
 
-ROWS = 4000
+ROWS, KEY = 4000, jax.random.key(0)
 F, H = np.array([[1, 1], [0, 1.0]]), np.eye(2)
 Q = 0.01 * np.array([[1 / 3, 1 / 2], [1 / 2, 1]])
 
@@ -126,17 +126,17 @@ def test_named_sensors_with_shared_process_noise_against_the_formulas():
             kx.Gaussian([0, 0], 1), kx.LinearDynamics(F, Q), sensors, cross_cov=cross_cov
         )
         result = jax.device_get(kx.filter(model, named, t0=-1))
-        found, _ = corrections(model, None, as_sequences(model, named, None, None, -1, 0))
+        found, _ = corrections(model, None, as_sequences(model, named, None, None, -1, 0, KEY))
         shared = rows @ np.c_[C, 0 * C, 0 * C] * (model.cross_cov is not None)
         expected = np.full_like(ys, np.nan)
         for k, used in enumerate(~np.isnan(ys)):
             S = rows @ result.predicted_cov[k] @ rows.T + R + shared + shared.T
             inverse, r = np.linalg.inv(S[used][:, used]), ys[k] - rows @ result.predicted_mean[k]
             expected[k, used] = inverse @ r[used] / np.sqrt(np.diag(inverse))
-        close_with_gaps(np.c_[found.sensors["a"], found.sensors["b"]], expected)
+        close_with_gaps(np.c_[found.sensors["a"].filtered, found.sensors["b"].filtered], expected)
         taken = np.diagonal(result.predicted_cov - result.cov, axis1=1, axis2=2)
         taken = np.where(np.isnan(ys).all(axis=1, keepdims=True), np.nan, taken)
-        close_with_gaps(found.states, (result.mean - result.predicted_mean) / np.sqrt(taken), 1e-7)
+        close_with_gaps(found.states.filtered, (result.mean - result.predicted_mean) / np.sqrt(taken), 1e-7)
 
 
 @pytest.mark.thorough
@@ -301,7 +301,6 @@ def test_wrapped_parts_and_quaternions_are_scaled():
 def test_a_sum_of_models_whose_arima_part_has_one_shock():
     level = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0.1), kx.LinearSensor(1, 0.5))
     model = kx.models.superpose(level, kx.models.arima([0.5, 0.2], [0.3], noise=1.0), noise=0.2)
-    assert [list(group) for group in shared_factors(model)] == [[0], [1, 2]]
     check_scaling(kx.learn.resolve(model), np.array([2.0, 3, 3]), {"sensor": np.array([5.0])})
     found = kx.inflate(model, 3 * kx.simulate(jax.random.key(0), model, steps=ROWS).measurements)
     close(np.r_[found.process, found.sensor], 9, 0.35)
