@@ -89,4 +89,4 @@ def false_alarms(logs):
 if __name__ == "__main__":
     share = float(sys.argv[1]) if len(sys.argv) > 1 else 1
     print(inflation(round(20 * share)), end="\n\n", flush=True)
-    print(false_alarms(round(10_000 * share)))
+    print(false_alarms(round(4000 * share)))

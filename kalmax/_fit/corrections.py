@@ -93,7 +93,9 @@ def corrections(model: Model, method: Any, data: Sequences) -> tuple[Corrections
         n, key = lazy_cov(belief).size, jax.random.split(log.key)[0]  # pyright: ignore
         probes = jax.random.normal(key, (run.timeline.length, sum(sizes), _PROBES), run.dtype)
         start = (belief, RoundOff.of(belief)), jnp.zeros((2, n, n), bool)
-        (_, pairs), status, (*rows, rejected) = run.sweep(_row, start, status, probes, name="inflate")
+        (_, pairs), status, (*rows, rejected) = run.sweep(
+            _row, start, status, probes, name="inflate"
+        )
         last = jnp.zeros((n, _PROBES + 1), run.dtype)
         process, sensed = jax.lax.scan(_step_back, last, rows, reverse=True)[1]
         ends, updates = np.cumsum(sizes)[:-1], rows[0]

@@ -77,7 +77,9 @@ class FactorSearch:
 
     def _is_off(self, ratios: np.ndarray, by: float, chosen: np.ndarray) -> bool:
         wanted = self._wanted(ratios, chosen)
-        return bool(np.any(((wanted > self.factors) & (ratios > by)) | (by * wanted < self.factors)))
+        return bool(
+            np.any(((wanted > self.factors) & (ratios > by)) | (by * wanted < self.factors))
+        )
 
     def by_element(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """The factors on the state's elements, and on each sensor's."""
@@ -88,7 +90,9 @@ class FactorSearch:
         return factors.pop(None), factors
 
     def evidence(self, locked_out: set[str]) -> Evidence:
-        sensors, windows = zip(*((group.sensor, group.window) for group in self.groups), strict=True)
+        sensors, windows = zip(
+            *((group.sensor, group.window) for group in self.groups), strict=True
+        )
         uncorrected = np.array([name is None for name in sensors]) & (self.degrees == 0)
         degrees = np.where(uncorrected, np.nan, self.degrees)
         figures = self.factors, self.first, self.ratios, degrees, windows

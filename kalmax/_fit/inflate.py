@@ -159,7 +159,9 @@ def _without_rejected(
     kept, locked_out = {}, set()
     for name, sensor in sensors_of(model).items():
         ys, rejected = np.asarray(data.ys[name]), found.rejected[name]
-        locked = rejected.sum(axis=(1, 2)) > np.sum(~np.isnan(found.sensors[name].filtered), axis=(1, 2))
+        locked = rejected.sum(axis=(1, 2)) > np.sum(
+            ~np.isnan(found.sensors[name].filtered), axis=(1, 2)
+        )
         if locked.any():
             locked_out.add(name)
         rejected = (rejected & ~locked[:, None, None]).reshape(*ys.shape[:-1], -1)

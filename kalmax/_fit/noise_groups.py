@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.long_run import VarianceRatio, long_run_variance, short_run_variance, variance_against_draws
+from .._base.long_run import (
+    VarianceRatio,
+    long_run_variance,
+    short_run_variance,
+    variance_against_draws,
+)
 from .._model.model import Model, by_sensor, entry_label, has_named_sensors, labels_of
 from .corrections import Corrections, Residuals
 from .sequences import Sequences

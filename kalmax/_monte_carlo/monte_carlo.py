@@ -73,7 +73,7 @@ def monte_carlo(
         model: The filter's model.
         method: As in `filter`.
         trials: The number of trials, up to 100 million.
-        steps: The number of rows; `times` may stand in for it.
+        steps: The number of rows; `times` or `inputs` may stand in for it.
         truth_model: What to simulate, if it is not `model`.
         truth_map: A function from a true state to the filter's state, where the two differ.
         present: Which readings the filter gets: booleans of shape `(T,)` or `(T, m)`, or a dict of
@@ -107,7 +107,7 @@ def monte_carlo(
         Navigation. Wiley.
     """
     trials, key, mesh = check_count(trials, "trials", most=MAX_TRIALS), as_key(key), as_mesh(mesh)
-    timeline = Timeline(count_rows(steps, times), times, inputs, t0, k0)
+    timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     design = Design.of(model, method, timeline, key, truth_model, truth_map, present)
     experiment = _Experiment(design, key, np.int32(trials))
 

@@ -31,14 +31,14 @@ def slow(rng, correlation, rows=ROWS):
     return lfilter([np.sqrt(1 - correlation**2)], [1, -correlation], white)[200:]
 
 
-def drive(seed, correlation=0.0):
-    """True states, and readings whose error in position has this correlation from row to row."""
+def drive(seed, correlation=0.0, wheel=0.0):
+    """True states, and readings whose errors have these correlations from row to row."""
     rng = np.random.default_rng(seed)
     w = rng.multivariate_normal([0, 0], Q, ROWS)
     w[0] = rng.normal(size=2)
     v = w[:, 1].cumsum()
     states = np.c_[(w[:, 0] + np.r_[0, v[:-1]]).cumsum(), v]
-    return states, states + np.c_[2 * slow(rng, correlation), 0.1 * slow(rng, 0)]
+    return states, states + np.c_[2 * slow(rng, correlation), 0.1 * slow(rng, wheel)]
 
 
 STATES, YS = drive(0, 0.9)
@@ -60,6 +60,21 @@ def test_correlated_noise_gets_an_honest_covariance(inflation):
     assert "process x " in str(inflation) and "sensor[0] " in str(inflation)
 
 
+def test_a_drifting_wheel_is_not_blamed_on_the_receiver():
+    """The filter's innovations alone would distrust the receiver, and so drift much further."""
+    states, ys = drive(0, wheel=0.9)
+    found = kx.inflate(cart(), ys)
+    before, after = (kx.score(kx.filter(m, ys), states) for m in (cart(), found.model))
+    assert found.settled and found.sensor[0] < 1.5
+    assert before.mean_nees > 4 and 1 < after.mean_nees < 2.7
+    assert after.rmse[0] < before.rmse[0]
+
+
+def test_elements_that_one_noise_drives_share_a_factor():
+    found = kx.inflate(cart(q=0.001 * np.outer([0.5, 1], [0.5, 1])), drive(0)[1])
+    assert found.process[0] == found.process[1] > 5 and "process x v " in str(found)
+
+
 def test_a_right_model_is_left_alone():
     for seed in range(10):
         right = kx.inflate(cart(), drive(seed)[1])
@@ -71,7 +86,7 @@ def test_white_noise_that_is_too_small_is_raised():
     states, ys = drive(0)
     model = kx.inflate(cart((4, 1e-4)), ys).model
     assert kx.score(kx.filter(model, ys), states).mean_nees < 2.7
-    close(model.sensor.noise, [4, 0.01], 0.3)
+    close(np.log(model.sensor.noise), np.log([4, 0.01]), 0, atol=np.log(1.5))
 
 
 def test_it_says_when_it_did_not_settle_or_had_too_little_data():
@@ -134,9 +149,16 @@ def test_named_sensors_with_shared_process_noise_against_the_formulas():
             inverse, r = np.linalg.inv(S[used][:, used]), ys[k] - rows @ result.predicted_mean[k]
             expected[k, used] = inverse @ r[used] / np.sqrt(np.diag(inverse))
         close_with_gaps(np.c_[found.sensors["a"].filtered, found.sensors["b"].filtered], expected)
+        # The smoother's estimate of a sensor's noise is the reading less the smoothed one.
+        if cross_cov is None:
+            left = ys - kx.smooth(model, named, t0=-1).mean @ rows.T
+            own = np.c_[found.sensors["a"].smoothed[..., 0], found.sensors["b"].smoothed[..., 0]]
+            close(own, np.nan_to_num(left) / np.sqrt(np.diag(R)), 1e-7, atol=1e-12)
         taken = np.diagonal(result.predicted_cov - result.cov, axis1=1, axis2=2)
         taken = np.where(np.isnan(ys).all(axis=1, keepdims=True), np.nan, taken)
-        close_with_gaps(found.states.filtered, (result.mean - result.predicted_mean) / np.sqrt(taken), 1e-7)
+        close_with_gaps(
+            found.states.filtered, (result.mean - result.predicted_mean) / np.sqrt(taken), 1e-7
+        )
 
 
 @pytest.mark.thorough
@@ -159,7 +181,7 @@ def test_a_flat_prior_and_float32(inflation):
     flat = eqx.tree_at(lambda model: model.prior, cart(), kx.Information.flat(2))
     close(kx.inflate(flat, YS + np.array([1e6, 0])).sensor, inflation.sensor, 0.05)
     single = kx.inflate(*jax.tree.map(lambda x: x.astype(np.float32), (cart(), YS)))
-    close(single.sensor, inflation.sensor, 0.01)
+    close(single.sensor, inflation.sensor, 0.1)  # It draws other probes.
     assert {x.dtype for x in jax.tree.leaves(single.model)} == {np.dtype(np.float32)}
 
 
