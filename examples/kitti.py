@@ -85,7 +85,11 @@ def without_sideslip(drive, model, every, deviation=0.1):
 
 
 def study(drive, model, trials=200, rows=3000):
-    """Simulate the first half minute, with the car's own IMU samples and a fix every two seconds."""
+    """Simulate the first half minute, with the car's own IMU samples and a fix every two seconds.
+
+    The EKF is a little overconfident while the prior's 6 degrees of attitude settle. From 2 degrees
+    it is consistent.
+    """
     present = {"gnss": ~np.isnan(drive.readings(2, rows)["gnss"])}
     key = jax.random.key(0)
     return kx.monte_carlo(key, model, trials=trials, present=present, **drive.clock(rows))

@@ -7,6 +7,7 @@ Every function broadcasts over leading axes, passes NaN through, and works under
 `q` and `-q` are the same rotation, and a quaternion that is read as a rotation is normalised first.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +65,7 @@ def inverse(q: Numbers) -> Float[Array, "*batch 4"]:
         >>> print(kx.rotations.inverse([0.5, 0.5, 0.5, 0.5]))
         [ 0.5 -0.5 -0.5 -0.5]
     """
-    return _each(lambda q: quaternions.conjugate(q) / jnp.sum(q * q), _rotation(q))
+    return _each(_inverse, _rotation(q))
 
 
 def rotate(q: Numbers, v: Numbers) -> Float[Array, "*batch 3"]:
@@ -102,7 +103,7 @@ def from_rotvec(rotvec: Numbers, *, degrees: bool = False) -> Float[Array, "*bat
         >>> print(kx.rotations.from_rotvec([0, 0, 90], degrees=True).round(2))
         [0.71 0.   0.   0.71]
     """
-    return _each(lambda v: quaternions.exp(v * _unit(degrees)), _shaped(rotvec, "rotvec", 3))
+    return _each(quaternions.exp, _in_radians(rotvec, "rotvec", degrees))
 
 
 def to_rotvec(q: Numbers, *, degrees: bool = False) -> Float[Array, "*batch 3"]:
@@ -120,7 +121,7 @@ def to_rotvec(q: Numbers, *, degrees: bool = False) -> Float[Array, "*batch 3"]:
         >>> print(kx.rotations.to_rotvec([1, 0, 0, 1], degrees=True).round(2))
         [ 0.  0. 90.]
     """
-    return _each(lambda q: quaternions.log(_normalised(q)), _rotation(q)) / _unit(degrees)
+    return _each(_to_rotvec, _rotation(q)) / _unit(degrees)
 
 
 def from_matrix(matrix: Numbers) -> Float[Array, "*batch 4"]:
@@ -147,7 +148,7 @@ def from_matrix(matrix: Numbers) -> Float[Array, "*batch 4"]:
             "matrix must be a rotation, with orthonormal columns and determinant 1. Swapping two "
             "axes, or reversing one, makes a reflection."
         )
-    return jnp.vectorize(_from_matrix, signature="(3,3)->(4)")(as_floats(R, "matrix"))
+    return _each(_from_matrix, R, signature="(3,3)->(4)")
 
 
 def to_matrix(q: Numbers) -> Float[Array, "*batch 3 3"]:
@@ -164,7 +165,7 @@ def to_matrix(q: Numbers) -> Float[Array, "*batch 3 3"]:
         >>> kx.rotations.to_matrix([0.5, 0.5, 0.5, 0.5]).tolist()
         [[0.0, 0.0, 1.0], [1.0, 0.0, 0.0], [0.0, 1.0, 0.0]]
     """
-    return jnp.vectorize(_to_matrix, signature="(4)->(3,3)")(as_floats(_rotation(q), "q"))
+    return _each(_to_matrix, _rotation(q), signature="(4)->(3,3)")
 
 
 def from_euler(angles: Numbers, *, degrees: bool = False) -> Float[Array, "*batch 4"]:
@@ -185,12 +186,7 @@ def from_euler(angles: Numbers, *, degrees: bool = False) -> Float[Array, "*batc
         >>> print(kx.rotations.from_euler([0, 0, 90], degrees=True).round(2))
         [0.71 0.   0.   0.71]
     """
-
-    def compose(angles: Array) -> Array:
-        roll, pitch, yaw = jax.vmap(quaternions.exp)(jnp.diag(angles * _unit(degrees)))
-        return quaternions.multiply(yaw, quaternions.multiply(pitch, roll))
-
-    return _each(compose, _shaped(angles, "angles", 3))
+    return _each(_from_euler, _in_radians(angles, "angles", degrees))
 
 
 def to_euler(q: Numbers, *, degrees: bool = False) -> Float[Array, "*batch 3"]:
@@ -222,7 +218,7 @@ def _shaped(value: Any, name: str, *shape: int) -> Any:
         sizes = ", ".join(map(str, shape))
         raise ValueError(f"{name} must have shape (..., {sizes}); got {array.shape}.")
     # A list has no precision of its own, so it takes that of the other argument.
-    return array if hasattr(value, "dtype") or is_traced(array) else array.tolist()
+    return array.tolist() if isinstance(value, list | tuple) and not is_traced(array) else array
 
 
 def _rotation(value: Any) -> Any:
@@ -234,10 +230,19 @@ def _rotation(value: Any) -> Any:
     return q
 
 
-def _each(function: Callable[..., Array], *vectors: Any) -> Array:
-    """A function of vectors, over their leading axes."""
-    signature = ",".join(f"(n{i})" for i in range(len(vectors))) + "->(m)"
-    arrays = [as_floats(v, "An argument", float_dtype(*vectors)) for v in vectors]
+def _in_radians(value: Any, name: str, degrees: bool) -> Float[Array, "*batch 3"]:
+    return as_floats(_shaped(value, name, 3), name) * _unit(degrees)
+
+
+def _each(function: Callable[..., Array], *values: Any, signature: str | None = None) -> Array:
+    """A function over its arguments' leading axes. By default it takes and gives vectors."""
+    signature = signature or ",".join(f"(n{i})" for i in range(len(values))) + "->(m)"
+    arrays = [as_floats(value, "An argument", float_dtype(*values)) for value in values]
+    return _vectorised(function, signature, *arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _vectorised(function: Callable[..., Array], signature: str, *arrays: Array) -> Array:
     return jnp.vectorize(function, signature=signature)(*arrays)
 
 
@@ -247,6 +252,14 @@ def _unit(degrees: bool) -> float:
 
 def _normalised(q: Float[Array, " 4"]) -> Float[Array, " 4"]:
     return q / jnp.sqrt(jnp.sum(q * q))
+
+
+def _inverse(q: Float[Array, " 4"]) -> Float[Array, " 4"]:
+    return quaternions.conjugate(q) / jnp.sum(q * q)
+
+
+def _to_rotvec(q: Float[Array, " 4"]) -> Float[Array, " 3"]:
+    return quaternions.log(_normalised(q))
 
 
 def _rotated(q: Float[Array, " 4"], v: Float[Array, " 3"]) -> Float[Array, " 3"]:
@@ -272,6 +285,11 @@ def _from_matrix(R: Float[Array, "3 3"]) -> Float[Array, " 4"]:
     rows = jnp.block([[1 + trace, axis], [axis[:, None], lower]])
     q = _normalised(rows[jnp.argmax(jnp.diag(rows))])
     return jnp.where(_is_no_rotation(R), jnp.nan, jnp.where(q[0] < 0, -q, q))
+
+
+def _from_euler(angles: Float[Array, " 3"]) -> Float[Array, " 4"]:
+    roll, pitch, yaw = jax.vmap(quaternions.exp)(jnp.diag(angles))
+    return quaternions.multiply(yaw, quaternions.multiply(pitch, roll))
 
 
 def _to_euler(q: Float[Array, " 4"]) -> Float[Array, " 3"]:
