@@ -306,7 +306,7 @@ def _smoothed_moments(kind: type[AbstractSmoother], run: Run) -> tuple[Any, Any]
         return jnp.sum(rows, dtype=run.dtype), total
 
     length = run.timeline.length
-    moved = jax.vmap(lambda *row: run.at(*row).moved)(jnp.arange(length), run.columns())
+    moved: Any = jax.vmap(lambda *row: run.at(*row).moved)(jnp.arange(length), run.columns())
     one = jnp.ones((), run.dtype)
     uses = {_DYNAMICS: summed(before, moved), _PRIOR: (one, one.reshape(1, 1))}
     uses |= {name: summed(at, ~jnp.isnan(y).all(axis=1)) for name, y in run.ys.items()}

@@ -244,10 +244,10 @@ def _in_one_order(given: Any, names: tuple[Any, ...] | None = None) -> Any:
     """Frames that have just these columns, or else those of the first frame, in that order."""
     if isinstance(given, list) and given and all(map(is_frame, given)):
         return [_in_one_order(one, names or columns_of(given[0])) for one in given]
-    own = columns_of(given)
-    if own and names and len(own) == len(set(own)) == len(names) and set(own) == set(names):
-        return given[list(names)]
-    return given
+    frame: Any = given
+    own = columns_of(frame)
+    same = own and names and len(own) == len(set(own)) == len(names) and set(own) == set(names)
+    return frame[list(names or ())] if same else frame
 
 
 def _check_lengths(given: Any, lengths: list[int], name: str) -> None:
