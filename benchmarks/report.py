@@ -1,6 +1,7 @@
-"""Rewrite the figures in the docs: `python -m benchmarks.report OLDER.json NEWER.json`.
+"""Rewrite the figures in the docs: `python -m benchmarks.report FILE [FILE]`.
 
-Each file comes from `python -m benchmarks --save`, on one version of JAX.
+Each file comes from `python -m benchmarks --save`, on one version of JAX. The races of all go on the speed
+page, and each other table of the first goes wherever a page has a comment with its name.
 """
 
 import json
@@ -44,87 +45,47 @@ def markdown(header, rows):
 def chart(runs, labels):
     from matplotlib.figure import Figure
 
-    races = list(runs[0]["races"].values())
-    figure = Figure(figsize=(9, 7), layout="constrained")
+    names = sorted(runs[0]["races"], key=lambda name: -ratio(runs[0]["races"][name]))
+    figure, height = Figure(figsize=(9, 7), layout="constrained"), 0.8 / len(runs)
     ax = figure.subplots()
     for i, (run, label) in enumerate(zip(runs, labels, strict=True)):
-        places = [row + 0.4 * i - 0.2 for row in range(len(races))]
-        ax.barh(
-            places,
-            [ratio(run["races"][n]) - 1 for n in runs[0]["races"]],
-            0.38,
-            left=1,
-            label=label,
-        )
-    for name, marker in ("target", "|"), ("aim", "x"):
-        marks = [(r[name], row) for row, r in enumerate(races) if r[name]]
-        ax.plot(
-            *zip(*marks, strict=True),
-            marker,
-            color="black",
-            markersize=14 if marker == "|" else 5,
-            label=name,
-        )
-    ax.axvline(1, color="gray", linewidth=0.8)
-    ax.set_yticks(range(len(races)), [f"{r['title']} ({r['peer']})" for r in races], fontsize=9)
-    ax.set(xscale="log", xlabel="times faster than the peer", ylim=(len(races) - 0.4, -0.6))
+        places = [row - 0.4 + height * (i + 0.5) for row in range(len(names))]
+        ax.barh(places, [ratio(run["races"][n]) - 1 for n in names], height, left=1, label=label)
+    ax.axvline(1, color="black", linewidth=0.8)
+    titles = ["{title} ({peer})".format(**runs[0]["races"][name]) for name in names]
+    ax.set_yticks(range(len(names)), titles, fontsize=9)
+    ax.set(xscale="log", xlabel="times faster than the peer", ylim=(len(names) - 0.4, -0.6))
     ax.xaxis.set_major_formatter("{x:g}")
-    ax.legend(frameon=False, loc="center right")
+    ax.legend(frameon=False, loc="lower right")
     figure.savefig(DOCS / "images" / "speed.png", dpi=100)
 
 
-def sections(runs, labels):
-    speed, cost = [], []
+def race_table(runs, labels):
+    rows = []
     for name, first in runs[0]["races"].items():
         each = [run["races"][name] for run in runs]
         cells = [f"**{rounded(ratio(r))}x** ({pair([r['ours_ns'], r['theirs_ns']])})" for r in each]
-        speed.append(
-            [first["title"], first["peer"], times(first["target"]), times(first["aim"]), *cells]
-        )
-        if all(first["compile_seconds"]):
-            cost.append(
-                [
-                    first["title"],
-                    *(pair(r[k]) for k in ("compile_seconds", "megabytes") for r in each),
-                ]
-            )
-    yield (
-        "versions",
-        "\n".join("- " + ", ".join(f"{p} {v}" for p, v in run["versions"].items()) for run in runs),
-    )
-    yield "speed", markdown(["Workload", "Peer", "Target", "Aim", *labels], speed)
-    yield (
-        "cost",
-        markdown(["Workload", *(f"{k}, {x}" for k in ("Seconds", "MB") for x in labels)], cost),
-    )
-    for name in "beside_kernels", "navigation", "growth", "at_scale":
-        absent = [[case, "not measured"] for case, _ in runs[0][name]]
-        rows = zip(*(run.get(name, absent) for run in runs), strict=True)
-        yield (
-            name,
-            markdown(
-                ["Case", *labels], [[row[0][0], *(cells[1] for cells in row)] for row in rows]
-            ),
-        )
-    tables = (
-        markdown([label, *run["kernels"][0][1:]], run["kernels"][1:])
-        for run, label in zip(runs, labels, strict=True)
-    )
-    yield "kernels", "\n\n".join(tables)
-    for name in "latency", "memory", "rules", "forms":
-        yield name, markdown(runs[0][name][0], runs[0][name][1:])
+        compiling = pair(first["compile_seconds"])
+        rows.append([first["title"], first["peer"], times(first["target"]), *cells, compiling])
+    return markdown(["Workload", "Peer", "Target", *labels, "Compiling, s"], rows)
 
 
 def main(paths):
     runs = [json.loads(Path(path).read_text()) for path in paths]
     labels = [f"JAX {run['versions']['jax']}" for run in runs]
-    chart(runs, labels)
-    for name, text in sections(runs, labels):
-        for page in DOCS / "performance.md", DOCS / "methods.md":
+    versions = (", ".join(f"{p} {v}" for p, v in run["versions"].items()) for run in runs)
+    sections = {"versions": "\n".join(f"- {line}" for line in versions)}
+    if "races" in runs[0]:
+        chart(runs, labels)
+        sections["speed"] = race_table(runs, labels)
+    tables = {name: rows for name, rows in runs[0].items() if isinstance(rows, list)}
+    sections |= {name: markdown(rows[0], rows[1:]) for name, rows in tables.items()}
+    for page in DOCS.glob("*.md"):
+        text = page.read_text()
+        for name, section in sections.items():
             pattern = rf"(<!-- {name} -->\n).*?(<!-- end -->)"
-            page.write_text(
-                re.sub(pattern, rf"\1\n{text}\n\n\2", page.read_text(), flags=re.DOTALL)
-            )
+            text = re.sub(pattern, rf"\1\n{section}\n\n\2", text, flags=re.DOTALL)
+        page.write_text(text)
 
 
 if __name__ == "__main__":
