@@ -263,15 +263,15 @@ def _live(target, likelihood, jit=True):
 
 
 def live_step():
-    """Live step in one jit, with its likelihood"""
+    """`predict` and `update` in one jit, with the likelihood"""
     return _live(1, likelihood=True)
 
 
 def live_step_mean():
-    """Live step in one jit, mean only"""
+    """`predict` and `update` in one jit, mean only"""
     return _live(None, likelihood=False)
 
 
 def live_step_bare():
-    """Live step as two bare calls, with its likelihood"""
+    """`predict` and `update` as bare calls, with the likelihood"""
     return _live(None, likelihood=True, jit=False)

@@ -53,7 +53,7 @@ def chart(runs, labels):
         ax.barh(places, [ratio(run["races"][n]) - 1 for n in names], height, left=1, label=label)
     ax.axvline(1, color="black", linewidth=0.8)
     titles = ["{title} ({peer})".format(**runs[0]["races"][name]) for name in names]
-    ax.set_yticks(range(len(names)), titles, fontsize=9)
+    ax.set_yticks(range(len(names)), [title.replace("`", "") for title in titles], fontsize=9)
     ax.set(xscale="log", xlabel="times faster than the peer", ylim=(len(names) - 0.4, -0.6))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.legend(frameon=False, loc="lower right")
