@@ -101,6 +101,12 @@ def _windows_last(x: Dense, axes: Sequence[int]) -> Dense:
     return np.moveaxis(x, axes, range(x.ndim - len(axes), x.ndim))
 
 
+def _fill(e: Equation) -> Dense:
+    """A key has it in both its words."""
+    value, is_key = e.params["fill_value"], e.dtype != e.results[0].dtype
+    return e.full(int(value) * (2**32 + 1) if is_key else value)
+
+
 @rule("gather", lazy=True)
 def _gather(e: Equation, x: Value, indices: Value) -> Dense:
     numbers, sizes, graph = e.params["dimension_numbers"], e.params["slice_sizes"], e.graph
@@ -115,7 +121,7 @@ def _gather(e: Equation, x: Value, indices: Value) -> Dense:
         window = dense(graph, _window(graph, x, corner, sizes))
         if _mode(e) == GatherScatterMode.FILL_OR_DROP:
             flags = map(Node.eq, corner, _clamped(corner, sizes, x.shape))
-            inside, fill = functools.reduce(operator.and_, flags), e.full(e.params["fill_value"])
+            inside, fill = functools.reduce(operator.and_, flags), _fill(e)
             window = each(functools.partial(where, inside, b=fill.flat[0]), window)
         windows[*index, ...] = window.reshape(windows.shape[len(index) :])
     return result

@@ -16,6 +16,7 @@ from jax.extend.core.primitives import custom_vjp_call_p
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from .._jax.batches import show_to_checkify, vmap_sparingly
+from .._jax.dependence import reached_results
 from .._jax.primitives import by_mode
 from .._jax.tangents import holds
 from . import explanations
@@ -23,7 +24,7 @@ from .backends import allow_fallback
 from .ffi import call_kernel
 from .graph import Loop, Unsupported
 from .host import cores
-from .llvm_kernel import Axis, batched_arguments
+from .llvm_kernel import Axis
 from .plan import check_gain, check_size, members_of, planned
 from .programs import (
     Mask,
@@ -109,9 +110,9 @@ def _batch(operands: Any, dims: Any, program: Program, axes: Axes) -> tuple[Any,
 
 def _differing(program: Program, axis: Axis) -> Mask:
     """Which results to batch. Rows that all members share, such as covariances, are kept once."""
-    schedule = program.schedule
-    varying, outputs = schedule.varying(batched_arguments([axis])), schedule.function.outputs
-    own = tuple(not varying.isdisjoint(output.nodes) for output in outputs)
+    # The graph cannot say which: members may share a value, and yet differ in its derivative.
+    own = tuple(reached_results(program.jaxpr.jaxpr, axis.batched))
+    outputs = program.schedule.function.outputs
     shared = (
         x for x, differs in zip(outputs, own, strict=True) if not differs and x.loop is not None
     )
@@ -146,9 +147,9 @@ def _jvp(primals: Any, tangents: Any, program: Program, axes: Axes) -> tuple[Any
         wider = tuple(Axis(n, (*batched, *picked(batched, varied))) for n, batched in axes)
         tangent = Tangent(kept, varied, wanted)
         changes = loop_p.bind(*primals, *tangents, program=tangent, axes=wider)
-        if _gives_one_number(kept, wanted):
+        if _gives_one_number(kept, wanted) and (joint := with_gradient(kept, varied, wanted)):
             # In reverse mode its gradient can come with its value, which spares a pass over the rows.
-            both = loop_p.bind(*primals, program=with_gradient(kept, varied, wanted), axes=axes)
+            both = loop_p.bind(*primals, program=joint, axes=axes)
             results, shared = both[: len(wanted)], picked(_shared_axes(axes, len(varied)), varied)
             terms = map(jnp.multiply, both[len(wanted) :], map(jnp.expand_dims, tangents, shared))
             change = sum(x.sum(range(len(axes), x.ndim)) for x in terms)

@@ -171,8 +171,11 @@ def pullback(base: Program, varied: Mask, given: Mask) -> Program:
     )
 
 
-def with_gradient(base: Program, varied: Mask, wanted: Mask) -> Program:
-    """`base`'s results, and then the gradient of the one scalar that is `wanted`."""
+def with_gradient(base: Program, varied: Mask, wanted: Mask) -> Program | None:
+    """`base`'s results, and then the gradient of the one scalar that is `wanted`.
+
+    None if reverse mode cannot follow it, since the caller may want only forward mode.
+    """
 
     def function(*operands: Any) -> Sequence[Any]:
         own = restricted(base.function, varied, wanted, operands)
@@ -180,7 +183,12 @@ def with_gradient(base: Program, varied: Mask, wanted: Mask) -> Program:
         return [*results, *pull([jnp.ones_like(value)])]
 
     results = base.results + picked(base.arguments, varied)
-    return Program(base.origin.of("value and gradient of"), function, base.arguments, results)
+    program = Program(base.origin.of("value and gradient of"), function, base.arguments, results)
+    try:
+        program.function = jaxpr_as_fun(program.jaxpr)
+    except (AssertionError, NotImplementedError, TypeError, ValueError):
+        return None
+    return program
 
 
 def is_real(aval: Any) -> bool:

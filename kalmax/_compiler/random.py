@@ -9,7 +9,6 @@ Giles, "Approximating the erfinv function", GPU Computing Gems Jade Edition, 201
 import math
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from .arrays import Dense, array_of, each
@@ -81,7 +80,7 @@ def _threefry(key: Node, counter: Node | int) -> tuple[Node, Node]:
 
 
 def _counted(e: Equation, keys: Dense, finish: Callable[[Node, Node], Node]) -> Dense:
-    if not jax.config.values.get("jax_threefry_partitionable", True):
+    if not getattr(e.context, "threefry_partitionable", True):
         raise Unsupported("jax_threefry_partitionable is off")
     if e.params.get("num_streams", 1) != 1:
         raise Unsupported("it draws from several streams at once")

@@ -99,7 +99,7 @@ class _Reader:
             operands = [dense(graph, x) for x in operands]
         if name in ("mul", "div") and any(map(_is_bare_zero, operands)):
             function = _as_written
-        e = Equation(name, equation.params, results, graph, self.library, self.read)
+        e = Equation(name, equation.params, results, equation.ctx, graph, self.library, self.read)
         values = function(e, *operands)
         values = values if isinstance(values, list) else [values]
         for value, aval, dtype in zip(values, results, dtypes, strict=True):

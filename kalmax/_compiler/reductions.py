@@ -46,11 +46,18 @@ def _pairwise(function: Callable[[Node, Node], Node], line: Sequence[Node]) -> N
     return function(_pairwise(function, line[:half]), _pairwise(function, line[half:]))
 
 
+def _ends(dtype: np.dtype) -> tuple[float, float]:
+    """The least and the greatest value of a type."""
+    if dtype.kind in "fb":
+        return (-np.inf, np.inf) if dtype.kind == "f" else (False, True)
+    return np.iinfo(dtype).min, np.iinfo(dtype).max
+
+
 @rule(*(f"reduce_{name}" for name in _OPERATIONS))
 def _reduce(e: Equation, x: Dense) -> Dense:
     name = e.name.removeprefix("reduce_")
     if not x.size:
-        return e.full(_OF_NOTHING.get(name, 0))
+        return e.full(_OF_NOTHING[name] if name in _OF_NOTHING else _ends(e.dtype)[name == "min"])
     return array_of((_pairwise(_OPERATIONS[name], n) for n in _lines(x, e.params["axes"])), e.shape)
 
 

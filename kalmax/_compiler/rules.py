@@ -15,6 +15,7 @@ class Equation(NamedTuple):
     name: str
     params: Mapping[str, Any]
     results: Sequence[Any]  # their shapes and dtypes
+    context: Any  # JAX's settings where it was traced, which XLA heeds
     graph: Graph
     library: Callable[..., Node]  # a function of math.h, by its name and its arguments
     read: Callable[[Any, Sequence[Value]], list[Value]]  # an inner jaxpr, on these operands

@@ -4,6 +4,7 @@ An argument that reaches a result counts, whatever the arithmetic then makes of 
 """
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -17,6 +18,7 @@ CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr") | {"custom_vmap_
 CALLS |= dict.fromkeys(
     ("closed_call", "eval_jaxpr", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
 )
+_PACKAGE = Path(__file__).parents[1]
 
 
 def with_dependence(function: Callable[[Any], Result], argument: PyTree) -> tuple[Result, Result]:
@@ -44,6 +46,8 @@ def reached_results(jaxpr: Any, sources: Sequence[bool]) -> list[bool]:
 def _through(equation: Any, operands: list[bool]) -> list[bool] | None:
     """Which results of one equation the marked operands reach; None for all."""
     name, settings = equation.primitive.name, equation.params
+    if name in ("custom_jvp_call", "custom_vjp_call") and not _is_ours(settings[CALLS[name]]):
+        return None  # Its derivative may read what its value does not.
     if name in CALLS:
         return reached_results(settings[CALLS[name]], operands)
     if name == "kernel_loop":
@@ -62,6 +66,11 @@ def _through(equation: Any, operands: list[bool]) -> list[bool] | None:
             None if reached_results(settings["cond_jaxpr"], operands[:tested] + carry)[0] else carry
         )
     return None
+
+
+def _is_ours(closed: Any) -> bool:
+    """Whether kalmax wrote a function. Its own rules for derivatives are the true ones."""
+    return Path(closed.jaxpr.debug_info.func_filename or "").is_relative_to(_PACKAGE)
 
 
 def scan_parts(body: Any, operands: Sequence[Any], results: Sequence[Any]) -> slice:
