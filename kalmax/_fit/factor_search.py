@@ -19,6 +19,8 @@ from .noise_groups import NoiseGroup
 _ANY_LEVEL, _EACH_LEVEL = 0.01, 0.05
 # A variance this many times off is badly wrong.
 _BADLY = 2.0
+# Innovations with this many times their predicted variance are more than slow errors explain.
+_UNTUNED = 25.0
 _RAISES, _SHARES = 12, 15  # the most passes in each step
 
 
@@ -30,12 +32,13 @@ class FactorSearch:
         self.noisy = np.array([group.noisy for group in groups])
         self.faulty, self.suspect = False, np.zeros(len(groups), bool)
         self.take(found)
-        self.first = self.ratios
+        self.first, self.untuned = self.ratios, self.plain > _UNTUNED
 
     def take(self, found: Corrections) -> None:
         """A pass at the present factors: the filter's ratios, and those that are more than chance."""
         ratios, degrees, p_values = np.array([group.ratios(found) for group in self.groups]).T
-        self.found, self.ratios, self.degrees = found, np.fmax(*ratios), degrees[0]
+        self.found, self.degrees = found, degrees[0]
+        self.ratios, self.plain = np.fmax(*ratios), ratios[1]
         p_values = np.where(ratios > SETTLED, p_values, 1)
         tests = np.maximum(np.sum(~np.isnan(ratios), axis=0), 1)
         self.faulty |= p_values.min() < _ANY_LEVEL / tests.sum()
@@ -98,5 +101,10 @@ class FactorSearch:
         figures = self.factors, self.first, self.ratios, degrees, windows
         # A state with no noise of its own follows the others, and may stay a little off.
         unsettled = self.suspect & (self.ratios > np.where(self.noisy, SETTLED, _BADLY))
-        marks = self.noisy, unsettled, np.array([name in locked_out for name in sensors])
+        marks = (
+            self.noisy,
+            unsettled,
+            np.array([name in locked_out for name in sensors]),
+            self.untuned,
+        )
         return Evidence(*np.array(figures, self.found.states.filtered.dtype), *marks)  # pyright: ignore

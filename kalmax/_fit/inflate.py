@@ -84,7 +84,7 @@ def inflate(
 
     Returns:
         The scaled `model`, and the factors on the variances: `process` and `sensor`. It prints as a
-        report. A warning says if it did not settle, or had too little data.
+        report. A warning says if it did not settle, had too little data, or began far from a fit.
 
     Examples:
         A constant, read by a sensor that holds each error for ten readings:

@@ -30,6 +30,7 @@ class Evidence(NamedTuple):
     noisy: Bool[Array, " groups"]  # whether there is a noise to scale
     unsettled: Bool[Array, " groups"]
     locked_out: Bool[Array, " groups"]  # whether the gate rejected most readings
+    untuned: Bool[Array, " groups"]  # whether single innovations were far too large at first
 
 
 class Inflation(Report, AbstractResult):
@@ -59,12 +60,12 @@ class Inflation(Report, AbstractResult):
     @property
     def enough_data(self) -> bool:
         """Whether each sensor has readings over enough windows for its factors to mean much."""
-        return bool(self.ok) and not np.any(self._evidence.degrees < _LEAST_DEGREES)
+        return bool(self.ok) and not np.any(np.asarray(self._evidence.degrees) < _LEAST_DEGREES)
 
     def _doubts(self) -> list[str]:
         found, doubts = on_host(self._evidence), []
 
-        def add(groups: np.ndarray, text: str) -> None:
+        def add(groups: Array, text: str) -> None:
             labels = [label for label, chosen in zip(self._labels, groups, strict=True) if chosen]
             more = f" and {len(labels) - _LISTED} more" if len(labels) > _LISTED else ""
             if labels:
@@ -87,6 +88,11 @@ class Inflation(Report, AbstractResult):
         add(
             found.locked_out,
             "The gate rejected most readings of {}, so all of them were used. Fit the noises first.",
+        )
+        add(
+            found.untuned,
+            "The first model was far from fitting {}, so the wrong noises may have been raised, at a "
+            "cost in accuracy. Fit the noises first.",
         )
         return doubts
 

@@ -101,6 +101,11 @@ def test_it_says_when_it_did_not_settle_or_had_too_little_data():
         assert kx.inflate(cart(), YS * np.nan).sensor.tolist() == [1, 1]
 
 
+def test_a_model_that_is_far_from_a_fit_is_a_warning():
+    with pytest.warns(UserWarning, match=r"far from fitting sensor\[0\], so"):
+        kx.inflate(cart((0.01, 0.01)), YS)
+
+
 def test_a_state_without_noise_has_no_factor():
     found = kx.inflate(cart(q=np.diag([0, 0.01])), YS)
     assert found.process[0] == 1 and "no noise" in str(found)
