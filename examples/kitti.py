@@ -32,6 +32,9 @@ class Drive:
         self.fixes = ys["gnss"]
         self.rows = np.flatnonzero(~np.isnan(self.fixes[:, 0]))
         self.half = self.rows[len(self.rows) // 2 + 1]
+        attitude = kx.rotations.from_euler([0, 0, 1.09])
+        mean = np.concatenate([self.fixes[0], [4.2, 8.1, 0], attitude, np.zeros(6)])
+        self.prior = kx.Gaussian(mean, np.repeat([1, 1, 0.01, 1e-6, 0.01], 3))
 
     def clock(self, end=None):
         return {"times": self.times[:end], "inputs": self.imu[:end]}
@@ -52,12 +55,9 @@ class Drive:
         return float(np.linalg.norm(self.score(result, every).rmse[:3]))
 
     def model(self, noises):
-        attitude = kx.rotations.from_euler([0, 0, 1.09])
-        mean = np.concatenate([self.fixes[0], [4.2, 8.1, 0], attitude, np.zeros(6)])
-        prior = kx.Gaussian(mean, np.repeat([1, 1, 0.01, 1e-6, 0.01], 3))
         dynamics = kx.models.strapdown(*noises[:4], gravity=[0, 0, -9.81])
         sensors = {"gnss": kx.models.gnss_sensor(noises[4])}
-        return kx.Model(prior, dynamics, sensors, space=kx.Quaternion(6))
+        return kx.Model(self.prior, dynamics, sensors, space=kx.Quaternion(6))
 
 
 def tune(drive):
