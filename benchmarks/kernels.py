@@ -159,7 +159,8 @@ def navigation(trials=256, rows=1000):
             "The KITTI drive (target 1.5x, aim 4x)": (moments(real, count), *long),
             "Its likelihood's gradient": (summed(likelihood(real, count)), *long),
         } | races
-    return [[title, cell(*race(*arguments)[0])] for title, arguments in races.items()]
+    figures = [[title, cell(*race(*arguments)[0])] for title, arguments in races.items()]
+    return [["Workload", "Kernel against XLA"], *figures]
 
 
 def _in_c(folder):
