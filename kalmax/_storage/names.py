@@ -142,7 +142,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "SumOfSquares": _own("rows degrees overall"),
     "Score": _own("error nees mean_nees expected_nees rmse bias std coverage rows"),
     "Inflation": _own("model process sensor passes") | {"_evidence": "evidence"},
-    "Evidence": _own("factor before after degrees window noisy unsettled locked_out"),
+    "Evidence": _own("factor before after degrees window noisy unsettled locked_out untuned"),
     "Tally": _own("trials mean scatter"),
     "Outcome": _own("status nees diverged"),
 }
