@@ -138,7 +138,7 @@ def score(
         raise ValueError(f"truth must have the result's batch, {tuple(batch)}; got {truth.shape}.")
     figures, coarse = _scored(result.beliefs, result.status.code, truth, alignment, space, level)
     names = labels.tangent_labels(tangent_size(space, size))
-    found = Score(result.status, *figures, level, names)
+    found = Score(result.status, *figures, level=level, _names=names)
     if not is_traced(found) and np.any(found.ok):
         _check_scored(found, names, np.asarray(coarse), alignment is not None)
     return raise_if_failed(found, found.status, throw)
@@ -195,8 +195,8 @@ def _check_scored(found: Score, names: Names, coarse: np.ndarray, own_clock: boo
 
 @eqx.filter_jit
 def _scored(
-    beliefs: Any, code: Array, truth: Array, alignment: Any, space: AbstractSpace, level: float
-) -> tuple[tuple[Array, ...], Array]:
+    beliefs: Any, code: Array, truth: Any, alignment: Any, space: AbstractSpace, level: float
+) -> tuple[Any, Array]:
     """The arrays of a `Score`, and the root mean square error of any interpolation."""
     reach = float(ndtri((1 + level) / 2))
 

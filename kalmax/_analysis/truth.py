@@ -115,7 +115,7 @@ def _on_one_clock(times: Any, truth_times: Any) -> tuple[Any, Any]:
     pair = {"times": times, "truth_times": truth_times}
     if is_traced(pair) or any(isinstance(each, Times) for each in pair.values()):
         given = {n: x.t if isinstance(x, Times) else as_numbers(x, n) for n, x in pair.items()}
-        values = on_host(given)
+        values: dict[str, Any] = on_host(given)
     else:
         stamps = read_stamps(times, "times")
         values = {"times": stamps.values}

@@ -40,12 +40,12 @@ def long_run_variance(
     near = sliding_window_view(np.pad(counts, _SLIDES - 1), len(_SHIFTS)) * _shared(_SHIFTS)
     squares = counts @ near @ _shared(_SHIFTS)
     cubes = counts @ np.sum(near @ _shared(_SHIFTS[:, None] - _SHIFTS) * near, axis=1)
-    return _tested(z, ratio, squares, cubes)
+    return _tested(z, ratio, float(squares), float(cubes))
 
 
 def short_run_variance(z: Float[np.ndarray, " N"]) -> VarianceRatio:
     """The mean square, which is the same estimate with one term to a window."""
-    return _tested(z, np.mean(z**2), len(z), len(z)) if len(z) else VarianceRatio()
+    return _tested(z, float(np.mean(z**2)), len(z), len(z)) if len(z) else VarianceRatio()
 
 
 def variance_against_draws(
@@ -54,10 +54,10 @@ def variance_against_draws(
     series: Int[np.ndarray, " N"],
 ) -> VarianceRatio:
     """For terms that need not be white: the first column, against others drawn as it should be."""
-    own, *drawn = _squared_sums(z, _cells(places, series)).sum(axis=0)
-    if not np.std(drawn) > 0:
+    sums = _squared_sums(z, _cells(places, series)).sum(axis=0)
+    if not (drawn := sums[1:]).std() > 0:
         return VarianceRatio()
-    ratio, degrees = own / np.mean(drawn), 2 / np.var(drawn / np.mean(drawn), ddof=1)
+    ratio, degrees = float(sums[0] / drawn.mean()), float(2 / np.var(drawn / drawn.mean(), ddof=1))
     return VarianceRatio(ratio, degrees, fdtrc(degrees, degrees * len(drawn), ratio))
 
 

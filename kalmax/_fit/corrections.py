@@ -101,7 +101,8 @@ def corrections(model: Model, method: Any, data: Sequences) -> tuple[Corrections
         ends, updates = np.cumsum(sizes)[:-1], rows[0]
         each = map(Residuals, jnp.split(updates.elements, ends, 1), jnp.split(sensed, ends, 1))
         by_name = dict(zip(sensors, each, strict=True))
-        return Corrections(Residuals(updates.states, process), by_name, rejected, *pairs), status
+        states = Residuals(updates.states, process)
+        return Corrections(states, by_name, rejected, pairs[0], pairs[1]), status
 
     return data.map(of_log)
 
@@ -145,9 +146,11 @@ def _update(kalman: Any, step: KalmanStep, used: Array, row: RowModel, probes: A
         return jnp.where(variances > least, z, jnp.nan)
 
     # A correction that is only round-off says nothing of its state.
-    z = along(G, round_off(W) ** 2 * P.variances()), jnp.where(used, along(W.T, 0), jnp.nan)
+    states = along(G, round_off(W) ** 2 * P.variances())
+    elements = jnp.where(used, along(W.T, 0), jnp.nan)
     weighted = matmul(W.T, jnp.concatenate([whitened[:, None], probes], axis=1))
-    return _Update(*z, weighted, matmul(G, W), linear.H, safe_sqrt(linear.noise.variances()))
+    deviations = safe_sqrt(linear.noise.variances())
+    return _Update(states, elements, weighted, matmul(G, W), linear.H, deviations)
 
 
 def _step_back(a: Array, row: Any) -> tuple[Array, tuple[Array, Array]]:

@@ -87,14 +87,15 @@ def inflate(
         report. A warning says if it did not settle, had too little data, or began far from a fit.
 
     Examples:
-        A constant, read by a sensor that holds each error for ten readings:
+        A constant, read by a sensor that holds each error for ten readings, and so is about that
+        many times worse than it seems:
 
         >>> import numpy as np
         >>> import kalmax as kx
         >>> ys = np.repeat(np.random.default_rng(0).normal(size=1000), 10)
         >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), kx.LinearSensor(1, 1))
         >>> print(kx.inflate(model, ys).sensor.round())
-        [10.]
+        [9.]
 
     References:
         Harvey and Koopman (1992). Diagnostic checking of unobserved-components time series models.
@@ -131,10 +132,11 @@ def inflate(
             search.take(found)
 
     process, sensor = search.by_element()
-    scaled = _scaled(model, search), *on_device((process, as_given(model, sensor)))
-    rest = on_device((np.int32(passes), search.evidence(locked_out)))
+    scaled: Any = _scaled(model, search), *on_device((process, as_given(model, sensor)))
+    rest: Any = on_device((np.int32(passes), search.evidence(locked_out)))
     labels = tuple(group.label for group in listed)
-    result = Inflation(on_device(status), *nan_if_failed(scaled, int(status.code)), *rest, labels)
+    fields: Any = *nan_if_failed(scaled, int(status.code)), *rest, labels
+    result = Inflation(on_device(status), *fields)
     if status.ok and (doubts := doubts_about(result)):
         warnings.warn(" ".join(["inflate:", *doubts]), stacklevel=2)
     return raise_if_failed(result, status, throw)

@@ -33,7 +33,7 @@ class NoiseGroup(NamedTuple):
 
         White sensor noise cancels from one innovation to the next, so only that shows it too small.
         """
-        z = self._own(found).filtered[..., self.elements]
+        z = np.asarray(self._own(found).filtered)[..., self.elements]
         log, row, element = np.nonzero(~np.isnan(z))
         series = (self.sources[log, row] * len(z) + log) * len(self.elements) + element
         z = z[log, row, element].astype(float)
@@ -43,7 +43,7 @@ class NoiseGroup(NamedTuple):
 
     def blame(self, found: Corrections) -> VarianceRatio:
         """The long-run variance of the smoother's estimates of this noise."""
-        z = self._own(found).smoothed[:, :, self.elements]
+        z = np.asarray(self._own(found).smoothed)[:, :, self.elements]
         series = self.sources * len(z) + np.arange(len(z))[:, None]
         places = self.times / self.window
         return variance_against_draws(z.reshape(-1, *z.shape[2:]), places.ravel(), series.ravel())
@@ -66,10 +66,11 @@ def noise_groups(
         for name, given in (("groups", groups), ("sources", sources))
     )
     filtered = {name: each.filtered for name, each in found.sensors.items()}
-    heard = {name: ~np.isnan(z).all(axis=-1) for name, z in filtered.items()}
-    any_heard = np.any(list(heard.values()), axis=0)
+    heard: dict[str, Any] = {name: ~np.isnan(z).all(axis=-1) for name, z in filtered.items()}
+    any_heard: Any = np.any(list(heard.values()), axis=0)
     times, alike = _elapsed(data, any_heard.shape), np.zeros(any_heard.shape, int)
-    together, apart = found.together.any(axis=0), found.apart.any(axis=0)
+    pairs: Any = np.any([found.together, found.apart], axis=1)
+    together, apart = pairs
     names = np.array(labels_of(model).tangent_labels(len(together)))
     # Scaled apart, elements that one noise drives would move in a way that the model forbids.
     leaders = np.argmax((together & ~apart) | np.eye(len(together), dtype=bool), axis=1)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -110,7 +111,7 @@ def _scaled_part(part: AbstractPart, D: Scales, space: AbstractSpace, name: str)
     if additive:
         return replaced(part, noise_gain=_scaled(part.noise_gain, D, np.ones(1, D.dtype)))
     field = "f" if isinstance(part, Dynamics) else "h"
-    return replaced(part, **{field: _ScaledNoise(getattr(part, field), on_device(D), space)})
+    return replaced(part, **{field: _ScaledNoise(getattr(part, field), jax.device_put(D), space)})
 
 
 def _scaled_law(law: Any, D: Scales) -> AbstractBelief:
@@ -125,7 +126,7 @@ def _scaled_law(law: Any, D: Scales) -> AbstractBelief:
 def _scaled(value: Any, left: Scales, right: Scales | None = None) -> Any:
     """A value of any kind, with its rows and columns scaled. Without `right`, it is a covariance."""
     if callable(value):
-        return _ScaledValue(value, *on_device((left, right)))
+        return _ScaledValue(value, *jax.device_put((left, right)))
     if is_per_row(value):
         return replaced(value, values=on_device(_product(on_host(value.values), left, right, 1)))
     return on_device(_product(np.asarray(value), left, right))

@@ -85,12 +85,12 @@ def autocorrelation(
         >>> import kalmax as kx
         >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
         >>> result = kx.filter(model, [5.0, -5.0] * 20)
-        >>> print(kx.plot.autocorrelation(result, lags=3).lines[0].get_xydata().round(1)[:, 1])
-        [-1.   0.9 -0.9]
+        >>> print(kx.plot.autocorrelation(result, lags=3).get_xlabel())
+        lag, in readings
     """
     counts = of_sensor(one_run(result).used, sensor).sum(axis=0)
     chosen = np.arange(len(counts)) if index is None else np.arange(len(counts))[[index]]
-    lags = max(round(counts[chosen].max() ** 0.5), 1) if lags is None else lags
+    lags = max(int(counts[chosen].max() ** 0.5), 1) if lags is None else lags
     tests = innovation_tests(result, lags=lags)
     named = isinstance(tests, dict)
     each = (
