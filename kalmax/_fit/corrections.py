@@ -110,7 +110,7 @@ def corrections(model: Model, method: Any, data: Sequences) -> tuple[Corrections
 def _row(carry: Any, row: RowModel, probes: Array) -> tuple[Any, Code, Any]:
     # With any other gain, even a right model's innovations are correlated.
     kalman, (state, pairs) = row.algorithm.with_optimal_gain(), carry
-    step = kalman_step(kalman, *state, row)
+    step = kalman_step(kalman, state[0], state[1], row)
     reports = dict(sorted(step.result.reports.items()))
     used = jnp.concatenate([report.used for report in reports.values()])
     update = run_if(
