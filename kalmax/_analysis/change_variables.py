@@ -140,8 +140,10 @@ def _changed(part: Any, out: Array | None, back: Array | None) -> Any:
     """Dynamics or a sensor whose output is multiplied by `out`, and whose state by `back` first."""
     kind, gain = type(part), part.noise_gain
     if kind not in _MATRIX | _FUNCTION:
-        raise TypeError("change_variables needs plain dynamics and sensors. Use it before add_shaping_filter, "
-            "discretize or superpose.")
+        raise TypeError(
+            "change_variables needs plain dynamics and sensors. Use it before add_shaping_filter, "
+            "discretize or superpose."
+        )
     if kind is SDE and callable(gain):
         gain = _Composed(out, gain, back, False)
     elif getattr(part, "additive", True):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -102,6 +102,10 @@ class InnovationTests(Report):
         return [Table(list(cells), [list(cells.values())]), *_advice([self])]
 
 
+# Past this NIS for each element, a wrong model is as likely as a wrong noise.
+_DIVERGED = 30
+
+
 class _Summary(Report, dict):
     """Per-sensor figures that print as one table."""
 
@@ -112,10 +116,16 @@ class _Summary(Report, dict):
         return [Table(next(iter(tables.values())).header, rows), *(_advice(tests) if tests else ())]
 
 
-def _advice(sensors: Iterable[InnovationTests]) -> list[str]:
+def _advice(sensors: Sequence[InnovationTests]) -> list[str]:
     """What to try next, in the order to try it."""
     heard, steps = [tests for tests in sensors if tests.elements], []
     sizes = [tests.nis_ratio for tests in heard if not tests.consistent]
+    if len(heard) < len(sensors):
+        steps.append("No reading of a sensor was used: see kalmax.rejections.")
+    if max(sizes, default=0) > _DIVERGED:
+        steps.append(
+            "Innovations so large may mean wrong axes, signs, units or clocks: check those."
+        )
     if max(sizes, default=0) > 1:
         steps.append("Learn the noises with kalmax.fit, if you have not.")
     elif sizes:

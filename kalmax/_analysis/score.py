@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from .._base.arrays import Numbers, as_fraction, check_type
 from .._base.labels import Names
-from .._base.spaces import AbstractSpace, as_space, check_point_size, tangent_size
+from .._base.spaces import AbstractSpace, as_space, check_point_size, is_flat, tangent_size
 from .._base.status import AbstractResult, nan_if_failed, raise_if_failed
 from .._base.tables import Report, Table
 from .._data.times import TimesLike
@@ -140,7 +140,7 @@ def score(
     names = labels.tangent_labels(tangent_size(space, size))
     found = Score(result.status, *figures, level=level, _names=names)
     if not is_traced(found) and np.any(found.ok):
-        _check_scored(found, names, np.asarray(coarse), alignment is not None)
+        _check_scored(found, names, np.asarray(coarse), alignment is not None, is_flat(space))
     return raise_if_failed(found, found.status, throw)
 
 
@@ -179,9 +179,12 @@ def _alignment(
     return alignment
 
 
-def _check_scored(found: Score, names: Names, coarse: np.ndarray, own_clock: bool) -> None:
+def _check_scored(
+    found: Score, names: Names, coarse: np.ndarray, own_clock: bool, flat: bool
+) -> None:
     if not np.any(found.rows):
         hint = " Are times and truth_times on one clock?" if own_clock else ""
+        hint += "" if flat else " A quaternion needs all four of its elements."
         raise ValueError(f"No row has both a truth and an estimate, so none can be scored.{hint}")
     doubtful = np.reshape(coarse > _COARSE * np.asarray(found.rmse), (-1, len(names))).any(axis=0)
     if doubtful.any():

@@ -211,7 +211,10 @@ def check_points(space: AbstractSpace, x: AnyArray, name: str) -> None:
     outside = np.asarray(lies_outside(space, np.asarray(x)))
     if outside.any():
         where = f" at row {np.flatnonzero(outside)[0]}" if outside.ndim else ""
-        raise ValueError(f"{name} holds a quaternion far from unit length{where}; normalise it.")
+        raise ValueError(
+            f"{name} holds a quaternion far from unit length{where}; normalise it, or check that "
+            f"{space} says where it starts."
+        )
 
 
 def checked_tangent_size(space: AbstractSpace, x: Float[Array, "*batch size"], name: str) -> int:

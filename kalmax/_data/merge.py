@@ -185,6 +185,11 @@ def _covering(stamps: np.ndarray, times: np.ndarray, has_initial: bool, name: st
             f'With hold="backward", {name} must last as long as every other stream, but it has no '
             f"record at or after {times[late][0]}. Cut the other streams there, or add a record."
         )
+    if not has_initial and len(stamps) > 1 and stamps[0] - times[0] > 2 * np.diff(stamps).max():
+        raise ValueError(
+            f"{name} starts at {stamps[0]}, long after the timeline does, at {times[0]}. Check that the "
+            "streams are on one clock. Then cut the others there, or give initial=."
+        )
     return np.where(has_initial & (times < stamps[0]), -1, chosen)
 
 

@@ -93,8 +93,12 @@ class AbstractBelief(PublicModule):
         # A flat space reads only the shape, which spares an Information its inverse.
         n = checked_tangent_size(space, mean if is_flat(space) else plain.mean, name)
         if (given := eqx.filter_eval_shape(lazy_cov, plain).size) != n:
+            short = given == n - 1 >= 3 and is_flat(space)
+            hint = (
+                " If it holds a quaternion, give space=kalmax.Quaternion(start)." if short else ""
+            )
             raise ValueError(f"{name} has a mean of size {mean.size}, so its cov must be {n} by {n}; "
-                             f"got {given} by {given}.")  # fmt: skip
+                             f"got {given} by {given}.{hint}")  # fmt: skip
         return self
 
 

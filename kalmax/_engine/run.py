@@ -71,10 +71,10 @@ class Run(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
 
     def __check_init__(self) -> None:
-        if self.model.dynamics.continuous and self.timeline.times is None:
-            raise ValueError(
-                f"{type(self.model.dynamics).__name__} runs in continuous time, so it needs times=."
-            )
+        if self.timeline.times is None and needs_times(self.model):
+            dynamics = self.model.dynamics
+            kind = type(dynamics).__name__ if dynamics.continuous else "This model"
+            raise ValueError(f"{kind} runs in continuous time, so it needs times=.")
         if self.timeline.times is not None and counts_rows(self.model):
             warn_if_uneven(self.timeline.times)
         for owner, tree in (("model", self.model), ("method", self.method)):
@@ -205,11 +205,19 @@ class Run(eqx.Module):
 
 def counts_rows(model: Model) -> bool:
     """Whether some part of the dynamics counts rows in place of time, and so needs even ones."""
+    return _declared(model, "counts_rows")
 
-    def counts(node: Any) -> bool:
-        return getattr(type(node), "counts_rows", None) is True
 
-    return any(map(counts, jax.tree.leaves(model.dynamics, counts)))
+def needs_times(model: Model) -> bool:
+    """Whether the dynamics would be wrong with a unit step for each row."""
+    return model.dynamics.continuous or _declared(model, "needs_times")
+
+
+def _declared(model: Model, flag: str) -> bool:
+    def declares(node: Any) -> bool:
+        return getattr(type(node), flag, None) is True
+
+    return any(map(declares, jax.tree.leaves(model.dynamics, declares)))
 
 
 def _check_rows_read(values: np.ndarray, leads: bool, name: str) -> None:

@@ -160,7 +160,11 @@ def as_sequences(
     if any(y.shape[:-1] != shape for y in streams.values()):
         shapes = {name: y.shape for name, y in streams.items()}
         raise ValueError(f"The streams in ys must have equal lengths; got shapes {shapes}.")
-    truth = None if truth is None else _as_truth(_in_one_order(truth, model.names), shape, lengths)
+    truth = (
+        None
+        if truth is None
+        else _as_truth(_in_state_order(truth, model.names, "truth"), shape, lengths)
+    )
     weights = None if weights is None else _as_weights(weights, model, truth, lengths)
 
     def extended(u: Any) -> Any:
@@ -196,6 +200,9 @@ def _as_truth(truth: Any, shape: tuple[int, ...], lengths: list[int]) -> Any:
 def _as_weights(given: Any, model: Model, truth: Any, lengths: list[int]) -> Any:
     """One for each element of each row's error."""
     n = tangent_size(state_space(model), truth.shape[-1])
+    if not is_frame(given) and columns_of(given, one_row=True):
+        given = given.to_dict()
+    given = _in_state_order(given, model.tangent_names, "weights")
     if isinstance(given, Mapping):
         places = {labels_of(model).tangent_index(key, n, "weights"): w for key, w in given.items()}
         given, lengths = [places.get(i, 0.0) for i in range(n)], []
@@ -248,6 +255,19 @@ def _in_one_order(given: Any, names: tuple[Any, ...] | None = None) -> Any:
     own = columns_of(frame)
     same = own and names and len(own) == len(set(own)) == len(names) and set(own) == set(names)
     return frame[list(names or ())] if same else frame
+
+
+def _in_state_order(given: Any, names: tuple[str, ...] | None, argument: str) -> Any:
+    """Frames whose columns are the states, in their order. Other names count by position."""
+    given = _in_one_order(given, names)
+    for frame in given if isinstance(given, list) else [given]:
+        own = columns_of(frame) or ()
+        if names and any(x in names and names.index(x) != i for i, x in enumerate(own)):
+            raise ValueError(
+                f"The columns of {argument}, {list(own)}, name only some of the states {list(names)}, "
+                "and not in their places. Name them all."
+            )
+    return given
 
 
 def _check_lengths(given: Any, lengths: list[int], name: str) -> None:

@@ -1,9 +1,6 @@
-"""Measurement editing: underweighting, weights for heavy tails, and the gate.
+"""Measurement editing: underweighting, and the gate. See Carpenter and D'Souza (2018)."""
 
-See Carpenter and D'Souza (2018).
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +11,6 @@ from .._engine.row import InnovationReport, innovation_report
 from .._linalg import LazyCovariance, matmul
 from .forms.base import AbstractForm, LinearizedMeasurement
 from .measurement import ReadingStack
-from .robust import HeavyReading
 
 
 def underweighted(
@@ -32,49 +28,6 @@ def underweighted(
         H = jnp.pad(own.H, ((span.start, len(linear.H) - span.stop), (0, 0)))
         noise += P.mapped(jnp.where(wide, (1 / p - 1) ** 0.5 * H, 0))
     return linear._replace(noise=noise)
-
-
-class Edited(NamedTuple):
-    """Readings, with a Gaussian noise in place of each one that follows Student's t."""
-
-    shown: LinearizedMeasurement  # to compare with the prediction
-    taken: LinearizedMeasurement  # to condition on
-    log_likelihood: Float[Array, ""] | None  # what that of `taken` lacks
-
-
-def reweighted(
-    form: AbstractForm,
-    belief: Any,
-    linear: LinearizedMeasurement,
-    readings: ReadingStack,
-    smoothed: tuple[Float[Array, " n"], LazyCovariance] | None = None,
-) -> Edited:
-    """Weigh each reading against the belief; or by a `smoothed` mean and covariance, where there is one.
-
-    The belief and that mean count from the prediction.
-    """
-    shown, taken, log_likelihood, size = linear, linear, None, len(linear.H)
-    for _, reading, span in readings.spans():
-        if (noise := reading.heavy_noise) is None:
-            continue
-        assert noise.dof is not None
-        own, hindsight = linear.rows(span), None
-        H = own.masked(reading.mask).H
-        moved = own._replace(residual=own.residual - matmul(H, belief.mean))
-        heavy = HeavyReading(form, belief, moved, noise.scale(), noise.dof, reading.mask)
-        if smoothed is not None:
-            residual, spread = own.residual - matmul(H, smoothed[0]), smoothed[1].mapped(H)
-            hindsight = heavy.variational(residual, spread)
-        weighed = heavy.weighed(hindsight)
-        R = noise.scale().scaled(weighed.variance).padded(span, size)
-        doubt = LazyCovariance.of_columns(weighed.doubt[:, None], weighed.widening[None])
-        stretch = jnp.pad(weighed.widening * weighed.doubt, (span.start, size - span.stop))
-        shown = shown._replace(noise=shown.noise + R)
-        taken = taken._replace(
-            noise=taken.noise + R + doubt.padded(span, size), residual=taken.residual + stretch
-        )
-        log_likelihood = weighed.log_likelihood + (0 if log_likelihood is None else log_likelihood)
-    return Edited(shown, taken, log_likelihood)
 
 
 def _frobenius(A: Float[Array, "m m"]) -> Float[Array, ""]:

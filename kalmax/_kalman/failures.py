@@ -16,13 +16,16 @@ from .round_off import is_coarse
 from .rules.base import AbstractRule
 
 
-def noise_failure(readings: ReadingStack, row: RowModel, dtype: Any) -> Code:
-    """Shared noise that is too large, or a `StudentT` whose scale is singular."""
+def noise_failure(readings: ReadingStack, linear: LinearizedMeasurement, row: RowModel) -> Code:
+    """Shared noise that is too large; a singular `StudentT`, or an outlier past its least weight."""
+    dtype = linear.residual.dtype
     codes = [] if row.model.sensor_cov is None else [readings.function(row, dtype).code]
-    for reading in readings.values():
+    for _, reading, span in readings.spans():
         if noise := reading.heavy_noise:
-            peak = GaussianDensity.of(noise.scale().masked(reading.mask)).log_peak
-            codes.append(fail_unless(~jnp.isnan(peak), Cause.EXACT_READING))
+            density = GaussianDensity.of(noise.scale().masked(reading.mask))
+            wild = density.distance(linear.residual[span]) > float(jnp.finfo(dtype).tiny) ** -0.8
+            codes.append(fail_unless(~jnp.isnan(density.log_peak), Cause.EXACT_READING))
+            codes.append(fail_unless(~wild, Cause.OVERFLOW))
     return first_failure(*(reading.code for reading in readings.values()), *codes) if codes else 0
 
 

@@ -23,7 +23,7 @@ from .._base.spaces import Euclidean
 from .._distributions.density import GaussianDensity
 from .._distributions.gamma import log_weight_density
 from .._jax.loops import in_any_member
-from .._jax.trees import run_if, tree_full
+from .._jax.trees import run_if, tree_where
 from .._linalg import LazyCovariance, matmul, safe_divide, total
 from .forms.base import AbstractForm, LinearizedMeasurement
 
@@ -44,6 +44,16 @@ class Weighed(NamedTuple):
     widening: Float[Array, ""]
     log_likelihood: Float[Array, ""]  # the true one, less that of the Gaussian reading
 
+    @staticmethod
+    def of_nothing(residual: Float[Array, " m"]) -> "Weighed":
+        zero = jnp.zeros((), residual.dtype)
+        return Weighed(zero + 1, jnp.zeros_like(residual), zero, zero)
+
+    def effect(self, scale: LazyCovariance) -> tuple[LazyCovariance, Float[Array, " m"]]:
+        """The noise, and what the residual gains."""
+        rest = LazyCovariance.of_columns(self.doubt[:, None], self.widening[None])
+        return scale.scaled(self.variance) + rest, self.widening * self.doubt
+
 
 class HeavyReading(NamedTuple):
     """One sensor's reading, against the belief that it is to update."""
@@ -58,15 +68,20 @@ class HeavyReading(NamedTuple):
     def weighed(self, hindsight: Float[Array, ""] | None = None) -> Weighed:
         """A `hindsight` is the multiple of the scale to use, if that is known from later rows."""
         heard = self.present.any()
+        silent = Weighed.of_nothing(self.linear.residual)
+        found = run_if(in_any_member(heard), lambda: self._weighed(hindsight), lambda _: silent)
+        return tree_where(heard, found, silent)
 
-        def silent(shapes: Weighed) -> Weighed:
-            return tree_full(shapes, 0)._replace(variance=jnp.ones_like(self.dof))
-
-        found = run_if(in_any_member(heard), lambda: self._weighed(hindsight), silent)
-        return found._replace(log_likelihood=jnp.where(heard, found.log_likelihood, 0))
+    def gaussian(self, weighed: Weighed) -> LinearizedMeasurement:
+        """The reading that stands in for this one."""
+        noise, stretch = weighed.effect(self.scale)
+        linear = self.linear._replace(
+            noise=noise + self.linear.noise, residual=self.linear.residual + stretch
+        )
+        return linear.masked(self.present)
 
     def variational(self, residual: Float[Array, " m"], spread: LazyCovariance) -> Float[Array, ""]:
-        """`1 / E[w]`, for a residual about a smoothed state, and the spread that the state gives it."""
+        """`1 / E[w]`, for a residual about an estimate, and the spread that the estimate gives it."""
         density = self._density()
         W = density.whitener if density.whitener.ndim == 2 else jnp.diag(density.whitener)
         distance = density.distance(jnp.where(self.present, residual, 0))
@@ -92,13 +107,9 @@ class HeavyReading(NamedTuple):
         after, nis, log_det = self.form.condition(self.belief, linear)
         v = self._residual(after)
         doubt = safe_divide(v, GaussianDensity.of(linear.noise).distance(v))
-        widening = taken / (1 - taken) * nis
-        rest = LazyCovariance.of_columns(doubt[:, None], widening[None])
-        whole = linear._replace(
-            noise=linear.noise + rest, residual=linear.residual + widening * doubt
-        )
-        _, nis, log_det = self.form.condition(self.belief, whole)
-        return Weighed(variance, doubt, widening, evidence + (nis + log_det) / 2)
+        weighed = Weighed(variance, doubt, taken / (1 - taken) * nis, evidence)
+        _, nis, log_det = self.form.condition(self.belief, self.gaussian(weighed))
+        return weighed._replace(log_likelihood=evidence + (nis + log_det) / 2)
 
     def _grid(self) -> tuple[Float[Array, " k"], Float[Array, ""]]:
         """Even points in `log w` that span its posterior, and their spacing."""
@@ -109,7 +120,7 @@ class HeavyReading(NamedTuple):
         low = -jnp.minimum(
             jnp.log1p(distance / dof) + _reach(_NEGLIGIBLE, dof), _reach(_NEGLIGIBLE + nis / 2, dof)
         )
-        low = jnp.maximum(low, math.log(float(jnp.finfo(dtype).tiny)) / 2)
+        low = jnp.maximum(low, math.log(float(jnp.finfo(dtype).tiny)) * 0.9)
         high = jnp.log1p(size / dof) + jnp.log1p(_reach(_NEGLIGIBLE, dof + size))
         u = low + (high - low) * np.linspace(0, 1, _SEARCHED, dtype=dtype)
         logs, step = self._terms(u)[0], (high - low) / (_SEARCHED - 1)

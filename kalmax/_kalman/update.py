@@ -28,10 +28,11 @@ from .._jax.trees import run_if, tree_full
 from .._linalg import LazyCovariance, matmul
 from .._model.model import has_heavy_tails, has_named_sensors
 from .._model.sensors import Reading
-from .editing import Edited, innovation_reports, reweighted, underweighted
+from .editing import innovation_reports, underweighted
 from .failures import noise_failure, resolution_failure, update_failure
 from .forms.base import Correction, LinearizedMeasurement, joseph
 from .measurement import ReadingStack, linearize_readings
+from .reweighting import Reweighted, reweighted
 from .settings import KalmanSettings
 from .suboptimal_gain import suboptimal_gain, unknown_consider
 
@@ -71,13 +72,12 @@ def take_in(
     """One group of readings. `current` is the origin, after any groups that came before."""
     predicted, origin, current = beliefs
 
-    # 1. Linearise; and 2. underweight, and weigh any noise with heavy tails.
-    def linearized(point: Any) -> Edited:
+    # 1. Linearise, and 2. underweight.
+    def linearized(point: Any) -> LinearizedMeasurement:
         linear = linearize_readings(kalman.rule, readings, predicted, point, row)
-        linear = underweighted(linear, readings, lazy_cov(predicted))
-        return reweighted(kalman.form, current, linear, readings, _smoothed(about, predicted, row))
+        return underweighted(linear, readings, lazy_cov(predicted))
 
-    first, _, _ = last = linearized(predicted if about is None else about)
+    first = linearized(predicted if about is None else about)
 
     # 3. Gate. A missing or rejected element then has zeros in H and r.
     keep, used, reports = readings.present, readings.mask, None
@@ -85,21 +85,27 @@ def take_in(
         reports = innovation_reports(kalman.form, origin, first, readings)
         keep = used = jnp.concatenate([report.used for report in reports.values()])
 
-    # 4. Condition.
+    # 4. Put a Gaussian noise in place of any with heavy tails, and condition.
+    def weighed(linear: LinearizedMeasurement) -> Reweighted:
+        smoothed = _smoothed(about, predicted, row)
+        return reweighted(kalman.form, current, linear, readings, used, smoothed)
+
+    last = weighed(first)
     linear = last.taken.masked(keep)
     if current is not origin:
         linear = linear._replace(residual=linear.residual - matmul(linear.H, current.mean))
     correction = condition(kalman, current, linear, used, row)
-    if reports is None:  # With no gate to wait for it, a lone reading's NIS comes from the update.
-        alone = current is origin and len(readings) == 1 and last.taken is first
+    if reports is None or last.shown is not first:
+        # With no gate to wait for it, a lone reading's NIS comes from the update.
+        alone = current is origin and len(readings) == 1 and last.shown is first
         nis = correction.nis if alone else None
-        reports = innovation_reports(kalman.form, origin, first, readings, nis)
+        reports = innovation_reports(kalman.form, origin, last.shown, readings, nis)
 
     # 5. Iterate: linearise about the posterior, and condition the same prediction again.
     def again(carry: tuple[Correction, Any, Array], _: Any) -> tuple[Any, None]:
         posterior, shift = kalman.form.centred(carry[0].belief, Euclidean()), carry[2]
         shift = shift + (1 - kalman.damping) * (posterior.mean - shift)
-        new = linearized(with_mean(posterior, row.space.add(predicted.mean, shift)))
+        new = weighed(linearized(with_mean(posterior, row.space.add(predicted.mean, shift))))
         return (condition(kalman, origin, new.taken.masked(keep), used, row), new, shift), None
 
     if kalman.iterations > 1 and about is None:
@@ -111,7 +117,7 @@ def take_in(
     cost = nis + log_det + math.log(2 * math.pi) * jnp.sum(used, dtype=nis.dtype)
     log_likelihood = -0.5 * cost if last.log_likelihood is None else last.log_likelihood - cost / 2
     code = first_failure(
-        noise_failure(readings, row, nis.dtype),
+        noise_failure(readings, first, row),
         update_failure(readings, last.taken, predicted, correction),
         resolution_failure(kalman.rule, readings, last.shown, predicted, reports),
     )
@@ -142,11 +148,16 @@ def condition(
 def _groups(
     kalman: KalmanSettings, readings: dict[str, Reading], row: RowModel
 ) -> list[ReadingStack]:
-    """Sensors that nothing ties together are taken one by one, so the silent cost nothing."""
+    """Sensors that nothing ties together are taken one by one, so the silent cost nothing.
+
+    Those with heavy tails come last and together, since each is judged by the others.
+    """
     exact = kalman.rule.local or all(r.function.slope is not None for r in readings.values())
     apart = row.model.cross_cov is None and row.model.sensor_cov is None
     if exact and apart and kalman.optimal and kalman.iterations == 1:
-        return [ReadingStack({name: reading}) for name, reading in readings.items()]
+        heavy = {name: reading for name, reading in readings.items() if reading.heavy_noise}
+        groups = [{name: reading} for name, reading in readings.items() if name not in heavy]
+        return [ReadingStack(group) for group in [*groups, heavy] if group]
     return [ReadingStack(readings)]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._base.causes import Cause
 from .._base.status import NumericalError
-from .._engine.run import counts_rows
+from .._engine.run import counts_rows, needs_times
 from .._engine.timeline import check_readings
 from .._model.model import ONLY, entry_label, sensors_of
 from .clocks import NUMBERS, ROWS, Clock, Stamp, as_time, read_time
@@ -70,7 +70,7 @@ class Runner:
         self._y, self._silence = self.trial.y.data, np.full_like(self.trial.y, np.nan).data
         self._named, self._has_inputs = function.named, bool(function.inputs)
         self._u, self._last_u = self.trial.u.data, self.now.u.data
-        self._continuous = function.run.model.dynamics.continuous
+        self._continuous = needs_times(function.run.model)
         self._spacing = SpacingWatch() if counts_rows(function.run.model) else None
 
         self.now.state[0][:], self.now.state[1][:] = state

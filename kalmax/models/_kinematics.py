@@ -194,7 +194,8 @@ def leading_input(step: Step, size: int, what: str) -> Array:
     u = by_position(step.u[0] if isinstance(step.u, tuple) else step.u)
     if not eqx.is_array(u) or u.shape != (size,):
         raise ValueError(
-            f"inputs must hold {what} for each row, or be a tuple that starts with those."
+            f"inputs must hold {what} for each row, or be a tuple that starts with those; got "
+            f"{'none' if u is None else f'rows shaped {jax.tree.map(jnp.shape, u)}'}."
         )
     return u
 

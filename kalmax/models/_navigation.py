@@ -66,6 +66,7 @@ class _Strapdown(PublicModule):
     gravity: Any
     earth_rate: Any
     quaternion_start: ClassVar[int] = 6
+    needs_times: ClassVar[bool] = True
 
     def __call__(self, x: Array, step: Step) -> Array:
         (p, v, q, *biases), (force, rate) = _blocks(x), _imu(x, step)
@@ -136,8 +137,9 @@ def strapdown(
     """Position, velocity, quaternion, gyro bias and accelerometer bias, by an IMU. Use `Quaternion(6)`.
 
     Row `k` of `inputs` holds the specific force (m/s^2) and then the rate (rad/s), in body axes, over
-    the step into row `k`. If `inputs` is a tuple, its first item is read. A bias is what the IMU reads
-    above the truth. Position and velocity are in the world axes in which `gravity` is given.
+    the step into row `k`, and `times` are in seconds. If `inputs` is a tuple, its first item is read.
+    A bias is what the IMU reads above the truth. Position and velocity are in the world axes in which
+    `gravity` is given.
 
     Each noise is a spectral density: the **square** of the datasheet's figure, in SI units and radians.
     Give one, or one for each body axis.
@@ -253,8 +255,9 @@ def velocity_sensor(
         frame: The axes of a reading: `"world"` or `"body"`.
         lever_arm: The way from the IMU to the point, in body axes. The point swings at the row's gyro
             rate, so allow in `noise` for that sample's error times the arm's length.
-        mounting: For `"body"`: the rotation vector, in radians, that turns the IMU's axes into the
-            sensor's or the vehicle's. `learn.free` learns it, as it does `lever_arm`.
+        mounting: For `"body"`: the attitude of the vehicle's axes within the IMU's, as a rotation vector
+            in radians, so that `v_imu = rotate(from_rotvec(mounting), v_vehicle)`. `learn.free`
+            learns it, as it does `lever_arm`.
         **options: Passed to `Sensor`, such as `gate=` and `underweight=`.
 
     Returns:

@@ -1,6 +1,6 @@
 """Series from parts: an ARIMA process, a regression, and the sum of any such models."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -190,6 +190,10 @@ class _Regressors(PublicModule):
                 raise TypeError(
                     f"This regression reads {list(self.columns)} by name, so inputs must be a frame "
                     "or a dict that has them."
+                )
+            if isinstance(step.u, Mapping) and (absent := set(self.columns) - step.u.keys()):
+                raise ValueError(
+                    f"inputs lacks the regressors {sorted(absent)}; it has {[*step.u]}."
                 )
             return jnp.stack([jnp.reshape(step.u[name], ()) for name in self.columns])[None]
         u = by_position(step.u)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._base.arrays import check_type
 from .._data.times import TimesLike
 from .._monte_carlo.study import Study, is_outside, row_limits, study_labels
 from ._axes import BOUNDS, finished, finite, in_cov, of_sensor, time_axes
@@ -33,6 +34,7 @@ def nees(study: Study, *, times: TimesLike | None = None, ax: "Axes | None" = No
         >>> kx.plot.nees(study).get_ylabel()
         'NEES'
     """
+    _check_study(study)
     return _bounded(
         np.asarray(study.nees), study.nees_bounds, row_limits(study)[0], "NEES", times, ax
     )
@@ -64,6 +66,7 @@ def nis(
         >>> kx.plot.nis(study).get_ylabel()
         'NIS'
     """
+    _check_study(study)
     values, bounds = of_sensor(study.nis, sensor), of_sensor(study.nis_bounds, sensor)
     return _bounded(values, bounds, of_sensor(row_limits(study)[1], sensor), "NIS", times, ax)
 
@@ -90,6 +93,7 @@ def sigmas(
         >>> kx.plot.sigmas(study).get_ylabel()
         'error in state 0'
     """
+    _check_study(study)
     index, name = in_cov(study_labels(study), index, study.bias.shape[-1])
     ax, t = time_axes(ax, times, len(study.nees))
     ax.plot(t, np.sqrt(study.error_cov[:, index, index]), label="sample σ")
@@ -97,6 +101,11 @@ def sigmas(
     ax.plot(t, np.abs(study.bias[:, index]), ":", label="|bias|")
     ax.set_ylim(bottom=0)
     return finished(ax, ylabel=f"error in {name}")
+
+
+def _check_study(study: Any) -> None:
+    wanted = "the result of monte_carlo. For one run, use plot.errors or plot.innovations"
+    check_type(study, Study, "study", wanted)
 
 
 def _bounded(

@@ -154,6 +154,8 @@ def test_increments_stamped_at_their_ends_add_up_however_they_are_split(share_ro
 
 
 def test_a_backward_hold_invents_no_input():
+    with pytest.raises(ValueError, match="on one clock"):
+        kx.merge({"gps": ([1.5], [5.0])}, ([1000, 1001], [10, 20]), hold="backward")
     fixes, imu = {"gps": ([2.5], [1])}, ([1, 2], [10, 20])
     with pytest.raises(ValueError, match=r"no record at or after 2\.5"):
         kx.merge(fixes, imu, hold="backward")

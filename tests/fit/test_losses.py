@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm
@@ -82,6 +83,8 @@ def test_weights_by_element_name_and_row():
         ({"weights": np.ones(12)}, r"\(12, 1\) for the rows"),
         ({"weights": np.eye(2)}, "must broadcast"),
         ({"weights": {"y": 1}}, "x, v"),
+        ({"weights": pd.Series({"y": 1, "x": 1})}, "x, v"),
+        ({"weights": pd.DataFrame({"vel": [1] * 12, "x": 1})}, "not in their places"),
         ({"weights": [1, 1], "loss": "truth_density"}, "squared_error. alone"),
         ({"smoothed": True, "loss": "likelihood", "truth": None}, "does not change"),
         ({"smoothed": True, "method": kx.ParticleFilter(10), "key": jax.random.key(0)}, "Gaussian"),

@@ -165,6 +165,29 @@ def test_one_named_sensor_may_be_heavy_tailed_beside_a_gated_one(method):
     close(result.cov[0], 0.5, 1e-2)
 
 
+@pytest.mark.thorough_except("EKF")
+@pytest.mark.parametrize("method", [kx.EKF(), kx.UKF(form="sqrt")], ids=["EKF", "UKF"])
+def test_sensors_that_agree_outvote_an_outlier_whatever_its_name(method):
+    sensor = kx.Sensor(lambda x, step: x, kx.StudentT(1.0, 3.0))
+    model = kx.Model(kx.Gaussian(0, 1e4), walk().dynamics, dict.fromkeys("abc", sensor))
+    x = np.linspace(-500, 500, 200_001)
+    density = stats.norm.pdf(x, 0, 100) * np.prod([stats.t.pdf(y - x, 3) for y in (100, 0, 0.1)], 0)
+    for turn in range(3):
+        ys = dict(zip("abc", np.roll([[100], [0], [0.1]], turn), strict=True))
+        result = kx.filter(model, ys, method)
+        close(result.mean, np.average(x, weights=density), 0, atol=0.1)
+        close(result.std, np.cov(x, aweights=density) ** 0.5, 0.3)
+        close(result.log_likelihood, np.log(np.trapezoid(density, x)), 0, atol=0.3)
+
+
+def test_a_fill_value_in_float32_is_weighed_or_refused():
+    model = walk(np.float32(1e-4), Q=0.0, P0=np.float32(1e-6), mean=np.float32(0))
+    found = kx.log_likelihood(model, np.float32([2**31 - 1]))
+    close(found, stats.t.logpdf(2**31 - 1, 3, scale=1e-2), 1e-3)
+    with pytest.raises(kx.NumericalError, match="overflowed"):
+        kx.log_likelihood(model, np.float32([1e16]))
+
+
 def test_a_forecast_gives_the_true_variance_of_a_reading():
     for dof, variance in (4.0, 3.3), (2.0, np.inf):
         close(kx.forecast(walk(dof=dof), kx.Gaussian(0, 1), steps=1).measurement_cov, variance)

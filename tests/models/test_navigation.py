@@ -132,7 +132,9 @@ def test_a_quaternion_must_be_where_it_is_read():
     for sensor, space in (gnss_sensor(1), None), (compass, SPACE):
         with pytest.raises(ValueError, match="reads a quaternion"):
             model = kx.Model(prior, dynamics, sensor, space=space)
-            kx.filter(model, np.ones((2, 3)), inputs=np.ones((2, 6)))
+            kx.filter(model, np.ones((2, 3)), inputs=np.ones((2, 6)), times=[0, 1])
+    with pytest.raises(ValueError, match="needs times="):
+        kx.filter(model, np.ones((2, 3)), inputs=np.ones((2, 6)))
 
 
 def test_the_aids_see_a_point_that_moves_with_the_body():
