@@ -24,6 +24,18 @@ jobs:
             3.11
       - run: bash .ci/run
 
+  thorough:
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v6
+        with:
+          persist-credentials: false
+      - uses: actions/setup-python@v6
+        with:
+          python-version: "3.11"
+      - run: bash .ci/install-compilers && make thorough
+
   test:
     strategy:
       fail-fast: false

@@ -40,7 +40,7 @@ class Cause(enum.IntEnum):
     EXACT_STATE = "part of the state is known exactly, and its information is infinite."
     OVERFLOW = """the estimate overflowed. Rescale the model, or use form="sqrt" or float64."""
     UNDETERMINED = """the data leave part of the state undetermined, so it has no finite covariance. Add
-        readings or a prior that reach it."""
+        readings or a prior that reach it. To draw states or particles, the prior must not be flat."""
     SOLVER_STEPS = """the differential equation solver ran out of steps. Raise max_steps, loosen the
         tolerances, or use a stiff solver such as diffrax.Kvaerno5(). Check too that the drift stays
         finite over this interval."""

@@ -128,7 +128,10 @@ def count_rows(steps: int | None, times: Any, inputs: Any = None) -> int:
 
 def check_length(array: AnyArray, length: int, name: str) -> None:
     if array.shape[:1] != (length,):
-        raise ValueError(f"{name} must have {length} rows, like the run; got shape {array.shape}.")
+        raise ValueError(
+            f"{name} must have {length} rows, like the run; got shape {array.shape}. Rows lie along "
+            "the first axis, of ys too."
+        )
 
 
 def _is_array_like(node: Any) -> bool:

@@ -11,7 +11,7 @@ from .._data.times import TimesLike
 from .._engine.compiled import raising
 from .._engine.method import AbstractMethod, SmoothingOptions
 from .._engine.results import Paths, SmoothResult
-from .._kalman.method import check_damping
+from .._kalman.method import MAX_ITERATIONS, check_damping
 from .._model.model import Model, Readings
 from .._model.values import Inputs
 from .arguments import run_over
@@ -72,7 +72,7 @@ def smooth(
         Rauch, Tung and Striebel (1965). Maximum likelihood estimates of linear dynamic systems. AIAA
         Journal.
     """
-    check_count(iterations, "iterations")
+    check_count(iterations, "iterations", most=MAX_ITERATIONS)
     check_damping(damping := as_setting(damping))
     if lag is not None:
         lag = check_count(lag, "lag", least=0)

@@ -11,6 +11,8 @@ from .algorithm import KalmanAlgorithm
 from .rules.base import AbstractRule
 from .settings import FORMS
 
+MAX_ITERATIONS = 100_000
+
 
 def check_damping(damping: float) -> None:
     if not 0 <= damping < 1:
@@ -33,7 +35,7 @@ class AbstractGaussianMethod(AbstractMethod):
 
     Attributes:
         form: How uncertainty is stored. `"covariance"` keeps `P`, with Joseph's update: the default,
-            and the fastest at small sizes. `"sequential"` takes one element at a time, for long
+            and quick at small sizes. `"sequential"` takes one element at a time, for long
             readings. `"sqrt"` keeps a triangular factor, for float32 or scales that differ widely.
             `"potter"` (a square factor) and `"ud"` (Bierman and Thornton's) are as robust, and suit long
             readings. `"information"` can start from a flat prior.
@@ -49,7 +51,7 @@ class AbstractGaussianMethod(AbstractMethod):
 
     form: str = eqx.field(default="covariance", static=True, kw_only=True)
     iterations: int = eqx.field(
-        default=1, static=True, kw_only=True, converter=as_count("iterations", most=100_000)
+        default=1, static=True, kw_only=True, converter=as_count("iterations", most=MAX_ITERATIONS)
     )
     damping: float = eqx.field(default=0.0, static=True, kw_only=True, converter=as_setting)
     fading: float = eqx.field(default=1.0, static=True, kw_only=True, converter=as_setting)

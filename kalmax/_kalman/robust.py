@@ -94,10 +94,12 @@ class HeavyReading(NamedTuple):
         peak = lax.stop_gradient(jnp.max(logs))
         p = jnp.exp(logs - peak)
         evidence, p = peak + jnp.log(step * total(p)), p / total(p)
-        # `S^-1` is `w` times the noise's share of `S`, which the determinants give.
-        information = p * jnp.exp((jnp.min(log_det) - log_det) / jnp.maximum(self._size, 1))
-        variance = matmul(information, jnp.exp(-u)) / total(information)
+        # `E[S^-1]` is the inverse of `S` at the mean of `1 / w`, weighted by `S^-1`. For several elements
+        # that takes a number: its size along the residual, and over all directions.
         usual = matmul(p, nis)
+        overall = p * jnp.exp((jnp.min(log_det) - log_det) / jnp.maximum(self._size, 1))
+        information = p * nis + jnp.maximum(self._size, 1) * overall / total(overall)
+        variance = matmul(information, jnp.exp(-u)) / total(information)
         taken = jnp.minimum(safe_divide(matmul(p, (nis - usual) ** 2), usual), _MOST_DOUBT)
         if hindsight is not None:
             variance, taken = hindsight, jnp.zeros_like(taken)

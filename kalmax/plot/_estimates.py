@@ -306,8 +306,8 @@ def _moments(result: AbstractTrack) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _states(truth: Any, result: AbstractTrack) -> np.ndarray:
-    states = np.asarray(as_numbers(truth, "truth"))
-    states, shape = states.reshape(len(states), -1), result.mean.shape
+    given = np.asarray(as_numbers(truth, "truth"))
+    states, shape = given.reshape(len(given), -1), result.mean.shape
     if states.shape != shape:
-        raise ValueError(f"truth must have shape {shape}, like the means; got {states.shape}.")
+        raise ValueError(f"truth must have shape {shape}, like the means; got {given.shape}.")
     return states
