@@ -6,7 +6,7 @@ FLOORS := .venv-floors
 # Threads only slow small matrices down, above all beside other workers.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test contract thorough floors bench lint docs pages examples
+.PHONY: demo test slow thorough floors bench lint docs pages examples
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m kalmax.demo
@@ -15,12 +15,12 @@ test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 thorough: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m thorough
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or thorough"
 
 # The long tests that every change must pass.
-contract: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m thorough \
-		-k "test_every_method_under or test_saved_files or test_real_data or test_drives"
+slow: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or thorough" \
+		-k "slow or test_every_method_under or test_saved_files or test_real_data or test_drives"
 
 # The oldest NumPy and SciPy have wheels for Python 3.11 and 3.12 only.
 floors: $(FLOORS)/installed

@@ -34,6 +34,7 @@ def random_matrices(seed):
     )
 
 
+@pytest.mark.slow
 def test_steady_states_equal_scipy():
     for seed in range(20):
         F, Q, H, R, C = random_matrices(seed)
@@ -69,6 +70,7 @@ def test_scalar_steady_states_and_those_that_do_not_exist():
 
 
 @pytest.mark.parametrize("continuous", [False, True])
+@pytest.mark.slow
 def test_implicit_derivatives_of_the_steady_state(continuous):
     F, Q, H, R, _ = random_matrices(0)
 
@@ -88,6 +90,7 @@ def test_implicit_derivatives_of_the_steady_state(continuous):
     close(hessian, central_difference(gradient, np.ones(2), 1e-3), 1e-4)
 
 
+@pytest.mark.slow
 def test_the_steady_filter_as_a_system_and_as_a_method():
     model = constant([[0, 1], [-1, -0.3]], [0, 1], [[1, 0]], 0.5, continuous=True)
     steady, times = kx.steady_state(model, dt=0.2), 0.2 * np.arange(10)
@@ -128,6 +131,7 @@ def test_the_riccati_equation_over_time_and_its_gradient():
     close(slope, (1 - np.tanh(0.5) ** 2) / (1 + 5 * np.tanh(0.5)) ** 2, 1e-6)
 
 
+@pytest.mark.slow
 def test_kalman_bucy_with_correlated_noise():
     (F, Q, H, R, C), t = random_matrices(1), np.array([0, 0.4, 1.5])
 
@@ -247,6 +251,7 @@ def test_a_change_of_variables(functions):
         kx.change_variables(system.model(), state=np.ones((2, 2)))
 
 
+@pytest.mark.slow
 def test_the_model_check():
     def model(rate, h):
         return kx.Model(kx.Gaussian(2, 1), kx.SDE(lambda x, s: -rate * x, 0), kx.Sensor(h, 1))

@@ -40,6 +40,7 @@ def test_a_huge_count_is_refused_with_its_limit(call):
         call(10**12)
 
 
+@pytest.mark.slow
 def test_reports_leave_out_no_state_in_silence():
     identity = np.eye(15)
     model = kx.Model(

@@ -221,6 +221,7 @@ def test_a_forecast_without_times_starts_from_a_whole_row():
     assert not ok(28.7)
 
 
+@pytest.mark.slow
 def test_none_is_a_missing_reading():
     given, gap = (kx.update(NAMED, PRIOR, {"a": [1, 2], "b": b})[0] for b in (None, [np.nan] * 2))
     close(given.mean, gap.mean)

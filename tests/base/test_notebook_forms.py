@@ -35,6 +35,7 @@ def reports():
     }
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_the_printed_words_in_tables_and_paragraphs(reports):
     for name, report in reports.items():
         assert words(report) == str(report).split(), name

@@ -43,6 +43,7 @@ def test_density_marginal_and_samples():
     close(np.cov(samples.T), PLANAR.cov, 0.05, atol=5e-2)
 
 
+@pytest.mark.slow
 def test_mode_and_median_with_their_derivatives():
     def expected(shift):
         means = MEANS + np.outer([1, 0, -1], shift)

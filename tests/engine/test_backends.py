@@ -78,6 +78,7 @@ def test_a_zero_that_is_folded_away_hides_no_failure(name):
 
 @pytest.mark.thorough_except("robot")
 @pytest.mark.parametrize("name", ["robot", "attitude"])
+@pytest.mark.slow
 def test_a_study_draws_and_finds_the_same(name):
     case = getattr(kernel_models, name)()
 

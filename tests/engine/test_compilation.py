@@ -55,6 +55,7 @@ def wide_model(q, n=10):
     )
 
 
+@pytest.mark.slow
 def test_memory_of_the_likelihood_and_its_gradient_on_a_million_rows():
     def temporary_bytes(function):
         ys = jax.ShapeDtypeStruct((1_000_000, 1), float)
@@ -84,6 +85,7 @@ def largest_array(function, *arguments):
     return max(np.prod([int(size) for size in shape[:-1].split("x")]) for shape in shapes)
 
 
+@pytest.mark.slow
 def test_many_readings_with_diagonal_noise_cost_no_square():
     rng = np.random.default_rng(0)
     H, variances, ys = (

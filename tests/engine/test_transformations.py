@@ -21,6 +21,7 @@ def logarithmic(mean):
     return kx.Model(kx.Gaussian(mean, 0.01), kx.LinearDynamics(1, 0.01), sensor)
 
 
+@pytest.mark.slow
 def test_checkify_sees_into_a_users_function():
     def run(mean):
         return kx.log_likelihood(logarithmic(mean), YS, throw=False)

@@ -72,6 +72,7 @@ def test_each_member_of_a_vmap_has_its_own_ending():
 
 @pytest.mark.thorough_except("fit")
 @pytest.mark.parametrize("verb", [kx.fit, kx.em], ids=["fit", "em"])
+@pytest.mark.slow
 def test_frames_are_read_by_name_in_any_order(verb):
     pd = pytest.importorskip("pandas")
     rng = np.random.default_rng(0)

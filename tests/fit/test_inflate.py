@@ -308,6 +308,7 @@ def test_noise_that_sensors_share_is_scaled():
     check_scaling(model, np.array([2.0, 3]), {"a": np.array([4.0]), "b": np.array([5.0, 7])})
 
 
+@pytest.mark.slow
 def test_wrapped_parts_and_quaternions_are_scaled():
     sde = kx.SDE(bent, 2, noise_gain=lambda x, step: x[:, None])
     model = kx.Model(kx.Gaussian([1, 2], 1), kx.discretize(sde, scheme="euler"), cart().sensor)

@@ -17,6 +17,7 @@ def with_prior(model, prior):
 
 @pytest.mark.parametrize("functions", [False, True])
 @pytest.mark.thorough_except("False")
+@pytest.mark.slow
 def test_flat_and_partial_priors_are_the_limit_of_wide_ones(functions):
     system = System.random(7, m=1, T=8)
     system = system.with_(Q=system.Q * np.diag([1, 0, 0]), ys=np.arange(8.0)[:, None] % 3)
@@ -81,6 +82,7 @@ def season(period, harmonics, level, rows, dtype=None):
 @pytest.mark.parametrize("level", [0.0, 0.1])
 @pytest.mark.parametrize("period", [12, 16, 48, 52.18, 168])
 @pytest.mark.thorough_except("12-0.0-False")
+@pytest.mark.slow
 def test_harmonics_that_the_first_rows_barely_tell_apart(period, level, gaps):
     model, ys = season(period, 4, level, 120)
     if gaps:

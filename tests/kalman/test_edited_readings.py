@@ -20,6 +20,7 @@ def test_a_rejected_fill_value_is_a_gap(fill, dtype):
     close(filled.mean, gap.mean, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_gate_keeps_its_level_under_a_partial_prior():
     H = np.repeat(np.eye(2), [5, 1], axis=0)
     sensor = kx.LinearSensor(H, 1, gate=kx.ChiSquareGate(0.9))

@@ -85,6 +85,7 @@ def test_random_time_varying_systems(leads):
         system.check_smoother(kx.smooth(system.model(), system.ys, t0=system.t0), 1e-8)
 
 
+@pytest.mark.slow
 def test_large_systems_take_the_library_path():
     system = System.random(0, n=20, m=18, T=3)
     for form in "covariance", "sqrt":
@@ -168,6 +169,7 @@ def swings():
     return kx.simulate(jax.random.key(0), PENDULUM, steps=12).measurements
 
 
+@pytest.mark.slow
 def test_ukf_and_ekf_agree_with_dynamax(swings):
     from dynamax import nonlinear_gaussian_ssm as peer
 

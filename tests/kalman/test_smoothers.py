@@ -43,6 +43,7 @@ def test_one_row_can_be_smoothed():
 
 
 @pytest.mark.parametrize("leads", [False, True])
+@pytest.mark.slow
 def test_parallel_scans(leads):
     system = System.random(6, n=2, T=5, leads=leads)
     system.F[0] *= 1 if leads else np.nan
@@ -52,6 +53,7 @@ def test_parallel_scans(leads):
         system.check_smoother(kx.smooth(system.model(), system.ys, parallel=True))
 
 
+@pytest.mark.slow
 def test_gradient_of_a_parallel_scan():
     system = System.random(6, n=1, m=1, T=3)
 
@@ -64,6 +66,7 @@ def test_gradient_of_a_parallel_scan():
     close(jax.jit(jax.grad(ours))(np.ones(1)), expected, 1e-7)
 
 
+@pytest.mark.slow
 def test_parallel_far_from_the_origin_is_right_or_fails():
     def both(r):
         dynamics = kx.models.constant_acceleration(r / 100, dims=1)

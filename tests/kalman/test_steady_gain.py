@@ -34,6 +34,7 @@ def full_rows(monkeypatch):
     return rows
 
 
+@pytest.mark.slow
 def test_a_settled_gain_gives_way_to_gaps_and_failures(full_rows):
     rng = np.random.default_rng(0)
     F, ys, us = (
@@ -95,6 +96,7 @@ def test_gradients_through_a_batch_as_long_as_it_is_wide():
 
 
 @pytest.mark.usefixtures("on_xla")
+@pytest.mark.slow
 def test_a_wide_batch_equals_a_narrow_one_with_values_closed_over(monkeypatch):
     chunked = Mock(wraps=batches._chunk_by_chunk)
     monkeypatch.setattr(batches, "_chunk_by_chunk", chunked)

@@ -55,6 +55,7 @@ def test_one_element_gives_the_exact_mean_and_likelihood_at_any_scale():
 
 @pytest.mark.thorough_except("covariance", "sqrt")
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_several_elements_share_a_weight_and_may_be_missing(form):
     rng = np.random.default_rng(0)
     P, H, R = random_cov(rng, 3) / 4, rng.normal(size=(3, 3)), random_cov(rng, 3)
@@ -70,6 +71,7 @@ def test_several_elements_share_a_weight_and_may_be_missing(form):
 
 @pytest.mark.thorough_except("covariance")
 @pytest.mark.parametrize("form", ["covariance", "sqrt"])
+@pytest.mark.slow
 def test_many_degrees_of_freedom_give_the_gaussian_smoother(form):
     system = System.random(1, n=2, T=4)
     plain = system.model(functions=True)
@@ -98,6 +100,7 @@ def test_the_filter_and_the_smoother_are_honest(drawn):
     close(result.filtered.nis.mean(), 1, 0.05)
 
 
+@pytest.mark.slow
 def test_it_agrees_with_a_particle_filter(drawn):
     ys = drawn.measurements[:100].at[5].set(np.nan).at[20].add(1e3)
     ours, exact = kx.filter(walk(), ys), kx.filter(walk(), ys, kx.ParticleFilter(20_000), key=KEY)
@@ -116,6 +119,7 @@ def test_fit_learns_the_scale_and_the_degrees_of_freedom(drawn):
 
 @pytest.mark.thorough_except("native-float64")
 @pytest.mark.parametrize(("backend", "dtype"), [("native", np.float64), ("xla", np.float32)])
+@pytest.mark.slow
 def test_gradients_of_a_batch_with_gaps_match_differences(backend, dtype):
     batch = np.array([[0.3, np.nan, 2.5, 40, 0], [np.nan] * 5, [0] * 5])
 

@@ -39,6 +39,7 @@ RATES = [
 ]
 
 
+@pytest.mark.slow
 def test_the_spring_and_mass_of_tapley_schutz_and_born():
     sensors = {
         "range": kx.Sensor(lambda x, s: jnp.hypot(x[0], 5.4), 1),
@@ -88,6 +89,7 @@ def test_gps_satellite_one(data):
     np.testing.assert_allclose(state[3:], [1.5184812, -0.9272909, 2.4652624], rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_gates_angles_gaps_and_an_undetermined_state_in_one_batch():
     sensor = kx.LinearSensor([[1, 0]], 0.01**2, space=kx.Angles(0), gate=kx.SigmaGate(4))
     model = kx.Model(
@@ -160,6 +162,7 @@ def test_forward_mode_passes_through_a_wrapped_equation():
     close(jax.jacfwd(estimate)(0.5), 2 * np.exp(0.5), 1e-6)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_between_gating_rounds_is_not_convergence():
     sensor = kx.LinearSensor([[1, 0]], 0.01, gate=kx.SigmaGate(4))
     model = kx.Model(kx.Information.flat(2), kx.LinearDynamics([[1, 1], [0, 1]], 0), sensor)

@@ -191,6 +191,7 @@ def test_a_landmark_fix_by_every_solver(solver):
         assert result.iterations > 0
 
 
+@pytest.mark.slow
 def test_implicit_first_and_second_derivatives_in_data_parameters_and_prior():
     def outcome(p):
         prior = kx.Gaussian([3, -2], p[2])
@@ -211,6 +212,7 @@ def test_implicit_first_and_second_derivatives_in_data_parameters_and_prior():
     close(hessian, central_difference(lambda p: both(p)[2], np.ones(3)), 1e-6)
 
 
+@pytest.mark.slow
 def test_failures_are_never_successes():
     short = kx.nonlinear_least_squares(ranges, [200, -100], RANGES, max_steps=2, throw=False)
     assert (short.reason, short.ok) == ("max_steps", False)

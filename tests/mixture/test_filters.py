@@ -155,6 +155,7 @@ def test_the_gradient_passes_through_merging():
     close(both(knobs)[1], central_difference(lambda k: both(k)[0], knobs), 1e-7)
 
 
+@pytest.mark.slow
 def test_final_continues_a_run_and_forecasts():
     sensor = kx.LinearSensor(1.0, kx.Mixture([2, 1], [0.0, 1.0], [0.3, 1.0]))
     ys, method = np.sin(np.arange(6)), kx.MixtureFilter(max_components=3, prune=1e-3)
@@ -177,6 +178,7 @@ def test_underflow_and_pruning():
     close(belief.weights, [0.7311, 0.2689, 0], 1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_gate_rejects_only_what_no_component_explains():
     prior, noise = kx.Mixture([0.999, 0.001], [-10, 10], 1.0), kx.Mixture([1, 1], [0, 0], [1, 2])
     gated = kx.LinearSensor(1.0, noise, gate=kx.ChiSquareGate(0.999))
@@ -208,6 +210,7 @@ def test_wrap(name):
     close(result.cov, 0.005)
 
 
+@pytest.mark.slow
 def test_a_split_mixture_matches_the_grid_on_a_precise_range():
     mean, variances, y, R = np.array([3.0, 4.0]), np.array([1.0, 2.0]), 5.2, 0.02**2
     sensor = kx.Sensor(lambda x, step: jnp.hypot(x[0], x[1]), R)
@@ -230,6 +233,7 @@ def test_a_split_mixture_matches_the_grid_on_a_precise_range():
     assert divergence(kx.Mixture([1], plain.mean[None], plain.cov[None])) > 10
 
 
+@pytest.mark.slow
 def test_splitting_follows_dynamics_that_bend_in_two_directions():
     dynamics = kx.Dynamics(lambda x, step: jnp.array([x[0] ** 2, x[1] ** 3]), 0.01)
     model = kx.Model(kx.Gaussian([1.0, 0.0], 0.25), dynamics, kx.LinearSensor(np.eye(2), 1.0))

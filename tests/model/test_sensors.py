@@ -201,6 +201,7 @@ def test_a_fixed_gain():
     close(result.mean, system.given(6)[0])
 
 
+@pytest.mark.slow
 def test_a_shaping_filter_equals_the_augmented_model():
     shaping, decay = kx.models.gauss_markov(2.0, 3.0), np.exp(-1 / 3)
     shaped = kx.add_shaping_filter(

@@ -29,6 +29,7 @@ def test_a_nonlinear_sensor_still_sees_the_shaping_states(method):
 
 
 @pytest.mark.parametrize("method", [kx.ParticleFilter(20_000), kx.EnKF(20_000)])
+@pytest.mark.slow
 def test_clouds_follow_a_shaping_filter(method):
     model = kx.add_shaping_filter(scalar_model(), *DRIFT, into_sensor=1, into_state=0.5)
     close(kx.filter(model, YS, method, key=KEY).mean, kx.filter(model, YS).mean, 0.05, atol=5e-2)

@@ -89,6 +89,7 @@ WHOLE, SPLIT = np.array([0, 1, 1, 1, 1.0]), np.array([0, 0.1, 0.1, 0.65, 1])
 
 @pytest.mark.usefixtures("on_xla")
 @pytest.mark.parametrize("accel", [0.3, [0.1, 0.2, 0.9]], ids=["one density", "one an axis"])
+@pytest.mark.slow
 def test_a_split_interval_adds_the_same_noise(accel):
     gyro, walk = np.array([1e-4, 2e-4, 3e-4]), np.array([3e-5, 1e-5, 2e-5])
     dynamics, falling = strapdown(accel, gyro, walk, 0, gravity=UP), sample(0, 0)

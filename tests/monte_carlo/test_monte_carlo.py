@@ -78,6 +78,7 @@ def test_verdicts():
     assert kx.monte_carlo(KEY, tracker(), trials=1, steps=3).verdict == "inconclusive"
 
 
+@pytest.mark.slow
 def test_each_state_has_its_own_verdict_though_the_sum_is_right():
     """Row 0 is the prior's error, which is half as large again in x, and half as large in vx."""
     truth = eqx.tree_at(
@@ -160,6 +161,7 @@ def test_nees_wraps_angles():
     assert kx.monte_carlo(KEY, model, trials=200, steps=10).verdict == "consistent"
 
 
+@pytest.mark.slow
 def test_a_truth_with_more_states_and_a_gradient_through_the_study():
     truth = kx.Model(
         kx.Gaussian([0, 0], 1), kx.LinearDynamics(np.eye(2), 1), kx.LinearSensor([[1, 0]], 1)

@@ -226,6 +226,7 @@ def test_inflation_scales_the_offsets():
 
 
 @pytest.mark.parametrize("m", [3, 9])
+@pytest.mark.slow
 def test_the_ensembles_mean_takes_the_kalman_step_of_its_own_covariance(m):
     rng = np.random.default_rng(0)
     members, H, y = (

@@ -47,6 +47,7 @@ def check(model, times, drift, density, h, Q=0):
     return ys
 
 
+@pytest.mark.slow
 def test_car():
     dynamics = kx.LinearSDE(np.eye(3, k=1), [0, 0, 0.01])
     model = kx.Model(

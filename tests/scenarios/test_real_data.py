@@ -103,6 +103,7 @@ def test_lost_in_the_woods_tuned_on_the_density_of_the_truth(woods):
     assert woods.rmse_and_nees(result, 6300) == pytest.approx((0.0263, 3.42), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_mrclam_from_the_raw_files(data):
     rows, scores, rejections, inflation = mrclam.run(data / "mrclam6_robot1")
     rmse = {name: np.hypot(*score.rmse[:2]) for name, score in scores.items()}

@@ -51,6 +51,7 @@ def draws_of(term, noise, count, decay=0.0):
     ],
 )
 @pytest.mark.thorough_except("cosine-noise2-0.9975041614635374-8.333333333333334e-06")
+@pytest.mark.slow
 def test_draws_keep_what_is_of_second_order_in_the_noise(term, noise, mean, variance):
     states, causes = draws_of(term, noise, 200)
     assert causes == {"ok"}

@@ -204,6 +204,7 @@ def test_a_study_of_a_sampled_sde_is_consistent(build):
     )
 
 
+@pytest.mark.slow
 def test_a_quaternion_turns_and_carries_its_error_along():
     def spin(x, step):
         w, (a, b, c) = x[0], x[1:]
@@ -290,6 +291,7 @@ def test_a_first_step_that_overflows_spoils_neither_the_value_nor_the_gradient()
     np.testing.assert_allclose(*map(np.hstack, results), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_drift_that_is_not_finite_fails():
     def run(end):
         model = scalar(kx.SDE(lambda x, s: jnp.sqrt(end - s.t) * x, 1, max_steps=300), 1)

@@ -22,6 +22,7 @@ def integrated(rate):
     return log_likelihood(kx.SDE(lambda x, s: -rate * x, 1))
 
 
+@pytest.mark.slow
 def test_an_equation_is_exported():
     exported = jax.export.export(jax.jit(integrated))(0.7)
     close(exported.call(0.7), log_likelihood(kx.LinearSDE(-0.7, 1)), 1e-7)

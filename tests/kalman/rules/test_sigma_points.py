@@ -26,6 +26,7 @@ def test_its_moments_are_the_weighted_sums_over_all_of_its_points(kappa):
     close(moments.cross_cov, L @ points.T * weights @ offsets)
 
 
+@pytest.mark.slow
 def test_a_negative_weight_in_a_factored_form_equals_the_ukf():
     dynamics = kx.Dynamics(lambda x, step: x + jnp.sin(x[::-1]) / 4, 0.1)
     model = kx.Model(kx.Gaussian([1, 0], 0.2), dynamics, kx.Sensor(lambda x, step: x[0] ** 2, 1))

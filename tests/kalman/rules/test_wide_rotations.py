@@ -77,6 +77,7 @@ def test_a_wide_rate_turns_an_angle_and_a_bearing_stays_within_half_a_turn():
     close(result.cov[1, 1], np.var([np.pi, 0, 0, 0, 0, 0]))
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_unwrapped_points():
     weights = np.random.default_rng(0).normal(size=(3, 3))
 
@@ -130,6 +131,7 @@ def test_a_function_that_bends_past_half_a_turn(space):
         pytest.param(OwnAttitude(), [9], marks=pytest.mark.thorough),
     ],
 )
+@pytest.mark.slow
 def test_a_wide_attitude_that_spins_in_continuous_time(space, variances):
     spin = kx.SDE(lambda q, s: rotations.multiply(q, jnp.array([0, *TURN])) / 2, 0)
     for variance in variances:
