@@ -57,16 +57,20 @@ def as_numbers(value: Any, name: str) -> AnyArray:
             array = _on_host(value)
         except (TypeError, ValueError) as error:
             _refuse_markers(value, name)
-            columns = value.dtypes.items() if is_pandas(value) and value.ndim == 2 else ()
-            others = [column for column, dtype in columns if dtype.kind not in "biufm"]
             raise TypeError(
                 f"{name} must be numbers in a regular array; got {type(value).__name__} ({error})."
-                + f" Drop or convert the columns {others}." * bool(others)
+                + _other_columns(value)
             ) from None
     real = jnp.floating, jnp.integer, jnp.bool_
     if not any(jnp.issubdtype(array.dtype, kind) for kind in real):
         raise TypeError(f"{name} must be real numbers; got dtype {array.dtype}.")
     return array
+
+
+def _other_columns(value: Any) -> str:
+    columns = value.dtypes.items() if is_pandas(value) and value.ndim == 2 else ()
+    others = [column for column, dtype in columns if dtype.kind not in "biufm"]
+    return f" Drop or convert the columns {others}." if others else ""
 
 
 def as_floats(value: Any, name: str, dtype: Any = None) -> Float[Array, "..."]:

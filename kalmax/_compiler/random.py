@@ -9,6 +9,7 @@ Giles, "Approximating the erfinv function", GPU Computing Gems Jade Edition, 201
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from .arrays import Dense, array_of, each
@@ -80,7 +81,9 @@ def _threefry(key: Node, counter: Node | int) -> tuple[Node, Node]:
 
 
 def _counted(e: Equation, keys: Dense, finish: Callable[[Node, Node], Node]) -> Dense:
-    if not getattr(e.context, "threefry_partitionable", True):
+    with e.context.manager:
+        partitionable = jax.config.values.get("jax_threefry_partitionable", True)
+    if not partitionable:
         raise Unsupported("jax_threefry_partitionable is off")
     if e.params.get("num_streams", 1) != 1:
         raise Unsupported("it draws from several streams at once")

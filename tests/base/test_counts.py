@@ -49,5 +49,5 @@ def test_reports_leave_out_no_state_in_silence():
         kx.LinearSensor(identity[:1], 1),
     )
     studies = kx.compare(KEY, model, {"KF": kx.KF()}, trials=4, steps=2)
-    assert all(f"state {i} " in str(studies["KF"]) for i in range(15))
+    assert all(f"x[{i}] " in str(studies["KF"]) for i in range(15))
     assert "and 11 more" in str(studies)
