@@ -9,7 +9,8 @@ theme:
 extra_css: [style.css]
 markdown_extensions:
   - l2m4m:LaTeX2MathMLExtension  # Equations become MathML, which a browser draws without any script.
-  - pymdownx.highlight
+  - pymdownx.highlight:
+      pygments_lang_class: true
   - pymdownx.superfences
   - tables
   - toc:
