@@ -1,9 +1,7 @@
 """From a verb's arguments to a run, with the default method where none is given."""
 
-import warnings
 from typing import Any
 
-import jax
 from jaxtyping import PRNGKeyArray
 
 from .._base.arrays import as_key, as_numbers, check_type
@@ -34,22 +32,7 @@ def run_over(
     given = [y for y in by_sensor(model, ys, "ys").values() if not isinstance(y, list | tuple)]
     dtype = belief_dtype(model.prior, *(readings.values() if given else ()))
     method, key = choose_method(model, model.prior, method, key)
-    if inputs is not None and _ignores_inputs((model, method)):
-        warnings.warn(
-            "inputs were given, but nothing in the model reads them. Give the dynamics or a sensor "
-            "control=, or a function that reads step.u.",
-            stacklevel=3,
-        )
     return Run(model, method, readings, timeline, key, bool(missing), dtype)
-
-
-def _ignores_inputs(tree: Any) -> bool:
-    """Whether there is no control matrix, and no function that could read them."""
-
-    def reads(node: Any) -> bool:
-        return callable(node) or getattr(node, "control", None) is not None
-
-    return not any(map(reads, jax.tree.leaves(tree, is_leaf=reads)))
 
 
 def check_start(model: Model, belief: Any) -> None:

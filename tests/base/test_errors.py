@@ -226,9 +226,3 @@ def test_none_is_a_missing_reading():
     given, gap = (kx.update(NAMED, PRIOR, {"a": [1, 2], "b": b})[0] for b in (None, [np.nan] * 2))
     close(given.mean, gap.mean)
     close(kx.update(PLANE, PRIOR, None)[0].cov, I, atol=1e-12)
-
-
-def test_inputs_that_nothing_reads_draw_a_warning():
-    model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
-    with pytest.warns(UserWarning, match="nothing in the model reads them"):
-        kx.filter(model, [1.0, 2.0], inputs=[0.0, 9.8])
