@@ -126,7 +126,7 @@ def _row(carry: Any, row: RowModel, probes: Array) -> tuple[Any, Code, Any]:
 
 def _update(kalman: Any, step: KalmanStep, used: Array, row: RowModel, probes: Array) -> _Update:
     predicted = kalman.anchored(row.model, step.predicted)
-    P, linear = lazy_cov(predicted), _together(step.readings).masked(used)
+    P, linear = lazy_cov(predicted), LinearizedMeasurement.stack(step.readings).masked(used)
     residual, offset = linear.residual, kalman.form.offset(predicted)
     if offset is not None:
         residual -= matmul(linear.H, offset)
@@ -173,16 +173,6 @@ def _as_weighed(
             residual = residual.at[span].set(jnp.where(used, innovation, 0))
             S = S.at[span, span].set(cov.masked(used).matrix())
     return residual, LazyCovariance.of(S)
-
-
-def _together(groups: list[LinearizedMeasurement]) -> LinearizedMeasurement:
-    """Sensors are taken in apart only if nothing ties their noises to anything else."""
-    if len(groups) == 1:
-        return groups[0]
-    H, noises, residuals, _ = zip(*groups, strict=True)
-    return LinearizedMeasurement(
-        jnp.concatenate(H), LazyCovariance.stack(noises), jnp.concatenate(residuals)
-    )
 
 
 def _noisy_pairs(row: RowModel, x: Array) -> Bool[Array, "2 n n"]:

@@ -233,7 +233,5 @@ class SquareRootSmoother(AbstractSmoother):
 def _stacked(readings: list[LinearizedMeasurement]) -> LinearizedMeasurement:
     if len(readings) == 1:
         return readings[0]
-    H, noises, residuals, _ = zip(*readings, strict=True)
-    H, R = jnp.concatenate(H), LazyCovariance.stack(noises)
-    stack = LinearizedMeasurement(H, R, jnp.concatenate(residuals))
+    H, R, _, _ = stack = LinearizedMeasurement.stack(readings)
     return stack.masked(jnp.any(H != 0, axis=1) | (R.variances() > 0))  # the silent

@@ -51,7 +51,8 @@ def update(
     belief, reports, taken = origin, {}, []
     log_likelihood = jnp.zeros((), origin.mean.dtype)
     code = unknown_consider(kalman, row.model, predicted)
-    for readings in _groups(kalman, row.readings(predicted.mean), row):
+    groups = _groups(kalman, row.readings(predicted.mean), row)
+    for readings in groups:
         work = partial(take_in, kalman, readings, (predicted, origin, belief), row, about)
         if has_named_sensors(row.model) and row.gaps:  # A sensor that is silent is skipped.
             heard = in_any_member(readings.mask.any())
@@ -63,7 +64,7 @@ def update(
         code = first_failure(code, result.code)
     posterior = with_mean(belief, row.space.add(predicted.mean, belief.mean))
     posterior = kalman.form.centred(posterior, row.space)
-    return UpdateResult(posterior, reports, log_likelihood, code), taken
+    return UpdateResult(posterior, reports, log_likelihood, code), _in_order(groups, taken)
 
 
 def take_in(
@@ -159,6 +160,17 @@ def _groups(
         groups = [{name: reading} for name, reading in readings.items() if name not in heavy]
         return [ReadingStack(group) for group in [*groups, heavy] if group]
     return [ReadingStack(readings)]
+
+
+def _in_order(
+    groups: list[ReadingStack], taken: list[LinearizedMeasurement]
+) -> list[LinearizedMeasurement]:
+    """The groups' readings in the order of their sensors, whichever was taken in first."""
+    if len(groups) == 1:
+        return taken
+    pairs = zip(groups, taken, strict=True)
+    each = {name: linear.rows(span) for group, linear in pairs for name, _, span in group.spans()}
+    return [each[name] for name in sorted(each)]
 
 
 def _silent(belief: Any, shapes: Any) -> tuple[UpdateResult, LinearizedMeasurement]:

@@ -206,7 +206,7 @@ def test_several_logs_and_uneven_times():
     close(twice.sensor[0], even.sensor[0], 1e-6)
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 def test_outliers_that_the_model_expects_are_not_inflated_for():
     def robust(scale):
         sensors = {

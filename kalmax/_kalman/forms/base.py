@@ -23,6 +23,15 @@ class LinearizedMeasurement(NamedTuple):
     residual: Float[Array, " m"]
     cross_cov: Float[Array, "n m"] | None = None  # of the state with the noise
 
+    @staticmethod
+    def stack(parts: "list[LinearizedMeasurement]") -> "LinearizedMeasurement":
+        """Readings as one. If there are several, nothing ties their noises to anything else."""
+        if len(parts) == 1:
+            return parts[0]
+        H, noises, residuals, _ = zip(*parts, strict=True)
+        R = LazyCovariance.stack(noises)
+        return LinearizedMeasurement(jnp.concatenate(H), R, jnp.concatenate(residuals))
+
     def rows(self, span: slice) -> "LinearizedMeasurement":
         C = None if self.cross_cov is None else self.cross_cov[:, span]
         return LinearizedMeasurement(self.H[span], self.noise.rows(span), self.residual[span], C)
