@@ -67,6 +67,9 @@ def main() -> None:
         guessed = studies["Guessed"]
         print(f"Guessed: {guessed.verdict}, with a mean NEES of {guessed.nees.mean():.1f} for 4.")
         print(f"Learned: {studies['Learned']}")
+        print(
+            "Here more do, since learned values are a percent or two off. The verdict allows that."
+        )
 
     with _step("3. Run the learned filter live, one reading at a time"):
         live, readings = kx.Live(fit.model), list(np.asarray(world.measurements[0]))
