@@ -187,12 +187,12 @@ def ekf_batch():
 
 
 def ukf_batch():
-    """Turn UKF, the same batch"""
+    """Turn UKF, vmap of 1,024 x 200"""
     return against_dynamax(turning(), BATCH, 3, 8, *UNSCENTED, batched=True)
 
 
 def ekf_batch_gradient():
-    """Gradient of that EKF batch"""
+    """Gradient of the turn EKF batch"""
     return against_dynamax(turning(), BATCH, 3, 10, *GRADIENTS)
 
 
