@@ -35,8 +35,8 @@ class StudentT(AbstractSensorNoise):
         >>> import kalmax as kx
         >>> sensor = kx.LinearSensor(1, kx.StudentT(scale=1, dof=4))
         >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 0), sensor)
-        >>> print(kx.filter(model, [1.0, 1.0, 500.0]).mean[:, 0].round(1))
-        [0.4 0.6 0.6]
+        >>> print(kx.filter(model, [1.0, 1.0, 500.0]).mean[:, 0].round(2))
+        [0.47       0.65999997 0.65999997]
 
     References:
         Masreliez (1975). Approximate non-Gaussian filtering with linear state and observation relations.
