@@ -186,6 +186,11 @@ def information_matrix(belief: Information) -> Array:
     return diagonal_matrix(jnp.broadcast_to(belief.matrix, belief.vector.shape))
 
 
+def has_moments(belief: Information) -> bool:
+    """Whether it came from a filter, and so may know some direction exactly, which `matrix` cannot say."""
+    return belief._known is not None
+
+
 def may_be_flat(belief: AbstractBelief) -> bool:
     """Whether the belief can have directions with no information, whatever its numbers are."""
     if not isinstance(belief, Information):

@@ -284,7 +284,8 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
 
     residuals = as_given(model, {name: own.residual for name, own in sensors.items()})
     estimate = nan_if_failed((mean, cov, residuals, point.cost), status.code)
-    solution = status, point.L, count, *estimate, progress.iterations, mean, progress.stalled
+    factor = unknowns.in_state(point.L)
+    solution = status, factor, count, *estimate, progress.iterations, mean, progress.stalled
     return BatchEstimate(
         *solution,
         track=nan_if_failed(track, status.code),

@@ -11,7 +11,14 @@ from jaxtyping import Array, Float
 from .._base.arrays import Numbers, as_numbers, float_dtype
 from .._base.causes import Cause
 from .._base.markers import resolve
-from .._base.status import fail_unless, first_failure, nan_if_failed, status_of, with_failure
+from .._base.status import (
+    Status,
+    fail_unless,
+    first_failure,
+    nan_if_failed,
+    status_of,
+    with_failure,
+)
 from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.compiled import compiled
@@ -21,8 +28,9 @@ from .._jax.trees import is_traced, take
 from .._linalg import all_finite, invert_lower, matmul, triangularise
 from .._model.values import PerRow, as_noise
 from .arguments import as_observations, as_weighting, check_prior
-from .problem import QR, Unknowns, Weighting, masked_noise, residual_variance
+from .problem import QR, Unknowns, Weighting, masked_noise, scaled_by_residuals
 from .results import AbstractSolved, LeastSquares, has_full_rank, reported
+from .spare import Spare
 
 
 def least_squares(
@@ -46,7 +54,7 @@ def least_squares(
         noise: Their covariance: a matrix, its diagonal or one variance.
         weights: A matrix, its diagonal or one weight.
         prior: What is known of `x`: a `Gaussian`, which may be singular, or an `Information`, which
-            may be partial.
+            may be partial. A filter's belief may have both exact and flat parts.
         throw: Whether a failure, such as too low a rank, raises. If not, the estimate is NaN.
 
     Returns:
@@ -101,12 +109,12 @@ def _solve(H: Array, y: Array, noise: Any, weights: Any, prior: Any) -> LeastSqu
         through = weigh._replace(root=weigh.root.T)(gain[:, :m].T).T
         cov = lazy.mapped(through).matrix() + matmul(gain[:, m:], gain[:, m:].T)
     elif noise is None and prior is None:
-        cov = cov * residual_variance(cost, count, n)
+        cov = scaled_by_residuals(cov, cost, count - n)
     finite = fail_unless(all_finite(A, b), Cause.NOT_FINITE)
     rank = fail_unless(has_full_rank(qr.L, count), Cause.RANK)
     code = first_failure(prior_code, code, finite, rank)
     estimate = nan_if_failed((mean, cov, y - matmul(H, mean), cost), code)
-    return LeastSquares(status_of(code), qr.L, count, *estimate)
+    return LeastSquares(status_of(code), unknowns.in_state(qr.L), count, *estimate)
 
 
 class RecursiveLeastSquares(AbstractTrack, AbstractSolved):
@@ -137,6 +145,8 @@ def recursive_least_squares(
         noise: The covariance of a row's readings, or a `PerRow` of them.
         prior: As in `least_squares`.
         forgetting: The factor, up to 1, by which the weight of the past shrinks at each row.
+            Without `noise` or a `prior`, the noise is then estimated from the weighted residuals,
+            over the degrees of freedom that leave it unbiased.
         throw: As in `least_squares`.
 
     Returns:
@@ -169,42 +179,58 @@ def recursive_least_squares(
             "For one at each row, wrap it in kalmax.PerRow."
         )
     scaled = noise is None and prior is None
-    return reported(_recurse(H.reshape(*y.shape, -1), y, given, prior, forgetting, scaled), throw)
+    fades = scaled and (is_traced(forgetting) or float(forgetting) < 1)
+    result = _recurse(H.reshape(*y.shape, -1), y, given, prior, forgetting, scaled, fades)
+    return reported(result, throw)
 
 
 @compiled
 def _recurse(
-    H: Float[Array, "T m n"], y: Array, noise: Any, prior: Any, forgetting: Any, scaled: bool
+    H: Float[Array, "T m n"],
+    y: Array,
+    noise: Any,
+    prior: Any,
+    forgetting: Any,
+    scaled: bool,
+    fades: bool,
 ) -> RecursiveLeastSquares:
-    """The square-root information form: `joint` is a triangular factor of `[A b]' [A b]` so far."""
+    """The square-root information form: `joint` is a triangular factor of `[A b]' [A b]` so far.
+
+    If `scaled`, the residuals give the noise. If `fades` too, their degrees of freedom are no mere count.
+    """
     n, dtype, forgetting = H.shape[-1], y.dtype, forgetting.astype(y.dtype)
     unknowns, code = Unknowns.of(prior, n, dtype)
 
-    def body(carry: tuple[Array, Array, Any], row: Any) -> tuple[Any, Gaussian]:
-        (joint, count, status), (k, H, y, own_noise) = carry, row
+    def body(carry: tuple[Array, Array, Spare | None, Status], row: Any) -> tuple[Any, Gaussian]:
+        (joint, count, spare, status), (k, H, y, own_noise) = carry, row
         weigh, code = Weighting.of(noise if own_noise is None else own_noise, None, y)
         H = jnp.where(weigh.present[:, None], H, 0)
         A, b = unknowns.stack(jnp.zeros(n, dtype), weigh(H), weigh(y - matmul(H, unknowns.origin)))
         kept = jnp.where(k > 0, forgetting, 1)
         new = jnp.concatenate([A[: len(y)].T, b[None, : len(y)]])
-        joint = triangularise(jnp.concatenate([jnp.sqrt(kept) * joint, new], axis=1))
+        if spare is not None:
+            spare = spare.after(A, weigh.present, joint[:n, :n], kept)
+        # No reading renews an idle unknown, so it would fade until it looked undetermined.
+        past = jnp.where(jnp.append(unknowns.idle, False)[:, None], joint, jnp.sqrt(kept) * joint)
+        joint = triangularise(jnp.concatenate([past, new], axis=1))
         count, W = kept * count + weigh.degrees(), invert_lower(joint[:n, :n])
         cov = unknowns.cov(W.T)
-        if scaled:  # An early row's NaN must stay out of a later row's gradient.
-            variance = residual_variance(joint[n, n] ** 2, count, n)
-            cov = jnp.where(count > n, cov * jnp.where(count > n, variance, 1), jnp.nan)
+        if scaled:
+            degrees = count - n if spare is None else spare.degrees(count, W)
+            cov = scaled_by_residuals(cov, joint[n, n] ** 2, degrees)
         known = has_full_rank(joint[:n, :n], count)
         mean = jnp.where(known, unknowns.origin + unknowns.shift(matmul(joint[n, :n], W)), jnp.nan)
         code = first_failure(code, fail_unless(all_finite(new), Cause.NOT_FINITE))
         status = with_failure(status, code, k)
-        return (joint, count, status), gaussian(mean, jnp.where(known, cov, jnp.inf))
+        return (joint, count, spare, status), gaussian(mean, jnp.where(known, cov, jnp.inf))
 
     start = jnp.concatenate([unknowns.rows.T, unknowns.target[None]])
     start = jnp.pad(start, ((0, 0), (0, n + 1 - len(unknowns.target))))
     valid = fail_unless((forgetting > 0) & (forgetting <= 1), Cause.NOT_FINITE)
-    carry = start, jnp.zeros((), dtype), status_of(first_failure(code, valid))
+    spare = Spare.none(n, dtype) if fades else None
+    carry = start, jnp.zeros((), dtype), spare, status_of(first_failure(code, valid))
     rows = jnp.arange(len(y)), H, y, noise.values if isinstance(noise, PerRow) else None
-    (joint, count, status), beliefs = lax.scan(body, carry, rows)
+    (joint, count, _, status), beliefs = lax.scan(body, carry, rows)
     status = with_failure(status, fail_unless(has_full_rank(joint[:n, :n], count), Cause.RANK))
     final = nan_if_failed(take(beliefs, -1), status.code)
-    return RecursiveLeastSquares(status, joint[:n, :n], count, beliefs, final)
+    return RecursiveLeastSquares(status, unknowns.in_state(joint[:n, :n]), count, beliefs, final)

@@ -21,7 +21,7 @@ from .._model.noisy_function import output_of
 from .._model.values import as_function
 from .arguments import as_observations, as_weighting, check_prior
 from .iterate import Linearized, frozen, implicit, iterate_at, minimise, outcome
-from .problem import Unknowns, Weighting, residual_variance
+from .problem import Unknowns, Weighting, scaled_by_residuals
 from .results import LeastSquares, reported
 from .steps import SOLVERS
 
@@ -138,7 +138,8 @@ def _solve(
     point = iterate_at(z, problem(z))
     mean, cov = unknowns.origin + unknowns.shift(z), unknowns.cov(invert_lower(point.L).T)
     if noise is None and prior is None:
-        cov = cov * residual_variance(point.cost, count, n)
+        cov = scaled_by_residuals(cov, point.cost, count - n)
     estimate = nan_if_failed((mean, cov, y - predicted(mean), point.cost), code)
     ending = progress.iterations, mean, progress.stalled
-    return NonlinearLeastSquares(status_of(code), point.L, count, *estimate, *ending)
+    factor = unknowns.in_state(point.L)
+    return NonlinearLeastSquares(status_of(code), factor, count, *estimate, *ending)

@@ -3,25 +3,31 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._base.causes import Cause
 from .._base.markers import resolve
 from .._base.status import Code, fail_unless, first_failure
 from .._distributions.belief import is_valid, lazy_cov
-from .._distributions.information import Information, information_matrix
+from .._distributions.information import Information, has_moments, information_matrix
 from .._jax.trees import cast
 from .._linalg import (
     LazyCovariance,
     cholesky,
     diagonal,
+    diagonal_matrix,
+    difference,
+    flushed_product,
     gram,
     invert_lower,
     matmul,
     orthogonalise,
+    outer,
     round_off,
     safe_divide,
     safe_sqrt,
+    triangularise,
 )
 from .._model.noise import Noise, set_aside
 
@@ -52,10 +58,12 @@ class Unknowns(NamedTuple):
     basis: Float[Array, "n n"] | None
     rows: Float[Array, "_ n"]
     target: Float[Array, " _"]
+    # If the basis has flat directions: what takes them out of a shift. See `_flat_directions`.
+    across: Float[Array, "n n"] | None = None
 
     @staticmethod
     def of(prior: Any, n: int, dtype: Any) -> tuple["Unknowns", Code]:
-        """A Gaussian's own factor is the basis, so it may be singular."""
+        """The basis is the prior's own factor, which may be singular, and its flat directions."""
         zeros = jnp.zeros(n, dtype)
         if prior is None:
             return Unknowns(zeros, None, jnp.zeros((0, n), dtype), zeros[:0]), 0
@@ -63,10 +71,24 @@ class Unknowns(NamedTuple):
         if (cov := lazy_cov(prior)).size != n:
             raise ValueError(f"prior must have {n} elements, like the unknowns; got {cov.size}.")
         code = fail_unless(is_valid(prior), Cause.PRIOR)
-        if not isinstance(prior, Information):
-            return Unknowns(prior.mean, cov.lower(), jnp.eye(n, dtype=dtype), zeros), code
-        L = cholesky(information_matrix(prior))
-        return Unknowns(zeros, None, L.T, matmul(invert_lower(L), prior.vector)), code
+        if isinstance(prior, Information) and not has_moments(prior):
+            L = cholesky(information_matrix(prior))
+            return Unknowns(zeros, None, L.T, matmul(invert_lower(L), prior.vector)), code
+        identity = jnp.eye(n, dtype=dtype)
+        if cov.unbounded is None:
+            return Unknowns(prior.mean, cov.lower(), identity, zeros), code
+        across, flat = _flat_directions(cov.unbounded)
+        # The columns of one part are zero wherever those of the other are not.
+        basis = identity - across + triangularise(flushed_product(across, cov.lower()))
+        rows = diagonal_matrix((~flat).astype(dtype))
+        return Unknowns(prior.mean, basis, rows, zeros, across), code
+
+    @property
+    def idle(self) -> Bool[Array, " n"]:
+        """The elements of `z` that move nothing: one for each direction that the prior has exactly."""
+        if self.basis is None:
+            return jnp.zeros(self.rows.shape[1], bool)
+        return jnp.all(self.basis == 0, axis=0)
 
     def shift(self, z: Array) -> Array:
         """The state's offset from the origin."""
@@ -74,17 +96,53 @@ class Unknowns(NamedTuple):
 
     def locate(self, shift: Array) -> Array:
         """The inverse of `shift`."""
-        return shift if self.basis is None else matmul(invert_lower(self.basis), shift)
+        if self.basis is None:
+            return shift
+        if self.across is None:
+            return matmul(invert_lower(self.basis), shift)
+        factor = jnp.tril(matmul(self.basis, self.rows))
+        within = matmul(invert_lower(factor), matmul(self.across, shift))
+        return jnp.where(diagonal(self.rows) == 0, shift, within)
+
+    def in_state(self, L: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        """From a factor of the information on `z`, one that lacks the same directions of the state."""
+        if self.across is None:
+            return L
+        return matmul(self.across.T + diagonal_matrix(1 - diagonal(self.rows)), L)
 
     def stack(self, z: Array, J: Float[Array, "m n"], residuals: Array) -> tuple[Array, Array]:
         """The whole problem at `z`, from the readings' weighted Jacobian in the state and residuals."""
-        J = J if self.basis is None else matmul(J, self.basis)
+        if self.basis is not None:
+            # Round-off must not pass for a reading of a flat direction.
+            J = (matmul if self.across is None else flushed_product)(J, self.basis)
         from_prior = self.target - matmul(self.rows, z)
         return jnp.concatenate([J, self.rows]), jnp.concatenate([residuals, from_prior])
 
     def cov(self, factor: Float[Array, "n _"]) -> Float[Array, "n n"]:
         """The state's covariance, from a factor of that of `z`."""
         return gram(self.shift(factor))
+
+
+def _flat_directions(
+    unbounded: Float[Array, "n k"],
+) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
+    """Gauss-Jordan elimination, which picks one element of the state to stand for each flat direction.
+
+    It gives the projection along those directions that zeroes these elements, and which they are.
+    """
+    n = len(unbounded)
+
+    def eliminate(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        across, flat = carry
+        left = flushed_product(across, unbounded)
+        i, j = jnp.unravel_index(jnp.argmax(jnp.abs(left)), left.shape)
+        direction = safe_divide(left[:, j], left[i, j])
+        pivot = (jnp.arange(n) == i) & (left[i, j] != 0)
+        across = jnp.where(pivot[:, None], 0, difference(across, outer(direction, across[i])))
+        return (across, flat | pivot), None
+
+    start = jnp.eye(n, dtype=unbounded.dtype), jnp.zeros(n, bool)
+    return lax.scan(eliminate, start, length=n)[0]
 
 
 def masked_noise(value: Any, present: Bool[Array, " m"], dtype: Any) -> tuple[LazyCovariance, Code]:
@@ -138,6 +196,9 @@ class Weighting(NamedTuple):
         return jnp.sum(self.present & (pivots > 0), dtype=self.root.dtype)
 
 
-def residual_variance(cost: Array, readings: Array, n: int) -> Array:
-    """The noise that residuals suggest; NaN if no reading is to spare."""
-    return jnp.where(readings > n, cost / jnp.maximum(readings - n, round_off(cost)), jnp.nan)
+def scaled_by_residuals(
+    cov: Float[Array, "n n"], cost: Array, degrees: Array
+) -> Float[Array, "n n"]:
+    """With the noise that the residuals suggest; NaN if no reading is to spare."""
+    # The inner choice keeps that NaN out of the gradients of other results.
+    return jnp.where(degrees > 0, cov * (cost / jnp.where(degrees > 0, degrees, 1)), jnp.nan)

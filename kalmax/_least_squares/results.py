@@ -16,7 +16,7 @@ from .._model.model import PerSensor
 class AbstractSolved(AbstractResult):
     """A result that can name the directions which its data do not determine."""
 
-    _factor: Float[Array, "*batch n n"]  # of the information, in the unknowns that were solved for
+    _factor: Float[Array, "*batch n n"]  # it lacks the directions that the information lacks
     _rows: Float[Array, "*batch"]
 
     @property
