@@ -1,4 +1,4 @@
-"""Lyapunov and algebraic Riccati equations, by doubling, which runs on any device.
+"""Algebraic Riccati equations, by doubling, which runs on any device.
 
 Doubling is in Anderson and Moore (1979), Optimal Filtering. Newton's method is that of Kleinman (1968),
 "On an iterative technique for Riccati equation computations", and in discrete time of Hewer (1971).
@@ -22,19 +22,20 @@ from .._linalg import (
     symmetrise,
     whitener,
 )
+from .lyapunov import discrete_twin
 
 # A mode that has not died away after 2 ** this many steps counts as one that does not decay.
 _DOUBLINGS = {32: 16, 64: 29}
 _NEWTON_STEPS = 100
 
 
-def lyapunov(F: Array, Q: Array, continuous: bool) -> tuple[Array, Bool[Array, ""]]:
-    """The covariance at which a system settles, and whether it does."""
-    if continuous:  # Cayley's transform, centred among the rates, gives a discrete twin.
-        rate = jnp.exp(jnp.linalg.slogdet(lax.stop_gradient(F))[1] / len(F))
-        identity = rate * jnp.eye(len(F), dtype=F.dtype)
-        M = jnp.linalg.inv(identity - F)
-        F, Q = matmul(M, identity + F), 2 * rate * sandwich(M, Q)
+def _settled_error(F: Array, Q: Array, continuous: bool) -> tuple[Array, Bool[Array, ""]]:
+    """The covariance at which a closed loop settles, and whether it does in a bounded time.
+
+    That bound stops Newton's method, where it would creep towards a mode that does not decay.
+    """
+    if continuous:
+        F, Q, *_ = discrete_twin(F, Q)
 
     def double(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         F, Q = state
@@ -97,7 +98,9 @@ def _improved(system: System, K: Array, continuous: bool) -> Steady:
     kept = identity if continuous else identity - KH
     loop = F - KH if continuous else matmul(kept, F)
     shared = matmul(matmul(kept, C), K.T)
-    P, stable = lyapunov(loop, sandwich(kept, Q) + sandwich(K, R) - shared - shared.T, continuous)
+    P, stable = _settled_error(
+        loop, sandwich(kept, Q) + sandwich(K, R) - shared - shared.T, continuous
+    )
     predicted = P if continuous else symmetrise(sandwich(F, P) + Q)
     S = R if continuous else sandwich(H, predicted) + R + matmul(H, C) + matmul(H, C).T
     W = whitener(S)

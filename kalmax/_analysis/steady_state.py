@@ -43,7 +43,8 @@ from .._model.model import (
     sensors_of,
 )
 from .._model.values import Step
-from .riccati import algebraic_riccati, lyapunov
+from .lyapunov import stationary_cov
+from .riccati import algebraic_riccati
 from .transition_matrix import dynamics_at, is_continuous, refuse_per_row, system_at, without_inputs
 
 
@@ -184,6 +185,8 @@ def stationary_prior(
 ) -> Gaussian:
     """The distribution that stable, constant linear dynamics settle to, with no inputs.
 
+    A root may be as near to the edge of stability as the precision can tell from it.
+
     Args:
         dynamics: A `LinearDynamics` or `LinearSDE`, or a model that has one.
         dt: The step, for discrete dynamics that read it; by default 1.
@@ -223,7 +226,7 @@ def _stationary(dynamics: Any, step: Step) -> tuple[Gaussian, Status]:
     step = settled_step(step, x.dtype)
     at_zero = functools.partial(dynamics_at, dynamics, x, space=Euclidean(), continuous=continuous)
     (shift, F, Q), code = _constant(at_zero, step)
-    P, stable = lyapunov(F, Q, continuous)
+    P, stable = stationary_cov(F, Q, continuous)
     mean = jnp.linalg.solve(-F if continuous else jnp.eye(len(F), dtype=F.dtype) - F, shift)
     code = first_failure(code, fail_unless(stable, Cause.UNSTABLE))
     return nan_if_failed(gaussian(mean, P), code), status_of(code)

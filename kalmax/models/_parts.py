@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._analysis.riccati import lyapunov
+from .._analysis.lyapunov import stationary_cov
 from .._base.arrays import Numbers, as_floats, check_count, check_finite, check_type, float_dtype
 from .._base.frames import by_position
 from .._base.labels import Names, as_names, distinct, numbered
@@ -24,7 +24,7 @@ from .._distributions.information import Information
 from .._jax.trees import cast, is_traced, replaced
 from .._kalman.diffuse import InformationForm
 from .._kalman.nominal import moved_from
-from .._linalg import LazyCovariance
+from .._linalg import LazyCovariance, round_off
 from .._model.derived_prior import (
     AbstractDerivedPrior,
     derived,
@@ -92,7 +92,7 @@ def _stationary_start(dynamics: _Arima, zero: Float[Array, ""]) -> AbstractBelie
     """Flat in the sums, and stationary in the rest; NaN if the autoregression is not stationary."""
     d, r = dynamics.d, _order(dynamics.ar, dynamics.ma)
     _, F, Q, _ = moved_from(dynamics, jnp.full(d + r, zero), Step(), Euclidean())
-    P, stable = lyapunov(F[d:, d:], Q[d:, d:], continuous=False)
+    P, stable = stationary_cov(F[d:, d:], Q[d:, d:], continuous=False)
     mean = jnp.pad(dynamics.mean.astype(zero.dtype).reshape(1), (0, r - 1))
     settled = gaussian(nan_unless(stable, mean), nan_unless(stable, P))
     return _joint([Information.flat(d, zero.dtype), settled], zero) if d else settled
@@ -120,11 +120,15 @@ def _coefficients(given: Any, name: str, most_axes: int) -> Any:
     return value
 
 
-def _check_stationary(ar: Array) -> None:
+def _check_stationary(ar: Array, order: int) -> None:
     if is_traced(ar) or not ar.size:
         return
-    largest = np.abs(np.roots([1, *-np.ravel(np.asarray(ar, float))])).max()
-    if not largest < 1 - 10 * jnp.finfo(ar.dtype).eps:
+    polynomial = np.append(1, -np.asarray(ar, float))
+    roots = np.roots(polynomial)
+    largest = np.abs(roots).max()
+    # So small a change in the coefficients would put a root on the circle.
+    margin = np.abs(np.polyval(polynomial, np.exp(1j * np.angle(roots)))).min()
+    if not (largest < 1 and margin > round_off(ar) * order * np.abs(polynomial[1:]).sum()):
         raise ValueError(
             "ar must be stationary: every root of 1 - ar[0] z - ar[1] z^2 - ... must lie outside the "
             f"unit circle, but one has modulus {1 / largest:.4g}. For a unit root, raise d instead."
@@ -168,7 +172,7 @@ def arima(ar: Numbers, ma: Numbers, noise: Numbers, *, d: int = 0, mean: Numbers
     ma = _coefficients(for_polynomial(ma, moving_average=True), "ma", 1)
     values = ar, ma, as_level(noise, "noise"), _coefficients(mean, "mean", 0)
     plain, d = resolve(values), check_count(d, "d", least=0)
-    _check_stationary(plain[0])
+    _check_stationary(plain[0], _order(*plain[:2]))
     names = (
         "arima",
         *(f"difference_{i + 1}" for i in range(d)),
