@@ -117,6 +117,10 @@ class AbstractAlgorithm(abc.ABC):
         """What a result keeps of each row's belief."""
         return belief
 
+    def reviewed(self, result: FilterResult, throw: bool) -> FilterResult:
+        """A filter's result, after any warning that the run as a whole has earned."""
+        return result
+
     def stepper(self) -> Stepper:
         return Stepper()
 

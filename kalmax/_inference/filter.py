@@ -77,7 +77,7 @@ def filter(
     run = run_over(model, ys, method, times, inputs, t0, k0, key, missing)
     with raising(throw):
         result = run.algorithm.filter_in_parallel(run) if parallel else run_filter(run)
-    return raise_if_failed(result, result.status, throw)
+    return raise_if_failed(run.algorithm.reviewed(result, throw), result.status, throw)
 
 
 def log_likelihood(

@@ -20,6 +20,7 @@ from .._base.status import (
     status_of,
 )
 from .._distributions.belief import AbstractBelief
+from .._distributions.particles import Particles
 from .._engine.compiled import compiled
 from .._engine.method import AbstractMethod, algorithm_of
 from .._engine.results import AnyBelief, Diagnostics
@@ -183,6 +184,8 @@ def _update(
     model: Model, method: Any, step: Step, key: Any, ys: Any, dtype: Any
 ) -> tuple[Any, Diagnostics]:
     belief, row, code = _begin(model, method, step, key, dtype)
+    if isinstance(belief, Particles) and not isinstance(model.prior, Particles):
+        row = row._replace(moved=False)  # These points were drawn just now, as at a filter's row 0.
 
     def reading(name: str) -> Any:
         if ys[name] is not None:

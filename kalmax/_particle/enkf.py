@@ -17,11 +17,13 @@ from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._distributions.belief import AbstractBelief
 from .._distributions.particles import Particles, centred_points, is_ensemble, particles
 from .._engine.method import AbstractMethod
+from .._engine.results import FilterResult
 from .._engine.row import RowModel, UpdateResult
 from .._jax.trees import is_traced
 from .._linalg import LazyCovariance
 from .._model.model import Model, refuse_heavy_tails, state_space
 from .base import AbstractParticleAlgorithm
+from .divergence import warn_if_diverged
 from .innovations import EnsembleCovariance, compare_reading
 from .propagation import MEASURING, PERTURBING, draw_noises, draw_points, key_for, propagate
 
@@ -34,12 +36,15 @@ class EnKF(AbstractMethod):
     Its beliefs are `Particles`. With a diagonal prior and noise, and fewer members than states, it
     forms no `n`-by-`n` matrix until a `cov` is read. It takes `key=` from the verb.
 
+    `filter` warns if the ensemble has diverged: if a sensor's innovations stay far outside its spread.
+
     Args:
         members: The size of the ensemble, from 2 to a million, with up to a billion numbers in all
             their states. If a row's readings have more elements than there are members, their
             noise must be additive and not singular.
-        inflation: A positive factor on each member's offset from the mean, after each transition.
-            It may be a `learn.positive` marker.
+        inflation: A positive factor on each member's offset from the mean, ahead of each update
+            that uses a reading. Gaps, rejected rows and forecasts are not inflated, nor is the prior
+            before any transition. It may be a `learn.positive` marker.
 
     Examples:
         >>> import jax
@@ -90,14 +95,27 @@ class _EnsembleKalman(AbstractParticleAlgorithm):
 
     def predict(self, belief: Particles, row: RowModel) -> tuple[Particles, Code]:
         points, _, code = propagate(belief.points, row)
-        cloud = particles(points, None, belief.space)
-        if self.method.inflation is None:
-            return cloud, code
-        factor = self.method.inflation.astype(points.dtype)
-        usable = fail_unless((factor > 0) & jnp.isfinite(factor), Cause.PREDICTION)
-        return _shifted(cloud, (factor - 1) * centred_points(cloud)[1]), first_failure(code, usable)
+        return particles(points, None, belief.space), code
 
     def update(self, belief: Particles, row: RowModel) -> UpdateResult:
+        """Inflation makes up for the spread that an analysis loses, so it goes with one."""
+        if self.method.inflation is None:
+            return self._analysis(belief, row)
+        factor = self.method.inflation.astype(belief.points.dtype)
+        usable = fail_unless((factor > 0) & jnp.isfinite(factor), Cause.PREDICTION)
+        read = jnp.concatenate([each.mask for each in row.readings(belief.points[0]).values()])
+        growth = jnp.where(read.any() & row.moved, factor - 1, 0)
+        result = self._analysis(_shifted(belief, growth * centred_points(belief)[1]), row)
+        used = jnp.concatenate([report.used for report in result.reports.values()])
+        code = first_failure(usable, result.code)
+        points = nan_if_failed(jnp.where(used.any(), result.belief.points, belief.points), code)
+        posterior = particles(points, None, belief.space)
+        return result._replace(belief=posterior, code=code)
+
+    def reviewed(self, result: FilterResult, throw: bool) -> FilterResult:
+        return warn_if_diverged(result, throw)
+
+    def _analysis(self, belief: Particles, row: RowModel) -> UpdateResult:
         """Each member `x` moves by `K (y - h(x) - v)`, with its own draw `v` of the sensor's noise."""
         count = self.method.members
         reports, predictions, errors, codes = {}, [], [], []

@@ -219,12 +219,6 @@ def test_final_and_single_steps_continue_a_run(method):
     close(belief.weights, whole.final.weights, 1e-13)
 
 
-def test_inflation_scales_the_offsets():
-    model, members = scalar_model(Q=0.0), kx.Particles([1.0, 2.0, 6.0])
-    moved = kx.predict(model, members, kx.EnKF(3, inflation=1.5), key=KEY)
-    close(moved.points[:, 0], [0, 1.5, 7.5], atol=1e-12)
-
-
 @pytest.mark.parametrize("m", [3, 9])
 @pytest.mark.slow
 def test_the_ensembles_mean_takes_the_kalman_step_of_its_own_covariance(m):
