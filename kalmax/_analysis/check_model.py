@@ -23,7 +23,7 @@ from .._jax.trees import run_if, tree_full
 from .._kalman.nominal import first_order, moved_from, seen_from
 from .._linalg import LazyCovariance, matmul, round_off, safe_divide, safe_sqrt
 from .._model.dynamics import Dynamics, linearized_transition
-from .._model.model import Model, sensor_label, state_space
+from .._model.model import Model, labels_of, sensor_label, state_space
 from .._model.noisy_function import Linearization, NoisyFunction
 from .._model.values import Inputs
 from .design import Design
@@ -284,4 +284,5 @@ def _check(design: Design, compare: bool) -> ModelCheck:
     worst = {name: place for name, (_, place) in slopes.items()}
     worst |= {name + _IN_NOISE: place for name, (_, place) in noises.items()}
     slopes, noises = ({name: error for name, (error, _) in x.items()} for x in (slopes, noises))
-    return ModelCheck(status, slopes, differences, noises, worst, run.model.tangent_names)
+    names = run.model.tangent_names and labels_of(run.model).captions(run.model.tangent_names)
+    return ModelCheck(status, slopes, differences, noises, worst, names)

@@ -183,5 +183,6 @@ def _observe(model: Model, state: Array | None, step: Step, continuous: bool) ->
     (F, _, H, _, _), code = system_at(model, x, settled_step(step, x.dtype), continuous)
     blocks = fold(lambda block, _: (matmul(block, F), block), H, jnp.arange(len(F)))[1]
     status = status_of(first_failure(code, fail_unless(all_finite(F, H), Cause.NOT_FINITE)))
-    names = labels_of(model).tangent_labels(len(F))
+    labels = labels_of(model)
+    names = labels.captions(labels.tangent_labels(len(F)))
     return Observability(status, gram(blocks.reshape(-1, len(F)).T), F, H, continuous, names)

@@ -1,5 +1,6 @@
 """A result's errors against the truth."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
@@ -13,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import ndtri
 
 from .._base.arrays import Numbers, as_fraction, check_type
-from .._base.labels import Names
+from .._base.labels import TANGENT, Names
+from .._base.own_spaces import carrying_jacobian, needs_carrying, own_elements, warn_of_lost_space
 from .._base.spaces import AbstractSpace, as_space, check_point_size, is_flat, tangent_size
 from .._base.status import AbstractResult, nan_if_failed, raise_if_failed
 from .._base.tables import Report, Table
@@ -29,13 +31,18 @@ from .truth import Alignment, whole_states
 
 # Interpolation that is off by this part of the RMSE adds about 5% to it.
 _COARSE = 1 / 3
+_IN_TANGENTS = (
+    "Tangent errors are those of the space's subtract. For the errors of the states themselves, give\n"
+    "a plain space=, such as kalmax.Angles(2) for a pose."
+)
 
 
 class Score(Report, AbstractResult):
     """How far a result's estimates lie from the truth, against how far it says. It prints as a table.
 
     Figures are over the rows and elements that have both a truth and an estimate, and NaN where
-    there are none. Elements are those of the covariance, so a quaternion has three.
+    there are none. Elements are those of the covariance, so a quaternion has three. In a space of
+    your own they are its tangent elements, and the table says so.
 
     Attributes:
         error: The estimate less the truth, at each row.
@@ -78,7 +85,8 @@ class Score(Report, AbstractResult):
             f"Mean NEES {own.mean_nees:.3g}, where {own.expected_nees:.3g} is right, over {scored}"
         )
         header = ["", "rows", "RMSE", "claimed std", "bias", f"within {100 * self.level:g}% bounds"]
-        return [opening, Table(header, rows)]
+        tangent = any(row[0].startswith(TANGENT) for row in rows)
+        return [opening, Table(header, rows), *[_IN_TANGENTS] * tangent]
 
 
 def score(
@@ -101,7 +109,8 @@ def score(
         truth: The true states, shaped like the means, with NaN for whatever is not known. Or a dict or
             a frame of columns, by the names of the states that it covers.
         states: The names or indices, in the mean, of the columns of `truth`, if it covers only some.
-        space: The space to subtract in; by default that of the result's model.
+        space: The space to subtract in; by default that of the result's model. The covariance is
+            carried into it, so `Angles(2)` scores a pose in a space of your own by its coordinates.
         times: Each row's time, as `filter` was given it. Only `truth_times` needs it.
         truth_times: The truth's own stamps. It is then interpolated to the rows, along the shortest way
             for angles and quaternions. Rows outside its span are not scored.
@@ -136,8 +145,10 @@ def score(
     alignment = _alignment(times, truth_times, max_gap, length, truth.shape[-2])
     if truth.shape[:-2] not in ((), tuple(batch)):
         raise ValueError(f"truth must have the result's batch, {tuple(batch)}; got {truth.shape}.")
-    figures, coarse = _scored(result.beliefs, result.status.code, truth, alignment, space, level)
-    names = labels.tangent_labels(tangent_size(space, size))
+    n = tangent_size(space, size)
+    spaces = carried_from(result, space, n), space
+    figures, coarse = _scored(result.beliefs, result.status.code, truth, alignment, *spaces, level)
+    names = dataclasses.replace(labels, space=space).captions(labels.tangent_labels(n))
     found = Score(result.status, *figures, level=level, _names=names)
     if not is_traced(found) and np.any(found.ok):
         _check_scored(found, names, np.asarray(coarse), alignment is not None, is_flat(space))
@@ -153,6 +164,14 @@ def space_of_result(result: AbstractTrack, given: AbstractSpace | None) -> Abstr
     if space is None or tangent_size(space, size) != n:
         raise ValueError("The result's errors need the space of its state: give space=model.space.")
     return space
+
+
+def carried_from(result: AbstractTrack, space: AbstractSpace, n: int) -> AbstractSpace | None:
+    """The result's own space, if its covariances must be carried from there into this one."""
+    own = track_labels(result).space
+    if own is None and not own_elements(space, n).any():
+        warn_of_lost_space()
+    return own if own is not None and needs_carrying(own, space, n) else None
 
 
 def _alignment(
@@ -198,7 +217,13 @@ def _check_scored(
 
 @eqx.filter_jit
 def _scored(
-    beliefs: Any, code: Array, truth: Any, alignment: Any, space: AbstractSpace, level: float
+    beliefs: Any,
+    code: Array,
+    truth: Any,
+    alignment: Any,
+    source: AbstractSpace | None,
+    space: AbstractSpace,
+    level: float,
 ) -> tuple[Any, Array]:
     """The arrays of a `Score`, and the root mean square error of any interpolation."""
     reach = float(ndtri((1 + level) / 2))
@@ -207,7 +232,9 @@ def _scored(
         # A filter in float32 is scored in the truth's precision, lest rounding hide its errors.
         truth = truth.astype(jnp.result_type(truth, beliefs.mean))
         states = truth if alignment is None else alignment.at_rows(space, truth)
-        error, std, nees, rank, known = jax.vmap(functools.partial(_row, space))(states, beliefs)
+        error, std, nees, rank, known = jax.vmap(functools.partial(_row, source, space))(
+            states, beliefs
+        )
         live, dtype = known.any(axis=1), nees.dtype
         within = (jnp.abs(error) <= reach * std) | ((std == 0) & jnp.isfinite(nees)[:, None])
         slips = jnp.zeros_like(error) if alignment is None else alignment.error(space, truth)
@@ -232,9 +259,13 @@ def _scored(
     return over_batch(of_run, code.ndim)(beliefs, code, truth)
 
 
-def _row(space: AbstractSpace, x: Array, belief: Any) -> tuple[Array, ...]:
+def _row(
+    source: AbstractSpace | None, space: AbstractSpace, x: Array, belief: Any
+) -> tuple[Array, ...]:
     """The error, its deviation, the NEES, its degrees of freedom, and the elements that count."""
     cov, mean = lazy_cov(belief), belief.mean
+    if source is not None:
+        cov = cov.mapped(carrying_jacobian(source, space, mean))
     known = present_in(space, x) & ~jnp.isinf(cov.limit_variances())
     x = jnp.where(jnp.isnan(x), jax.lax.stop_gradient(mean), x)
     error = jnp.where(known, space.subtract(mean.astype(x.dtype), x), 0).astype(mean.dtype)

@@ -11,10 +11,13 @@ from typing import Any
 import jax
 
 from .arrays import check_count
+from .own_spaces import own_elements
 from .quaternions import Quaternion
 from .spaces import AbstractSpace, Euclidean, Product, blocks_of, tangent_size
 
 Names = tuple[str, ...]
+
+TANGENT = "tangent "
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +31,8 @@ class StateLabels:
 
     @staticmethod
     def of(space: AbstractSpace, names: tuple[Names, Names] | None) -> "StateLabels":
-        return StateLabels(None if jax.tree.leaves(space) else space, *(names or ()))
+        static = all(type(leaf) in (bool, int, float, str) for leaf in jax.tree.leaves(space))
+        return StateLabels(space if static else None, *(names or ()))
 
     def mean_labels(self, size: int) -> Names:
         """The names of the mean's elements, or else `x[0]` and so on."""
@@ -37,6 +41,11 @@ class StateLabels:
     def tangent_labels(self, n: int) -> Names:
         """The same for the covariance's."""
         return self.tangent_names or numbered(n)
+
+    def captions(self, names: Names) -> Names:
+        """Tangent elements' names for a report or a plot. In a user's space they are not the states."""
+        own = own_elements(self.space, len(names))
+        return tuple(TANGENT * bool(mark) + name for mark, name in zip(own, names, strict=True))
 
     def mean_index(self, key: int | str, size: int, argument: str) -> int:
         """The place in the mean of a name or an index."""

@@ -33,6 +33,9 @@ class AbstractSpace(PublicModule):
     space at the mean. Both methods must be differentiable where the difference is zero, and
     `subtract(add(x, delta), x)` must give back a small `delta`.
 
+    A result's `cov` and `std` are therefore not those of the mean's elements. Frames and plots of the
+    estimates convert them, and reports of errors say "tangent".
+
     Examples:
         >>> import jax.numpy as jnp
         >>> import kalmax as kx

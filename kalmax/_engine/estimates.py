@@ -1,6 +1,6 @@
 """Estimates and their intervals, as a pandas frame."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +9,8 @@ from scipy.special import ndtr, ndtri
 
 from .._base.arrays import as_fraction
 from .._base.labels import Names, StateLabels, as_names, both_names, mean_places, numbered
-from .._base.spaces import angle_indices, curved_elements
+from .._base.own_spaces import carried_covs, deviations, own_elements, warn_of_lost_space
+from .._base.spaces import Euclidean, angle_indices, curved_elements
 from .._data.clock import Clock
 from .._distributions.mixture import Mixture
 from .._distributions.particles import Particles
@@ -26,6 +27,7 @@ _HALVINGS = 60
 def columns_of_estimates(
     mean: Float[Any, "T size"],
     std: Float[Any, "T n"],
+    cov: Callable[[], Float[Any, "T n n"]],
     labels: StateLabels,
     names: Iterable[str] | None,
     level: float,
@@ -33,7 +35,8 @@ def columns_of_estimates(
 ) -> Columns:
     """The mean, deviation and central interval of each element, as far as it has them.
 
-    The interval is a Gaussian's, unless `beliefs` are mixtures or particles.
+    The interval is a Gaussian's, unless `beliefs` are mixtures or particles. Only a space of the
+    user's own needs `cov`, to give the deviations of the mean's elements.
     """
     tail = (1 - as_fraction(level, "level")) / 2
     if is_traced((mean, std)) or mean.ndim != 2:
@@ -42,11 +45,16 @@ def columns_of_estimates(
             "jax.tree.map(lambda x: x[i], result)."
         )
     mean, std, columns = np.asarray(mean), np.asarray(std), {}
+    of_mean = None
+    if labels.space is not None and own_elements(labels.space, std.shape[1]).any():
+        of_mean = deviations(carried_covs(labels.space, Euclidean(), mean, cov()))
+    elif labels.space is None and mean.shape == std.shape:
+        warn_of_lost_space()
     for name, i, j in _elements(labels, names, mean.shape[1], std.shape[1]):
         if i is not None:
             columns[name, "mean"] = mean[:, i]
         if j is not None:
-            columns[name, "std"] = std[:, j]
+            columns[name, "std"] = std[:, j] if of_mean is None or i is None else of_mean[:, i]
         if i is None or j is None or labels.space is None:
             continue
         if not curved_elements(labels.space, std.shape[1])[j]:

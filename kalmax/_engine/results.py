@@ -67,7 +67,8 @@ class AbstractTrack(AbstractResult):
 
         The interval of a mixture or of particles runs between their own quantiles. That of an angle is
         not wrapped. A quaternion has four columns of means, and three of deviations under
-        `tangent_names`; neither it nor a space of your own has intervals.
+        `tangent_names`; neither it nor a space of your own has intervals. A deviation beside a mean is
+        always that element's, and not that of a tangent element.
 
         Args:
             index: A label for each row, such as its date; by default its number.
@@ -78,7 +79,7 @@ class AbstractTrack(AbstractResult):
             A frame with the columns `(name, "mean" | "std" | "lower" | "upper")`.
         """
         columns = columns_of_estimates(
-            self.mean, self.std, self._labels, names, level, self.beliefs
+            self.mean, self.std, lambda: self.cov, self._labels, names, level, self.beliefs
         )
         return as_frame(columns, index, clock_of(self))
 

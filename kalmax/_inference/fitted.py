@@ -96,7 +96,9 @@ class Fitted(AbstractResult):
             if own is None:
                 own = [stem] if mean.shape[-1] == 1 else numbered(mean.shape[-1], stem)
             std = jnp.sqrt(jnp.maximum(jnp.diagonal(cov, axis1=-2, axis2=-1), 0))
-            more = columns_of_estimates(mean, std, labels, as_names(own), level)
+            more = columns_of_estimates(
+                mean, std, lambda cov=cov: cov, labels, as_names(own), level
+            )
             if named:  # A rotation's deviations have names that another sensor's may have too.
                 known = set(as_names(own))
                 more = {(n if n in known else f"{stem}_{n}", x): v for (n, x), v in more.items()}

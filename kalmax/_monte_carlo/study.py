@@ -11,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
 
 from .._analysis.innovations import is_one_run
-from .._base.labels import Names, StateLabels
+from .._base.labels import TANGENT, Names, StateLabels
+from .._base.own_spaces import own_elements
 from .._base.status import AbstractResult, Status
 from .._base.tables import Report, Table
 from .._jax.host import namespace, on_device, on_host
@@ -39,6 +40,7 @@ class Study(Report, AbstractResult):
     """Statistics over the trials that did not fail, for each row. It prints as a report.
 
     The bounds, the verdicts and `biased` are worked out on the host, so read them outside `jit`.
+    Errors are those of the covariance: in a space of your own, its tangent elements.
     """
 
     _scores: Scores
@@ -170,7 +172,8 @@ class Study(Report, AbstractResult):
         bias, rmse, cov = on_host((self.bias, self.rmse, self.filter_cov))
         last = np.stack([bias[-1], rmse[-1], np.sqrt(np.abs(np.diagonal(cov[-1])))], axis=1)
         findings, rows = self._state_findings(), []
-        for i, (name, verdict) in enumerate(self.state_verdicts.items()):
+        names = self._labels.captions(self._names())
+        for i, (name, verdict) in enumerate(zip(names, self.state_verdicts.values(), strict=True)):
             tested = ["-"] * 3 if verdict == "untested" else _tested(findings[i], 1)
             rows.append([name, verdict, *tested, *(f"{x:.3g}" for x in last[i])])
         header = ["", "verdict", "error^2 / var", "accepted", "rows failed"]
@@ -255,7 +258,17 @@ class Comparison(Report, dict[Any, Study]):
                 rmse += f" and {len(errors) - _COMPARED_STATES} more"
             counts = f"{int(study.failed)}", f"{int(study.diverged)}"
             rows.append([str(name), study.verdict, f"{nees.ratio:.3g}", ratios, *counts, rmse])
-        return [Table(["", "verdict", "NEES / n", "NIS / m", "failed", "diverged", "RMSE"], rows)]
+        tangent = any(own_elements(s._labels.space, len(s._names())).any() for s in self.values())
+        header = [
+            "",
+            "verdict",
+            "NEES / n",
+            "NIS / m",
+            "failed",
+            "diverged",
+            TANGENT * tangent + "RMSE",
+        ]
+        return [Table(header, rows)]
 
 
 jax.tree_util.register_pytree_node(

@@ -35,7 +35,7 @@ def in_mean(labels: StateLabels, key: int | str, size: int) -> tuple[int, str]:
 def in_cov(labels: StateLabels, key: int | str, n: int) -> tuple[int, str]:
     """The same in the covariance."""
     index = labels.tangent_index(_from_start(key, n), n, "The plot")
-    return index, labels.tangent_names[index] if labels.tangent_names else f"state {key}"
+    return index, labels.captions(labels.tangent_names or (f"state {key}",) * n)[index]
 
 
 def _from_start(key: Any, size: int) -> int | str:

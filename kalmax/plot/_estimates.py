@@ -1,16 +1,19 @@
 """Pictures of estimates, and of their errors."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import erf
 
-from .._analysis.score import score, space_of_result
+from .._analysis.score import carried_from, score, space_of_result
 from .._base.arrays import Numbers, as_numbers, check_type
-from .._base.labels import StateLabels, mean_places
-from .._base.spaces import AbstractSpace, as_space
+from .._base.labels import StateLabels, mean_places, quaternion_starts
+from .._base.own_spaces import carried_covs, deviations, own_elements, warn_of_lost_space
+from .._base.spaces import AbstractSpace, Euclidean, as_space, tangent_size
 from .._data.times import TimesLike
+from .._distributions.gaussian import Gaussian
 from .._distributions.mixture import Mixture
 from .._engine.results import AbstractTrack, track_labels
 from .._jax.trees import over_batch
@@ -28,6 +31,7 @@ def estimates(
     index: int | str = 0,
     *,
     truth: Numbers | None = None,
+    space: AbstractSpace | None = None,
     times: TimesLike | None = None,
     sigmas: float = 2,
     label: str = "estimate",
@@ -39,6 +43,7 @@ def estimates(
         result: One run of a filter, smoother or forecast.
         index: The element of the mean, or its name. For an attitude, plot `errors`.
         truth: The true states, shaped like the means.
+        space: The space of the result's covariances; by default that of its model.
         times: Each row's time, for the horizontal axis; by default its number.
         sigmas: The band's half-width, in standard deviations.
         label: The curve's name in the legend.
@@ -54,9 +59,9 @@ def estimates(
         >>> kx.plot.estimates(result, truth=[1.2, 1.9, 2.7]).get_ylabel()
         'state 0'
     """
-    mean, std = _moments(result)
-    index, row, name = _element(result, index)
-    (ax, t), mean, std = time_axes(ax, times, len(mean)), mean[:, index], std[:, row]
+    (index,), (name,), mean, cov = _marginal(result, [index], space)
+    ax, t = time_axes(ax, times, len(mean))
+    mean, std = mean[:, 0], finite(deviations(cov)[:, 0])
     (line,) = ax.plot(t, np.where(np.isnan(std), np.nan, mean), label=f"{label} ± {sigmas:g}σ")
     ax.fill_between(t, mean - sigmas * std, mean + sigmas * std, color=line.get_color(), **BAND)
     if truth is not None:
@@ -80,7 +85,7 @@ def errors(
         result: One run of a filter, smoother or forecast.
         truth: The true states, shaped like the means.
         index: The element of the error, which counts as in the covariance, or its name.
-        space: The space to subtract in; by default that of the result's model.
+        space: As in `score`.
         times: Each row's time, for the horizontal axis; by default its number.
         sigmas: The band's half-width, in standard deviations.
         ax: The axes to draw on; by default new ones.
@@ -95,9 +100,10 @@ def errors(
         >>> kx.plot.errors(result, [1.2, 1.9, 2.7]).get_ylabel()
         'error in state 0'
     """
-    mean, std = _moments(result)
+    mean = _means(result)
     space = space_of_result(result, space) if isinstance(result, AbstractTrack) else as_space(space)
-    index, name = in_cov(_labels(result), index, std.shape[1])
+    std, labels = _claimed(result, space)
+    index, name = in_cov(labels, index, std.shape[1])
     error = np.asarray(over_batch(space.subtract, 1)(mean, _states(truth, result)))
     (ax, t), width = time_axes(ax, times, len(mean)), sigmas * std[:, index]
     _draw_errors(ax, t, error[:, index], width, sigmas)
@@ -143,11 +149,13 @@ def all_errors(
         >>> [ax.get_ylabel() for ax in kx.plot.all_errors(result, [[1, 1], [2, 1], [3, 1]])]
         ['x', 'vx']
     """
-    std, clock = _moments(result)[1], {"truth_times": truth_times, "max_gap": max_gap}
+    rows = len(_means(result))
+    clock = {"truth_times": truth_times, "max_gap": max_gap}
     if not 0 < sigmas <= 8:
         raise ValueError(f"sigmas must be positive, and at most 8; got {sigmas}.")
     level = float(erf(sigmas / 2**0.5))
     found = score(result, truth, states=states, space=space, times=times, level=level, **clock)
+    std, labels = _claimed(result, space_of_result(result, space))
     shown, error = np.flatnonzero(found.rows).tolist(), np.asarray(found.error)
     panels = _grid(len(shown)) if axes is None else list(np.ravel(np.array(axes, object)))
     if len(panels) < len(shown):
@@ -155,13 +163,13 @@ def all_errors(
             f"axes must have {len(shown)} axes, one for each panel; got {len(panels)}."
         )
     for ax, i in zip(panels, shown, strict=False):
-        t, width, size = time_axes(ax, times, len(std))[1], sigmas * std[:, i], np.abs(error[:, i])
+        t, width, size = time_axes(ax, times, rows)[1], sigmas * std[:, i], np.abs(error[:, i])
         _draw_errors(ax, t, error[:, i], width, sigmas)
         ax.plot(t, np.outer(width, [-1, 1]), color="black", linewidth=0.6)
         usual = np.nanquantile([size, np.where(np.isnan(size), np.nan, width)], 0.95, axis=1)
         if reach := 1.2 * max(*usual, np.max(size, where=size > width, initial=0)):
             ax.set_ylim(-reach, reach)
-        ax.set_ylabel(in_cov(_labels(result), i, std.shape[1])[1])
+        ax.set_ylabel(in_cov(labels, i, std.shape[1])[1])
         inside = f"{found.coverage[i]:.1%} within ± {sigmas:g}σ, where {level:.1%} is right"
         ax.set_title(inside, fontsize="small", loc="right")
         if axes is None and i not in shown[-_columns(len(shown)) :]:
@@ -174,6 +182,7 @@ def track(
     indices: tuple[int | str, int | str] = (0, 1),
     *,
     truth: Numbers | None = None,
+    space: AbstractSpace | None = None,
     sigmas: float = 2,
     ellipses: int = 20,
     label: str = "estimate",
@@ -185,6 +194,7 @@ def track(
         result: One run of a filter, smoother or forecast.
         indices: The elements of the mean for the horizontal and vertical axes, or their names.
         truth: The true states, shaped like the means.
+        space: The space of the result's covariances; by default that of its model.
         sigmas: The ellipses' size, in standard deviations.
         ellipses: How many to draw, evenly spread over the rows.
         label: The curve's name in the legend.
@@ -201,9 +211,8 @@ def track(
         >>> len(kx.plot.track(result, ellipses=2).patches)
         2
     """
-    mean = _moments(result)[0]
-    pair, rows, names = map(list, zip(*(_element(result, key) for key in indices), strict=True))
-    ax, mean, cov = axes_or_new(ax), mean[:, pair], np.asarray(result.cov)[:, rows][:, :, rows]
+    pair, names, mean, cov = _marginal(result, indices, space)
+    ax = axes_or_new(ax)
     (line,) = ax.plot(*mean.T, linewidth=1.2, label=f"{label}, with {sigmas:g}σ ellipses")
     angles = np.linspace(0, 2 * np.pi, 65)
     for k in np.unique(np.linspace(0, len(mean) - 1, ellipses).astype(int)):
@@ -238,10 +247,11 @@ def mixture(
         3
     """
     check_type(belief, Mixture, "belief", "a Mixture, such as a MixtureFilter's final")
-    index, name = in_mean(StateLabels(), index, size := belief.means.shape[-1])
-    row = _row_of(belief.space, size, index, name)
+    size = belief.means.shape[-1]
+    index, name = in_mean(StateLabels(), index, size)
+    _check_element(belief.space, size, index, name)
     weights, means = np.asarray(belief.weights), np.asarray(belief.means)[:, index]
-    stds = np.sqrt(np.asarray(belief.covs)[:, row, row])
+    stds = deviations(_covs_of(belief.components, belief.space, [index]))[:, 0]
     shown = (weights > 1e-6 * weights.max()) & (stds > 0)
     weights, means, stds = weights[shown], means[shown], stds[shown]
     x = np.linspace(np.min(means - 4 * stds), np.max(means + 4 * stds), 2000)
@@ -280,29 +290,59 @@ def _labels(result: Any) -> StateLabels:
     return track_labels(result) if isinstance(result, AbstractTrack) else StateLabels()
 
 
-def _element(result: AbstractTrack, key: int | str) -> tuple[int, int, str]:
-    """An element's place in the mean, its place in the covariance, and what to call it."""
-    size, labels = result.mean.shape[-1], _labels(result)
-    index, name = in_mean(labels, key, size)
-    if result.std.shape[-1] == size:
-        return index, index, name
-    return index, _row_of(labels.space, size, index, name), name
+def _marginal(
+    result: AbstractTrack, keys: Sequence[int | str], space: AbstractSpace | None
+) -> tuple[list[int], list[str], np.ndarray, np.ndarray]:
+    """Some elements' places in the mean and their names; and their own means and covariances."""
+    mean, labels = _means(result), _labels(result)
+    size, n = mean.shape[1], result.std.shape[-1]
+    space = labels.space if space is None else as_space(space)
+    if space is None and size == n:
+        warn_of_lost_space(", or give space=model.space")
+        space = Euclidean()
+    if space is None or tangent_size(space, size) != n:
+        raise ValueError("This plot needs the space of the result's state: give space=model.space.")
+    places, names = map(list, zip(*(in_mean(labels, key, size) for key in keys), strict=True))
+    for place, name in zip(places, names, strict=True):
+        _check_element(space, size, place, name)
+    return places, names, mean[:, places], _covs_of(result, space, places)
 
 
-def _row_of(space: AbstractSpace | None, size: int, index: int, name: str) -> int:
-    places = [] if space is None else mean_places(space, size)
-    if index not in places:
-        raise ValueError(
-            f"In this space, {name} has no deviation of its own, as within a quaternion; plot errors."
-        )
-    return places.index(index)
+def _check_element(space: AbstractSpace, size: int, index: int, name: str) -> None:
+    if any(0 <= index - start < 4 for start in quaternion_starts(space, size)):
+        raise ValueError(f"Within a quaternion, {name} has no deviation of its own; plot errors.")
 
 
-def _moments(result: AbstractTrack) -> tuple[np.ndarray, np.ndarray]:
+def _covs_of(
+    stack: AbstractTrack | Gaussian, space: AbstractSpace, places: list[int]
+) -> np.ndarray:
+    """The covariances of these elements of the means."""
+    size = stack.mean.shape[-1]
+    if own_elements(space, tangent_size(space, size)).any():
+        covs = carried_covs(space, Euclidean(), stack.mean, stack.cov)
+        return np.asarray(covs)[:, places][:, :, places]
+    rows = [mean_places(space, size).index(place) for place in places]
+    if len(rows) == 1:  # A large ensemble has no room for its matrices.
+        return np.asarray(stack.std)[:, rows, None] ** 2
+    return np.asarray(stack.cov)[:, rows][:, :, rows]
+
+
+def _claimed(result: AbstractTrack, space: AbstractSpace) -> tuple[np.ndarray, StateLabels]:
+    """The deviations of errors that are taken in this space, and what to call those."""
+    std = np.asarray(result.std)
+    source = (
+        carried_from(result, space, std.shape[1]) if isinstance(result, AbstractTrack) else None
+    )
+    if source is not None:
+        std = deviations(carried_covs(source, space, result.mean, result.cov))
+    return finite(std), dataclasses.replace(_labels(result), space=space)
+
+
+def _means(result: AbstractTrack) -> np.ndarray:
     mean = np.asarray(result.mean)
     if mean.ndim != 2:
         raise ValueError(f"result must be one run, with a mean for each row; got {mean.shape}.")
-    return mean, finite(np.asarray(result.std))
+    return mean
 
 
 def _states(truth: Any, result: AbstractTrack) -> np.ndarray:

@@ -115,7 +115,7 @@ def test_it_names_the_sensor_and_ignores_an_element_that_a_gate_rejects():
         "slow": kx.LinearSensor(1, 1, gate=kx.SigmaGate(4)),
     }
     model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1e-4), sensors)
-    array = NOISE[:4].T + [0, 0, 0, 100]
+    array = NOISE[:4].T + np.array([0, 0, 0, 100])
     slow = np.where(np.arange(100) % 10, np.nan, NOISE[4])
     kx.filter(model, {"array": array, "slow": slow}, kx.EnKF(20), key=KEY)
     with pytest.warns(UserWarning, match="sensor 'slow'"):
