@@ -162,6 +162,12 @@ class _TurnNoise(PublicModule):
 def coordinated_turn(noise: Numbers, turn_noise: Numbers) -> Dynamics:
     """`(x, y, vx, vy, turn rate)` along a circle, which is a line at zero turn rate.
 
+    The noise is the textbook's: that of `constant_velocity`, and a walk in the turn rate that acts only
+    from the next row on. It leaves out how that walk bends the path within a step, which would add
+    about `speed**2 * turn_noise * dt**3 / 3` to the variance of the velocity across the track. Where
+    that is not small beside `noise * dt`, add rows of NaN to shorten the steps, or use an `SDE` with
+    the drift `(vx, vy, -rate * vy, rate * vx, 0)` and the noise `[0, 0, noise, noise, turn_noise]`.
+
     Args:
         noise: The spectral density of the acceleration: one, or one for each axis.
         turn_noise: The spectral density of the change in turn rate.
@@ -229,7 +235,8 @@ def unicycle(
 ) -> Dynamics:
     """`(x, y, heading)`, by one Euler step of the inputs `(speed, turn rate)`. Use `Angles(2)`.
 
-    If `inputs` is a tuple, its first item is read, which leaves the rest for the sensors.
+    If `inputs` is a tuple, its first item is read, which leaves the rest for the sensors. Noise in the
+    heading moves the position only from the next row on, so keep the steps short.
 
     Args:
         noise: The variance that each element gains in unit time: one, or three.

@@ -109,3 +109,18 @@ def test_a_whole_number_step_is_not_truncated():
     dynamics = kx.models.constant_acceleration(1.0, dims=1)
     close(dynamics.F(kx.Step(dt=3)), [[1, 3, 4.5], [0, 1, 3], [0, 0, 1]], atol=1e-12)
     close(dynamics.noise(kx.Step(dt=2)), dynamics.noise(kx.Step(dt=2.0)))
+
+
+@pytest.mark.slow
+def test_short_steps_or_an_equation_restore_what_the_turns_noise_leaves_out():
+    def turning(x, step):
+        return jnp.array([x[2], x[3], -x[4] * x[3], x[4] * x[2], 0])
+
+    start, sensor = kx.Gaussian([0, 0, 10, 0, 0], 0), models.position_sensor(1, size=5)
+    textbook = kx.Model(start, models.coordinated_turn(1, 0.01), sensor)
+    equation = kx.Model(start, kx.SDE(turning, [0, 0, 1, 1, 0.01]), sensor)
+    step, times = kx.Step(dt=3), np.linspace(0.01, 3, 300)
+    close(kx.predict(textbook, start, step=step).std[:4], [3, 3, 3**0.5, 3**0.5])
+    sampled = [3.02, 4.54, 1.83, 3.35]  # The rest of the difference is of the second order.
+    close(kx.predict(equation, start, step=step).std[:4], sampled, 0.06)
+    close(kx.forecast(textbook, start, times=times, t0=0).std[-1, :4], sampled, 0.06)
