@@ -6,7 +6,7 @@ FLOORS := .venv-floors
 # Threads only slow small matrices down, above all beside other workers.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test slow thorough floors bench lint docs pages examples
+.PHONY: demo test slow share thorough floors bench lint docs pages examples
 
 demo: $(VENV)/plot.installed
 	$(BIN)/python -m kalmax.demo
@@ -18,9 +18,15 @@ thorough: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or thorough"
 
 # The long tests that every change must pass.
+ALWAYS := slow or test_every_method_under or test_saved_files or test_real_data or test_drives
 slow: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or thorough" \
-		-k "slow or test_every_method_under or test_saved_files or test_real_data or test_drives"
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "slow or thorough" -k "$(ALWAYS)"
+
+# A share of the other long tests. The seed is the commit's time, so each commit has a share of its own.
+SEED ?= $(shell git log -1 --format=%ct 2>/dev/null || echo 0)
+share: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal --durations 10 tests \
+		-m thorough -k "not ($(ALWAYS))" --share $(SEED)
 
 # The oldest NumPy and SciPy have wheels for Python 3.11 and 3.12 only.
 floors: $(FLOORS)/installed

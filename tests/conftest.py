@@ -7,6 +7,8 @@ import pytest
 
 import kalmax as kx
 
+from . import share
+
 # Compiling is most of the suite's time. These flags, and less garbage collection, take off a third.
 QUICK = "--xla_cpu_parallel_codegen_split_count=1 " + (
     "--xla_cpu_use_fusion_emitters=false"
@@ -21,12 +23,28 @@ gc.set_threshold(100_000, 50, 100)
 kx.configure()
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--share", type=int, metavar="SEED", help="run this seed's share of the tests")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection_modifyitems(config, items):
     for item in items:
         quick = item.get_closest_marker("thorough_except")
         if quick and item.callspec.id not in quick.args:
             item.add_marker("thorough")
+    every = {item.nodeid for item in items}
+    yield  # to `-m` and `-k`
+    if (seed := config.getoption("share")) is not None:
+        selected = {item.nodeid: item for item in items}
+        chosen = [selected.pop(case) for case in share.picked(selected, every - {*selected}, seed)]
+        config.hook.pytest_deselected(items=list(selected.values()))
+        items[:] = chosen
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if (seed := config.getoption("share")) is not None:
+        terminalreporter.write_line(f"To run this share again: make share SEED={seed}")
 
 
 @pytest.fixture(autouse=True, scope="module")
