@@ -7,8 +7,8 @@ moments are those of Masreliez (1975):
     P = P- - P- H' G H P-             G = E[S^-1] - Cov[S^-1 r]
 
 A quadrature over `log w` gives those expectations, and the likelihood. They then become a Gaussian reading
-with the same effect, so that every form and smoother can take it in. That is exact for a reading of one
-element, but that `G` is kept positive: a doubtful reading never widens the belief.
+with the same effect, so that every form and smoother can take it in. The mean is exact. So is the
+covariance for a reading of one element, but that `G` is kept positive: a doubtful reading never widens it.
 """
 
 import math
@@ -38,7 +38,8 @@ _MOST_DOUBT = 0.9
 class Weighed(NamedTuple):
     """The Gaussian reading that stands in for one with heavy tails."""
 
-    variance: Float[Array, ""]  # the multiple of the scale that gives the posterior mean
+    variance: Float[Array, ""]  # the multiple of the scale that stands for all weights
+    pull: Float[Array, " m"]  # what the residual gains, so that this one gives the posterior mean
     # The noise gains `widening doubt doubt'`. The residual gains `widening doubt`, so the mean stays.
     doubt: Float[Array, " m"]
     widening: Float[Array, ""]
@@ -47,12 +48,12 @@ class Weighed(NamedTuple):
     @staticmethod
     def of_nothing(residual: Float[Array, " m"]) -> "Weighed":
         zero = jnp.zeros((), residual.dtype)
-        return Weighed(zero + 1, jnp.zeros_like(residual), zero, zero)
+        return Weighed(zero + 1, jnp.zeros_like(residual), jnp.zeros_like(residual), zero, zero)
 
     def effect(self, scale: LazyCovariance) -> tuple[LazyCovariance, Float[Array, " m"]]:
         """The noise, and what the residual gains."""
         rest = LazyCovariance.of_columns(self.doubt[:, None], self.widening[None])
-        return scale.scaled(self.variance) + rest, self.widening * self.doubt
+        return scale.scaled(self.variance) + rest, self.pull + self.widening * self.doubt
 
 
 class HeavyReading(NamedTuple):
@@ -90,7 +91,7 @@ class HeavyReading(NamedTuple):
 
     def _weighed(self, hindsight: Array | None) -> Weighed:
         u, step = lax.stop_gradient(self._grid())
-        logs, nis, log_det = self._terms(u)
+        logs, nis, log_det, slopes = self._terms(u)
         peak = lax.stop_gradient(jnp.max(logs))
         p = jnp.exp(logs - peak)
         evidence, p = peak + jnp.log(step * total(p)), p / total(p)
@@ -101,15 +102,22 @@ class HeavyReading(NamedTuple):
         information = p * nis + jnp.maximum(self._size, 1) * overall / total(overall)
         variance = matmul(information, jnp.exp(-u)) / total(information)
         taken = jnp.minimum(safe_divide(matmul(p, (nis - usual) ** 2), usual), _MOST_DOUBT)
+        pull = jnp.zeros_like(self.linear.residual)
         if hindsight is not None:
             variance, taken = hindsight, jnp.zeros_like(taken)
+        elif (
+            len(pull) > 1
+        ):  # No one weight gives `g` in every direction, so the residual becomes `S g`.
+            lacking = matmul(p * (variance - jnp.exp(-u)), slopes)
+            pull = self.scale.masked(self.present).times(lacking[:, None])[:, 0]
 
         # `Cov[S^-1 r]` lies along `S^-1 v`, for the residual `v` that the update leaves.
         linear = self._given(variance)
+        linear = linear._replace(residual=linear.residual + pull)
         after, nis, log_det = self.form.condition(self.belief, linear)
-        v = self._residual(after)
+        v = self._residual(after) + pull
         doubt = safe_divide(v, GaussianDensity.of(linear.noise).distance(v))
-        weighed = Weighed(variance, doubt, taken / (1 - taken) * nis, evidence)
+        weighed = Weighed(variance, pull, doubt, taken / (1 - taken) * nis, evidence)
         _, nis, log_det = self.form.condition(self.belief, self.gaussian(weighed))
         return weighed._replace(log_likelihood=evidence + (nis + log_det) / 2)
 
@@ -132,14 +140,18 @@ class HeavyReading(NamedTuple):
         step = (high - low) / (_SUMMED - 1)
         return low + step * np.arange(_SUMMED, dtype=dtype), step
 
-    def _terms(self, u: Float[Array, " k"]) -> tuple[Array, Array, Array]:
-        """At each `log w`: its log density with the reading's, the NIS, and `log det S`."""
+    def _terms(self, u: Float[Array, " k"]) -> tuple[Array, Array, Array, Array]:
+        """At each `log w`: its log density with the reading's, the NIS, `log det S`, and `S^-1 r`."""
 
-        def at(u: Array) -> tuple[Array, Array]:
-            return self.form.condition(self.belief, self._given(jnp.exp(-u)))[1:]
+        def at(u: Array) -> tuple[Array, Array, Array]:
+            linear = self._given(jnp.exp(-u))
+            after, nis, log_det = self.form.condition(self.belief, linear)
+            noise = GaussianDensity.of(linear.noise)
+            transposed = noise._replace(whitener=noise.whitener.T)
+            return nis, log_det, transposed.whiten(noise.whiten(self._residual(after)))
 
-        nis, log_det = lax.map(at, u)
-        return log_weight_density(u, self.dof) - (nis + log_det) / 2, nis, log_det
+        nis, log_det, slopes = lax.map(at, u)
+        return log_weight_density(u, self.dof) - (nis + log_det) / 2, nis, log_det, slopes
 
     def _given(self, variance: Float[Array, ""]) -> LinearizedMeasurement:
         noise = self.scale.scaled(variance) + self.linear.noise

@@ -64,7 +64,7 @@ def test_several_elements_share_a_weight_and_may_be_missing(form):
         keep = ~np.isnan(y)
         want = exact_update(P, H[keep], R[np.ix_(keep, keep)], 4.0, y[keep])
         (mean, cov, evidence), std = update(y), np.sqrt(np.diag(want[1]))
-        close(mean / std, want[0] / std, 0, atol=0.1)  # One weight stands for every direction.
+        close(mean / std, want[0] / std, 0, atol=1e-3)
         close(np.sqrt(np.diag(cov)), std, 0.05)
         close(evidence, want[2], 0, atol=1e-3)
 
