@@ -3,6 +3,8 @@
 A model says what the world does, a method says how to approximate, and a verb runs one on the other.
 """
 
+import typing as _typing
+
 from . import learn, models, plot, rotations, typing
 from ._analysis.change_variables import change_variables
 from ._analysis.check_model import ModelCheck, check_model
@@ -199,3 +201,19 @@ __all__ = [
     "typing",
     "update",
 ]
+
+__version__: str
+"""The installed version, such as "0.2.0"."""
+
+if not _typing.TYPE_CHECKING:  # A type checker would take this to define every name.
+
+    def __getattr__(name: str) -> str:
+        # Reading the metadata searches the whole path, so it waits until it is asked for.
+        if name != "__version__":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from importlib import metadata
+
+        try:
+            return metadata.version("kalmax-filters")
+        except metadata.PackageNotFoundError:  # a copy of the source that was never installed
+            return "0+unknown"

@@ -76,6 +76,7 @@ def causes():
 
 def surface():
     entries = dict(causes()) | {f"kalmax.typing.{name}": [] for name in kalmax.typing.__all__}
+    entries["kalmax.__version__"] = []
     for name, value in exported():
         entries[name] = [] if inspect.isclass(value) else parameters(value)
         if inspect.isclass(value):

@@ -1,5 +1,8 @@
 import json
+from importlib import metadata
 from pathlib import Path
+
+import kalmax
 
 from . import public_api
 
@@ -33,3 +36,8 @@ def test_every_public_name_is_in_the_reference():
     )
     for name, _ in public_api.exported():
         assert f"::: {name}\n" in reference
+
+
+def test_the_version_is_the_installed_one():
+    assert kalmax.__version__ == metadata.version("kalmax-filters")
+    assert not hasattr(kalmax, "version")

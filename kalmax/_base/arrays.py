@@ -55,6 +55,8 @@ def as_numbers(value: Any, name: str) -> AnyArray:
     else:
         try:
             array = _on_host(value)
+        except OverflowError:
+            raise ValueError(f"{name} holds a number that is too large for a float.") from None
         except (TypeError, ValueError) as error:
             _refuse_markers(value, name)
             raise TypeError(

@@ -1,12 +1,17 @@
 """The rows that a late reading can still go among, and the inputs that rows take from each other."""
 
 import collections
+import copy
 import itertools
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from .clocks import Clock, Stamp
+from .._data.times import is_uneven, warn_of_uneven_step
+from .stamps import ROWS, Stamp, StampKind
+
+# Time alone cannot bound a history whose clock has stopped, or crawls.
+MOST_ROWS_WHILE_STOPPED = 10_000
+MOST_ROWS = 1_000_000
 
 
 @dataclass(slots=True)
@@ -16,7 +21,7 @@ class Entry:
     The leaves of the inputs are numbered, and `absent` and `borrowed` have a bit for each.
     """
 
-    clock: Clock | None  # None until a time has been given
+    kind: StampKind | None  # None until a time has been given
     stamp: Stamp | None  # None for a prior that holds at the first row
     origin: Stamp | None  # from which `step.t` counts; None until the first row
     k: int
@@ -24,29 +29,47 @@ class Entry:
     is_row: bool = True
     absent: int = 0  # the inputs that the row came without
     borrowed: int = 0  # those of them that are the next row's; the rest are held from before
-    frame: bytes | bytearray = b""  # only if there is a history
+    buffer: bytes | bytearray = b""  # only if there is a history
 
 
 class History:
-    """The rows of the last `seconds`, in order. The first entry is the one before them."""
+    """The rows of the last `seconds`, in order. The first entry is the one before them.
+
+    Attributes:
+        newest: The newest stamp when it was last trimmed.
+        room: The most entries that it may hold until time moves on from that stamp.
+    """
 
     def __init__(self, seconds: float, first: Entry) -> None:
-        self.seconds, self.entries = seconds, collections.deque([first])
+        self.seconds = seconds
+        self.entries = collections.deque([first])
+        self.newest: Stamp | None = None
+        self.room = MOST_ROWS
 
-    def earliest(self, clock: Clock, newest: Stamp) -> Stamp:
+    def copy(self) -> "History":
+        """Entries never change once they are committed, so the copy shares them."""
+        fork = copy.copy(self)
+        fork.entries = self.entries.copy()
+        return fork
+
+    def earliest(self, kind: StampKind, newest: Stamp) -> Stamp:
         """The oldest stamp that is in time. It allows for the rounding of stamps that are floats."""
-        reach = self.seconds * clock.rate
-        if type(newest) is int and (clock.rate > 1 or abs(newest) > 2**53):
+        reach = self.seconds * kind.rate
+        if type(newest) is int and (kind.rate > 1 or abs(newest) > 2**53):
             return newest - round(reach)
         return newest - reach - 2 * sys.float_info.epsilon * (abs(newest) + reach)
 
-    def trim(self, clock: Clock, newest: Stamp, see: Callable[[Entry, Entry], None] | None) -> None:
-        """Drop what is too old, and let `see` have each pair of rows that is now settled."""
-        entries, earliest = self.entries, self.earliest(clock, newest)
-        while len(entries) > 1 and entries[1].stamp <= earliest:  # pyright: ignore
+    def trim(self, kind: StampKind, newest: Stamp, spacing: "SpacingWatch | None") -> None:
+        """Drop what is too old or has no room, and show `spacing` each pair that is now settled."""
+        entries = self.entries
+        earliest = self.earliest(kind, newest)
+        if newest != self.newest:
+            self.room = min(len(entries) + MOST_ROWS_WHILE_STOPPED, MOST_ROWS)
+            self.newest = newest
+        while len(entries) > self.room or (len(entries) > 1 and entries[1].stamp <= earliest):  # pyright: ignore
             dropped = entries.popleft()
-            if see is not None:
-                see(dropped, entries[0])
+            if spacing is not None:
+                spacing(dropped, entries[0])
 
     def place(self, stamp: Stamp) -> int:
         """How many entries come before a row at this stamp. It follows those with the same."""
@@ -60,7 +83,7 @@ class History:
     def with_row(self, late: Entry, place: int, spans: list[slice]) -> tuple[int, list[Entry]]:
         """How many entries stand if this row is put in, and copies of the rows that follow them.
 
-        `spans` says where each leaf of the inputs lies in a frame.
+        `spans` says where each leaf of the inputs lies in a buffer.
         """
         entries, before = self.entries, self.entries[place - 1]
         tied = before.is_row and before.stamp == late.stamp
@@ -76,23 +99,46 @@ class History:
             _fill_in(1 << index, span, entries[kept - 1], rows)
         return kept, rows
 
-    def replaced(self, kept: int, rows: list[Entry]) -> collections.deque[Entry]:
-        return collections.deque([*itertools.islice(self.entries, kept), *rows])
+    def replace_after(self, kept: int, rows: list[Entry]) -> None:
+        """Keep so many entries, and follow them with these. Doing it again changes nothing."""
+        entries = self.entries
+        while len(entries) > kept:
+            entries.pop()
+        entries.extend(rows)
+
+
+class SpacingWatch:
+    """For a model that takes one equal step a row: warns once of a step that is unlike the first."""
+
+    def __init__(self) -> None:
+        self.usual: float | None = None
+        self.warned = False
+
+    def __call__(self, before: Entry, after: Entry) -> None:
+        """Two rows that no other can come between."""
+        if before.stamp is None or after.stamp is None or after.kind is None or after.kind is ROWS:
+            return
+        step = (after.stamp - before.stamp) / after.kind.rate
+        if self.usual is None:
+            self.usual = step
+        if not self.warned and is_uneven(step, self.usual):
+            self.warned = True
+            warn_of_uneven_step(after.k, step, self.usual, "t")
 
 
 def _copied(row: Entry) -> Entry:
-    where = row.clock, row.stamp, row.origin, row.k, row.log_likelihood
-    return Entry(*where, True, row.absent, row.borrowed, bytearray(row.frame))
+    where = row.kind, row.stamp, row.origin, row.k, row.log_likelihood
+    return Entry(*where, True, row.absent, row.borrowed, bytearray(row.buffer))
 
 
 def _fill_in(bit: int, span: slice, before: Entry, rows: list[Entry]) -> None:
     """Give one leaf of the inputs to the rows that came without it. The last row never borrows."""
-    value = before.frame[span]
+    value = before.buffer[span]
     for row in rows:
         if not row.absent & bit:
-            value = row.frame[span]
+            value = row.buffer[span]
         elif not row.borrowed & bit:
-            row.frame[span] = value  # pyright: ignore
+            row.buffer[span] = value  # pyright: ignore
     for row, after in zip(rows[-2::-1], rows[:0:-1], strict=True):
         if row.borrowed & bit:
-            row.frame[span] = after.frame[span]  # pyright: ignore
+            row.buffer[span] = after.buffer[span]  # pyright: ignore

@@ -3,21 +3,24 @@
 import threading
 from typing import Any, NoReturn
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from .._base.arrays import Numbers, as_numbers
 from .._data.stamps import Time
+from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.method import AbstractMethod
 from .._engine.results import AnyBelief
 from .._model.model import Model, PerSensor, Readings, as_given
 from .._model.values import Inputs
 from .._storage.stateful import AbstractStateful
-from .clocks import read_time
 from .history import Entry
-from .runner import Program, Runner
+from .read_only import USE_RESET, read_only
+from .runner import CompiledStep, Runner
 from .snapshot import LiveSnapshot
+from .stamps import read_time
 from .step import StepFunction
 
 
@@ -66,7 +69,9 @@ class Live(AbstractStateful):
         lead = None if t0 is None else 0.0  # The runner differences the stamps.
         function = StepFunction(model, method, inputs=inputs, t0=lead, k0=k0, key=key)
         first.k = int(function.run.timeline.k0) - 1
-        self._hold(Runner(Program.of(function), seconds, first, function.initial[:2]))
+        self._hold(
+            Runner(CompiledStep.of(function, model.prior), seconds, first, function.initial[:2])
+        )
 
     def step(self, y: Readings | None, *, t: Time | None = None, u: Inputs = None) -> None:
         """Take one row: predict to its time, and update with its readings.
@@ -116,26 +121,54 @@ class Live(AbstractStateful):
             [3. 2.] [0. 2.]
         """
         with self._lock:
-            frame = self._runner.ahead(t, u)
-            return gaussian(frame.mean.copy(), self._runner.cov(frame))
+            buffer = self._runner.ahead(t, u)
+            return gaussian(buffer.mean.copy(), self._runner.cov(buffer))
+
+    def reset(self, belief: AbstractBelief, *, t: Time | None = None) -> None:
+        """Go on from this belief, with no compiling. It clears the history.
+
+        The count of rows, the total `log_likelihood` and the held inputs carry on.
+
+        Args:
+            belief: The new estimate: a `Gaussian`, or whatever else the method takes as a prior. A
+                kind that is unlike the model's prior and this filter's `belief` is compiled once.
+            t: The time at which it holds, which may be earlier or later than the last row's. If
+                rows have no times, the number of a row. By default the time stays as it is.
+
+        Raises:
+            ValueError: If the belief is not valid or does not fit the model. Nothing is changed.
+            NumericalError: If the method's form cannot hold it. Nothing is changed.
+
+        Examples:
+            >>> import kalmax as kx
+            >>> dynamics = kx.LinearDynamics(1, lambda step: step.dt)
+            >>> live = kx.Live(kx.Model(kx.Gaussian(0, 1), dynamics, kx.LinearSensor(1, 1)))
+            >>> live.step(2.0, t=0.0)
+            >>> live.reset(kx.Gaussian(50, 1), t=10.0)
+            >>> live.step(54.0, t=12.0)
+            >>> print(live.mean.round(2), live.cov.round(2))
+            [53.] [[0.75]]
+        """
+        with self._lock:
+            self._runner.reset(belief, t)
 
     @property
     def mean(self) -> Float[np.ndarray, " size"]:
-        """The mean of the state at the last row."""
+        """The mean of the state at the last row. It is read-only: `reset` changes it."""
         with self._lock:
-            return self._mean.copy()
+            return read_only(self._mean.copy())
 
     @property
     def cov(self) -> Float[np.ndarray, "n n"]:
         """Its covariance."""
         with self._lock:
-            return self._runner.cov(self._runner.now)
+            return read_only(self._runner.cov(self._runner.now))
 
     @property
     def std(self) -> Float[np.ndarray, " n"]:
         """The standard deviation of each element."""
         with self._lock:
-            return self._runner.std()
+            return read_only(self._runner.std())
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -151,7 +184,8 @@ class Live(AbstractStateful):
     def belief(self) -> AnyBelief:
         """The belief in the method's own form. As a prior, with `t0=t` and `k0=k + 1`, it resumes."""
         with self._lock:
-            return self._function.belief(*self._runner.now.state)
+            belief = self._function.belief(*self._runner.now.state)
+        return jax.tree.map(lambda x: read_only(x) if type(x) is np.ndarray else x, belief)
 
     @property
     def t(self) -> Any:
@@ -182,8 +216,13 @@ class Live(AbstractStateful):
             used, slots = self._runner.now.used, self._function.used
             return as_given(self._model, {slot.name: used[slot.span].copy() for slot in slots})
 
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("mean", "cov", "std", "belief", "t", "k"):
+            raise AttributeError(f"live.{name} cannot be set. {USE_RESET} It takes t= too.")
+        super().__setattr__(name, value)
+
     def __repr__(self) -> str:
-        kernel = self._runner.program.step.name
+        kernel = self._runner.compiled.step.name
         return f"Live(t={self.t}, k={self.k}, mean={self.mean}, kernel={kernel!r})"
 
     def __copy__(self) -> "Live":
@@ -202,7 +241,7 @@ class Live(AbstractStateful):
 
     def _hold(self, runner: Runner) -> None:
         self._runner, self._lock, self._mean = runner, threading.Lock(), runner.now.mean
-        self._function = runner.program.function
+        self._function = runner.compiled.function
         self._model = self._function.run.model
 
 
@@ -223,12 +262,12 @@ def _as_seconds(history: Any) -> float:
 
 def _first_entry(t0: Any, start: Any) -> Entry:
     """Where a filter stands at its prior."""
-    clock, stamp = (None, None) if t0 is None else read_time(t0, "t0")
+    kind, stamp = (None, None) if t0 is None else read_time(t0, "t0")
     if start is None:
-        return Entry(clock, stamp, None, -1, 0.0, is_row=False)
+        return Entry(kind, stamp, None, -1, 0.0, is_row=False)
     own, origin = read_time(start, "start")
     if not own.dated:
         raise ValueError(f"start applies to dates only; got {own.name}.")
-    if clock is not None and clock is not own:
-        raise TypeError(f"start must be {clock.name}, like t0; got {own.name}.")
+    if kind is not None and kind is not own:
+        raise TypeError(f"start must be {kind.name}, like t0; got {own.name}.")
     return Entry(own, stamp, origin, -1, 0.0, is_row=False)

@@ -1,4 +1,4 @@
-"""A compiled step and its buffers. A row is tried in one frame, and copied to another to commit it."""
+"""A compiled step and its buffers. A row is tried in one buffer, and copied to another to commit it."""
 
 import dataclasses
 from collections.abc import Callable
@@ -9,14 +9,15 @@ import numpy as np
 
 from .._base.causes import Cause
 from .._base.status import NumericalError
+from .._distributions.belief import AbstractBelief
 from .._engine.run import counts_rows, needs_times
 from .._engine.timeline import check_readings
 from .._model.model import ONLY, entry_label, sensors_of
-from .clocks import NUMBERS, ROWS, Clock, Stamp, as_time, read_time
-from .frame import Frame
-from .history import Entry, History
+from .buffer import RowBuffer
+from .history import MOST_ROWS, MOST_ROWS_WHILE_STOPPED, Entry, History, SpacingWatch
 from .kernel import Kernel
-from .spacing import SpacingWatch
+from .restart import Restart
+from .stamps import NUMBERS, ROWS, Stamp, StampKind, as_time, read_time
 from .step import StepFunction
 from .writers import writer
 
@@ -26,21 +27,24 @@ _SMALL = 64
 _MOST_ROWS_AHEAD = 10_000
 
 
-class Program(NamedTuple):
+class CompiledStep(NamedTuple):
     """What copies of a filter share."""
 
     function: StepFunction
     step: Kernel
     cov: Kernel | None  # for a small state that does not hold its covariance as a matrix
     size: int  # of the covariance
+    restart: Restart
 
     @staticmethod
-    def of(function: StepFunction) -> "Program":
+    def of(function: StepFunction, prior: AbstractBelief) -> "CompiledStep":
         state = function.examples[:2]
         size, cov = jax.eval_shape(function.moments, *state)[1].shape[0], None
         if function.cov is None and size <= _SMALL:
             cov = Kernel(lambda *state: function.moments(*state)[1:], *state)
-        return Program(function, Kernel(function.advance, *function.examples), cov, size)
+        step = Kernel(function.advance, *function.examples)
+        function.drop_trace()
+        return CompiledStep(function, step, cov, size, Restart(function, prior, size))
 
 
 class Runner:
@@ -52,16 +56,20 @@ class Runner:
         history: The rows that can be replayed; None if none are kept.
     """
 
-    def __init__(self, program: Program, seconds: float, start: Entry, state: Any) -> None:
-        self.program, function = program, program.function
-        self.now, self.trial, self._past = Frame(function), Frame(function), Frame(function)
+    def __init__(self, compiled: CompiledStep, seconds: float, start: Entry, state: Any) -> None:
+        self.compiled, function = compiled, compiled.function
+        self.now, self.trial, self._past = (
+            RowBuffer(function),
+            RowBuffer(function),
+            RowBuffer(function),
+        )
         row, outputs = self.trial.row, self.trial.outputs
-        self._from_now = program.step.bind([*self.now.state, *row], outputs)
-        self._from_past = program.step.bind([*self._past.state, *row], outputs)
-        if program.cov is not None:
-            self._cov = np.zeros((program.size,) * 2, function.dtype)
-            frames = self.now, self.trial
-            self._find_cov = {each: program.cov.bind(each.state, [self._cov]) for each in frames}
+        self._from_now = compiled.step.bind([*self.now.state, *row], outputs)
+        self._from_past = compiled.step.bind([*self._past.state, *row], outputs)
+        if compiled.cov is not None:
+            self._cov = np.zeros((compiled.size,) * 2, function.dtype)
+            buffers = self.now, self.trial
+            self._find_cov = {each: compiled.cov.bind(each.state, [self._cov]) for each in buffers}
 
         names = {slot.name: 0 for slot in function.readings}
         sensors = jax.tree.structure(names if function.named else names[ONLY])
@@ -76,46 +84,42 @@ class Runner:
         self.now.state[0][:], self.now.state[1][:] = state
         self.now.mean[:] = function.belief(*state).mean
         self.last, self.history = start, History(seconds, start) if seconds else None
-        start.frame = bytes(self.now.memory)
+        start.buffer = bytes(self.now.memory)
 
     def step(self, y: Any, t: Any, u: Any) -> None:
         last, history, trial = self.last, self.history, self.trial
         if t is None:
-            clock, stamp = ROWS, last.k + 1
+            kind, stamp = ROWS, last.k + 1
         else:
-            clock, stamp = read_time(t, "t", last.stamp)
-        if clock is not last.clock:
-            self._check_first(clock)
+            kind, stamp = read_time(t, "t", last.stamp)
+        if kind is not last.kind:
+            self._check_first(kind)
         if self._named or y is None:
             self._y[:] = self._silence
         self._write_y(y)
         absent = self._put_inputs(u) if self._has_inputs or u is not None else 0
         if last.stamp is not None and stamp < last.stamp:
-            return self._insert(clock, stamp, absent)
-        entry = self._take(self._from_now, last, clock, stamp)
+            return self._insert(kind, stamp, absent)
+        entry = self._take(self._from_now, last, kind, stamp)
         if history is None:
             if self._spacing is not None:
                 self._spacing(last, entry)
             self.now.memory[:], self.last = trial.memory, entry
             return
-        entry.absent, entry.frame = absent, trial.memory.tobytes()
+        entry.absent, entry.buffer = absent, trial.memory.tobytes()
         self.now.memory[:], self.last = trial.memory, entry
         history.entries += (entry,)  # Unlike a call, this leaves Ctrl-C no gap after the commit.
-        history.trim(clock, stamp, self._spacing)
+        history.trim(kind, stamp, self._spacing)
 
-    def ahead(self, t: Any, u: Any) -> Frame:
-        """A frame with the state at a time that no row has reached, valid until the next call."""
+    def ahead(self, t: Any, u: Any) -> RowBuffer:
+        """A buffer with the state at a time that no row has reached, valid until the next call."""
         last = self.last
-        clock, stamp = read_time(t, "t", last.stamp)
-        if last.clock is ROWS and clock is NUMBERS:
-            if stamp % 1 or stamp - last.k > _MOST_ROWS_AHEAD:
-                raise ValueError(
-                    f"This filter's rows have no times, so t must be a row's number, at most "
-                    f"{_MOST_ROWS_AHEAD:,} past its last, {last.k}; got {t}."
-                )
-            clock = ROWS
-        if clock is not last.clock:
-            self._check_first(clock)
+        kind, stamp = self._read_time_or_row(t)
+        if kind is ROWS and stamp - last.k > _MOST_ROWS_AHEAD:
+            raise ValueError(
+                f"This filter's rows have no times, so t must be a row's number, at most "
+                f"{_MOST_ROWS_AHEAD:,} past its last, {last.k}; got {t}."
+            )
         if last.stamp is not None and stamp < last.stamp:
             raise ValueError(f"at looks ahead, so t must not be before {self.time}; got {t}.")
         if last.stamp is None or stamp == last.stamp:
@@ -123,10 +127,10 @@ class Runner:
             return self.now
         self._y[:] = self._silence
         self._put_inputs(u)
-        last = self._take(self._from_now, last, clock, last.k + 1 if clock is ROWS else stamp)
-        while clock is ROWS and last.k < stamp:
+        last = self._take(self._from_now, last, kind, last.k + 1 if kind is ROWS else stamp)
+        while kind is ROWS and last.k < stamp:
             self._past.memory[:] = self.trial.memory
-            last = self._take(self._from_past, last, clock, last.k + 1)
+            last = self._take(self._from_past, last, kind, last.k + 1)
         return self.trial
 
     def replay(self, kept: int, rows: list[Entry], reported: int = -1) -> None:
@@ -135,43 +139,83 @@ class Runner:
         assert history is not None
         entry = history.entries[kept - 1]
         for row in rows:
-            assert row.clock is not None and row.stamp is not None
-            self._past.memory[:], trial.memory[:] = entry.frame, row.frame
-            entry = self._take(self._from_past, entry, row.clock, row.stamp)
+            assert row.kind is not None and row.stamp is not None
+            self._past.memory[:], trial.memory[:] = entry.buffer, row.buffer
+            entry = self._take(self._from_past, entry, row.kind, row.stamp)
             entry.absent, entry.borrowed = row.absent, row.borrowed
-            entry.frame = trial.memory.tobytes()
+            entry.buffer = trial.memory.tobytes()
             taken.append(entry)
-        trial.memory[trial.report_span] = taken[reported].frame[trial.report_span]
-        entries = history.replaced(kept, taken)
-        self.now.memory[:], self.last, history.entries = trial.memory, entry, entries
+        trial.memory[trial.report_span] = taken[reported].buffer[trial.report_span]
+        try:
+            self._commit(entry, kept, taken)
+        except BaseException:  # Ctrl-C must not leave the history half replaced.
+            self._commit(entry, kept, taken)
+            raise
+
+    def reset(self, belief: AbstractBelief, t: Any) -> None:
+        """Go on from this belief at time `t`, or where the filter stands if that is None."""
+        entry = dataclasses.replace(self.last, absent=0, borrowed=0)
+        if t is not None:
+            entry.kind, entry.stamp = self._read_time_or_row(t)
+            if entry.kind is ROWS:
+                entry.k = int(entry.stamp)
+        reals, integers, mean = self.compiled.restart(belief, entry.k + 1, entry.stamp is not None)
+        trial = self.trial
+        trial.memory[:] = self.now.memory
+        trial.state[0][:] = reals
+        trial.state[1][:] = integers
+        trial.mean[:] = mean
+        entry.buffer = trial.memory.tobytes()
+        history = None if self.history is None else History(self.history.seconds, entry)
+        # One statement leaves Ctrl-C no gap.
+        self.now.memory[:], self.last, self.history = trial.memory, entry, history
 
     def copy(self) -> "Runner":
-        """Entries never change once they are committed, so the copy shares them."""
-        fork = Runner(self.program, 0, dataclasses.replace(self.last), self.now.state)
+        fork = Runner(self.compiled, 0, dataclasses.replace(self.last), self.now.state)
         fork.now.memory[:], fork.last = self.now.memory, self.last
         if self.history is not None:
-            fork.history = History(self.history.seconds, self.last)
-            fork.history.entries = self.history.entries.copy()
+            fork.history = self.history.copy()
         return fork
 
     @property
     def time(self) -> Any:
         last = self.last
-        return None if last.stamp is None else as_time(last.clock or NUMBERS, last.stamp)
+        return None if last.stamp is None else as_time(last.kind or NUMBERS, last.stamp)
 
-    def cov(self, frame: Frame) -> np.ndarray:
-        function = self.program.function
+    def cov(self, buffer: RowBuffer) -> np.ndarray:
+        function = self.compiled.function
         if function.cov is not None:
-            return frame.state[0][function.cov.span].reshape(function.cov.shape).copy()
-        if self.program.cov is None:
-            return np.array(function.belief(*frame.state).cov)
-        self._find_cov[frame]()
+            return buffer.state[0][function.cov.span].reshape(function.cov.shape).copy()
+        if self.compiled.cov is None:
+            return np.array(function.belief(*buffer.state).cov)
+        self._find_cov[buffer]()
         return self._cov.copy()
 
     def std(self) -> np.ndarray:
-        if self.program.function.cov is None and self.program.cov is None:
-            return np.array(self.program.function.belief(*self.now.state).std)
+        if self.compiled.function.cov is None and self.compiled.cov is None:
+            return np.array(self.compiled.function.belief(*self.now.state).std)
         return np.sqrt(np.maximum(self.cov(self.now).diagonal(), 0))
+
+    def _commit(self, last: Entry, kept: int, rows: list[Entry]) -> None:
+        """Stand where the trial buffer does, after a replay."""
+        assert self.history is not None
+        self.history.replace_after(kept, rows)
+        self.now.memory[:] = self.trial.memory
+        self.last = last
+
+    def _read_time_or_row(self, t: Any) -> tuple[StampKind, Stamp]:
+        """A time of the filter's own kind, which is a row's number if its rows have no times."""
+        last = self.last
+        kind, stamp = read_time(t, "t", last.stamp)
+        if last.kind is ROWS and kind is NUMBERS:
+            if stamp % 1 or abs(stamp) >= 2**63:
+                raise ValueError(
+                    f"This filter's rows have no times, so t must be a row's number; got {t}."
+                )
+            return ROWS, int(stamp)
+        if kind is not last.kind:
+            self._check_first(kind)
+        return kind, stamp
 
     def _put_inputs(self, u: Any) -> int:
         """Write what is given over the last row's inputs, and say what is not."""
@@ -184,66 +228,73 @@ class Runner:
             )
         return absent
 
-    def _take(self, call: Callable[[], None], before: Entry, clock: Clock, stamp: Stamp) -> Entry:
-        """Run the row that has been written in the trial frame."""
-        trial, origin, rate = self.trial, before.origin, clock.rate
+    def _take(
+        self, call: Callable[[], None], before: Entry, kind: StampKind, stamp: Stamp
+    ) -> Entry:
+        """Run the row that has been written in the trial buffer."""
+        trial, origin, rate = self.trial, before.origin, kind.rate
         if origin is None:
-            origin = stamp if clock.dated else 0
+            origin = stamp if kind.dated else 0
         trial.t[0] = (stamp - origin) / rate
         trial.dt[0] = 0.0 if before.stamp is None else (stamp - before.stamp) / rate
         call()
         if trial.code[0]:
-            raise self._failure(before.k + 1, clock, stamp)
+            raise self._failure(before.k + 1, kind, stamp)
         total = before.log_likelihood + trial.log_likelihood[0]
-        return Entry(clock, stamp, origin, before.k + 1, total)
+        return Entry(kind, stamp, origin, before.k + 1, total)
 
-    def _insert(self, clock: Clock, stamp: Stamp, absent: int) -> None:
+    def _insert(self, kind: StampKind, stamp: Stamp, absent: int) -> None:
         history, newest = self.history, self.last.stamp
         assert newest is not None
         place = 0 if history is None else history.place(stamp)
-        if history is None or not place or stamp < history.earliest(clock, newest):
-            raise self._too_late(clock, stamp, newest)
-        late = Entry(clock, stamp, None, 0, 0.0, absent=absent, frame=self.trial.memory.tobytes())
+        if history is None or not place or stamp < history.earliest(kind, newest):
+            raise self._too_late(kind, stamp, newest)
+        late = Entry(kind, stamp, None, 0, 0.0, absent=absent, buffer=self.trial.memory.tobytes())
         kept, rows = history.with_row(late, place, self.trial.input_spans)
         self.replay(kept, rows, place - kept)
+        history.trim(kind, newest, self._spacing)
 
-    def _too_late(self, clock: Clock, stamp: Stamp, newest: Stamp) -> ValueError:
-        t, history = as_time(clock, stamp), self.history
+    def _too_late(self, kind: StampKind, stamp: Stamp, newest: Stamp) -> ValueError:
+        t, history = as_time(kind, stamp), self.history
         first = self.last if history is None else history.entries[0]
-        if clock is ROWS:
+        if kind is ROWS:
             return ValueError(
                 f"Without t, the first row is at time k0={stamp}; t0 must not be later; got {newest}."
             )
         if not first.is_row and first.stamp is not None and stamp < first.stamp:
-            return ValueError(f"t must not be before t0={as_time(clock, first.stamp)}; got {t}.")
+            return ValueError(f"t must not be before t0={as_time(kind, first.stamp)}; got {t}.")
         if history is None:
             why = "Give Live a history= at least that long, to take late readings."
-        elif stamp < history.earliest(clock, newest):
+        elif stamp < history.earliest(kind, newest):
             why = f"That is older than history={history.seconds:g}; make that longer to take it."
         else:
-            why = "The history that was saved with this filter does not reach back so far."
-        late = (newest - stamp) / clock.rate
+            why = (
+                "The history does not reach back so far. It holds nothing from before a reset or "
+                f"beyond what was saved, at most {MOST_ROWS:,} rows, and at most "
+                f"{MOST_ROWS_WHILE_STOPPED:,} more while the time stands still."
+            )
+        late = (newest - stamp) / kind.rate
         return ValueError(f"The row at t={t} is {late:g} late: the last is at {self.time}. {why}")
 
-    def _check_first(self, clock: Clock) -> None:
-        """A clock that is not yet the filter's may become so at its first row."""
+    def _check_first(self, kind: StampKind) -> None:
+        """A kind of stamp that is not yet the filter's may become so at its first row."""
         last = self.last
-        if last.clock is ROWS:
+        if last.kind is ROWS:
             raise ValueError("t was given, but earlier rows had none. Give it always, or never.")
-        if clock is not ROWS:
-            if last.clock not in (None, clock):
-                assert last.clock is not None
+        if kind is not ROWS:
+            if last.kind not in (None, kind):
+                assert last.kind is not None
                 others = "the earlier rows" if last.is_row else "t0 or start"
-                raise TypeError(f"t must be {last.clock.name}, like {others}; got {clock.name}.")
+                raise TypeError(f"t must be {last.kind.name}, like {others}; got {kind.name}.")
         elif last.is_row:
             raise ValueError("t is needed, since earlier rows had it. Give it always, or never.")
         elif self._continuous:
             raise ValueError("The dynamics run in continuous time, so each row needs t.")
-        elif self.history is not None or last.clock not in (None, NUMBERS):
+        elif self.history is not None or last.kind not in (None, NUMBERS):
             raise ValueError("With history=, or with dates in t0 or start, each row needs t.")
 
-    def _failure(self, k: int, clock: Clock, stamp: Stamp) -> Exception:
-        function, cause = self.program.function, Cause(self.trial.code[0])
+    def _failure(self, k: int, kind: StampKind, stamp: Stamp) -> Exception:
+        function, cause = self.compiled.function, Cause(self.trial.code[0])
         if cause is Cause.READING:
             model = function.run.model
             for slot in function.readings:
@@ -252,6 +303,6 @@ class Runner:
                     entry_label(model, "y", slot.name),
                 )
                 check_readings(self.trial.y[slot.span], space, label, True)
-        when = "" if clock is ROWS else f" (t={as_time(clock, stamp)})"
-        kind = ValueError if cause in (Cause.READING, Cause.INPUT, Cause.TIMES) else NumericalError
-        return kind(f"Failed at row {k}{when}: {cause.advice} The filter is as it was.")
+        when = "" if kind is ROWS else f" (t={as_time(kind, stamp)})"
+        error = ValueError if cause in (Cause.READING, Cause.INPUT, Cause.TIMES) else NumericalError
+        return error(f"Failed at row {k}{when}: {cause.advice} The filter is as it was.")

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._storage.stateful import AbstractSnapshot, AnyLength
-from .clocks import CLOCKS, Clock, Stamp
-from .frame import Frame
+from .buffer import RowBuffer
 from .history import Entry, History
 from .runner import Runner
+from .stamps import STAMP_KINDS, Stamp, StampKind
 
 
 class SavedRows(NamedTuple):
@@ -31,7 +31,7 @@ class LiveSnapshot(AbstractSnapshot):
     k: Int[np.ndarray, ""]
     log_likelihood: Float[np.ndarray, ""]
     started: Bool[np.ndarray, ""]  # False if the belief is the prior
-    clock: Int[np.ndarray, ""]  # its place in `CLOCKS`, or -1
+    clock: Int[np.ndarray, ""]  # its place in `STAMP_KINDS`, or -1
     origin: Float[np.ndarray, " 2"]
     rows: SavedRows
     nis: Float[np.ndarray, " sensors"]
@@ -41,13 +41,14 @@ class LiveSnapshot(AbstractSnapshot):
 
     @staticmethod
     def of(runner: Runner, wrap: Callable[[Runner], Any]) -> "LiveSnapshot":
-        function, history, now = runner.program.function, runner.history, runner.now
+        function, history, now = runner.compiled.function, runner.history, runner.now
         entries = [runner.last] if history is None else list(history.entries)
-        frame, us, ys = Frame(function), [], []
-        for entry in reversed(entries):
-            frame.memory[:] = now.memory if history is None else entry.frame
-            us.insert(0, frame.u.copy())
-            ys.insert(0, frame.y.copy())
+        buffer, us, ys = RowBuffer(function), [], []
+        for entry in entries:
+            buffer.memory[:] = now.memory if history is None else entry.buffer
+            us.append(buffer.u.copy())
+            ys.append(buffer.y.copy())
+        buffer.memory[:] = now.memory if history is None else entries[0].buffer
 
         def flags(masks: list[int]) -> np.ndarray:
             leaves = range(len(function.inputs))
@@ -62,13 +63,13 @@ class LiveSnapshot(AbstractSnapshot):
             flags([entry.absent for entry in entries]),
             flags([entry.borrowed for entry in entries]),
         )
-        first, clock = entries[0], runner.last.clock
+        first, clock = entries[0], runner.last.kind
         return LiveSnapshot(
-            function.belief(*frame.state),
+            function.belief(*buffer.state),
             np.array(first.k),
             np.array(first.log_likelihood),
             np.array(first.is_row),
-            np.array(-1 if clock is None else CLOCKS.index(clock)),
+            np.array(-1 if clock is None else STAMP_KINDS.index(clock)),
             _split(first.origin),
             rows,
             np.array(now.nis),
@@ -78,20 +79,20 @@ class LiveSnapshot(AbstractSnapshot):
         )
 
     def restored(self) -> Any:
-        program, rows = self.like.program, self.rows
-        function, history = program.function, self.like.history
+        compiled, rows = self.like.compiled, self.rows
+        function, history = compiled.function, self.like.history
         lengths = {len(x) for x in (rows.stamps, rows.u, *rows.y.values(), *rows[3:])}
-        if len(lengths) > 1 or 0 in lengths or not -1 <= self.clock < len(CLOCKS):
+        if len(lengths) > 1 or 0 in lengths or not -1 <= self.clock < len(STAMP_KINDS):
             raise ValueError(
                 "The file is damaged: its rows do not make up a live filter's history."
             )
-        clock = None if self.clock < 0 else CLOCKS[int(self.clock)]
+        clock = None if self.clock < 0 else STAMP_KINDS[int(self.clock)]
         first, *later = (self._entry(index, clock) for index in range(len(rows.stamps)))
         first.is_row, first.origin = bool(self.started), _joined(self.origin)
         state = function.state_of(self.belief, first.k + 1, first.stamp is not None)
-        runner = Runner(program, 0 if history is None else history.seconds, first, state)
+        runner = Runner(compiled, 0 if history is None else history.seconds, first, state)
         runner.now.u[:] = rows.u[0]
-        first.frame = bytes(runner.now.memory)
+        first.buffer = bytes(runner.now.memory)
         if later:
             runner.history = runner.history or History(0, first)
             runner.replay(1, later)
@@ -99,14 +100,14 @@ class LiveSnapshot(AbstractSnapshot):
         runner.now.nis[:], runner.now.used[:] = self.nis, self.used
         return self.wrap(runner)
 
-    def _entry(self, index: int, clock: Clock | None) -> Entry:
-        function, rows = self.like.program.function, self.rows
-        frame = Frame(function)
-        frame.u[:] = rows.u[index]
-        frame.y[:] = np.concatenate([rows.y[slot.name][index] for slot in function.readings])
+    def _entry(self, index: int, clock: StampKind | None) -> Entry:
+        function, rows = self.like.compiled.function, self.rows
+        buffer = RowBuffer(function)
+        buffer.u[:] = rows.u[index]
+        buffer.y[:] = np.concatenate([rows.y[slot.name][index] for slot in function.readings])
         masks = (sum(1 << int(i) for i in np.flatnonzero(flags[index])) for flags in rows[3:])
         where = clock, _joined(rows.stamps[index]), None, int(self.k), float(self.log_likelihood)
-        return Entry(*where, True, next(masks), next(masks), bytes(frame.memory))
+        return Entry(*where, True, next(masks), next(masks), bytes(buffer.memory))
 
 
 def _split(stamp: Stamp | None) -> Float[np.ndarray, " 2"]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, Float64, Int32, PRNGKeyArray
 
 from .._base.arrays import AnyArray, float_dtype
@@ -21,7 +22,7 @@ from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, as_inputs
 from .._inference.arguments import choose_method
-from .._jax.trees import cast, closure_convert, is_traced, replaced
+from .._jax.trees import cast, is_traced, replaced
 from .._linalg import all_finite
 from .._model.model import Model, check_model, has_named_sensors
 from .._model.values import Inputs, per_row_values
@@ -76,6 +77,7 @@ class StepFunction:
         named: Whether the sensors have names of their own.
         u: The shape and dtype of `u`, which is empty if there are no inputs.
         y: The shape and dtype of `y`, in which NaN is a gap.
+        jaxpr: The trace that `advance` runs.
     """
 
     def __init__(
@@ -126,7 +128,15 @@ class StepFunction:
 
         self.examples = *self.initial[:2], clock, clock, self.u, self.y
         """The arguments of `advance`, by shape and dtype."""
-        self._pure, self._constants, self.outputs = closure_convert(self._row, *self.examples)
+        self.jaxpr, self.outputs = jax.make_jaxpr(self._row, return_shape=True)(*self.examples)
+
+    def drop_trace(self) -> None:
+        """Once `advance` is compiled, let go of the NumPy arrays that JAX converted for it.
+
+        While such a copy lives, JAX gives it to every other trace of the same array, even one in
+        the other setting of `jax_enable_x64`.
+        """
+        del self.jaxpr
 
     def step(
         self,
@@ -141,7 +151,8 @@ class StepFunction:
 
         Trace it within `jax.enable_x64(True)`, so that the times stay double.
         """
-        moves, clock = self._packing.unpack(reals, integers).moves, self.examples[2].dtype
+        moves = self._packing.unpack(reals, integers).moves
+        clock = self.jaxpr.in_avals[2].dtype  # pyright: ignore
         dt = jnp.where(moves, t - before, 0)
         return self.advance(reals, integers, t.astype(clock), dt.astype(clock), u, y)
 
@@ -155,7 +166,7 @@ class StepFunction:
         y: Float[Array, " y"],
     ) -> Outputs:
         """`step`, for a caller that differences its own stamps, as dates and integers need."""
-        return self._pure(self._constants, reals, integers, t, dt, u, y)
+        return Outputs(*jaxpr_as_fun(self.jaxpr)(reals, integers, t, dt, u, y))
 
     def moments(
         self, reals: Float[Array, " reals"], integers: Int32[Array, " integers"]
@@ -171,6 +182,12 @@ class StepFunction:
     def state_of(self, belief: AbstractBelief, k: int, moves: bool) -> tuple[np.ndarray, ...]:
         """`reals` and `integers` for a belief in the method's own form, ahead of row `k`."""
         return self._packing.pack_on_host(_carry(self._stepper.start(self.run, belief), k, moves))
+
+    def traced_state_of(
+        self, belief: AbstractBelief, k: Array, moves: Array
+    ) -> tuple[Array, Array]:
+        """`state_of`, within `jit`."""
+        return self._packing.pack(_Carry(self._stepper.start(self.run, belief), k, 0, moves))
 
     def _stored_moments(self, carry: _Carry) -> tuple[Slot | None, Slot | None]:
         slots = []

@@ -112,16 +112,27 @@ def _leaf(flat: np.ndarray, slot: Slot, bit: int, label: str) -> Writer:
         elif (
             (kind is list or kind is tuple) and len(value) == length and are_plain(map(type, value))
         ):
-            pack(memory, 0, *value)
+            try:
+                pack(memory, 0, *value)
+            except (struct.error, OverflowError):
+                raise _too_large(label, dtype) from None
         else:
             plain = kind in _PLAIN or (kind is np.ndarray and value.dtype.kind in "fiub")
             array = np.asarray(value if plain else _numbers(value, slot, label))
             if array.shape not in shapes:
                 raise ValueError(f"{label} must have shape {shape}; got {array.shape}.")
-            flat[:] = array.ravel()
+            try:
+                with np.errstate(over="raise"):
+                    flat[:] = array.ravel()
+            except (FloatingPointError, OverflowError):
+                raise _too_large(label, dtype) from None
         return 0
 
     return write
+
+
+def _too_large(label: str, dtype: np.dtype) -> ValueError:
+    return ValueError(f"{label} holds a number that is too large for {dtype}.")
 
 
 def _numbers(value: Any, slot: Slot, label: str) -> Any:

@@ -2,6 +2,7 @@
 
 import collections
 import datetime
+import fractions
 
 import jax
 import jax.numpy as jnp
@@ -158,3 +159,38 @@ def test_what_a_flat_row_cannot_hold_is_refused():
         kx.Live(scalar_model(), inputs=jax.random.key(0))
     with pytest.raises(TypeError, match="outside jit"):
         jax.eval_shape(lambda R: kx.Live(scalar_model(R=R)), 1.0)
+
+
+HUGE = 10**400
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"y": {"gps": [HUGE, 0]}},
+        {"y": {"gps": (0.0, -HUGE)}},
+        {"y": {"gps": [HUGE, None]}},
+        {"y": {"gps": np.array([HUGE, 0])}},
+        {"y": {"gps": [fractions.Fraction(HUGE), 0]}},
+        {"y": {"compass": HUGE}},
+        {"u": {"tilt": HUGE}},
+        {"u": {"wheels": [1.0, HUGE]}},
+        {"t": HUGE},
+        {"t": -HUGE},
+        {"t": fractions.Fraction(HUGE)},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_number_too_large_for_a_float(change):
+    test_a_bad_row_raises_and_loses_nothing(change, ValueError, "too large for", 0.5)
+
+
+def test_a_number_too_large_for_a_single_filter_or_a_setting():
+    live = kx.Live(walk(kx.Gaussian(np.float32([0]), np.float32(1))), inputs=0.0)
+    for y in [1e300], 1e300, np.array([1e300]), 10**300:
+        with pytest.raises(ValueError, match=r"too large for float32|an infinity"):
+            live.step(y, t=0.0, u=0.0)
+    assert live.k == -1
+    for name in "history", "t0", "inputs":
+        with pytest.raises(ValueError, match="too large for"):
+            kx.Live(walk(), **{"inputs": 0.0, name: HUGE})

@@ -1,11 +1,13 @@
 """Late rows end where filtering in order does."""
 
 import datetime
+import tracemalloc
 
 import numpy as np
 import pytest
 
 import kalmax as kx
+from kalmax._live import history
 
 from ..assertions import close
 from .cases import EPOCH, check_walk, fresh, robot, robot_log, row, seen, walk
@@ -123,3 +125,45 @@ def test_a_failure_in_a_replayed_row_changes_nothing():
     assert seen(live) == before
     live.step(3.0, t=1.5)
     check_walk(live, [(1, 1.0, 0), (1.5, 3.0, 1), (2, 2.0, 1)])
+
+
+def test_a_late_row_touches_only_the_rows_that_it_replays():
+    live = fresh("walk", 1e6)
+    for k in range(20_000):
+        live.step(0.0, t=float(k), u=0.0)
+    tracemalloc.start()
+    try:
+        live.step(1.0, t=19_997.5)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 20_000  # A list of the rows would take 160,000 bytes.
+    rows = [(k, 0.0, 0.0) for k in range(20_000)]
+    check_walk(live, sorted([*rows, (19_997.5, 1.0, 0.0)]))
+
+
+@pytest.mark.parametrize(
+    "stamp", [lambda k: 5.0, lambda k: 5 + 1e-9 * k], ids=["stuck", "crawling"]
+)
+def test_a_history_is_bounded_though_time_does_not_pass(stamp, monkeypatch):
+    monkeypatch.setattr(history, "MOST_ROWS_WHILE_STOPPED" if stamp(1) == 5 else "MOST_ROWS", 50)
+    live = fresh("walk", 1.0)
+    rows = [(4.0, 1.0, 0.0), *((stamp(k), np.sin(k), 0.0) for k in range(300))]
+    for t, y, u in rows:
+        live.step(y, t=t, u=u)
+    assert len(live._runner.history.entries) <= 53
+    with pytest.raises(ValueError, match="does not reach back so far"):
+        live.step(1.0, t=4.5)
+    live.step(2.0, t=5.75)
+    live.step(3.0, t=5.5)
+    check_walk(live, [*rows, (5.5, 3.0, 0.0), (5.75, 2.0, 0.0)])
+
+
+def test_late_rows_alone_cannot_fill_the_memory(monkeypatch):
+    monkeypatch.setattr(history, "MOST_ROWS_WHILE_STOPPED", 50)
+    live = fresh("walk", 1.0)
+    live.step(1.0, t=5.0, u=0.0)
+    for _ in range(200):
+        live.step(1.0, t=4.5)
+    assert len(live._runner.history.entries) <= 52
+    check_walk(live, [*[(4.5, 1.0, 0.0)] * 200, (5.0, 1.0, 0.0)])

@@ -262,9 +262,12 @@ def test_what_is_read_is_a_copy():
     live = fresh("walk")
     live.step(2.0, t=0.0, u=0.0)
     before = seen(live)
-    for array in live.mean, live.cov, live.used, live.belief.mean, live.at(0.0).mean:
+    for array in live.mean.copy(), live.cov + 0, live.used, live.at(0.0).mean:
         array[...] = 0
     assert seen(live) == before
+    kept = live.mean, live.cov, live.belief.mean
+    live.step(9.0, t=1.0)
+    close(np.hstack([x.ravel() for x in kept]), [1, 0.5, 1])
 
 
 def test_a_step_compiles_nothing_and_keeps_nothing():

@@ -11,7 +11,7 @@ from .step import StepFunction
 _ALIGNMENT = 16
 
 
-class Frame:
+class RowBuffer:
     """NumPy views of the block, and `memoryview`s where one number is read or written each row.
 
     Attributes:
