@@ -44,6 +44,8 @@ TABLES = [
     kernels.beside_kernels,
     kernels.navigation,
     live.latency,
+    live.late_rows,
+    live.stuck_clock,
     live.memory,
     scaling.growth,
     scaling.at_scale,

@@ -109,6 +109,41 @@ def latency():
     return rows
 
 
+def late_rows(repeats=2_000):
+    """One row that is two rows late, in microseconds of the process's CPU time"""
+    p = gaussian.linear()
+    y = np.array(gaussian.readings(p, 1))[0]
+    compiled = kx.Live(gaussian.model(p), history=1e9)
+    rows = [["Rows in the history", "Time"]]
+    for held in 100, 100_000:
+        live = copy.copy(compiled)
+        for k in range(held):
+            live.step(y, t=k)
+        spent = 0
+        for k in range(held, held + repeats):
+            live.step(y, t=k)
+            start = time.process_time_ns()
+            live.step(y, t=k - 1.5)
+            spent += time.process_time_ns() - start
+        rows.append([f"{held:,}", f"{spent / repeats / 1e3:.1f}"])
+    return rows
+
+
+def stuck_clock():
+    """Growth of resident memory in megabytes, with a history and every row at one time"""
+    p = gaussian.linear()
+    y = np.array(gaussian.readings(p, 1))[0]
+    live = kx.Live(gaussian.model(p), history=1)
+    marks = [10_000, 100_000, 1_000_000]
+    before = resident_megabytes()
+    sizes = []
+    for first, last in itertools.pairwise([0, *marks]):
+        for _ in range(first, last):
+            live.step(y, t=0.0)
+        sizes.append(f"{resident_megabytes() - before:.1f}")
+    return [["Steps", *(f"{mark:,}" for mark in marks)], ["Growth", *sizes]]
+
+
 def resident_megabytes():
     """What is resident now on Linux; elsewhere, the most that has been."""
     if sys.platform != "linux":

@@ -10,12 +10,16 @@ from jaxtyping import Array
 from .._base.arrays import check_type
 from .._base.causes import Cause
 from .._base.markers import resolve
-from .._base.status import NumericalError, first_failure
+from .._base.status import Code, NumericalError, fail_unless, first_failure
 from .._compiler import backend
-from .._distributions.belief import AbstractBelief
+from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
+from .._distributions.information import Information, information, may_be_flat
+from .._distributions.mixture import Mixture
 from .._engine.run import checked_belief, start_key
 from .._jax.trees import is_traced
+from .._linalg import all_finite
+from .._mixture.runnalls import resized
 from .step import StepFunction
 
 # A Gaussian with more states than this is not written out as a matrix for a method that holds none.
@@ -48,6 +52,11 @@ class Restart:
         belief = self._as_usual(belief)
         results = self._compiled_for(belief)(belief, np.array(k).astype(np.int32), np.array(moves))
         reals, integers, mean, code = map(np.asarray, results)
+        if code == Cause.UNDETERMINED:
+            raise ValueError(
+                "This belief is flat, and only a Live whose model has a kalmax.Information prior, "
+                'under form="information", can hold that. The filter is as it was.'
+            )
         if code:
             cause = Cause(int(code))
             error = ValueError if cause is Cause.PRIOR else NumericalError
@@ -97,14 +106,31 @@ class Restart:
             )
         run.algorithm.check(run.model, belief)
         belief, invalid = checked_belief(run.model, belief, function.dtype)
+        undetermined = 0
+        if isinstance(self._own, Information):
+            belief, undetermined = _as_flat_as(self._own, belief)
         belief, code = run.algorithm.start(run.model, belief, start_key(run.key))
+        if type(self._own) is Mixture:  # The prior settled the number of places.
+            belief = resized(run.algorithm.kalman.form, belief, len(self._own.log_weights))
         if _shapes(belief) != _shapes(self._own):
             raise ValueError(
                 "This belief does not fit the state that the filter was compiled for: it has another "
                 "number of components, or other parts. Make a new Live with it as the prior."
             )
-        code = jnp.int32(first_failure(invalid, code))
+        code = jnp.int32(first_failure(invalid, undetermined, code))
         return *function.traced_state_of(belief, k, moves), belief.mean, code
+
+
+def _as_flat_as(own: Information, belief: AbstractBelief) -> tuple[AbstractBelief, Code]:
+    """The information form has room for unknown directions only if its prior may have had some."""
+    if may_be_flat(own) == may_be_flat(belief):
+        return belief, 0
+    cov = lazy_cov(belief)
+    known = gaussian(belief.mean, cov.lower(), "lower")
+    if may_be_flat(belief):
+        return known, fail_unless(all_finite(cov.limit_variances()), Cause.UNDETERMINED)
+    zeros = jnp.zeros((cov.size, cov.size), cov.dtype)
+    return information(known, zeros, zeros), 0  # The method works the matrix out again.
 
 
 def _shapes(belief: AbstractBelief) -> tuple[tuple[int, ...], ...]:

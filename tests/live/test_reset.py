@@ -60,14 +60,37 @@ def test_any_gaussian_in_any_form_with_no_compiling(form):
     assert live.k == 7
 
 
+@pytest.mark.thorough
+def test_information_beliefs_where_the_prior_was_gaussian():
+    live = kx.Live(cart(), kx.KF(form="information"))
+    live.reset(kx.Information([6, -4], [2, 4]))
+    close(live.mean, MEAN)
+    close(live.cov, np.diag([0.5, 0.25]))
+    with pytest.raises(ValueError, match="belief is flat"):
+        live.reset(kx.Information.flat(2))
+
+
+@pytest.mark.thorough
+def test_a_gaussian_where_the_prior_had_many_components():
+    prior = kx.Mixture(
+        np.full(20, 0.05), np.arange(40.0).reshape(20, 2), np.stack([np.eye(2)] * 20)
+    )
+    live = kx.Live(cart(prior), kx.MixtureFilter(), t0=-1)
+    live.reset(kx.Gaussian(MEAN, 1))
+    live.step(4.0)
+    close(live.mean, cart_by_hand(MEAN, np.eye(2), 4.0)[0])
+
+
 @pytest.mark.thorough_except("particles")
 @pytest.mark.parametrize("name", ["particles", "ensemble", "mixture", "imm"])
 def test_other_methods_go_on_as_filter_does_from_that_prior(name):
     method = {
         "particles": lambda: kx.ParticleFilter(20),
         "ensemble": lambda: kx.EnKF(10),
-        "mixture": lambda: kx.MixtureFilter(),
-        "imm": lambda: kx.IMM([kx.LinearDynamics(F, q) for q in (0.1, 1)], np.full((2, 2), 0.5)),
+        "mixture": kx.MixtureFilter,
+        "imm": lambda: kx.IMM(
+            [kx.LinearDynamics(F, q) for q in (0.1, 1)], transition=np.full((2, 2), 0.5)
+        ),
     }[name]()
     key = jax.random.key(0)
     belief = kx.Gaussian(MEAN, [1, 2])
@@ -181,7 +204,7 @@ def test_what_is_read_serves_as_any_array_does():
     x = live.mean
     x += 2
     x[0] += 1
-    assert (x[0], live.mean[0]) == (4, 1)
+    close([x[0], live.mean[0]], [4, 1])
     assert repr(live.mean) == "array([1.])"
     assert type(live.cov @ live.mean) is np.ndarray and type(live.mean.sum()) is np.float64
     for own in live.mean.copy(), copy.deepcopy(live.mean), pickle.loads(pickle.dumps(live.mean)):
