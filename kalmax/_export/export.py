@@ -1,5 +1,6 @@
 """The verb that writes a filter as C."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -8,13 +9,15 @@ from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray
 
 from .._base.arrays import Numbers, as_numbers
+from .._base.status import NumericalError
 from .._engine.method import AbstractMethod
 from .._model.model import Model, Readings
 from .._model.values import Inputs
 from .files import check_replaceable, write_files
+from .firmware import Firmware
 from .header import header
-from .precision import firmware_of
-from .rehearsal import given_rows, simulated_rows
+from .precision import in_precision
+from .rows import given_rows, simulated_rows
 from .self_test import self_test_source
 from .source import source
 from .text import check_name
@@ -44,13 +47,14 @@ def export_c(
         method: As in `filter`.
         name: A C identifier, with which the files and all their names begin.
         inputs: An example of one row's inputs, with real numbers written as floats. The self-test
-            runs on its values.
+            starts with its values.
         dtype: `"float32"` for C's `float`, or `"float64"` for `double`; by default the prior's. Time
             is `double` in both.
         t0: As in `filter`, in seconds.
         key: As in `filter`.
         self_test: True simulates eight rows for it, 1/64 apart. `(ys, times, inputs)` gives your
-            own, as `filter` takes them, with numbers for times. False writes no self-test.
+            own, as `filter` takes them, with numbers for times. Either way, rows are added that
+            probe the gates, branches and failures. False writes no self-test.
 
     Returns:
         The paths of the header, the source and the self-test.
@@ -76,15 +80,25 @@ def export_c(
     files = [f"{name}.h", f"{name}.c", f"{name}_test.c"][: 3 if self_test else 2]
     for file in files:
         check_replaceable(folder / file, name)
-    firmware = firmware_of(model, method, dtype, inputs=inputs, t0=_as_seconds(t0), key=key)
-    texts = [header(name, firmware), source(name, firmware)]
-    if isinstance(self_test, tuple):
-        rows = given_rows(model, firmware, *self_test)
-    else:
-        rows = simulated_rows(model, firmware, inputs) if self_test else None
-    if rows is not None:
-        texts.append(self_test_source(name, firmware, rows))
+
+    def texts_of(model: Model, firmware: Firmware) -> list[str]:
+        texts = [header(name, firmware), source(name, firmware)]
+        if isinstance(self_test, tuple):
+            texts.append(self_test_source(name, firmware, given_rows(model, firmware, *self_test)))
+        elif self_test:
+            texts.append(_simulated_self_test(name, model, firmware, inputs))
+        return texts
+
+    texts = in_precision(texts_of, model, method, dtype, inputs, _as_seconds(t0), key)
     return write_files(folder, name, dict(zip(files, texts, strict=True)))
+
+
+def _simulated_self_test(name: str, model: Model, firmware: Firmware, example: Inputs) -> str:
+    if any(slot.is_real for slot in firmware.function.inputs):
+        with contextlib.suppress(NumericalError):  # Only the example's inputs are sure to be valid.
+            rows = simulated_rows(model, firmware, example, varied=True)
+            return self_test_source(name, firmware, rows)
+    return self_test_source(name, firmware, simulated_rows(model, firmware, example, varied=False))
 
 
 def _as_seconds(t0: float | None) -> float | None:

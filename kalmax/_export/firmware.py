@@ -28,7 +28,7 @@ class Fields(NamedTuple):
     used: Any
     reals: Any  # those of the step's that are not in `mean` and `cov`
     integers: Any
-    seal: Any  # a checksum of the moments that the step does not read
+    checksum: Any  # a checksum of the moments that the step does not read
 
 
 class Firmware:
@@ -69,7 +69,7 @@ class Firmware:
         for name, slot in self.held.items():
             reals = reals.at[slot.span].set(getattr(fields, name))
         row = self.function.step(reals, fields.integers, fields.t, t, u, y)
-        intact = jnp.all(self._seal(fields.mean, fields.cov) == fields.seal)
+        intact = jnp.all(self._checksum(fields.mean, fields.cov) == fields.checksum)
         after = self._fields(row.reals, row.integers, t, row.log_likelihood, row.nis, row.used)
         return after, jnp.int32(first_failure(fail_unless(intact, Cause.PRIOR), row.code))
 
@@ -108,9 +108,9 @@ class Firmware:
             for name, x in zip(("mean", "cov"), moments, strict=True)
         )
         rest = reals[np.flatnonzero(self._rest)]
-        return Fields(mean, cov, t, *report, rest, integers, self._seal(mean, cov))  # pyright: ignore
+        return Fields(mean, cov, t, *report, rest, integers, self._checksum(mean, cov))  # pyright: ignore
 
-    def _seal(self, mean: Array, cov: Array) -> UInt32[Array, " _"]:
+    def _checksum(self, mean: Array, cov: Array) -> UInt32[Array, " _"]:
         derived = [x for name, x in (("mean", mean), ("cov", cov)) if name not in self.held]
         if not derived:
             return jnp.zeros(0, jnp.uint32)

@@ -27,8 +27,9 @@ def header(name: str, firmware: Firmware) -> str:
     method = quoted(type(firmware.function.run.method).__name__)
     summary = comment(
         f"""A filter by the method {method}, in {type_name(firmware.function.dtype)}. Compile
-        {name}.c as C99 or later, without -ffast-math, and link it with the maths library. It has no
-        heap, globals or recursion, so filters in different structs may run at the same time."""
+        {name}.c as C99 or later, without -ffast-math, -ffinite-math-only, -fno-honor-nans,
+        -fno-honor-infinities or -fsingle-precision-constant, and link it with the maths library. It
+        has no heap, globals or recursion, so filters in different structs may run at the same time."""
     )
     return f"""{summary}
 
@@ -162,7 +163,7 @@ def _struct(name: str, firmware: Firmware) -> Iterator[str]:
     yield f"  {real} nis[{fields.nis.size}]; /* each sensor's normalised innovation squared */"
     yield f"  uint8_t used[{fields.used.size}]; /* 1 for an element that came, and passed its gate */"
     yield "  /* The rest is private. */"
-    for member in ("reals", "integers", "seal"):
+    for member in ("reals", "integers", "checksum"):
         if (array := getattr(fields, member)).size:
             yield f"  {real if member == 'reals' else type_name(array.dtype)} {member}[{array.size}];"
     yield f"}} {name}_t;"

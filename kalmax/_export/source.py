@@ -12,6 +12,18 @@ GUARDS = """\
 #error "NaN marks gaps and failures. Compile this file without -ffast-math and -ffinite-math-only."
 #endif"""
 
+# clang has no macro for -fno-honor-nans, but its optimiser then knows that nothing is NaN.
+_NAN_GUARD = """\
+#if defined(__clang__) && defined(__has_attribute)
+#if __has_attribute(error)
+  extern void {name}_needs_nan(void)
+      __attribute__((error("NaN marks gaps and failures. Compile without -fno-honor-nans.")));
+  volatile float hidden = 0;
+  const float unknown = hidden;
+  if (__builtin_constant_p(unknown != unknown)) {name}_needs_nan();
+#endif
+#endif"""
+
 
 def source(name: str, firmware: Firmware) -> str:
     init, step = signatures(name)
@@ -37,6 +49,8 @@ def source(name: str, firmware: Firmware) -> str:
 
 /* This fails to compile where double has only 32 bits. */
 typedef char {name}_needs_64_bit_double[sizeof(double) == 8 ? 1 : -1];
+/* This fails to compile with -fsingle-precision-constant, which rounds every constant to a float. */
+typedef char {name}_needs_no_fsingle_precision_constant[sizeof(0.1) == sizeof(double) ? 1 : -1];
 
 {c_function(firmware.schedule, f"{name}_row", parameters)}
 
@@ -44,6 +58,7 @@ typedef char {name}_needs_64_bit_double[sizeof(double) == 8 ? 1 : -1];
   static const {name}_t prior = {{
 {prior}
   }};
+{_NAN_GUARD.format(name=name)}
   *filter = prior;
 }}
 

@@ -63,3 +63,15 @@ def test_on_a_cortex_m4(robot_in, tool, dtype):
     run(folder, compiler, *STRICT, *CORTEX_M4, "--specs=nosys.specs", "nav.o", "nav_test.c", "-lm")
     if dtype == "float32":
         assert doubles_in(folder, tool) <= {"dsub", "d2f"}
+
+
+@pytest.mark.parametrize(
+    ("compiler", "flag", "message"),
+    [
+        ("gcc", "-fsingle-precision-constant", "needs_no_fsingle_precision_constant"),
+        ("clang", "-fno-honor-nans", "without -fno-honor-nans"),
+    ],
+)
+def test_flags_that_would_change_the_results_are_refused(robot_in, tool, compiler, flag, message):
+    folder = robot_in("float64")
+    assert message in run(folder, tool(compiler), "-O1", flag, "-c", "nav.c", status=1)

@@ -89,7 +89,7 @@ def test_other_methods_go_on_as_filter_does_from_that_prior(name):
         "ensemble": lambda: kx.EnKF(10),
         "mixture": kx.MixtureFilter,
         "imm": lambda: kx.IMM(
-            [kx.LinearDynamics(F, q) for q in (0.1, 1)], transition=np.full((2, 2), 0.5)
+            dynamics=[kx.LinearDynamics(F, q) for q in (0.1, 1)], transition=np.full((2, 2), 0.5)
         ),
     }[name]()
     key = jax.random.key(0)
