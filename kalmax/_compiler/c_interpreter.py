@@ -1,7 +1,7 @@
 """Runs a scheduled graph in NumPy on many sets of arguments, and notes what each one exercises."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from .schedule import Region, Schedule
 
 # A `while` that takes more turns than this may never end.
 _MOST_TURNS = 1_000
+# A term counts in a sum if it is more than this share of the other.
+_COUNTS = 0.05
 
 
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -52,8 +54,8 @@ class Interpretation(NamedTuple):
     Attributes:
         results: Each result, flattened.
         ended: Whether every loop came to an end. If not, the rest means nothing.
-        coverage: Which sets made a flag true, made it false, or made a number other than zero.
-            There is a row for each such event, bar repeats.
+        coverage: Which sets made a flag true, made it false, made a number other than zero, or made
+            a term count in its sum. There is a row for each such event, bar repeats.
     """
 
     results: list[np.ndarray]
@@ -61,9 +63,15 @@ class Interpretation(NamedTuple):
     coverage: Bool[np.ndarray, "events N"]
 
 
-def interpret(schedule: Schedule, arguments: Sequence[np.ndarray]) -> Interpretation:
-    """Each argument has a leading axis, with one entry for each set."""
-    machine = _Machine(schedule, arguments)
+def interpret(
+    schedule: Schedule, arguments: Sequence[np.ndarray], rng: np.random.Generator | None = None
+) -> Interpretation:
+    """Each argument has a leading axis, with one entry for each set.
+
+    With `rng`, products and math.h's results move by a unit in the last place, as they may when a
+    compiler fuses a product into a sum, or with another library.
+    """
+    machine = _Machine(schedule, arguments, rng)
     everyone = np.ones(machine.count, bool)
     with np.errstate(all="ignore"):
         machine.region(schedule.root, everyone)
@@ -77,15 +85,18 @@ def interpret(schedule: Schedule, arguments: Sequence[np.ndarray]) -> Interpreta
 class _Machine:
     """Both sides of a branch run on all the sets. `active` marks those that C would take there."""
 
-    def __init__(self, schedule: Schedule, arguments: Sequence[np.ndarray]) -> None:
+    def __init__(
+        self, schedule: Schedule, arguments: Sequence[np.ndarray], rng: np.random.Generator | None
+    ) -> None:
         self.schedule = schedule
+        self.rng = rng
         self.count = len(arguments[0])
         self.arguments = [x.reshape(self.count, math.prod(x.shape[1:])) for x in arguments]
         self.results = [
             np.zeros((self.count, math.prod(x.shape)), x.dtype) for x in schedule.function.results
         ]
         self.ended = np.ones(self.count, bool)
-        self.events: dict[tuple[Node, bool], np.ndarray] = {}
+        self.events: dict[tuple[Node, str], np.ndarray] = {}
         self.values = {
             node: np.broadcast_to(node.value, self.count)
             for node in schedule.live
@@ -100,13 +111,30 @@ class _Machine:
             elif isinstance(node, Branch):
                 self.branch(node, active)
             else:
-                value = self.values[node] = self.operation(node).astype(node.dtype, copy=False)
-                self.note((node, True), active & (value != 0))
-                if node.dtype == BOOL:
-                    self.note((node, False), active & ~value)
+                value = self.operation(node).astype(node.dtype, copy=False)
+                self.values[node] = self.rounded_otherwise(node, value)
+                for name, happened in self.events_at(node):
+                    before = self.events.get((node, name), False)
+                    self.events[node, name] = before | (active & happened)
 
-    def note(self, event: tuple[Node, bool], sets: np.ndarray) -> None:
-        self.events[event] = self.events[event] | sets if event in self.events else sets
+    def events_at(self, node: Node) -> Iterator[tuple[str, np.ndarray]]:
+        value = self.values[node]
+        yield "not zero", value != 0
+        if node.dtype == BOOL:
+            yield "false", ~value
+        elif node.op in ("add", "sub") and node.dtype.kind == "f":
+            a, b = (abs(self.values[x]) for x in node.args)
+            yield "the first term counts", a > _COUNTS * b
+            yield "the second term counts", b > _COUNTS * a
+
+    def rounded_otherwise(self, node: Node, value: np.ndarray) -> np.ndarray:
+        if self.rng is None or node.dtype.kind != "f" or node.op not in ("mul", "call"):
+            return value
+        exact = (value == 0) | ~np.isfinite(value)
+        for x in node.args if node.op == "mul" else ():
+            exact |= abs(np.frexp(self.values[x])[0]) == 0.5  # a power of two
+        towards = np.where(self.rng.random(self.count) < 0.5, -np.inf, np.inf).astype(node.dtype)
+        return np.where(exact, value, np.nextafter(value, towards))
 
     def operation(self, node: Node) -> np.ndarray:
         if node.op == "load":

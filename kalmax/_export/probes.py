@@ -1,7 +1,7 @@
 """Chooses the rows that a self-test tries after its log, so that they reach all of the C.
 
-Many are drawn at random. A greedy cover keeps a few that between them set and clear each flag, and
-make each number other than zero.
+Many are drawn at random. A greedy cover keeps a few that between them set and clear each flag, make
+each number other than zero, and make each term count in its sum.
 """
 
 from collections.abc import Iterator
@@ -19,6 +19,7 @@ _MOST_DRAWN = 1024
 _MOST_NUMBERS = 2**24  # that the interpreter holds, which allows a large filter fewer draws
 _MOST_KEPT = 64
 _MOST_TRIED = 256
+_OTHER_ROUNDINGS = 3
 # Round-off itself decides these, so another compiler may rightly decide otherwise.
 _FICKLE = (Cause.ROUND_OFF, Cause.SINGULAR, Cause.INDEFINITE)
 
@@ -117,9 +118,15 @@ def _covering(reference: Reference, probes: list[Probe]) -> Iterator[Check]:
     """Each time, the probe that adds the most events, if its result is beyond doubt."""
     arguments = [(*reference.start_of(probe), *probe.row) for probe in probes]
     columns = [np.array(column) for column in zip(*arguments, strict=True)]
-    results, ended, coverage = interpret(reference.firmware.schedule, columns)
+    schedule = reference.firmware.schedule
+    results, ended, coverage = interpret(schedule, columns)
     causes = results[-1][:, 0]
     usable = ended & ~np.isin(causes, _FICKLE)
+    roundings = [results]
+    for seed in range(_OTHER_ROUNDINGS):
+        other = interpret(schedule, columns, np.random.default_rng(seed))
+        usable &= other.ended & (other.results[-1][:, 0] == causes)
+        roundings.append(other.results)
     succeeds = usable & (causes == 0)
 
     # A row that fails shows only its cause, so it counts only for what no other row can reach.
@@ -138,8 +145,8 @@ def _covering(reference: Reference, probes: list[Probe]) -> Iterator[Check]:
             return
         best = int(events.sum(axis=0).argmax())
         check = reference.check_of(probes[best])
-        in_c = Fields(*(result[best] for result in results[:-1]))
-        if check is None or not _agrees(check, causes[best], in_c):
+        in_c = (Fields(*(x[best] for x in each[:-1])) for each in roundings)
+        if check is None or not all(_agrees(check, causes[best], fields) for fields in in_c):
             events[:, best] = False
             continue
         events = events[~events[:, best]]

@@ -27,7 +27,7 @@ SWAPS = {
     "sqrtf(": ["("],
 }
 NUMBER = re.compile(r"(?<![\w.])(\d+(?:\.\d+)?(?:e[-+]\d+)?)(f?)(?![\w.])")
-STATEMENT = re.compile(r"(\s+(?:if \(|[\w \[\]]+ = ))(.*)(;|\) \{)")
+STATEMENT = re.compile(r"\s+(?:if \((.*)\) (?:\{|\*filter = next;)|[\w \[\]]+ = (.*);)")
 PRELUDE = """#include <stdlib.h>
 static int mutant;
 __attribute__((constructor)) static void choose(void) { mutant = atoi(getenv("MUTANT")); }
@@ -65,8 +65,9 @@ def build(folder, compiler, count, seed):
     mutants = []
     for i, line in enumerate(lines):
         if (found := STATEMENT.fullmatch(line)) and "hidden" not in line and "for (" not in line:
-            mutants += [Mutant(i, found[2], new) for new in changed(found[2])]
-        elif found := re.match(r"\s+\.\w+ = \{?([-\d.ef]+)", line):  # the start of the prior
+            old = found[1] or found[2]
+            mutants += [Mutant(i, old, new) for new in changed(old)]
+        elif found := re.match(r"\s+\.\w+ = \{?([-\d.efu]+)", line):  # the start of the prior
             mutants += [Mutant(i, found[1], new) for new in changed(found[1])]
     mutants = [mutants[i] for i in np.random.default_rng(seed).permutation(len(mutants))[:count]]
     for i in {mutant.line for mutant in mutants}:

@@ -112,12 +112,53 @@ def test_it_catches_changes_to_one_line(case, dtype, tool, tmp_path):
     print(f"\n{case} in {dtype}, {rows} rows: missed {len(missed)} of {len(altering)}")
     assert len(altering) > 100
     assert len(missed) <= 0.05 * len(altering), missed
+    check_with_fused_products(tmp_path, compiler)
 
-    # Fused products round otherwise, and must not fail it.
+
+def check_with_fused_products(folder, compiler):
+    """They round otherwise, which must not fail the self-test."""
     cpu = Path("/proc/cpuinfo")
     fused = platform.machine() == "x86_64" and cpu.exists() and " fma " in cpu.read_text()
-    flags = ["-O1", "-fexpensive-optimizations", "-ffp-contract=fast", *["-mfma"] * fused]
-    build_and_run(tmp_path, compiler, *flags, "nav.c", "nav_test.c")
+    flags = ["-O1", "-ffp-contract=fast", *["-mfma"] * fused]
+    flags += ["-fexpensive-optimizations"] * (compiler == "gcc")
+    build_and_run(folder, compiler, *flags, "nav.c", "nav_test.c")
+
+
+def track(prior=1.0, noise=1.0, gate=True):
+    prior = kx.Gaussian([0, 1], prior) if isinstance(prior, float) else prior
+    sensor = kx.LinearSensor([[1, 0]], noise, gate=kx.SigmaGate(3) if gate else None)
+    return kx.Model(prior, kx.LinearDynamics([[1, 1], [0, 1]], [0, 0.1]), sensor)
+
+
+def modes():
+    dynamics = [kx.LinearDynamics([[1, 1], [0, 1]], q) for q in (0.01, 1)]
+    return kx.IMM(dynamics=dynamics, transition=[[0.9, 0.1], [0.1, 0.9]])
+
+
+AWKWARD = {
+    "exact": lambda: (track(noise=0.0), None),
+    "exact-sqrt": lambda: (track(noise=0.0), kx.KF(form="sqrt")),
+    "wide": lambda: (track(1e3, 0.1), None),
+    "wide-potter": lambda: (track(1e6, 1e-2), kx.KF(form="potter")),
+    "certain": lambda: (track(0.0), None),
+    "information": lambda: (track(), kx.KF(form="information")),
+    "flat": lambda: (track(kx.Information.flat(2)), None),
+    "iterated": lambda: (radar(), kx.EKF(iterations=3)),
+    "student": lambda: (track(noise=kx.StudentT(1, dof=4), gate=False), None),
+    "imm": lambda: (track(), modes()),
+    "ensemble": lambda: (track(), kx.EnKF(4)),
+    "particles": lambda: (track(gate=False), kx.ParticleFilter(8)),
+}
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("case", AWKWARD)
+def test_right_c_passes_it(case, dtype, tool, tmp_path):
+    model, method = AWKWARD[case]()
+    kx.export_c(model, tmp_path, method, name="nav", dtype=dtype, key=jax.random.key(0))
+    build_and_run(tmp_path, tool("gcc"), "nav.c", "nav_test.c")
+    check_with_fused_products(tmp_path, tool("clang"))
 
 
 @pytest.mark.thorough_except("float32")
