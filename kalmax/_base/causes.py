@@ -4,6 +4,7 @@ import enum
 from typing import Self
 
 _VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
+_INDEX = "An index past the end of its array, as in table[step.u], counts as NaN."
 
 
 class Cause(enum.IntEnum):
@@ -20,19 +21,19 @@ class Cause(enum.IntEnum):
     OK = "ok"
     PRIOR = """the prior or belief is not valid. Its mean must be finite and lie in the model's space,
         and its covariance must be finite, symmetric and positive semidefinite."""
-    PROCESS_NOISE = f"the noise of the dynamics is not a covariance. {_VALID}"
-    SENSOR_NOISE = f"the noise of a sensor is not a covariance. {_VALID}"
+    PROCESS_NOISE = f"the noise of the dynamics is not a covariance. {_VALID} {_INDEX}"
+    SENSOR_NOISE = f"the noise of a sensor is not a covariance. {_VALID} {_INDEX}"
     CROSS_COV = """cross_cov is too large for the process and sensor noise: together they are not a
         covariance. Reduce it."""
     TIMES = "times go back or are not finite. Sort the rows, and keep t0 at or before the first."
     COARSE_TIMES = """times are too coarse in their dtype for their own spacing. Pass
         kalmax.Times(stamps), made outside jit from float64 stamps."""
-    PREDICTION = """the prediction is not finite. Check the dynamics, their derivative and the inputs at
-        this row, and whether the filter had diverged before it."""
+    PREDICTION = f"""the prediction is not finite. Check the dynamics, their derivative and the inputs at
+        this row, and whether the filter had diverged before it. {_INDEX}"""
     READING = """ys holds an infinity, a NaN despite missing=False, or a point outside the sensor's
         space. Mark a missing element with NaN."""
-    SENSOR = """the sensor's prediction is not finite. Check the sensor, its derivative and the inputs
-        at the predicted state."""
+    SENSOR = f"""the sensor's prediction is not finite. Check the sensor, its derivative and the inputs
+        at the predicted state. {_INDEX}"""
     SINGULAR = """the innovation covariance is singular to working precision. Give the sensor some
         noise, drop redundant readings, or use form="sqrt" or float64."""
     INDEFINITE = """a negative sigma-point weight made the covariance indefinite. Use CKF, or a UKF with
@@ -44,8 +45,8 @@ class Cause(enum.IntEnum):
     SOLVER_STEPS = """the differential equation solver ran out of steps. Raise max_steps, loosen the
         tolerances, or use a stiff solver such as diffrax.Kvaerno5(). Check too that the drift stays
         finite over this interval."""
-    SOLVER = """the differential equation solver failed. Check that the drift is finite over this
-        interval."""
+    SOLVER = f"""the differential equation solver failed. Check that the drift is finite over this
+        interval. {_INDEX}"""
     NO_STEADY_STATE = """the Riccati equation has no stabilising solution. Every mode that does not
         decay must be seen by a sensor, and every marginal one driven by noise; kalmax.observability
         names the directions that are not seen."""

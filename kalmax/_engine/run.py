@@ -37,6 +37,7 @@ from .._model.values import per_row_values, with_row_values
 from .method import AbstractMethod, algorithm_of
 from .row import RowModel
 from .timeline import Timeline, check_length
+from .user_functions import with_checked_functions
 
 Carry = TypeVar("Carry")
 Body = Callable[[Carry, RowModel, Any], tuple[Carry, Code, Any]]
@@ -118,7 +119,7 @@ class Run(eqx.Module):
         """One row, from its index and its slice of `columns()`."""
         clock, values, ys = columns
         step = self.timeline.step(index, clock, self.dtype)
-        model, method = with_row_values((self.model, self.method), values)
+        model, method = with_row_values(with_checked_functions((self.model, self.method)), values)
         algorithm, key = None if method is None else algorithm_of(method), row_key(self.key, step.k)
         moved = self.timeline.leads or index > 0
         return RowModel(index, model, algorithm, ys, step, key, self.gaps, moved)

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
@@ -20,8 +22,9 @@ from .._base.frames import call_with_inputs
 from .._base.markers import is_marker
 from .._base.status import on_trial
 from .._jax.flax_modules import BoundLinen, call_unchanged
+from .._jax.indices import with_checked_indices
 from .._jax.programs import Program, token
-from .._model.values import is_per_row
+from .._model.values import Step, is_per_row
 
 _ARRAYS = jax.Array, np.ndarray, np.generic
 _SOLVERS = "diffrax", "lineax", "optax", "optimistix"
@@ -235,12 +238,15 @@ def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[A
         is_model = isinstance(made.outline, eqx.Module)
         skeleton, arrays = split(made.outline, _ARRAYS if is_model else (*_ARRAYS, float, int))
         inner, numbers = traced(made, plan)
-        found.extend([skeleton, inner])
+        found.extend([skeleton, inner, is_model])
         return arrays, numbers
 
     with on_trial(call.on_trial):
         closed, shapes = jax.make_jaxpr(run, return_shape=True)(*call.types)
-    (skeleton, inner), (program, numbers) = found, Program.of(closed)
+    skeleton, inner, is_model = found
+    if not is_model:
+        closed = with_checked_indices(closed, _varying(call.skeleton.filled(list(call.types))))
+    program, numbers = Program.of(closed)
     layout = jax.tree.structure(shapes)
     static = tuple(
         x if callable(x) and isinstance(x, Hashable) else token(x) for x in skeleton.static
@@ -248,6 +254,43 @@ def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[A
     opaque = program.fingerprint.opaque or any(t.program.fingerprint.opaque for t in inner.values())
     parts = program.fingerprint.parts, skeleton.structure, static, layout, fingerprint(inner)
     return Traced(program, skeleton, layout, inner, (parts, opaque and functions.identity)), numbers
+
+
+def _varying(arguments: PyTree) -> list[bool]:
+    """For each array among a call's arguments, whether it is a float from outside the step."""
+    flags = []
+    for node in jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Step)):
+        types = [x for x in jax.tree.leaves(node) if isinstance(x, jax.ShapeDtypeStruct)]
+        own = not isinstance(node, Step)
+        flags += [own and jnp.issubdtype(x.dtype, jnp.inexact) for x in types]
+    return flags
+
+
+class _Checked(eqx.Module):
+    """A function that has no stand-in, with its indices checked as a stand-in's are."""
+
+    function: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        skeleton, arrays = split(arguments)
+        types = list(map(type_of, arrays))
+        results = []
+
+        def run(*given: Any) -> list[Any]:
+            result, outputs = split(call_unchanged(self.function, *skeleton.filled(list(given))))
+            results.append(result)
+            return outputs
+
+        closed = jax.make_jaxpr(run)(*types)
+        checked = with_checked_indices(closed, _varying(skeleton.filled(types)))
+        if checked is closed:
+            return self.function(*arguments)
+        return results[0].filled(jaxpr_as_fun(checked)(*arrays))
+
+
+def with_checked_functions(tree: PyTree) -> PyTree:
+    """The tree, in which a bad index gives NaN even outside a `compiled` verb, as in `Live`."""
+    return jax.tree.map(lambda x: _Checked(x) if _is_users(x) else x, tree, is_leaf=_stops)
 
 
 class Scope:
