@@ -19,6 +19,7 @@ from .._data.times import TimesLike
 from .._engine.compiled import compiled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
+from .._jax.captions import Caption
 from .._jax.trees import run_if, tree_full
 from .._kalman.nominal import first_order, moved_from, seen_from
 from .._linalg import LazyCovariance, matmul, round_off, safe_divide, safe_sqrt
@@ -284,5 +285,7 @@ def _check(design: Design, compare: bool) -> ModelCheck:
     worst = {name: place for name, (_, place) in slopes.items()}
     worst |= {name + _IN_NOISE: place for name, (_, place) in noises.items()}
     slopes, noises = ({name: error for name, (error, _) in x.items()} for x in (slopes, noises))
-    names = run.model.tangent_names and labels_of(run.model).captions(run.model.tangent_names)
+    names = run.model.tangent_names and Caption(
+        labels_of(run.model).captions(run.model.tangent_names)
+    )
     return ModelCheck(status, slopes, differences, noises, worst, names)

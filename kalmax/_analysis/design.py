@@ -11,6 +11,7 @@ from .._base.arrays import as_numbers
 from .._base.markers import resolve
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, check_length
+from .._engine.unread_inputs import warn_if_unread
 from .._inference.arguments import choose_method
 from .._jax.trees import replaced
 from .._model.model import Model, by_sensor, check_model, has_named_sensors, sensors_of
@@ -48,6 +49,7 @@ class Design(eqx.Module):
             check_length(mask, timeline.length, "present")
         method, key = choose_method(model, model.prior, method, key)
         run = Run(model, method, {}, timeline, key, bool(masks), belief_dtype(model.prior))
+        warn_if_unread(timeline.inputs, model, truth, method=method)
         return Design(run, truth, masks, truth_map and as_function(truth_map, "truth_map", "x"))
 
     def truth_run(self) -> Run:

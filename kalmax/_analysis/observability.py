@@ -14,6 +14,7 @@ from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_
 from .._base.tables import Report
 from .._engine.compiled import compiled
 from .._inference.online import as_step, settled_step
+from .._jax.captions import Caption
 from .._jax.loops import fold
 from .._linalg import all_finite, gram, matmul
 from .._model.model import Model, check_model, labels_of
@@ -184,5 +185,5 @@ def _observe(model: Model, state: Array | None, step: Step, continuous: bool) ->
     blocks = fold(lambda block, _: (matmul(block, F), block), H, jnp.arange(len(F)))[1]
     status = status_of(first_failure(code, fail_unless(all_finite(F, H), Cause.NOT_FINITE)))
     labels = labels_of(model)
-    names = labels.captions(labels.tangent_labels(len(F)))
+    names = Caption(labels.captions(labels.tangent_labels(len(F))))
     return Observability(status, gram(blocks.reshape(-1, len(F)).T), F, H, continuous, names)

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 
+from .._jax.captions import is_mapping_trees
 from .arrays import check_count
 from .own_spaces import own_elements
 from .quaternions import Quaternion
@@ -20,14 +21,20 @@ Names = tuple[str, ...]
 TANGENT = "tangent "
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class StateLabels:
-    """What a result knows of its state, besides numbers. It is static under `jit`."""
+    """What a result knows of its state, besides numbers. It is static under `jit`, as a `Caption` is."""
 
     space: AbstractSpace | None = dataclasses.field(default_factory=Euclidean)
     """None for a space that holds arrays, which cannot be static."""
     names: Names | None = None
     tangent_names: Names | None = None
+
+    def __eq__(self, other: object) -> bool:
+        return (isinstance(other, StateLabels) and vars(self) == vars(other)) or is_mapping_trees()
+
+    def __hash__(self) -> int:
+        return hash((self.space, self.names, self.tangent_names))
 
     @staticmethod
     def of(space: AbstractSpace, names: tuple[Names, Names] | None) -> "StateLabels":

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -33,6 +33,17 @@ class AbstractMarker(PublicModule):
             value = self.raw
         maker = getattr(self, "maker", "learnable")  # One made from other markers has none.
         return wl.TextDoc(f"{maker}(") + wl.pdoc(value, **options) + wl.TextDoc(")")
+
+    def _refuse_arithmetic(self, *_: Any) -> NoReturn:
+        raise TypeError(
+            "A learn marker is not a number. To compute with a learned value, as within a lambda, "
+            "write a function that builds the model from plain values, and give fit the markers as "
+            "params=."
+        )
+
+    __add__ = __sub__ = __mul__ = __matmul__ = __truediv__ = __pow__ = _refuse_arithmetic
+    __radd__ = __rsub__ = __rmul__ = __rmatmul__ = __rtruediv__ = __rpow__ = _refuse_arithmetic
+    __neg__ = _refuse_arithmetic
 
     @property
     @abc.abstractmethod

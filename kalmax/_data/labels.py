@@ -15,7 +15,7 @@ def warn_if_reordered(**arguments: Any) -> None:
         return
     seen = collections.defaultdict(list)
     for argument, value in arguments.items():
-        for name, sequence, index in _indexes(value, argument, None):
+        for name, sequence, index in indexes_in(value, argument, None):
             for other_name, other in seen[sequence]:
                 if _is_reordered(index, other):
                     warnings.warn(
@@ -28,7 +28,9 @@ def warn_if_reordered(**arguments: Any) -> None:
             seen[sequence].append((name, index))
 
 
-def _indexes(value: Any, name: str, sequence: int | None) -> Iterator[tuple[str, int | None, Any]]:
+def indexes_in(
+    value: Any, name: str, sequence: int | None
+) -> Iterator[tuple[str, int | None, Any]]:
     """Each index, with its name and, if it came in a list, its place in that."""
     if is_pandas(value):
         is_index = isinstance(value, sys.modules["pandas"].Index)
@@ -37,10 +39,10 @@ def _indexes(value: Any, name: str, sequence: int | None) -> Iterator[tuple[str,
             yield name, sequence, index
     elif isinstance(value, Mapping):
         for key, part in value.items():
-            yield from _indexes(part, f"{name}[{key!r}]", sequence)
+            yield from indexes_in(part, f"{name}[{key!r}]", sequence)
     elif isinstance(value, tuple) or (isinstance(value, list) and value and is_pandas(value[0])):
         for i, part in enumerate(value):
-            yield from _indexes(part, f"{name}[{i}]", i if isinstance(value, list) else sequence)
+            yield from indexes_in(part, f"{name}[{i}]", i if isinstance(value, list) else sequence)
 
 
 def _is_reordered(index: Any, other: Any) -> bool:

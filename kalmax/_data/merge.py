@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.arrays import HasArray, Numbers, as_numbers, check_type, is_pandas
 from .._base.durations import in_one_unit
+from .._base.frames import is_frame, numeric_columns, skips_columns, with_columns
 from .stamps import Stamps, Time, check_same_kind, read_like, read_stamps
 from .times import check_resolved
 
@@ -88,6 +89,7 @@ def merge(
     check_type(readings, Mapping, "readings", "a dict from each sensor's name to its stream")
     named = isinstance(inputs, Mapping)
     held = inputs if named else {} if inputs is None else {"": inputs}
+    held = {name: _without_text(stream) for name, stream in held.items()}
     labels = [f"inputs[{name!r}]" if named else "inputs" for name in held]
     labels += [f"readings[{name!r}]" for name in readings]
     streams = list(map(_read, [*held.values(), *readings.values()], labels))
@@ -128,6 +130,12 @@ def merge(
         values = streams[i].values[order]
         rowwise[name] = _held(values, chosen, starts.get(name), labels[i], before[0])
     return Merged(_as_given(times, clock), ys, rowwise if named else rowwise.get(""), details)
+
+
+def _without_text(stream: Any) -> Any:
+    """Merged inputs are read by position, so a column may go only if that moves no other."""
+    numbers, columns = numeric_columns(stream) if is_frame(stream) else (stream, None)
+    return stream if skips_columns(with_columns(np.zeros(0), columns)) else numbers
 
 
 def _read(stream: Any, name: str) -> _Records:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .._base.arrays import Numbers
 from .._base.labels import StateLabels
 from .._base.status import AbstractResult
-from .._data.clock import Clock
+from .._data.clock import UNKNOWN, Clock
 from .._jax.trees import over_batch, replaced
 from .._model.model import ONLY, Model, PerSensor, labels_of
 from .estimates import as_frame, columns_of_estimates
@@ -98,7 +98,8 @@ def with_clock(result: Track, clock: Clock | None) -> Track:
 
 def clock_of(result: AbstractTrack) -> Clock | None:
     """When a result's rows were; None if it does not know, as one from an early file does not."""
-    return (result.filtered if isinstance(result, SmoothResult) else result)._clock
+    clock = (result.filtered if isinstance(result, SmoothResult) else result)._clock
+    return None if clock is None or clock.is_surely(UNKNOWN) else clock
 
 
 def track_labels(result: AbstractTrack) -> StateLabels:

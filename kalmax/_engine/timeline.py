@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.arrays import AnyArray, as_floats, as_numbers, as_signed, check_count
 from .._base.causes import Cause
-from .._base.frames import columns_of, with_columns
+from .._base.frames import as_input, numeric_columns
 from .._base.spaces import as_space, check_point_size, check_points
 from .._base.status import Status, fail_unless, status_of
-from .._data.clock import Clock
+from .._data.clock import ROWS, Clock
 from .._data.labels import warn_if_reordered
-from .._data.times import Times, exact_ends, has_lead, times_of, with_lead
+from .._data.times import Times, has_lead, times_of, with_lead
 from .._jax.host import on_host
 from .._jax.trees import is_traced, replaced
 from .._model.model import Model, by_sensor, entry_label, sensors_of
@@ -64,17 +64,19 @@ class Timeline(eqx.Module):
 
     def clock(self, dtype: Any) -> Clock:
         """What a result keeps of these rows."""
-        k0, leads = jnp.asarray(self.k0), jnp.asarray(self.leads)
-        if (times := self.times) is None:
-            lead = jnp.asarray(0 if self.lead is None else self.lead, dtype)
-            return Clock(k0, leads, lead, None, None, None)
-        return Clock(k0, leads, times.dt[0].astype(dtype), times.t, times.dt, exact_ends(times))
+        if self.times is not None:
+            return Clock.of_times(self.k0, self.leads, self.times, dtype)
+        lead = jnp.asarray(0 if self.lead is None else self.lead, dtype)
+        return Clock.of_rows(self.k0, self.leads, lead, self.length)
 
     def on(self, clock: Clock) -> "Timeline":
         """With the times and steps that a result kept, as though a transition led to row 0."""
-        if clock.t is None or clock.dt is None:
+        if clock.is_surely(ROWS):
             return replaced(self, times=None, lead=clock.lead)
-        return replaced(self, times=times_of(clock.t, clock.dt, status_of(0), clock.ends))
+        t = clock.t
+        if is_traced(clock.kind):  # Rows without times follow their numbers, which may be new.
+            t = jnp.where(clock.kind == ROWS, t + (self.k0 - clock.k0), t)
+        return replaced(self, times=times_of(t, clock.dt, clock.status, clock.ends))
 
     def columns(self) -> PyTree:
         """What `step` needs a row of."""
@@ -146,8 +148,9 @@ def as_inputs(inputs: Any, one_row: bool = False) -> PyTree:
     """
 
     def convert(leaf: Any) -> Any:
+        leaf, columns = numeric_columns(leaf, one_row)
         array = leaf if isinstance(leaf, jax.Array) else as_numbers(leaf, "inputs")
-        return with_columns(as_signed(array, "inputs"), columns_of(leaf, one_row))
+        return as_input(array, columns)
 
     return jax.tree.map(convert, inputs, is_leaf=_is_array_like)
 

@@ -277,14 +277,14 @@ class _Checked(eqx.Module):
         results = []
 
         def run(*given: Any) -> list[Any]:
-            result, outputs = split(call_unchanged(self.function, *skeleton.filled(list(given))))
+            result, outputs = split(_called(self.function, skeleton.filled(list(given))))
             results.append(result)
             return outputs
 
         closed = jax.make_jaxpr(run)(*types)
         checked = with_checked_indices(closed, _varying(skeleton.filled(types)))
         if checked is closed:
-            return self.function(*arguments)
+            return _called(self.function, arguments)
         return results[0].filled(jaxpr_as_fun(checked)(*arrays))
 
 

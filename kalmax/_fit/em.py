@@ -40,7 +40,7 @@ from .._model.sensors import LinearSensor
 from .._model.values import Inputs
 from .coordinates import Coordinates
 from .descent import MAX_STEPS, Log, Problem, Solution, loss_noise, shortfall
-from .fit import split_marked
+from .fit import split_marked, warn_of_captured_markers
 from .objective import Objective
 from .result import Fit, as_fit
 from .sequences import Sequences, as_sequences
@@ -111,11 +111,13 @@ def em(
     check_model(model)
     max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
     split_marked(model)
+    warn_of_captured_markers(model)
     _check(model, method)
     if not isinstance(batch, bool | None):
         _refuse("takes batch=True for a batch of sequences, and draws no minibatches")
     data = as_sequences(model, ys, times, inputs, t0, k0, batched=bool(batch))
     run = data.first().run(model, method)
+    data.warn_if_unread(model, method)
     run = replaced(run, model=eqx.filter_jit(cast)(model, run.dtype))
     raw, fixed = split_marked((run.model, run.method))
     coordinates, traced = Coordinates.of(run.model), is_tracing((run, data))

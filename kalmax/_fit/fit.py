@@ -1,6 +1,7 @@
 """Learning a model's marked values by gradient."""
 
 import functools
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,7 @@ from .._data.times import TimesLike
 from .._engine.devices import as_mesh
 from .._engine.method import AbstractMethod
 from .._engine.progress import is_tracing, nan_allowed, progress_bar
+from .._jax.closures import captured
 from .._jax.host import either, on_host
 from .._jax.trees import replaced
 from .._model.model import Model, Readings, check_model, has_gates
@@ -34,6 +36,11 @@ from .result import Fit, as_fit, explain_start
 from .sequences import Sequences, as_sequences
 from .small import is_small
 from .unbounded import is_unbounded
+
+_CAPTURED = (
+    "A function in the model closes over a learn marker, where it cannot be learned. Write a function "
+    "that builds the model from plain values, and give fit the markers as params=."
+)
 
 
 @nan_allowed()
@@ -125,15 +132,18 @@ def fit(
     if build is None:
         check_model(model)
     raw, fixed = split_marked((tree, method))
+    warn_of_captured_markers((tree, method))
     start = resolve(tree)
     if build is not None:
         start = build(start)
         check_model(start, "The result of the function given as model")
         _refuse_markers(build, "The function given as model")
         _refuse_markers(start, "The model built from params")
+        warn_of_captured_markers(start)
     gaps, clock = bool(missing) or has_gates(start), (times, inputs, t0, k0)
     data = as_sequences(start, ys, *clock, key, gaps, truth, bool(batch), callable(loss), weights)
     run = data.first().run(start, method)
+    data.warn_if_unread(start, method)
     if mesh is not None and data.count is None:
         raise ValueError("mesh shares out a batch of sequences, but ys is one sequence.")
     settings = as_mesh(mesh), is_forward_only((start, method)), bool(smoothed)
@@ -177,18 +187,25 @@ def fit(
         stderr, stalled = uncertainty.standard_errors(problem, end.raw)
         stderr = jax.tree.map(lambda error: problem.xp.where(unbounded, np.inf, error), stderr)
         converged = converged & ~stalled
-    result = as_fit(objective, end._replace(converged=converged), status, stderr, traced)
+    result = as_fit(objective, end._replace(converged=converged), status, stderr, traced, start)
     return raise_if_failed(result, status, throw)
 
 
 def split_marked(tree: PyTree) -> tuple[PyTree, PyTree]:
     raw, fixed = partition(tree)
     if not jax.tree.leaves(raw):
+        if captured(tree, is_marker):
+            raise ValueError(f"Nothing is marked to learn. {_CAPTURED}")
         raise ValueError(
             "Nothing is marked to learn. Wrap a starting value in a marker, as in "
             "noise=kalmax.learn.diagonal(q)."
         )
     return raw, fixed
+
+
+def warn_of_captured_markers(tree: PyTree) -> None:
+    if captured(tree, is_marker):
+        warnings.warn(_CAPTURED, stacklevel=3)
 
 
 def _refuse_markers(tree: PyTree, name: str) -> None:

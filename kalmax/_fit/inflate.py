@@ -115,6 +115,7 @@ def inflate(
     batch = bool(batch) or all(map(_is_list_of_logs, by_sensor(model, ys, "ys").values()))
     key = jax.random.key(0) if key is None else key
     data = as_sequences(model, ys, times, inputs, t0, k0, key, batched=batch)
+    data.warn_if_unread(model, method)
 
     with reading_once():
         found, status = _measured(model, method, data)

@@ -1,7 +1,10 @@
 """What a fit gives back, and why it could not start."""
 
+import dataclasses
+import functools
 import re
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -10,11 +13,16 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.causes import Cause
 from .._base.markers import is_marker, marked_values
+from .._base.saved_forms import AbstractSavedApart
 from .._base.status import AbstractResult, NumericalError, Status
 from .._base.tables import Report, Table
 from .._engine.method import tidied
-from .._jax.host import on_device, on_host
-from .._jax.trees import is_traced
+from .._jax.captions import is_mapping_trees
+from .._jax.closures import captured
+from .._jax.host import namespace, on_device, on_host
+from .._jax.trees import is_traced, replaced
+from .._model.model import Model
+from .._storage import note_fitted
 from .criteria import information_criteria, why_no_criteria
 from .descent import Solution
 from .objective import Objective
@@ -27,7 +35,7 @@ _CAUTIONS = {
 }
 
 
-class Fit(Report, AbstractResult):
+class Fit(Report, AbstractResult, AbstractSavedApart):
     """A model with its marked values learned. It prints as a report, as does a batch from `jax.vmap`.
 
     Attributes:
@@ -54,9 +62,8 @@ class Fit(Report, AbstractResult):
     iterations: Int[Array, "*batch"]
     converged: Bool[Array, "*batch"]
     _method_learned: bool = eqx.field(static=True, default=False)
-    _criteria: Float[Array, "*batch 2"] | None = None
-    _why_no_criteria: str = eqx.field(static=True, default="")
-    _by_likelihood: bool = eqx.field(static=True, default=True)
+    _criteria: Float[Array, "*batch 2"] | None = None  # zeros, if there are none
+    _notes: "_Notes" = eqx.field(static=True, default_factory=lambda: _Notes())
 
     @property
     def aic(self) -> Float[Array, "*batch"]:
@@ -73,10 +80,28 @@ class Fit(Report, AbstractResult):
         return self._criterion(1)
 
     def _criterion(self, index: int) -> Float[Array, "*batch"]:
-        if self._criteria is None:
-            why = self._why_no_criteria or "this fit was opened from a file that does not hold them"
+        if not self._has_criteria():
+            why = (
+                self._notes.why_no_criteria
+                or "this fit was opened from a file that does not hold them"
+            )
             raise _NoCriteria(f"AIC and BIC compare maximised likelihoods, but {why}.")
-        return on_device(on_host(self._criteria)[..., index])
+        both: Any = on_host(self._criteria)
+        return on_device(namespace(both).where(both.any(axis=-1), both[..., index], np.nan))
+
+    def _has_criteria(self) -> bool:
+        if self._criteria is not None and is_traced(self._criteria):
+            return not self._notes.why_no_criteria
+        return bool(np.any(on_host(self._criteria)))
+
+    def _as_saved(self) -> Self:
+        return self if self._has_criteria() else replaced(self, _criteria=None)
+
+    def _as_loaded(self, saved: Any) -> Any:
+        if saved._criteria is None:
+            saved = replaced(saved, _criteria=_no_criteria(saved.loss))
+        rebuild = self._notes.rebuild
+        return saved if rebuild is None else replaced(saved, model=rebuild(saved.params))
 
     @property
     def unidentified(self) -> list[str]:
@@ -95,7 +120,7 @@ class Fit(Report, AbstractResult):
         if self.unidentified:
             where = "In some fits, the" if self.loss.ndim else "The"
             parts.append(f"{where} data cannot identify all of: {', '.join(self.unidentified)}")
-        return [*parts, _CAUTIONS[self._by_likelihood], _NEXT]
+        return [*parts, _CAUTIONS[self._notes.by_likelihood], _NEXT]
 
     def _own_report(self) -> list[str | Table]:
         ending = "converged" if self.converged else "did not converge"
@@ -104,9 +129,28 @@ class Fit(Report, AbstractResult):
         values, errors = _texts(self.params, 5), _texts(self.stderr, 2)
         if rows := [(name, value, errors.get(name, "")) for name, value in values.items()]:
             parts.append(_Estimates(("", "value", "standard error" if errors else ""), rows))
-        if self._criteria is not None:
+        if self._has_criteria():
             parts.append(f"AIC {self.aic:.7g}, BIC {self.bic:.7g}")
         return parts
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Notes:
+    """How a fit was made. Like a `Caption`, they do not keep `jax.tree.map` from combining fits."""
+
+    why_no_criteria: str = ""
+    by_likelihood: bool = True
+    rebuild: Callable[[PyTree], Model] | None = None  # from `params`, if functions close over them
+
+    def __eq__(self, other: object) -> bool:
+        return (isinstance(other, _Notes) and vars(self) == vars(other)) or is_mapping_trees()
+
+    def __hash__(self) -> int:
+        return hash((self.why_no_criteria, self.by_likelihood))
+
+
+def _no_criteria(loss: Array) -> Float[Array, "*batch 2"]:
+    return on_device(np.zeros((*loss.shape, 2), loss.dtype))
 
 
 class _NoCriteria(ValueError, AttributeError):
@@ -142,17 +186,46 @@ class _Estimates(Table):
         return "\n".join(f"  {n} = {x}" + (f" +- {e}" if e else "") for n, x, e in self.rows)
 
 
-def as_fit(objective: Objective, end: Solution, status: Status, stderr: Any, traced: bool) -> Fit:
+def as_fit(
+    objective: Objective,
+    end: Solution,
+    status: Status,
+    stderr: Any,
+    traced: bool,
+    start: Model | None = None,
+) -> Fit:
+    """`start` is the model at the starting values, if a function builds it."""
     history, steps = end.log
     ending = end.loss, history if traced else history[: steps + 1], steps, end.converged
     raw, status, stderr, ending = on_device((end.raw, status, stderr, ending))
-    _, model, method = objective.parts(raw)
+    tree, model, method = objective.parts(raw)
     method = None if method is None else tidied(method)
     params = marked_values(eqx.combine(raw, objective.fixed)[0])
     why = why_no_criteria(objective, model)
-    criteria = None if why else on_device(information_criteria(objective, raw, model, end.loss))
-    notes = bool(jax.tree.leaves(raw[1])), criteria, why, objective.loss == "likelihood"
-    return Fit(status, model, method, params, stderr, *ending, *notes)
+    if why:
+        criteria = _no_criteria(end.loss)
+    else:
+        criteria = on_device(information_criteria(objective, raw, model, end.loss))
+    rebuild = None
+    if objective.build is not None and not traced:
+        note_fitted(jax.tree.leaves(params))
+        if _note_captured(start, model):
+            rebuild = functools.partial(_rebuilt, objective.build, tree)
+    notes = _Notes(why, objective.loss == "likelihood", rebuild)
+    method_learned = bool(jax.tree.leaves(raw[1]))
+    return Fit(status, model, method, params, stderr, *ending, method_learned, criteria, notes)
+
+
+def _note_captured(start: Model | None, model: Model) -> bool:
+    """Whether the model's functions close over arrays. `save` is told of those that the fit moved."""
+    before, after = (captured(each, eqx.is_inexact_array) for each in (start, model))
+    pairs = zip(before, after, strict=False)
+    note_fitted(new for old, new in pairs if old is not new and not np.array_equal(old, new))
+    return bool(after)
+
+
+def _rebuilt(build: Callable[[PyTree], Model], tree: PyTree, params: PyTree) -> Model:
+    return build(eqx.combine(params, tree))
 
 
 def explain_start(objective: Objective, raw: PyTree, status: Status) -> None:

@@ -10,15 +10,17 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._base.arrays import as_floats, as_key, as_numbers
-from .._base.frames import columns_of, is_frame, with_columns
+from .._base.frames import columns_of, is_frame, numeric_columns, with_columns
 from .._base.spaces import tangent_size
 from .._base.status import Status
+from .._data.dates import warn_of_dates
 from .._data.labels import warn_if_reordered
 from .._data.times import Times, with_lead
 from .._engine.row import RowModel
-from .._engine.run import Run
+from .._engine.run import Run, counts_rows
 from .._engine.timeline import as_inputs, check_readings
-from .._inference.arguments import run_over
+from .._engine.unread_inputs import warn_if_unread
+from .._inference.arguments import checked_run
 from .._jax.host import namespace, on_host
 from .._jax.trees import assembled, is_traced, replaced, take, tree_where
 from .._model.model import (
@@ -103,10 +105,14 @@ class Sequences(eqx.Module):
         """One status, from those that `map` gave."""
         return statuses if self.count is None else take(statuses, jnp.argmax(~statuses.ok))
 
+    def warn_if_unread(self, model: Model, method: Any) -> None:
+        if self.inputs is not None:
+            warn_if_unread(self.first().inputs, model, method=method)
+
     def run(self, model: Model, method: Any, smoothing: bool = False) -> Run:
         """The run of one sequence."""
         clock = self.times, self.inputs, self.t0, self.k0
-        run = run_over(model, as_given(model, self.ys), method, *clock, self.key, self.gaps)
+        run = checked_run(model, as_given(model, self.ys), method, *clock, self.key, self.gaps)
         if self.rows is None:
             return run
         return assembled(_PaddedRun, **vars(run), rows=self.rows, smoothing=smoothing)
@@ -132,6 +138,8 @@ def as_sequences(
     """
     key, k0 = None if key is None else as_key(key), as_numbers(k0, "k0")
     warn_if_reordered(ys=ys, inputs=inputs, times=times, truth=truth)
+    if times is None:
+        warn_of_dates(lambda: counts_rows(model), ys=ys, inputs=inputs)
     streams = by_sensor(model, ys, "ys")
     ragged = batched and all(_is_ragged(stream) for stream in streams.values())
     lengths = [len(one) for one in next(iter(streams.values()))] if ragged else []
@@ -170,8 +178,8 @@ def as_sequences(
     def extended(u: Any) -> Any:
         if not _is_ragged(u):
             return u
-        u = _in_one_order(u)
-        return with_columns(_padded(u, "inputs", lengths, repeat=True), columns_of(u))
+        u, columns = numeric_columns(_in_one_order(u))
+        return with_columns(_padded(u, "inputs", lengths, repeat=True), columns)
 
     inputs = jax.tree.map(extended, inputs, is_leaf=_is_ragged) if ragged else inputs
     if times is not None:

@@ -5,11 +5,13 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from .._base.arrays import as_key, as_numbers, check_type
+from .._data.dates import warn_of_dates
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import may_be_flat
 from .._engine.method import AbstractMethod, algorithm_of
-from .._engine.run import Run, belief_dtype
+from .._engine.run import Run, belief_dtype, counts_rows
 from .._engine.timeline import Timeline, as_readings, check_readings
+from .._engine.unread_inputs import warn_if_unread
 from .._kalman.filters import EKF, KF
 from .._model.model import Model, by_sensor, check_model, entry_label, sensors_of
 
@@ -25,7 +27,30 @@ def run_over(
     key: Any = None,
     missing: bool = True,
 ) -> Run:
-    """The run of a method over readings."""
+    """The run of a method over readings, after a warning of any likely mistake."""
+    run = checked_run(model, ys, method, times, inputs, t0, k0, key, missing)
+    warn_of_mistakes(run, ys=ys, inputs=inputs)
+    return run
+
+
+def warn_of_mistakes(run: Run, **given: Any) -> None:
+    """`given` are the arguments that have rows, as the user wrote them."""
+    if run.timeline.times is None:
+        warn_of_dates(lambda: counts_rows(run.model), **given)
+    warn_if_unread(run.timeline.inputs, run.model, method=run.method)
+
+
+def checked_run(
+    model: Model,
+    ys: Any,
+    method: Any,
+    times: Any,
+    inputs: Any,
+    t0: Any,
+    k0: Any,
+    key: Any,
+    missing: bool,
+) -> Run:
     check_model(model)
     readings = as_readings(model, ys, missing)
     timeline = Timeline(len(next(iter(readings.values()))), times, inputs, t0, k0, ys)

@@ -24,6 +24,8 @@ from .._engine.results import AbstractTrack, FilterResult, SmoothResult, clock_o
 from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline
+from .._engine.unread_inputs import warn_if_unread
+from .._jax.host import on_host
 from .._jax.trees import replaced, tree_where
 from .._linalg import all_finite
 from .._model.dynamics import LinearDynamics
@@ -177,6 +179,7 @@ def fitted(
         raise ValueError(f"predicted=True needs a filter's result; got {type(result).__name__}.")
     length = jax.tree.leaves(beliefs)[0].shape[0]
     timeline, leads = _timeline(clock_of(result), length, times, inputs, t0, k0)
+    warn_if_unread(timeline.inputs, model, method=method)
     model = model if part is None else with_one_part(model, part)
     method, key = choose_method(model, beliefs, method, key)
     # Nothing moves here, so the dynamics are spared their checks on the rows.
@@ -216,7 +219,7 @@ def _timeline(
         timeline = Timeline(length, times, inputs, t0, first)
         return timeline, np.asarray(timeline.leads)
     timeline = Timeline(length, None, inputs, None, clock.k0 if k0 is None else k0)
-    return timeline.on(clock), clock.leads
+    return timeline.on(clock), on_host(clock.leads) != 0
 
 
 class _UnreadRow(RowModel):
@@ -262,9 +265,8 @@ def _fitted(
     run, status = run.prepare()
     status, extra = followed_by(before, status), (beliefs, innovations)
     _, status, moments = run.sweep(body, None, status, extra, name="fitted readings")
-    return as_fitted(
-        status, run.model, moments, replaced(run.timeline.clock(run.dtype), leads=leads)
-    )
+    clock = replaced(run.timeline.clock(run.dtype), leads=leads.astype(jnp.int32))
+    return as_fitted(status, run.model, moments, clock)
 
 
 def _hidden_by_gaps(moments: Moments, innovations: dict[str, Array]) -> Bool[Array, ""]:

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from .._base.arrays import as_numbers
 from .._base.causes import Cause
 from .._base.status import Code, first_failure, nan_if_failed, raise_if_failed, with_failure
+from .._data.clock import ROWS
 from .._data.stamps import Time, read_stamps
 from .._data.times import Times, TimesLike, has_lead
 from .._distributions.belief import AbstractBelief
@@ -32,7 +33,7 @@ from .._jax.host import on_host
 from .._jax.trees import is_traced, replaced
 from .._model.model import Model, PerSensor
 from .._model.values import Inputs
-from .arguments import check_start, choose_method
+from .arguments import check_start, choose_method, warn_of_mistakes
 from .fitted import Fitted, SensorLabels, as_fitted, check_one_run, sensor_labels
 
 
@@ -47,18 +48,19 @@ class Forecast(AbstractTrack):
 
     measurement_mean: PerSensor
     measurement_cov: PerSensor
-    _sensors: SensorLabels = eqx.field(static=True)
+    _sensors: SensorLabels = eqx.field(static=True, default=())
 
     @property
     def readings(self) -> Fitted:
         """The readings alone, whose `to_frame` gives their intervals."""
         moments = self.measurement_mean, self.measurement_cov
-        return Fitted(self.status, *moments, clock_of(self), self._sensors)
+        return Fitted(self.status, *moments, self._clock, self._sensors)
 
     @property
     def times(self) -> Float[Array, "*batch T"] | None:
         """Each row's `step.t`, if the rows have times."""
-        return None if (clock := clock_of(self)) is None else clock.t
+        clock = clock_of(self)
+        return None if clock is None or clock.is_surely(ROWS) else clock.t
 
 
 def forecast(
@@ -125,6 +127,7 @@ def forecast(
         # Else it would repeat the draws of the filter's first rows.
         key = jax.random.fold_in(key, 2)
     run = Run(replaced(model, prior=belief), method, {}, timeline, key, False, belief_dtype(belief))
+    warn_of_mistakes(run, inputs=inputs)
     result = _forecast_on_dates(run) if _are_dates(times) else _forecast(run)
     return raise_if_failed(result, result.status, throw)
 
@@ -138,7 +141,16 @@ def _after(result: FilterResult, steps: int, times: Any, t0: Any, k0: Any) -> tu
             "the run had times."
         )
     following = on_host(clock.k0) + len(result.row_log_likelihood)
-    if clock.t is None:
+    if is_traced(clock.kind) and t0 is not None:
+        # Only rows without times may go on from a t0 alone.
+        t0 = t0 if times is not None else jnp.where(clock.kind == ROWS, t0, jnp.nan)
+        return times, t0, following if k0 is None and times is not None else k0
+    if is_traced(clock.kind) and times is None and k0 is not None:
+        # Rows without times follow their numbers.
+        clock = replaced(
+            clock, t=jnp.where(clock.kind == ROWS, clock.t + (k0 - following), clock.t)
+        )
+    if clock.is_surely(ROWS):
         if times is None:
             return None, t0, following if k0 is None and t0 is None else k0
         if _are_dates(times) and t0 is None:

@@ -28,6 +28,7 @@ from .._engine.results import AbstractTrack, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, as_stream, check_length, count_rows
+from .._engine.unread_inputs import warn_if_unread
 from .._jax.trees import run_if, tree_full
 from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.nominal import all_sensors, are_compatible, seen_from
@@ -174,6 +175,7 @@ def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
     timeline = Timeline(count_rows(None, times), times, inputs, None, 0)
     if timeline.leads:
         raise ValueError("times must not have a t0: the prior holds at the first of them.")
+    warn_if_unread(timeline.inputs, model)
     return Run(model, None, {}, timeline, None, False, belief_dtype(model.prior))
 
 

@@ -45,6 +45,7 @@ from .._model.noisy_function import NoisyFunction
 from .._model.sensors import infinite_variances, raw_sensor_function
 from .._model.shared_noise import jointly
 from .._model.values import Inputs
+from .arguments import warn_of_mistakes
 
 
 class Simulation(AbstractResult):
@@ -95,7 +96,9 @@ def simulate(
     """
     check_model(model)
     timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
-    result = run_simulation(simulation_run(model, timeline, as_key(key)))
+    run = simulation_run(model, timeline, as_key(key))
+    warn_of_mistakes(run, inputs=inputs)
+    result = run_simulation(run)
     return raise_if_failed(result, result.status, throw)
 
 

@@ -67,7 +67,9 @@ def doubtful_equations(closed: ClosedJaxpr | Jaxpr, given: Sequence[Any] = ()) -
         ]
         if name in INDEXING:
             indices = operands[INDEXING[name]]
-            settled = all(x is not None for x in indices) and not outside(equation, indices, np).any()
+            settled = (
+                all(x is not None for x in indices) and not outside(equation, indices, np).any()
+            )
             if not settled and is_unguarded(equation):
                 found.add(id(equation))
         elif name in _FOLDED and all(x is not None for x in operands):

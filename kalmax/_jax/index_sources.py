@@ -13,9 +13,9 @@ from types import CodeType
 
 from jax.extend.core import JaxprEqn
 
-# JAX's other functions, such as `searchsorted` and `bincount`, overrun an array on purpose.
+# `op` is a tracer's `[]`. JAX's other functions, such as `bincount`, overrun arrays on purpose.
 _ENTRIES = frozenset(
-    "__getitem__ get set add subtract multiply divide power min max apply dynamic_slice "  # noqa: SIM905
+    "__getitem__ op get set add subtract multiply divide power min max apply dynamic_slice "  # noqa: SIM905
     "dynamic_slice_in_dim dynamic_index_in_dim dynamic_update_slice dynamic_update_slice_in_dim "
     "dynamic_update_index_in_dim".split()
 )

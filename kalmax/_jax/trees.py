@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, PyTree
 Tree = TypeVar("Tree")
 
 
-def assembled(kind: type[Tree], **fields: Any) -> Tree:
+def assembled(kind: type[Tree], /, **fields: Any) -> Tree:
     """A module made from all its fields, without its constructor's checks and conversions."""
     module = object.__new__(kind)
     for name, value in fields.items():

@@ -37,7 +37,7 @@ from .._engine.run import Run
 from .._inference.arguments import run_over
 from .._jax.trees import is_traced, tree_full, tree_where
 from .._kalman.nominal import moved_from, seen_from
-from .._linalg import invert_lower, matmul, sandwich
+from .._linalg import all_finite, invert_lower, matmul, sandwich
 from .._model.dynamics import roughness
 from .._model.gates import AbstractGate, passes_gate
 from .._model.model import (
@@ -166,7 +166,7 @@ def _residuals(reading: Reading, x: Array, Phi: Array, used: Array) -> tuple[_Re
     size = matmul(jnp.abs(H), jnp.abs(x)) if H.shape[1] == len(x) else jnp.abs(H).sum(axis=1)
     size = weigh(size + (jnp.abs(value) if len(value) == len(H) else 1))
     own = _Residuals(A, b, size, jnp.where(present, residual, jnp.nan), noise.variances(), nis)
-    return own, first_failure(reading.code, code)
+    return own, first_failure(reading.code, code, fail_unless(all_finite(residual), Cause.SENSOR))
 
 
 def _follow(run: Run, epoch: Array, n: int, used: Masks) -> tuple[Status, Any]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Float64, Int32, PRNGKeyArray
 
 from .._base.arrays import AnyArray, float_dtype
 from .._base.causes import Cause
-from .._base.frames import by_position, columns_within, with_columns
+from .._base.frames import by_position, columns_within, skips_columns, with_columns
 from .._base.status import Status, fail_unless, first_failure, raise_if_failed
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._engine.compiled import compiled
@@ -21,6 +21,7 @@ from .._engine.method import AbstractMethod
 from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, as_inputs
+from .._engine.unread_inputs import warn_if_unread
 from .._inference.arguments import choose_method
 from .._jax.trees import cast, is_traced, replaced
 from .._linalg import all_finite
@@ -112,13 +113,16 @@ class StepFunction:
             for slot in slots_of(by_path(example))
         )
         self.u = jax.ShapeDtypeStruct((size_of(self.inputs),), wide)
+        warn_if_unread(named, model, method=method, one_row=True)
         try:
+            if skips_columns(named):
+                raise IndexError  # Only the names tell where a frame's column lies in `u`.
             self._trace()
         except (TypeError, IndexError):  # A plain array takes no name as an index.
             if not any(columns := columns_within(named)):
                 raise
             pairs = zip(self.inputs, columns, strict=True)
-            self.inputs = tuple(slot._replace(columns=names) for slot, names in pairs)
+            self.inputs = tuple(slot._replace(columns=names or None) for slot, names in pairs)
             self._trace()
 
     def _trace(self) -> None:

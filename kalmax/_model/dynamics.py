@@ -14,6 +14,7 @@ from .._base.causes import Cause
 from .._base.labels import Names
 from .._base.spaces import AbstractSpace
 from .._base.status import Code
+from .._jax.captions import Caption
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance
 from .noisy_function import Linearization, Linearize, NoisyFunction
@@ -54,7 +55,7 @@ class AbstractDynamics(AbstractPart):
 
 def with_names(dynamics: AnyDynamics, names: Iterable[str] | None) -> AnyDynamics:
     """The dynamics, with the names that a `Model` gives its states unless it is told others."""
-    return replaced(dynamics, _names=None if names is None else tuple(names))
+    return replaced(dynamics, _names=None if names is None else Caption(names))
 
 
 def default_names(dynamics: AbstractDynamics) -> Names | None:

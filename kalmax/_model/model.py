@@ -17,6 +17,7 @@ from .._base.reprs import PublicModule
 from .._base.spaces import AbstractSpace, as_space, is_flat, tangent_size
 from .._base.status import Code, first_failure
 from .._distributions.belief import AbstractBelief, in_space
+from .._jax.captions import Caption
 from .._jax.trees import Tree, replaced
 from .dynamics import AbstractDynamics, default_names
 from .mixture_noise import is_heavy_tailed
@@ -131,7 +132,7 @@ def _state_names(model: Model, given: Iterable[str] | None) -> tuple[Names, Name
     size = eqx.filter_eval_shape(lambda prior: resolve(prior).mean, model.prior).size
     if given is None and len(names) != size:
         return None
-    return both_names(names, state_space(model), size)
+    return Caption(both_names(names, state_space(model), size))
 
 
 def labels_of(model: Model) -> StateLabels:
@@ -146,7 +147,7 @@ def with_more_names(model: Model, base: Model, added: Names) -> Model:
     """A model whose state is that of `base` and then a plain vector, named if `base` is."""
     if base._names is None:
         return model
-    return replaced(model, _names=tuple(distinct(names + added) for names in base._names))
+    return replaced(model, _names=Caption(distinct(names + added) for names in base._names))
 
 
 def check_model(model: Any, name: str = "model") -> None:

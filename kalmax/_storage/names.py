@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 
+from .._base.saved_forms import is_saved_apart
 from .._distributions.gaussian import layout_of
 from .._distributions.mixture import holds_logarithms
 
@@ -98,7 +99,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "PerRow": _own("values"),
     "Step": _own("t dt u k"),
     "Times": _own("t dt status") | {"_remainder": "remainder", "_ends": "exact_ends"},
-    "Clock": _own("k0 leads lead t dt ends"),
+    "Clock": _own("k0 leads lead t dt ends kind"),
     "Merged": _own("times ys inputs details"),
     # Methods
     "FixedGain": _own("K"),
@@ -195,10 +196,17 @@ def without_added(node: Any, saved: Collection[str], names: tuple[str, ...] = ()
         path = (*names, _saved_name(node, key))
         if is_ours(type(node)) and path[-1] in ADDED:
             found = {name for name in saved if f"{name}.".startswith(".".join(path) + ".")}
+            if found and is_saved_apart(child):
+                return _with_only(child, found, path)
             return child if found == dict(named_leaves(child, names=path)).keys() else None
         return without_added(child, saved, path)
 
     return structure.unflatten([kept(key, child) for (key,), child in children])
+
+
+def _with_only(node: Any, saved: Collection[str], names: tuple[str, ...]) -> Any:
+    leaves = [leaf if name in saved else None for name, leaf in named_leaves(node, names=names)]
+    return jax.tree.unflatten(jax.tree.structure(node), leaves)
 
 
 def _saved_name(node: Any, key: Any) -> str:

@@ -12,9 +12,11 @@ from jaxtyping import PyTree
 
 from .._base.arrays import check_size, native
 from .._base.markers import Joined
+from .._base.saved_forms import as_loaded, as_saved
 from .._distributions.information import with_terms, without_terms
 from .._jax.trees import is_traced
 from . import archive
+from .fitted_values import refuse_captured_fits
 from .names import ADDED, named_leaves, without_added
 from .stateful import AnyLength, as_objects, as_snapshots
 
@@ -25,7 +27,8 @@ def save(path: str | os.PathLike, tree: PyTree) -> None:
     """Write the numbers of a model, belief, `Live` filter or any pytree to exactly this path.
 
     The file is replaced in one step, so a failure leaves the old one whole, and it keeps its
-    permissions. Functions and settings are not saved: `load` takes them from `like`.
+    permissions. Functions and settings are not saved: `load` takes them from `like`. So
+    a model whose function closes over values from `fit` is refused: save `fit.params`, or the whole `Fit`.
 
     Args:
         path: The file, which will be in NumPy's `.npz` format. No suffix is added.
@@ -41,8 +44,9 @@ def save(path: str | os.PathLike, tree: PyTree) -> None:
     """
     if is_traced(tree):
         raise ValueError("save writes a file, so call it outside jit, vmap and grad.")
+    refuse_captured_fits(tree)
     arrays = {}
-    for name, leaf in named_leaves(without_terms(as_snapshots(tree))):
+    for name, leaf in named_leaves(without_terms(as_saved(as_snapshots(tree)))):
         if not eqx.is_array_like(leaf):
             continue
         if name in arrays or name == archive.FORMAT_NAME:
@@ -73,16 +77,17 @@ def load(path: str | os.PathLike, like: Tree) -> Tree:
     """
     like = as_snapshots(like)
     bare = without_terms(like)
-    arrays = archive.read(path, lambda headers: _check(headers, _as_saved(bare, headers), path))
-    bare = _as_saved(bare, arrays)
+    arrays = archive.read(path, lambda headers: _check(headers, _as_in_file(bare, headers), path))
+    bare = _as_in_file(bare, arrays)
     leaves = [
         _restored(arrays[name], leaf, f"{name} in {path}") if name in arrays else leaf
         for name, leaf in named_leaves(bare)
     ]
-    return as_objects(with_terms(jax.tree.unflatten(jax.tree.structure(bare), leaves), like))
+    loaded = with_terms(jax.tree.unflatten(jax.tree.structure(bare), leaves), like)
+    return as_objects(as_loaded(loaded, like))
 
 
-def _as_saved(like: Tree, saved: dict[str, Any]) -> Tree:
+def _as_in_file(like: Tree, saved: dict[str, Any]) -> Tree:
     """A file may hold a shaped model's prior as fixed arrays, though its parts were marked."""
     like = without_added(like, saved)
     nodes = named_leaves(like, lambda name, node: isinstance(node, Joined) and name in saved)

@@ -1,5 +1,8 @@
 """An index past the end of its array fails its row, and one that does no harm does not."""
 
+import shutil
+import subprocess
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ import pytest
 from jax import lax
 
 import kalmax as kx
+from kalmax._base.causes import Cause
 from kalmax._jax.indices import with_checked_indices
 
 from ..assertions import close
@@ -155,3 +159,19 @@ def test_live_refuses_the_row_and_goes_on():
     live.step(np.nan, u=3)
     live.step(30.5, u=-1)
     close(live.mean, [0.25 + 0.25 * 2.5 / 3.5])
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("gcc"), reason="it needs gcc")
+def test_exported_c_refuses_the_row(tmp_path):
+    kx.export_c(mapped(), tmp_path, name="map", inputs=0)
+    (tmp_path / "main.c").write_text("""
+        #include "map.h"
+        int main(void) {
+          map_t f;
+          map_real good[] = {2}, bad[] = {3}, y[] = {30};
+          map_init(&f);
+          return map_step(&f, 0, good, y) ? 99 : (int) map_step(&f, 1, bad, y);
+        }""")
+    subprocess.run(["gcc", "main.c", "map.c", "-lm"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"]).returncode == Cause.SENSOR

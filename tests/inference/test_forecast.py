@@ -93,13 +93,12 @@ def test_a_result_from_an_early_file_does_not_guess_its_rows():
     close(result.to_frame()["x[0]", "mean"], result.mean[:, 0])
 
 
-def test_a_result_opens_into_one_with_other_rows_but_then_has_none(tmp_path):
+def test_a_result_opens_into_one_with_other_rows_and_keeps_its_own(tmp_path):
     timed, bare = kx.filter(MODEL, YS[:4], times=TIMES["numbers"][:4]), kx.filter(MODEL, YS[:4])
     for saved, like in (timed, bare), (bare, timed):
         kx.save(tmp_path / "r.npz", saved)
         close((result := kx.load(tmp_path / "r.npz", like)).mean, saved.mean)
-        with pytest.raises(ValueError, match="does not say when its rows were"):
-            kx.forecast(MODEL, result, steps=2)
+        close(*(kx.forecast(MODEL, each, steps=2).cov for each in (result, saved)))
 
 
 def test_inputs_say_how_many_rows_there_are():

@@ -23,7 +23,15 @@ FOLDER = Path(__file__).parents[1] / "format-1"
 # Modules that live only inside a verb, so that no user can save one.
 INTERNAL = {
     *("Design", "Noise", "Objective", "Run", "Sequences", "Timeline"),
-    *("Rowwise", "_Checked", "_Controller", "_Following", "_PaddedRun", "_InnerRun", "_DecidedGate"),
+    *(
+        "Rowwise",
+        "_Checked",
+        "_Controller",
+        "_Following",
+        "_PaddedRun",
+        "_InnerRun",
+        "_DecidedGate",
+    ),
 }
 # Cases whose `like` is made on the host or compiles little, and is not traced.
 BUILT = {"beliefs", "other-beliefs", "flat", "markers", "methods", "times", "rows", "linear-model"}
