@@ -100,7 +100,7 @@ class NamedInputs:
         if (count := self.columns.count(name)) != 1:
             raise KeyError(
                 f"step.u[{name!r}] needs one column of numbers of that name, but inputs has "
-                f"{count}. Its columns of numbers are {list(self.columns)}."
+                f"{count}. Those columns are {list(self.columns)}."
             )
         return self.columns.index(name)
 
