@@ -134,7 +134,8 @@ def test_small_integer_times_do_not_wrap():
 def test_labels_in_another_order_are_named():
     dates = pd.date_range("2024-01-01", periods=3, tz="UTC")
     ys, sensor = pd.Series([1.0, 2, 4], dates), kx.LinearSensor(1, 1)
-    model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), {"a": sensor, "b": sensor})
+    dynamics = kx.LinearDynamics(1, 1, offset=lambda step: step.u["u"])
+    model = kx.Model(kx.Gaussian(0, 1), dynamics, {"a": sensor, "b": sensor})
 
     def run(b=ys, inputs=ys, times=dates):
         return kx.filter(model, {"a": ys, "b": b}, inputs={"u": inputs}, times=times)

@@ -156,7 +156,8 @@ def test_a_frame_is_right_after_a_quaternion():
 def test_intervals_of_mixtures_and_particles_are_their_own_quantiles():
     def interval(belief):
         stack = jax.tree.map(lambda x: x[None], belief)
-        columns = columns_of_estimates(stack.mean, stack.std, StateLabels(), ["x"], 0.9, stack)
+        moments = stack.mean, stack.std, lambda: stack.cov
+        columns = columns_of_estimates(*moments, StateLabels(), ["x"], 0.9, stack)
         return np.concatenate([columns["x", "lower"], columns["x", "upper"]])
 
     bounds = interval(kx.Mixture([0.8, 0.2], [[0.0], [10.0]], [1.0, 4.0]))

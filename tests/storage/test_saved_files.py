@@ -117,7 +117,8 @@ def fields(kind):
 
 def test_every_field_has_a_saved_name():
     """A named tuple that is missing from the table fails when its case is opened."""
-    kinds = [kind for kind in classes() if issubclass(kind, eqx.Module) or hasattr(kind, "_fields")]
+    kinds = [kind for kind in classes() if issubclass(kind, eqx.Module | tuple)]
+    kinds = [kind for kind in kinds if issubclass(kind, eqx.Module) or hasattr(kind, "_fields")]
     whole = {kind.__name__ for kind in kinds if saved_fields(kind).keys() == fields(kind)}
     modules = {k.__name__ for k in kinds if issubclass(k, eqx.Module) and not inspect.isabstract(k)}
     assert (modules - INTERNAL | SAVED.keys()) - whole == set()
