@@ -12,11 +12,12 @@ from jaxtyping import Array
 from .._base.arrays import Numbers, as_floats, check_finite
 from .._base.markers import resolve
 from .._base.reprs import PublicModule
-from .._distributions.belief import in_space
+from .._distributions.belief import in_space, lazy_cov
 from .._distributions.gaussian import gaussian
 from .._distributions.information import Information, information_matrix
 from .._distributions.mixture import Mixture
 from .._jax.trees import is_traced, replaced
+from .._kalman.diffuse import InformationForm
 from .._linalg import matmul, sandwich
 from .._model.dynamics import Dynamics, LinearDynamics, with_names
 from .._model.model import Model, as_given, check_model, sensors_of, state_space, without_names
@@ -159,6 +160,8 @@ def _changed(part: Any, out: Array | None, back: Array | None) -> Any:
 
 def _changed_belief(belief: Any, T: Array, back: Array) -> Any:
     if isinstance(belief, Information):
+        if not is_traced(belief) and np.isinf(belief.matrix).any():  # Some direction is exact.
+            return InformationForm().pack(matmul(T, belief.mean), lazy_cov(belief).mapped(T))
         matrix = sandwich(back.T, information_matrix(belief))
         return Information(matmul(belief.vector, back), matrix)
     if isinstance(belief, Mixture):

@@ -27,6 +27,7 @@ from .double_word import DoubleWord
 
 Matrix = Float[Array, "n n"]
 Flag = Bool[Array, ""]
+_Doubling = tuple[DoubleWord, DoubleWord, Array]  # a power of F, the sum so far, and a count
 
 
 def stationary_cov(F: Matrix, Q: Matrix, continuous: bool) -> tuple[Matrix, Flag]:
@@ -125,13 +126,12 @@ def _summed(F: DoubleWord, Q: Matrix, wanted: Flag, precise: bool) -> tuple[Matr
     """
     # Enough for the powers of any root that can be told from 1 to underflow. Zero needs no units.
     most = jnp.finfo(Q.dtype).nmant + 7
-    State = tuple[DoubleWord, DoubleWord, Array]
 
-    def going(state: State) -> Flag:
+    def going(state: _Doubling) -> Flag:
         power = state[0].high
         return wanted & jnp.any(power != 0) & all_finite(power) & (state[2] < most)
 
-    def double(state: State) -> State:
+    def double(state: _Doubling) -> _Doubling:
         power, P, count = state
         if precise:
             return power.times(power), P.plus(power.times(P).times(power.transposed())), count + 1

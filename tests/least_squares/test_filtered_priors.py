@@ -94,3 +94,11 @@ def test_what_is_exact_is_never_forgotten(make):
     result = kx.recursive_least_squares(rows, np.full(1200, 5.0), prior=make(), forgetting=0.5)
     close(result.final.mean, [2, 3])
     close(result.final.std, [0, 0.5**0.5], atol=1e-12)
+
+
+def test_such_a_belief_survives_a_change_of_variables():
+    sensor = kx.LinearSensor([[1, 1]], 1)
+    model = kx.Model(after([[1, 0]], 2.0, 0), kx.LinearDynamics(np.eye(2), 0), sensor)
+    result = kx.filter(kx.change_variables(model, state=[[2, 0], [1, 3]]), [5.0])
+    close(result.final.mean, [4, 11])
+    close(result.final.std, [0, 3], atol=1e-12)
