@@ -15,6 +15,7 @@ from .schedule import Region, Schedule
 _MOST_TURNS = 1_000
 # A term counts in a sum if it is more than this share of the other.
 _COUNTS = 0.05
+_ULPS = np.array([-2, -1, 1, 2], np.float32)
 
 
 def _divide(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -63,13 +64,20 @@ class Interpretation(NamedTuple):
     coverage: Bool[np.ndarray, "events N"]
 
 
+def most_sets(schedule: Schedule) -> int:
+    """How many sets of arguments to give at once, since every value is kept for each."""
+    return max(2**24 // len(schedule.live), 64)
+
+
 def interpret(
     schedule: Schedule, arguments: Sequence[np.ndarray], rng: np.random.Generator | None = None
 ) -> Interpretation:
     """Each argument has a leading axis, with one entry for each set.
 
-    With `rng`, products and math.h's results move by a unit in the last place, as they may when a
-    compiler fuses a product into a sum, or with another library.
+    With `rng`, each inexact sum, product and result of math.h moves by a unit or two in the last
+    place, as it may when a compiler fuses a product into a sum, or with another library.
+
+    Vignes, "A stochastic arithmetic for reliable scientific computation", 1993.
     """
     machine = _Machine(schedule, arguments, rng)
     everyone = np.ones(machine.count, bool)
@@ -111,8 +119,9 @@ class _Machine:
             elif isinstance(node, Branch):
                 self.branch(node, active)
             else:
-                value = self.operation(node).astype(node.dtype, copy=False)
-                self.values[node] = self.rounded_otherwise(node, value)
+                self.values[node] = self.operation(node).astype(node.dtype, copy=False)
+                if self.rng is not None:
+                    self.values[node] = self.rounded_otherwise(node, self.rng)
                 for name, happened in self.events_at(node):
                     before = self.events.get((node, name), False)
                     self.events[node, name] = before | (active & happened)
@@ -127,14 +136,21 @@ class _Machine:
             yield "the first term counts", a > _COUNTS * b
             yield "the second term counts", b > _COUNTS * a
 
-    def rounded_otherwise(self, node: Node, value: np.ndarray) -> np.ndarray:
-        if self.rng is None or node.dtype.kind != "f" or node.op not in ("mul", "call"):
+    def rounded_otherwise(self, node: Node, rng: np.random.Generator) -> np.ndarray:
+        value = self.values[node]
+        if node.dtype.kind != "f" or node.op not in ("add", "sub", "mul", "call"):
             return value
+        operands = [self.values[x] for x in node.args]
         exact = (value == 0) | ~np.isfinite(value)
-        for x in node.args if node.op == "mul" else ():
-            exact |= abs(np.frexp(self.values[x])[0]) == 0.5  # a power of two
-        towards = np.where(self.rng.random(self.count) < 0.5, -np.inf, np.inf).astype(node.dtype)
-        return np.where(exact, value, np.nextafter(value, towards))
+        if node.op == "mul":
+            for x in operands:
+                exact |= abs(np.frexp(x)[0]) == 0.5  # a power of two
+        elif node.op != "call":
+            a = operands[0]
+            b = operands[1] if node.op == "add" else -operands[1]
+            exact |= (value - a == b) & (value - b == a)
+        ulps = _ULPS[rng.integers(len(_ULPS), size=self.count)]
+        return np.where(exact, value, value + ulps * np.spacing(value))
 
     def operation(self, node: Node) -> np.ndarray:
         if node.op == "load":

@@ -9,14 +9,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._base.causes import Cause
-from .._compiler.c_interpreter import interpret
+from .._compiler.c_interpreter import interpret, most_sets
 from .firmware import Fields
 from .gate_probes import SensorSearch
-from .reference import Check, Probe, Reference, deviations_of, values_of
+from .reference import Check, Probe, Reference, as_columns, deviations_of, values_of
 from .rows import Row
 
 _MOST_DRAWN = 1024
-_MOST_NUMBERS = 2**24  # that the interpreter holds, which allows a large filter fewer draws
 _MOST_KEPT = 64
 _MOST_TRIED = 256
 _OTHER_ROUNDINGS = 3
@@ -35,9 +34,10 @@ def probe_checks(reference: Reference, log: list[Row]) -> list[Check]:
     checks += filter(None, map(reference.check_of, (silent, prior)))
 
     rng = np.random.default_rng(0)
-    count = np.clip(_MOST_NUMBERS // len(reference.firmware.schedule.live), 64, _MOST_DRAWN)
+    count = min(most_sets(reference.firmware.schedule), _MOST_DRAWN)
     drawn = [_drawn(rng, reference, sensors, usual) for _ in range(count)]
-    return checks + list(_covering(reference, [*_faulty(reference, usual), *drawn]))
+    checks += _covering(reference, [*_faulty(reference, usual), *drawn])
+    return reference.allowing_for_rounding(checks)
 
 
 def _next_row(log: list[Row]) -> Row:
@@ -116,22 +116,22 @@ def _drawn(
 
 def _covering(reference: Reference, probes: list[Probe]) -> Iterator[Check]:
     """Each time, the probe that adds the most events, if its result is beyond doubt."""
-    arguments = [(*reference.start_of(probe), *probe.row) for probe in probes]
-    columns = [np.array(column) for column in zip(*arguments, strict=True)]
+    columns = as_columns(list(map(reference.start_of, probes)), [probe.row for probe in probes])
     schedule = reference.firmware.schedule
     results, ended, coverage = interpret(schedule, columns)
     causes = results[-1][:, 0]
     usable = ended & ~np.isin(causes, _FICKLE)
+    used = Fields(*results[:-1]).used
     roundings = [results]
     for seed in range(_OTHER_ROUNDINGS):
         other = interpret(schedule, columns, np.random.default_rng(seed))
         usable &= other.ended & (other.results[-1][:, 0] == causes)
+        usable &= (Fields(*other.results[:-1]).used == used).all(axis=1) | (causes != 0)
         roundings.append(other.results)
     succeeds = usable & (causes == 0)
 
     # A row that fails shows only its cause, so it counts only for what no other row can reach.
     reached = (coverage & succeeds).any(axis=1, keepdims=True)
-    used = Fields(*results[:-1]).used.astype(bool)
     events = np.vstack(
         [
             coverage & np.where(reached, succeeds, usable),
@@ -145,8 +145,8 @@ def _covering(reference: Reference, probes: list[Probe]) -> Iterator[Check]:
             return
         best = int(events.sum(axis=0).argmax())
         check = reference.check_of(probes[best])
-        in_c = (Fields(*(x[best] for x in each[:-1])) for each in roundings)
-        if check is None or not all(_agrees(check, causes[best], fields) for fields in in_c):
+        in_c = np.array([values_of(Fields(*(x[best] for x in each[:-1]))) for each in roundings])
+        if check is None or not _agrees(check, causes[best], in_c):
             events[:, best] = False
             continue
         events = events[~events[:, best]]
@@ -154,10 +154,11 @@ def _covering(reference: Reference, probes: list[Probe]) -> Iterator[Check]:
         yield check
 
 
-def _agrees(check: Check, cause: int, in_c: Fields) -> bool:
+def _agrees(check: Check, cause: int, roundings: np.ndarray) -> bool:
     """Far from usual, right C may differ from XLA: it takes zero times infinity to be zero."""
     if cause or check.cause:
         return cause == check.cause
     with np.errstate(all="ignore"):
-        close = np.isclose(values_of(in_c), check.expected, 0, check.slack / 4, equal_nan=True)
+        spread = np.nan_to_num(np.ptp(roundings, axis=0), posinf=0)
+        close = np.isclose(roundings, check.expected, 0, check.slack / 4 + 4 * spread, True)
     return bool(close.all())

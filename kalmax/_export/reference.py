@@ -1,6 +1,7 @@
 """What XLA makes of a self-test's rows, and how far round-off can move that."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Float
 
 from .._base.causes import Cause
 from .._base.status import NumericalError
+from .._compiler.c_interpreter import interpret, most_sets
 from .firmware import Fields, Firmware
 from .rows import OWN_ROWS, Row
 
@@ -50,18 +52,22 @@ class Reference:
         self._step = jax.jit(firmware.step)
         self._rng = np.random.default_rng(0)
         self._eps = np.finfo(firmware.function.dtype).eps
-        self.end = firmware.initial
-        self._nudged_ends = [firmware.initial] * _NUDGED_RUNS
-        self.checks: list[Check] = []
+        states = [firmware.initial]
         for k, row in enumerate(log):
-            self.end, cause = self.step(self.end, row)
+            fields, cause = self.step(states[-1], row)
             if cause:
                 advice = Cause(cause).advice
                 raise NumericalError(f"The self-test fails at row {k}: {advice} {OWN_ROWS}")
-            runs = [self._nudged_step(fields, row) for fields in self._nudged_ends]
-            self._nudged_ends = [fields for fields, _ in runs]
-            others = [fields for fields, failed in runs if not failed]
-            self.checks.append(self._check(Probe(row), 0, self.end, others))
+            states.append(fields)
+        self.end = states[-1]
+        self.checks: list[Check] = []
+        self._nudged_ends = [firmware.initial] * _NUDGED_RUNS
+        all_errors = self._rounding_errors(states[:-1], log)
+        for row, exact, errors in zip(log, states[1:], all_errors, strict=True):
+            runs = (self._nudged_step(fields, row) for fields in self._nudged_ends)
+            others = [exact if failed else fields for fields, failed in runs]
+            self.checks.append(_widened(self._check(Probe(row), 0, exact, others), errors))
+            self._nudged_ends = list(map(self._with_error, others, errors))
 
     def step(self, fields: Fields, row: Row) -> tuple[Fields, int]:
         """As the C does it: a failure changes nothing."""
@@ -89,6 +95,34 @@ class Reference:
             others.append(other)
         return self._check(probe, cause, fields, others)
 
+    def allowing_for_rounding(self, checks: list[Check]) -> list[Check]:
+        """With slack for the rounding within each probe's own step."""
+        probes = [check.probe for check in checks]
+        errors = self._rounding_errors(list(map(self.start_of, probes)), [x.row for x in probes])
+        return list(map(_widened, checks, errors))
+
+    def _rounding_errors(self, starts: list[Fields], rows: list[Row]) -> Iterator[list[Fields]]:
+        """For each row, draws of what rounding within the step does to the fields.
+
+        Nudging the state does not show it all: `P + Q` loses the same digits of `Q` for any `P` nearby.
+        """
+        schedule = self.firmware.schedule
+        batch = max(most_sets(schedule) // _NUDGED_RUNS, 1)
+        for first in range(0, len(rows), batch):
+            columns = as_columns(starts[first : first + batch], rows[first : first + batch])
+            columns = [np.repeat(column, _NUDGED_RUNS, axis=0) for column in columns]
+            plain = interpret(schedule, columns).results
+            rounded = interpret(schedule, columns, self._rng).results
+            succeeds = (plain[-1] == 0) & (rounded[-1] == 0)
+            errors = [_difference(a, b) * succeeds for a, b in zip(rounded, plain, strict=True)]
+            draws = [Fields(*fields) for fields in zip(*errors[:-1], strict=True)]
+            for i in range(0, len(draws), _NUDGED_RUNS):
+                yield draws[i : i + _NUDGED_RUNS]
+
+    def _with_error(self, fields: Fields, error: Fields) -> Fields:
+        members = (*self.firmware.held, "reals")
+        return fields._replace(**{x: getattr(fields, x) + getattr(error, x) for x in members})
+
     def _nudged_step(self, fields: Fields, row: Row) -> tuple[Fields, int]:
         state = {x: self._nudged(getattr(fields, x)) for x in (*self.firmware.held, "reals")}
         u = np.where(row.u == np.rint(row.u), row.u, self._nudged(row.u))  # It may be an index.
@@ -106,6 +140,26 @@ class Reference:
                 spread = np.fmax(spread, abs(values_of(other) - expected))
             slack = _MARGIN * spread + _ULPS * self._eps * _scales_of(fields)
             return Check(probe, cause, expected, slack.astype(expected.dtype))
+
+
+def _widened(check: Check, errors: list[Fields]) -> Check:
+    largest = np.max([abs(values_of(error)) for error in errors], axis=0)
+    with np.errstate(over="ignore"):
+        return check._replace(slack=check.slack + _MARGIN * largest)
+
+
+def _difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Zero for integers and flags, and where it is not finite."""
+    if a.dtype.kind != "f":
+        return np.zeros_like(a)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(a - b, posinf=0, neginf=0)
+
+
+def as_columns(starts: list[Fields], rows: list[Row]) -> list[np.ndarray]:
+    """The arguments of the firmware's graph, with one entry for each row."""
+    arguments = ((*start, *row) for start, row in zip(starts, rows, strict=True))
+    return [np.array(column) for column in zip(*arguments, strict=True)]
 
 
 def values_of(fields: Fields) -> Float[np.ndarray, " k"]:

@@ -130,6 +130,13 @@ def track(prior=1.0, noise=1.0, gate=True):
     return kx.Model(prior, kx.LinearDynamics([[1, 1], [0, 1]], [0, 0.1]), sensor)
 
 
+def shaken():
+    """Its noise swamps the state's variance at each row, and the reading then takes the noise away."""
+    dynamics = kx.LinearDynamics(np.eye(2), 500 * np.ones((2, 2)) + 0.1 * np.eye(2))
+    sensor = kx.LinearSensor([[1, 0]], 0.3, gate=kx.ChiSquareGate(0.99))
+    return kx.Model(kx.Gaussian([0, 1], 1), dynamics, sensor)
+
+
 def modes():
     dynamics = [kx.LinearDynamics([[1, 1], [0, 1]], q) for q in (0.01, 1)]
     return kx.IMM(dynamics=dynamics, transition=[[0.9, 0.1], [0.1, 0.9]])
@@ -139,6 +146,8 @@ AWKWARD = {
     "exact": lambda: (track(noise=0.0), None),
     "exact-sqrt": lambda: (track(noise=0.0), kx.KF(form="sqrt")),
     "wide": lambda: (track(1e3, 0.1), None),
+    "wider": lambda: (track(3e3, 0.7), None),
+    "shaken": lambda: (shaken(), None),
     "wide-potter": lambda: (track(1e6, 1e-2), kx.KF(form="potter")),
     "certain": lambda: (track(0.0), None),
     "information": lambda: (track(), kx.KF(form="information")),
