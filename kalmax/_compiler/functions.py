@@ -13,7 +13,7 @@ from .graph import Unsupported
 from .host import Library
 from .llvm_kernel import kernel_code
 from .plan import check_size, scheduled
-from .programs import Origin, Program
+from .programs import KernelProgram, Origin
 
 # It keeps the interpreter's lock, since winning that back could take far longer than the call.
 _SIGNATURE = ctypes.PYFUNCTYPE(None)
@@ -31,7 +31,7 @@ _library = functools.lru_cache(maxsize=16)(Library)
 def traced(function: Callable[..., Sequence[Any]], *examples: Any) -> Any:
     """The function's jaxpr, without dead code. What it closes over is constant."""
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in examples]
-    jaxpr = Program(Origin.here("function"), function, shapes, ()).jaxpr
+    jaxpr = KernelProgram(Origin.here("function"), function, shapes, ()).jaxpr
     if jaxpr.effects:
         raise Unsupported("it has a side effect, such as a callback")
     return jaxpr

@@ -26,11 +26,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .simplify import COMMUTATIVE, simplified
-
 BOOL, INDEX, F64 = np.dtype(bool), np.dtype(np.int64), np.dtype(np.float64)
 
 Operand: TypeAlias = "Node | float"
+Simplifier: TypeAlias = "Callable[[str, np.dtype, tuple[Node, ...], Any], Node | None]"
+"""From an operation's `op`, `dtype`, `args` and `value`, a simpler node if there is one."""
+
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
 
 
 class Unsupported(Exception):
@@ -200,8 +202,11 @@ class Loop(Node):
 class Graph:
     """Makes nodes, simplified and shared, until it has spent its budget."""
 
-    def __init__(self, budget: int) -> None:
-        self.budget, self.made, self.depth = budget, 0, 0
+    def __init__(self, budget: int, simplified: Simplifier) -> None:
+        self.budget = budget
+        self.simplified = simplified
+        self.made = 0
+        self.depth = 0
         self.most_picked = 0
         """The most computed rows among which a turn of an inner loop must select its own."""
         self.vectorisable = 0
@@ -239,12 +244,13 @@ class Graph:
         return node
 
     def apply(self, op: str, dtype: np.dtype, *args: Node, value: Any = None) -> Node:
-        if op in COMMUTATIVE:
+        if op in _COMMUTATIVE:
             a, b = args
             if b.op != "constant" and (a.op == "constant" or a.number > b.number):
                 args = b, a
         if (node := self.known.get(key := (op, dtype, args, value))) is None:
-            if (node := simplified(op, dtype, args, value)) is None:
+            node = self.simplified(op, dtype, args, value)
+            if node is None:
                 node = Node(self, op, dtype, args, value)
             self.known[key] = node
         return node

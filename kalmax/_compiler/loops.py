@@ -13,7 +13,7 @@ from .backends import allow_fallback, check_wanted
 from .graph import Unsupported
 from .host import llvm
 from .primitive import loop_p, plainly, show_members, unless_refused
-from .programs import Origin, Traced
+from .programs import JaxprProgram, Origin
 
 Result = TypeVar("Result")
 
@@ -62,7 +62,7 @@ def as_kernel(
         return (otherwise or work)()
     closed, shapes = jax.make_jaxpr(work, return_shape=True)()
     opened = closed.jaxpr.replace(constvars=[], invars=list(closed.jaxpr.constvars))
-    program = Traced(Origin.here(name, refusal), opened)
+    program = JaxprProgram(Origin.here(name, refusal), opened)
     reason = "it has a side effect, such as a callback" if closed.effects else None
     if (kept := unless_refused(program, reason)) is None:
         results = plainly(program, ())(*closed.consts)

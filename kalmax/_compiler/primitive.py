@@ -27,10 +27,10 @@ from .host import cores
 from .llvm_kernel import Axis
 from .plan import check_gain, check_size, members_of, planned
 from .programs import (
+    JaxprProgram,
+    KernelProgram,
     Mask,
-    Program,
     Tangent,
-    Traced,
     merged,
     picked,
     pullback,
@@ -44,7 +44,7 @@ Axes = tuple[Axis, ...]  # outermost first
 _DERIVATIVE = 2
 
 
-def plainly(program: Program, axes: Axes) -> Callable[..., Sequence[Any]]:
+def plainly(program: KernelProgram, axes: Axes) -> Callable[..., Sequence[Any]]:
     """What the primitive means, in plain JAX."""
     function = program.function
     for size, batched in reversed(axes):
@@ -52,7 +52,7 @@ def plainly(program: Program, axes: Axes) -> Callable[..., Sequence[Any]]:
     return function
 
 
-def show_members(program: Program, axes: Axes, operands: Sequence[Any]) -> None:
+def show_members(program: KernelProgram, axes: Axes, operands: Sequence[Any]) -> None:
     """Let `checkify` see the plain scan of each member in turn. Without it, they are dead code."""
 
     def in_turn(axes: Axes, operands: list[Any]) -> Any:
@@ -63,11 +63,11 @@ def show_members(program: Program, axes: Axes, operands: Sequence[Any]) -> None:
             lambda own: in_turn(axes[1:], merged(batched, own, operands)), picked(operands, batched)
         )
 
-    if isinstance(program, Traced) and all(any(axis.batched) for axis in axes):
+    if isinstance(program, JaxprProgram) and all(any(axis.batched) for axis in axes):
         show_to_checkify(functools.partial(in_turn, axes), list(operands))
 
 
-def unless_refused(program: Program, reason: str | None) -> Program | None:
+def unless_refused(program: KernelProgram, reason: str | None) -> KernelProgram | None:
     """The program to bind, or None to put the plain scan back."""
     if reason is None:
         return program
@@ -77,7 +77,7 @@ def unless_refused(program: Program, reason: str | None) -> Program | None:
     return None
 
 
-def _objection(program: Program, axes: Axes, growth: int = 1) -> str | None:
+def _objection(program: KernelProgram, axes: Axes, growth: int = 1) -> str | None:
     try:
         if not all(isinstance(axis.size, int) and axis.size for axis in axes):
             raise Unsupported("its batch is empty, or of a symbolic size")
@@ -92,7 +92,7 @@ def _objection(program: Program, axes: Axes, growth: int = 1) -> str | None:
 # Batching
 
 
-def _batch(operands: Any, dims: Any, program: Program, axes: Axes) -> tuple[Any, list[Any]]:
+def _batch(operands: Any, dims: Any, program: KernelProgram, axes: Axes) -> tuple[Any, list[Any]]:
     size = next(x.shape[dim] for x, dim in zip(operands, dims, strict=True) if dim is not None)
     wider = Axis(size, tuple(dim is not None for dim in dims)), *axes
     if (kept := unless_refused(program, reason := _objection(program, wider))) is None:
@@ -108,7 +108,7 @@ def _batch(operands: Any, dims: Any, program: Program, axes: Axes) -> tuple[Any,
     return results, [0 if each else None for each in own]
 
 
-def _differing(program: Program, axis: Axis) -> Mask:
+def _differing(program: KernelProgram, axis: Axis) -> Mask:
     """Which results to batch. Rows that all members share, such as covariances, are kept once."""
     # The graph cannot say which: members may share a value, and yet differ in its derivative.
     own = tuple(reached_results(program.jaxpr.jaxpr, axis.batched))
@@ -120,7 +120,9 @@ def _differing(program: Program, axis: Axis) -> Mask:
     return own if costly else (True,) * len(own)
 
 
-def _bound(program: Program, used: Mask, operands: Sequence[Any], axes: Axes) -> Sequence[Any]:
+def _bound(
+    program: KernelProgram, used: Mask, operands: Sequence[Any], axes: Axes
+) -> Sequence[Any]:
     """Some of a program's results."""
     if not any(used):
         return []
@@ -135,7 +137,7 @@ def _narrowed(axes: Axes, needed: Sequence[bool]) -> Axes:
 # Derivatives
 
 
-def _jvp(primals: Any, tangents: Any, program: Program, axes: Axes) -> tuple[Any, Any]:
+def _jvp(primals: Any, tangents: Any, program: KernelProgram, axes: Axes) -> tuple[Any, Any]:
     varied = tuple(not isinstance(t, ad.Zero) for t in tangents)
     wanted, tangents = program.differentiable(varied), picked(tangents, varied)
     if not any(wanted):
@@ -160,7 +162,7 @@ def _jvp(primals: Any, tangents: Any, program: Program, axes: Axes) -> tuple[Any
     return results, merged(wanted, changes, zeros)
 
 
-def _objection_to_derivative(program: Program, axes: Axes) -> str | None:
+def _objection_to_derivative(program: KernelProgram, axes: Axes) -> str | None:
     reason = _objection(program, axes, _DERIVATIVE)
     # What JAX allows of one depends on the order of the transformations, so JAX must see it.
     if reason is None and holds(program.jaxpr.jaxpr, custom_vjp_call_p):
@@ -168,7 +170,7 @@ def _objection_to_derivative(program: Program, axes: Axes) -> str | None:
     return reason
 
 
-def _gives_one_number(program: Program, wanted: Mask) -> bool:
+def _gives_one_number(program: KernelProgram, wanted: Mask) -> bool:
     """And in a way that reverse mode can follow, as it cannot a while loop."""
     if [x.shape for x in picked(program.results, wanted)] != [()] or program.origin.refusal:
         return False
@@ -180,7 +182,7 @@ def _shared_axes(axes: Axes, count: int) -> list[list[int]]:
     return [[k for k, axis in enumerate(axes) if not axis.batched[i]] for i in range(count)]
 
 
-def _transpose(cotangents: Any, *operands: Any, program: Program, axes: Axes) -> list[Any]:
+def _transpose(cotangents: Any, *operands: Any, program: KernelProgram, axes: Axes) -> list[Any]:
     unknown = tuple(map(ad.is_undefined_primal, operands))
     given = tuple(not isinstance(x, ad.Zero) for x in cotangents)
     if not any(given):
@@ -217,7 +219,7 @@ def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     )
 
 
-def _abstract(*_: Any, program: Program, axes: Axes) -> list[Any]:
+def _abstract(*_: Any, program: KernelProgram, axes: Axes) -> list[Any]:
     def widened(aval: Any) -> Any:
         spec = aval.sharding.spec
         sharding = aval.sharding.update(spec=spec.update(partitions=(*[None] * len(axes), *spec)))
@@ -243,7 +245,7 @@ def _threads(context: Any) -> int:
     return max(1, cores() // min(devices, jax.local_device_count()))
 
 
-def _lower(context: Any, *operands: Any, program: Program, axes: Axes) -> Any:
+def _lower(context: Any, *operands: Any, program: KernelProgram, axes: Axes) -> Any:
     def run(*operands: Any) -> Sequence[Any]:
         try:
             threads = _threads(context)

@@ -47,7 +47,7 @@ class Origin(NamedTuple):
         return self._replace(name=f"{derivative} {self.name}", derivative=True)
 
 
-class Program:
+class KernelProgram:
     """A function of flat arrays, for one member of a batch."""
 
     def __init__(
@@ -85,19 +85,19 @@ class Program:
             raise Unsupported(self._schedule)
         return self._schedule
 
-    def refused(self, reason: str) -> "Program":
+    def refused(self, reason: str) -> "KernelProgram":
         origin = self.origin._replace(refusal=reason)
-        return Program(origin, self.function, self.arguments, self.results)
+        return KernelProgram(origin, self.function, self.arguments, self.results)
 
-    def pruned(self, used: Mask) -> tuple["Program", Sequence[bool]]:
+    def pruned(self, used: Mask) -> tuple["KernelProgram", Sequence[bool]]:
         """The program with only these results, and which arguments it still takes."""
         return self if all(used) else self._with_only(used), [True] * len(self.arguments)
 
-    def _with_only(self, used: Mask) -> "Program":
+    def _with_only(self, used: Mask) -> "KernelProgram":
         def function(*arguments: Any) -> list[Any]:
             return picked(self.function(*arguments), used)
 
-        return Program(self.origin, function, self.arguments, picked(self.results, used))
+        return KernelProgram(self.origin, function, self.arguments, picked(self.results, used))
 
     def differentiable(self, varied: Mask) -> Mask:
         """Which results have tangents, if these arguments do."""
@@ -109,19 +109,19 @@ class Program:
         )
 
 
-class Traced(Program):
+class JaxprProgram(KernelProgram):
     """One whose trace is known from the start."""
 
     def __init__(self, origin: Origin, jaxpr: Any) -> None:
         self.jaxpr = closed = ClosedJaxpr(jaxpr, [])
         super().__init__(origin, jaxpr_as_fun(closed), closed.in_avals, closed.out_avals)
-        self._pruned: dict[Mask, tuple[Program, Sequence[bool]]] = {}
+        self._pruned: dict[Mask, tuple[KernelProgram, Sequence[bool]]] = {}
 
-    def pruned(self, used: Mask) -> tuple[Program, Sequence[bool]]:
+    def pruned(self, used: Mask) -> tuple[KernelProgram, Sequence[bool]]:
         if used not in self._pruned:
             jaxpr, needed = partial_eval.dce_jaxpr(self.jaxpr.jaxpr, used)
             same = all(used) and all(needed)
-            self._pruned[used] = self if same else Traced(self.origin, jaxpr), needed
+            self._pruned[used] = self if same else JaxprProgram(self.origin, jaxpr), needed
         return self._pruned[used]
 
 
@@ -137,10 +137,10 @@ def restricted(
     return own
 
 
-class Tangent(Program):
+class Tangent(KernelProgram):
     """From `base`'s arguments and the tangents of the `varied` ones, those of the `wanted` results."""
 
-    def __init__(self, base: Program, varied: Mask, wanted: Mask) -> None:
+    def __init__(self, base: KernelProgram, varied: Mask, wanted: Mask) -> None:
         self.base, self.varied, self.wanted = base, varied, wanted
         count = len(base.arguments)
 
@@ -153,11 +153,11 @@ class Tangent(Program):
             base.origin.of("tangent of"), function, arguments, picked(base.results, wanted)
         )
 
-    def _with_only(self, used: Mask) -> Program:
+    def _with_only(self, used: Mask) -> KernelProgram:
         return Tangent(self.base, self.varied, tuple(merged(self.wanted, used, self.wanted)))
 
 
-def pullback(base: Program, varied: Mask, given: Mask) -> Program:
+def pullback(base: KernelProgram, varied: Mask, given: Mask) -> KernelProgram:
     """From `base`'s arguments and the cotangents of the `given` results, those of the `varied`."""
     count = len(base.arguments)
 
@@ -166,12 +166,12 @@ def pullback(base: Program, varied: Mask, given: Mask) -> Program:
         return jax.vjp(own, *picked(operands, varied), has_aux=True)[1](list(operands[count:]))
 
     arguments = base.arguments + picked(base.results, given)
-    return Program(
+    return KernelProgram(
         base.origin.of("gradient of"), function, arguments, picked(base.arguments, varied)
     )
 
 
-def with_gradient(base: Program, varied: Mask, wanted: Mask) -> Program | None:
+def with_gradient(base: KernelProgram, varied: Mask, wanted: Mask) -> KernelProgram | None:
     """`base`'s results, and then the gradient of the one scalar that is `wanted`.
 
     None if reverse mode cannot follow it, since the caller may want only forward mode.
@@ -183,7 +183,9 @@ def with_gradient(base: Program, varied: Mask, wanted: Mask) -> Program | None:
         return [*results, *pull([jnp.ones_like(value)])]
 
     results = base.results + picked(base.arguments, varied)
-    program = Program(base.origin.of("value and gradient of"), function, base.arguments, results)
+    program = KernelProgram(
+        base.origin.of("value and gradient of"), function, base.arguments, results
+    )
     try:
         program.function = jaxpr_as_fun(program.jaxpr)
     except (AssertionError, NotImplementedError, TypeError, ValueError):

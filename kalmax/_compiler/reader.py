@@ -11,6 +11,7 @@ from . import control, elementwise, indexing, matrices, random, reductions, shap
 from .arrays import Stacked, Stored, Value, constants, dense, each, element_type, has_rows, row_of
 from .graph import INDEX, Graph, Loop, Node, Unsupported
 from .rules import RULES, Equation
+from .simplify import simplified
 
 # A result with more rows than this is written by a loop.
 _WRITTEN_OUT = 32
@@ -35,7 +36,7 @@ class Function(NamedTuple):
 
 def read(jaxpr: Any, library: Callable[..., Node], budget: int) -> Function:
     """`library` makes the functions of math.h. Raises `Unsupported` if it cannot be read."""
-    graph = Graph(budget)
+    graph = Graph(budget, simplified)
     arguments, results = [x.aval for x in jaxpr.invars], [x.aval for x in jaxpr.outvars]
     if any(jax.export.is_symbolic_dim(n) for x in arguments + results for n in x.shape):
         raise Unsupported("its shapes are symbolic")

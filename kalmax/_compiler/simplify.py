@@ -7,14 +7,11 @@ be zero whatever `x` is, so a NaN reaches only the elements that truly depend on
 import math
 import operator
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from .graph import Node
-
-COMMUTATIVE = frozenset({"add", "mul", "and", "or", "xor", "eq", "ne"})
+from .graph import Node
 
 
 def _quotient(a: Any, b: Any) -> Any:
@@ -29,7 +26,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
 }
 
 
-def simplified(op: str, dtype: np.dtype, args: "tuple[Node, ...]", value: Any) -> "Node | None":
+def simplified(op: str, dtype: np.dtype, args: tuple[Node, ...], value: Any) -> Node | None:
     """A simpler node with the same value, if there is one. A commutative constant comes last."""
     first = args[0]
     if first.op == "constant" and all(arg.op == "constant" for arg in args):
@@ -45,36 +42,36 @@ def simplified(op: str, dtype: np.dtype, args: "tuple[Node, ...]", value: Any) -
     return _IDENTITIES[op](*args) if op in _IDENTITIES else None
 
 
-def _is(node: "Node", number: float) -> bool:
+def _is(node: Node, number: float) -> bool:
     return node.op == "constant" and bool(node.value == number)
 
 
-def _add(a: "Node", b: "Node") -> "Node | None":
+def _add(a: Node, b: Node) -> Node | None:
     if _is(b, 0):
         return a
     return a - b.args[0] if b.op == "neg" else b - a.args[0] if a.op == "neg" else None
 
 
-def _sub(a: "Node", b: "Node") -> "Node | None":
+def _sub(a: Node, b: Node) -> Node | None:
     if _is(b, 0):
         return a
     return a + b.args[0] if b.op == "neg" else None
 
 
-def _mul(a: "Node", b: "Node") -> "Node | None":
+def _mul(a: Node, b: Node) -> Node | None:
     if b.op == "constant" and b.value in (0, 1, -1):
         return b if b.value == 0 else a if b.value == 1 else -a
     return -(a.args[0] * b) if a.op == "neg" else -(a * b.args[0]) if b.op == "neg" else None
 
 
-def _div(a: "Node", b: "Node") -> "Node | None":
+def _div(a: Node, b: Node) -> Node | None:
     if _is(a, 0) or _is(b, 1):
         return a
     exact = b.op == "constant" and b.dtype.kind == "f" and 1e-30 < abs(b.value) < 1e30
     return a * (1 / b.value) if exact and abs(math.frexp(b.value)[0]) == 0.5 else None
 
 
-def _and(a: "Node", b: "Node") -> "Node | None":
+def _and(a: Node, b: Node) -> Node | None:
     if b.op == "constant":
         return b if not b.value else a if not ~b.value else None
     if a is b:
@@ -86,7 +83,7 @@ def _and(a: "Node", b: "Node") -> "Node | None":
     return both
 
 
-def _zero_if_finite(flag: "Node") -> "Node | None":
+def _zero_if_finite(flag: Node) -> Node | None:
     """For a flag that says that numbers are finite, a sum that is zero if so, and else NaN.
 
     One more number then costs one multiply-add, in place of three operations.
@@ -97,14 +94,14 @@ def _zero_if_finite(flag: "Node") -> "Node | None":
     return flag.graph.known.get(("zero if finite", flag))
 
 
-def _or(a: "Node", b: "Node") -> "Node | None":
+def _or(a: Node, b: Node) -> Node | None:
     if b.op == "constant":
         return a if not b.value else b if not ~b.value else None
     return a if a is b else None
 
 
-def _select(flag: "Node", a: "Node", b: "Node") -> "Node | None":
-    def again(*args: "Node") -> "Node":
+def _select(flag: Node, a: Node, b: Node) -> Node | None:
+    def again(*args: Node) -> Node:
         return flag.graph.apply("select", a.dtype, *args)
 
     if flag.op == "constant":
@@ -124,7 +121,7 @@ def _select(flag: "Node", a: "Node", b: "Node") -> "Node | None":
     return None
 
 
-def _eq(a: "Node", b: "Node") -> "Node | None":
+def _eq(a: Node, b: Node) -> Node | None:
     """A status code is a select among constants, and asking for one needs only the flags."""
     if b.op != "constant" or a.dtype.kind == "f":
         return None
@@ -137,15 +134,15 @@ def _eq(a: "Node", b: "Node") -> "Node | None":
     return None
 
 
-def _inner(op: str) -> "Callable[[Node], Node | None]":
+def _inner(op: str) -> Callable[[Node], Node | None]:
     return lambda a: a.args[0] if a.op == op else None
 
 
-def _unless_zero(a: "Node", b: "Node") -> "Node | None":
+def _unless_zero(a: Node, b: Node) -> Node | None:
     return a if _is(b, 0) else None
 
 
-_IDENTITIES: "dict[str, Callable[..., Node | None]]" = {
+_IDENTITIES: dict[str, Callable[..., Node | None]] = {
     "add": _add,
     "sub": _sub,
     "mul": _mul,
