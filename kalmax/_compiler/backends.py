@@ -2,6 +2,8 @@
 
 import contextlib
 import os
+import textwrap
+from collections.abc import Iterator
 from typing import Literal, get_args
 
 import jax
@@ -9,6 +11,8 @@ import jax
 from .graph import Unsupported
 
 Backend = Literal["auto", "xla", "native"]
+
+_LONGEST_MESSAGE = 500  # LLVM may quote much of a module.
 
 
 def _checked(name: str, source: str) -> str:
@@ -64,9 +68,23 @@ def must_be_native() -> bool:
     return chosen_backend() == "native"
 
 
+@contextlib.contextmanager
+def attempting(step: str) -> Iterator[None]:
+    """A failure within this rules out the kernel. None of a user's code may run here."""
+    try:
+        yield
+    except Unsupported:
+        raise
+    except Exception as error:
+        # XLA can run whatever a kernel can. So a later JAX, XLA or LLVM that refuses something, in
+        # a way that cannot be listed beforehand, must cost speed and nothing more.
+        message = textwrap.shorten(str(error), _LONGEST_MESSAGE)
+        raise Unsupported(f"{step} failed ({type(error).__name__}: {message})") from error
+
+
 def allow_fallback(reason: Exception | str, forbidden: bool = False) -> None:
     if forbidden or must_be_native():
         raise RuntimeError(
             f'The backend is "native", but a loop has no kernel because {reason}. '
             'With "auto", it would run on XLA.'
-        ) from None
+        ) from getattr(reason, "__cause__", None)

@@ -87,7 +87,8 @@ def note(name: str, members: int, plan: Plan | str) -> None:
 def explain(function: Callable[..., object], *args: object, **kwargs: object) -> Explanation:
     """Say, for each loop over rows in a call, whether it would be a native kernel, or why not.
 
-    The call is traced as `jit` would trace it, and nothing is compiled or run.
+    The call is traced as `jit` would trace it, and nothing is run. Each kernel is compiled and
+    loaded, to see that it can be, and is kept for the call itself.
 
     Args:
         function: A verb, or your own function that calls verbs, under any of JAX's transformations.

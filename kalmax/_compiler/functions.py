@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .backends import allow_fallback, check_wanted
+from .backends import allow_fallback, attempting, check_wanted
 from .graph import Unsupported
 from .host import Library
 from .llvm_kernel import kernel_code
@@ -47,10 +47,13 @@ class NativeFunction:
             [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
             for avals in (jaxpr.in_avals, jaxpr.out_avals)
         )
-        self.code = kernel_code(schedule)
+        with attempting("building its kernel"):
+            self.code = kernel_code(schedule)
         sizes = 8 * (len(self.inputs) + len(self.outputs))
         entry = _ENTRY.format(sizes=sizes, scratch=sizes + 8 * len(self.code.sizes))
-        self.library = _library(self.code.text + entry)
+        with attempting("compiling and loading its kernel"):
+            self.library = _library(self.code.text + entry)
+            self.entry = _SIGNATURE(self.library.address("entry"))
 
     def bind(
         self, inputs: Sequence[np.ndarray], outputs: Sequence[np.ndarray]
@@ -64,8 +67,7 @@ class NativeFunction:
         table = np.concatenate(
             [np.array(words, np.int64), np.zeros(self.code.scratch // 8, np.int64)]
         )
-        entry = _SIGNATURE(self.library.address("entry"))
-        call = functools.partial(entry, ctypes.c_void_p(table.ctypes.data))
+        call = functools.partial(self.entry, ctypes.c_void_p(table.ctypes.data))
         vars(call)["kept"] = self.library, table, arrays
         return call
 

@@ -10,6 +10,9 @@
 ; Threads last for one call, so a fork or an exit never finds one.
 
 declare i32 @pthread_create(i64, i64, i64, i64)
+declare i32 @pthread_attr_init(i64)
+declare i32 @pthread_attr_setstacksize(i64, i64)
+declare i32 @pthread_attr_destroy(i64)
 declare i32 @pthread_join(i64, i64)
 declare i32 @madvise(i64, i64, i32)
 declare i32 @fegetenv(i64)
@@ -81,12 +84,18 @@ done:
 define internal void @work_beside(i64 %job, i64 %others) {
 entry:
   %slot = alloca i64
+  %room = alloca [16 x i64], align 16
   %alone = icmp eq i64 %others, 0
   br i1 %alone, label %own, label %start
 start:
   %place = ptrtoint i64* %slot to i64
   %routine = ptrtoint i64 (i64)* @work to i64
-  %error = call i32 @pthread_create(i64 %place, i64 0, i64 %routine, i64 %job)
+  ; A large kernel spills more than the stack that macOS or musl gives a thread. This is Linux's 8 MB.
+  %attributes = ptrtoint [16 x i64]* %room to i64
+  call i32 @pthread_attr_init(i64 %attributes)
+  call i32 @pthread_attr_setstacksize(i64 %attributes, i64 8388608)
+  %error = call i32 @pthread_create(i64 %place, i64 %attributes, i64 %routine, i64 %job)
+  call i32 @pthread_attr_destroy(i64 %attributes)
   %started = icmp eq i32 %error, 0
   br i1 %started, label %more, label %own
 more:

@@ -3,18 +3,15 @@
 import ctypes
 import ctypes.util
 import functools
-import math
-import os
 import platform
 import re
 import sys
 import threading
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
-
+from .backends import attempting
 from .graph import Unsupported
+from .symbols import imported_symbols
 
 _MACHINES = "x86_64", "aarch64", "arm64"
 # The loader forgets to reserve room for its table of imported functions. This reserves a page.
@@ -61,7 +58,9 @@ def _binding() -> Any:
 def llvm() -> Any:
     if sys.platform not in ("linux", "darwin") or platform.machine() not in _MACHINES:
         raise Unsupported("kernels need Linux or macOS, on x86-64 or 64-bit Arm")
-    if (binding := _binding()) is None:
+    with attempting("starting LLVM"):
+        binding = _binding()
+    if binding is None:
         raise Unsupported("llvmlite 0.44 or later is not installed")
     return binding
 
@@ -76,37 +75,13 @@ def processor() -> Processor:
     return Processor(binding.get_process_triple(), binding.get_host_cpu_name(), features)
 
 
-def cores() -> int:
-    """How many threads this process may keep busy."""
-    if given := os.environ.get("KALMAX_THREADS"):
-        if not given.isdecimal() or int(given) < 1:
-            raise ValueError(f"KALMAX_THREADS must be a positive integer; got {given!r}.")
-        return int(given)
-    count = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    # Nothing says whether the other processes of a job are on this machine, so assume so.
-    return max(1, min(count, _quota() or count) // jax.process_count())
-
-
-def _quota() -> int | None:
-    """A container's limit."""
-    try:
-        time, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return math.ceil(int(time) / int(period))
-    except (OSError, ValueError):
-        return None
-
-
 def _machine(target: Processor) -> Any:
-    return (
-        llvm()
-        .Target.from_triple(target.triple)
-        .create_target_machine(
-            target.name,
-            target.features,
-            opt=2,
-            reloc="pic",
-            codemodel="small",
-        )
+    # A call in the small model reaches 128 MB on Arm and 2 GB on x86, and the C library may lie
+    # further off. LLVM's loader bridges that gap in ELF. In Mach-O it aborts, or jumps astray.
+    model = "large" if "apple" in target.triple else "small"
+    kind = llvm().Target.from_triple(target.triple)
+    return kind.create_target_machine(
+        target.name, target.features, opt=2, reloc="pic", codemodel=model
     )
 
 
@@ -125,26 +100,35 @@ class Library:
     """A compiled module, whose code stays in memory for as long as this does."""
 
     def __init__(self, text: str) -> None:
-        binding, target = llvm(), processor()
+        binding = llvm()
+        target = processor()
+        code = object_code(text + _ROOM, target)
         with _lock:
-            for name in re.findall(r"^declare \S+ @(\w+)\(", text, re.MULTILINE):
-                binding.add_symbol(name, _address_in_c(name))
+            # The loader aborts on a symbol that it cannot find. The text does not name them all,
+            # since LLVM calls the library for what the processor has no instruction for.
+            for symbol, name in imported_symbols(code):
+                address = _address_in_c(name)
+                binding.add_symbol(symbol, address)
+                binding.add_symbol(name, address)  # On macOS it is looked up by this name.
             # That memory manager puts code beside its constants, as the small code model needs.
             empty = binding.parse_assembly("")
             self.engine = binding.create_mcjit_compiler(empty, _machine(target), use_lmm=True)
             self.engine.remove_module(empty)
-            self.engine.add_object_file(
-                binding.ObjectFileRef.from_data(object_code(text + _ROOM, target))
-            )
+            self.engine.add_object_file(binding.ObjectFileRef.from_data(code))
             self.engine.finalize_object()
 
     def address(self, name: str) -> int:
-        return self.engine.get_function_address(name)
+        address = self.engine.get_function_address(name)
+        if not address:
+            raise Unsupported(f"LLVM did not load the function {name}")
+        return address
 
 
 @functools.cache
 def _address_in_c(name: str) -> int | None:
     """Of a function in the C library, or in its mathematical part."""
     function = getattr(ctypes.CDLL(None), name, None)
-    function = function or getattr(ctypes.CDLL(ctypes.util.find_library("m")), name)
+    function = function or getattr(ctypes.CDLL(ctypes.util.find_library("m")), name, None)
+    if function is None:
+        raise Unsupported(f"the C library has no function {name}")
     return ctypes.cast(function, ctypes.c_void_p).value

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from .backends import attempting
 from .elementary import by_library, by_polynomial
 from .graph import Loop, Node, Unsupported
 from .host import processor
@@ -35,8 +36,9 @@ class Plan(NamedTuple):
 
 
 def scheduled(jaxpr: Any) -> Schedule:
-    library = by_polynomial if processor().has_fma else by_library
-    return Schedule(read(jaxpr, library, _BUDGET))
+    with attempting("reading its trace"):
+        library = by_polynomial if processor().has_fma else by_library
+        return Schedule(read(jaxpr, library, _BUDGET))
 
 
 def check_size(

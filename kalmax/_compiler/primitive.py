@@ -20,12 +20,12 @@ from .._jax.dependence import reached_results
 from .._jax.primitives import by_mode
 from .._jax.tangents import holds
 from . import explanations
-from .backends import allow_fallback
-from .ffi import call_kernel
+from .backends import allow_fallback, attempting
+from .cores import cores
+from .ffi import call_kernel, load_kernel
 from .graph import Loop, Unsupported
-from .host import cores
 from .llvm_kernel import Axis
-from .plan import check_gain, check_size, members_of, planned
+from .plan import Plan, check_gain, check_size, members_of, planned
 from .programs import (
     JaxprProgram,
     KernelProgram,
@@ -67,12 +67,14 @@ def show_members(program: KernelProgram, axes: Axes, operands: Sequence[Any]) ->
         show_to_checkify(functools.partial(in_turn, axes), list(operands))
 
 
-def unless_refused(program: KernelProgram, reason: str | None) -> KernelProgram | None:
+def unless_refused(
+    program: KernelProgram, reason: Unsupported | str | None
+) -> KernelProgram | None:
     """The program to bind, or None to put the plain scan back."""
     if reason is None:
         return program
     if explanations.wanted():  # The loop must last until it is lowered, to be reported.
-        return program.refused(program.origin.refusal or reason)
+        return program.refused(program.origin.refusal or str(reason))
     allow_fallback(reason, program.origin.must_be_native)
     return None
 
@@ -246,18 +248,23 @@ def _threads(context: Any) -> int:
 
 
 def _lower(context: Any, *operands: Any, program: KernelProgram, axes: Axes) -> Any:
+    def explained(outcome: Plan | str) -> Sequence[Any]:
+        explanations.note(program.origin.name, members_of(axes), outcome)
+        return [jax.lax.empty(x.shape, x.dtype) for x in context.avals_out]
+
     def run(*operands: Any) -> Sequence[Any]:
         try:
             threads = _threads(context)
-            plan = planned(program.schedule, axes, threads, program.origin.derivative)
+            schedule = program.schedule
+            with attempting("planning its kernel"):
+                plan = planned(schedule, axes, threads, program.origin.derivative)
+            kernel = load_kernel(plan)
         except Unsupported as reason:
-            if (kept := unless_refused(program, str(reason))) is None:
+            kept = unless_refused(program, reason)
+            if kept is None:
                 return plainly(program, axes)(*operands)
-            plan = str(kept.origin.refusal)
-        if not (isinstance(plan, str) or explanations.wanted()):
-            return call_kernel(plan, operands)
-        explanations.note(program.origin.name, members_of(axes), plan)
-        return [jax.lax.empty(x.shape, x.dtype) for x in context.avals_out]
+            return explained(str(kept.origin.refusal))
+        return explained(plan) if explanations.wanted() else call_kernel(kernel, operands)
 
     return mlir.lower_fun(run)(context, *operands)
 

@@ -3,6 +3,7 @@
 import gc
 import json
 import mmap
+import pickle
 import sys
 from pathlib import Path
 
@@ -12,13 +13,14 @@ if __name__ == "__main__" and sys.argv[1] == "bare":
 import jax
 import numpy as np
 from jax import lax
+from jax.experimental import serialize_executable
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import kalmax as kx
-from kalmax._compiler import ffi
+from kalmax._compiler import ffi, host, plan
 
 from .programs import batch, decay, decays, kernel_scan
-from .running import agree
+from .running import agree, code_for
 
 
 def many():
@@ -61,6 +63,46 @@ def bare():
     except RuntimeError as error:
         report["native"] = str(error)
     return report
+
+
+def pretend(processor):
+    host.processor = plan.processor = ffi.processor = lambda: processor
+
+
+def far(triple):
+    """Load code for another system, with the C library terabytes away. None of it is run."""
+    pretend(host.Processor(triple, "generic", "+neon"))
+    host._address_in_c = lambda name: 2**24
+    code, _ = code_for(lambda x: [lax.sin(x) * lax.cos(x) + lax.tan(x)], [np.zeros(3)])
+    libraries = {"handle": ffi._handler(), "kernel": host.Library(code.text)}
+    return {"loaded": [name for name, library in libraries.items() if library.address(name)]}
+
+
+def mach_o():
+    """On x86-64, macOS calls functions as Linux does."""
+    pretend(host.processor()._replace(triple="x86_64-apple-darwin"))
+    return jax.vmap(lambda ys: kx.log_likelihood(walk(), ys))(np.array([[1.0, 2.0]] * 2)).tolist()
+
+
+def lowered():
+    return jax.jit(lambda ys: kx.log_likelihood(walk(), ys)).lower(np.zeros(2))
+
+
+def serialise(path):
+    Path(path).write_bytes(pickle.dumps(serialize_executable.serialize(lowered().compile())))
+
+
+def deserialise(path):
+    def run():
+        parts = pickle.loads(Path(path).read_bytes())
+        return float(serialize_executable.deserialize_and_load(*parts)(np.array([1.0, 2.0])))
+
+    try:
+        first = run()
+    except RuntimeError as error:
+        first = str(error)
+    lowered()
+    return {"at first": first, "result": run()}
 
 
 def devices():
