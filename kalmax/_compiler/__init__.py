@@ -1,6 +1,6 @@
 """Turns traced JAX programs into native code. It knows nothing of filtering.
 
-read      reader.py and its rules: a jaxpr becomes scalar nodes (graph.py, simplify.py)
+read      reader.py and its rules: a jaxpr becomes scalar nodes (graph.py, simplify.py, zeros.py)
 place     schedule.py: dead nodes go, and the rest find their branch or loop
 emit      llvm_kernel.py: LLVM's assembly, with a batch across vector lanes; c_source.py: C99
 run       loops.py, primitive.py and ffi.py, inside an XLA program; functions.py, straight from Python

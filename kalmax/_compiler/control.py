@@ -1,6 +1,8 @@
 """Rules for calls, branches and loops."""
 
+import functools
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from .._jax.dependence import CALLS, scan_parts
 from .arithmetic import ARITHMETIC
 from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, has_rows, row_of
-from .graph import BOOL, INDEX, Loop, Node, Unsupported, as_assumed, branch, where_all
+from .graph import BOOL, INDEX, Loop, Node, Unsupported, as_assumed, branch, where, where_all
 from .rules import Equation, rule
 
 # A loop within a loop is written out, unless it has more turns than this, or a turn has more nodes.
@@ -75,15 +77,29 @@ def _select(e: Equation, which: Dense, *cases: Dense) -> Dense:
 
 @rule("while", lazy=True)
 def _while(e: Equation, *operands: Value) -> list[Value]:
-    tested, fixed = e.params["cond_nconsts"], e.params["cond_nconsts"] + e.params["body_nconsts"]
+    """Under `vmap` the condition has a flag for each member, along the first axes of every carry."""
+    tested = e.params["cond_nconsts"]
+    fixed = tested + e.params["body_nconsts"]
+    condition = e.params["cond_jaxpr"]
+    members = condition.out_avals[0]
 
     def flagged(state: Sequence[Value]) -> list[Node]:
-        return _flat(e, [*e.read(e.params["cond_jaxpr"], [*operands[:tested], *state]), *state])
+        """Whether any member goes on, whether each does, and the state."""
+        flags = _flat(e, e.read(condition, [*operands[:tested], *state]))
+        going = functools.reduce(operator.or_, flags, e.graph.constant(False, BOOL))
+        return [going, *flags, *_flat(e, state)]
+
+    def held(flags: Value, new: Value, old: Value) -> Value:
+        """A member that has finished keeps its values."""
+        own = dense(e.graph, flags).reshape(flags.shape + (1,) * (len(old.shape) - members.ndim))
+        return each(where, own, dense(e.graph, new), dense(e.graph, old))
 
     loop = Loop(e.graph, flagged(operands[fixed:]), None)
-    state = _shaped(loop.carries[1:], e.results)
-    ends = flagged(e.read(e.params["body_jaxpr"], [*operands[tested:fixed], *state]))
-    return _shaped(loop.close(ends)[1:], e.results)
+    flags, *state = _shaped(loop.carries[1:], [members, *e.results])
+    ends = e.read(e.params["body_jaxpr"], [*operands[tested:fixed], *state])
+    if members.size > 1:
+        ends = [held(flags, new, old) for new, old in zip(ends, state, strict=True)]
+    return _shaped(loop.close(flagged(ends))[1 + members.size :], e.results)
 
 
 def _holds_loop(jaxpr: Any) -> bool:

@@ -27,6 +27,14 @@ def _is_dense(x: Dense) -> bool:
     return 3 * sum(node.op == "constant" and not node.value for node in x.flat) < x.size
 
 
+def _selecting(a: Node, b: Node) -> Node:
+    """A term in a product of two vectors, where XLA takes `flag * x` for a select."""
+    for flag, x in (a, b), (b, a):
+        if flag.op == "convert" and flag.args[0].dtype == BOOL:
+            return where(flag.args[0], x, 0)
+    return a * b
+
+
 def _product(e: Equation, a: Dense, b: Dense) -> Dense:
     """Of a (batch, m, k) and a (batch, n, k) array."""
     if e.dtype == BOOL:
@@ -34,12 +42,15 @@ def _product(e: Equation, a: Dense, b: Dense) -> Dense:
     e.graph.afford(a.size * b.shape[1] // _SPARSITY)
     a, b = (each(lambda node: converted(node, e.dtype), x) for x in (a, b))
     zero = e.graph.constant(0, e.dtype)
+    times = (
+        _selecting if e.name == "dot_general" and a.shape[1] == b.shape[1] == 1 else operator.mul
+    )
     sizes = sorted([*a.shape[1:], b.shape[1]])
     if sizes[0] >= 4 and sizes[-1] >= 8 and all(_is_dense(x) for x in (a, b)):
         e.graph.vectorisable += 2 * a.size * b.shape[1]
         e.graph.afford(2 * e.graph.vectorisable)
     sums = (
-        sum((x * y for x, y in zip(row, column, strict=True) if x is not zero is not y), zero)
+        sum((times(x, y) for x, y in zip(row, column, strict=True) if x is not zero is not y), zero)
         for rows, columns in zip(a.tolist(), b.tolist(), strict=True)
         for row, column in itertools.product(rows, columns)
     )

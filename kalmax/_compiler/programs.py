@@ -188,7 +188,10 @@ def with_gradient(base: KernelProgram, varied: Mask, wanted: Mask) -> KernelProg
     )
     try:
         program.function = jaxpr_as_fun(program.jaxpr)
-    except (AssertionError, NotImplementedError, TypeError, ValueError):
+    except (AssertionError, NotImplementedError, ValueError):
+        # JAX has no query for whether a user's `custom_jvp` can be transposed. These are its three
+        # refusals: of a product of tangents, of another nonlinear rule, and of a loop or a callback.
+        # Nothing is hidden, since reverse mode itself would raise the same.
         return None
     return program
 

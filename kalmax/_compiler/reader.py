@@ -8,10 +8,20 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from . import control, elementwise, indexing, matrices, random, reductions, shapes  # noqa: F401
-from .arrays import Stacked, Stored, Value, constants, dense, each, element_type, has_rows, row_of
+from .arrays import (
+    Stacked,
+    Stored,
+    Value,
+    constants,
+    dense,
+    element_type,
+    has_rows,
+    row_of,
+)
 from .graph import INDEX, Graph, Loop, Node, Unsupported
 from .rules import RULES, Equation
 from .simplify import simplified
+from .zeros import Sources
 
 # A result with more rows than this is written by a loop.
 _WRITTEN_OUT = 32
@@ -42,11 +52,7 @@ def read(jaxpr: Any, library: Callable[..., Node], budget: int) -> Function:
         raise Unsupported("its shapes are symbolic")
     zero = graph.constant(0, INDEX)
     stored = [Stored(i, element_type(x), x.shape, zero) for i, x in enumerate(arguments)]
-    try:
-        values = _Reader(graph, library).read(jaxpr, stored)
-    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
-        # A later JAX may change a primitive's parameters. That must cost speed, and nothing more.
-        raise Unsupported(f"its trace could not be read ({error!r})") from error
+    values = _Reader(graph, library).read(jaxpr, stored)
     outputs = [_output(graph, value) for value in values]
     return Function(arguments, results, outputs, graph.vectorisable, graph.most_picked)
 
@@ -64,7 +70,9 @@ def _output(graph: Graph, value: Value) -> Output:
 
 class _Reader:
     def __init__(self, graph: Graph, library: Callable[..., Node]) -> None:
-        self.graph, self.library = graph, library
+        self.graph = graph
+        self.library = library
+        self.sources = Sources()
 
     def read(self, jaxpr: Any, operands: Sequence[Value]) -> list[Value]:
         known, inner = {}, getattr(jaxpr, "jaxpr", jaxpr)
@@ -93,34 +101,18 @@ class _Reader:
         name, graph = equation.primitive.name, self.graph
         if name not in RULES:
             raise Unsupported(f"it uses the operation {name}")
-        function, lazy = RULES[name]
+        _, lazy = RULES[name]
         results: list[Any] = [var.aval for var in equation.outvars]
         dtypes = [element_type(aval) for aval in results]
         if not lazy:
             operands = [dense(graph, x) for x in operands]
-        if name in ("mul", "div") and any(map(_is_bare_zero, operands)):
-            function = _as_written
         e = Equation(name, equation.params, results, equation.ctx, graph, self.library, self.read)
-        values = function(e, *operands)
+        operands = self.sources.operands_for(e, operands)
+        values = self.sources.apply(e, operands)
         values = values if isinstance(values, list) else [values]
         for value, aval, dtype in zip(values, results, dtypes, strict=True):
             mistyped = isinstance(value, np.ndarray) and value.size and value.flat[0].dtype != dtype
             if value.shape != aval.shape or mistyped:
                 raise Unsupported(f"it uses {name} with a change of shape or type")
+        self.sources.note(e, operands, values)
         return values
-
-
-def _is_bare_zero(x: Any) -> bool:
-    node = None if x.shape else x.item()
-    return node is not None and node.op == "constant" and node.dtype.kind == "f" and not node.value
-
-
-def _as_written(e: Equation, *operands: Any) -> Value:
-    """Whoever writes `0 * x` with a bare zero may want the NaN that it can give."""
-
-    def one(a: Node, b: Node) -> Node:
-        if a.op == b.op == "constant":
-            return e.graph.apply(e.name, a.dtype, a, b)
-        return e.graph.node(e.name, a.dtype, (a, b))
-
-    return each(one, *operands)
