@@ -17,7 +17,7 @@ from .._jax.trees import is_traced, replaced
 from .._linalg import diagonal as diagonal_of
 from .._linalg import diagonal_matrix, gram, round_off, sandwich, symmetrise, whitener
 from .arrays import Numbers, as_floats, check_covariances, check_finite
-from .reprs import PublicModule
+from .reprs import WRONG_LEAVES, PublicModule
 
 
 class AbstractMarker(PublicModule):
@@ -29,7 +29,7 @@ class AbstractMarker(PublicModule):
         """The call that made it, with the shape of its value: `learn.positive(f32[2])`."""
         try:
             value = eqx.filter_eval_shape(lambda marker: marker.value, self)
-        except Exception:  # Half of a partition, or a tree of other leaves, has no value.
+        except WRONG_LEAVES:  # Half of a partition, or a tree of other leaves, has no value.
             value = self.raw
         maker = getattr(self, "maker", "learnable")  # One made from other markers has none.
         return wl.TextDoc(f"{maker}(") + wl.pdoc(value, **options) + wl.TextDoc(")")

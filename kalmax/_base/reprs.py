@@ -9,6 +9,9 @@ import equinox as eqx
 import jax
 import wadler_lindig as wl
 
+WRONG_LEAVES = AttributeError, IndexError, TypeError, ValueError
+"""What arithmetic raises on leaves that are not arrays, or are arrays of other shapes."""
+
 
 class PublicModule(eqx.Module):
     """A module that users see.
@@ -33,7 +36,7 @@ class PublicModule(eqx.Module):
         values = {}
         for name in dict.fromkeys([*self._repr_shown, *fields]):
             # A property is never computed, and may have no meaning for a tree of other leaves.
-            with contextlib.suppress(Exception):
+            with contextlib.suppress(*WRONG_LEAVES):
                 get = operator.attrgetter(name)
                 values[name] = get(self) if name in fields else eqx.filter_eval_shape(get, self)
         return {k: v for k, v in values.items() if v is not None and k not in self._repr_hidden}

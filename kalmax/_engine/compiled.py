@@ -168,7 +168,9 @@ class _Core:
             except FlaxStateError:
                 raise
             except Exception:
-                # The plan may be another function's. If not, a survey says where the fault lies.
+                # The plan may be another function's, so the user's code has met arguments that
+                # were never meant for it, and may raise anything. Nothing is hidden: the survey
+                # that follows makes the true calls, and a true fault is raised from there.
                 continue
             with contextlib.suppress(Unforeseen):
                 outputs, static = self._run(skeleton, programs, arrays, numbers)

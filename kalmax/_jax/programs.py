@@ -163,6 +163,8 @@ def _rule(equation: JaxprEqn, derivative: Callable[..., Any]) -> Any:
 
     try:
         closed = jax.make_jaxpr(differentiated)(*(atom.aval for atom in equation.invars))
-    except Exception:  # A rule may refuse, and the verb may never ask for it.
+    except Exception:
+        # This runs a user's own rule, which the verb may never ask for, and which may refuse with
+        # any exception. Nothing is hidden: a verb that does ask runs the rule again, and raises.
         return derivative
     return _fingerprint(closed.jaxpr, False), closed.consts

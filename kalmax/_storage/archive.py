@@ -5,8 +5,11 @@ import io
 import math
 import os
 import stat
+import struct
+import tokenize
 import uuid
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +26,13 @@ _HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,
     (2, 0): np.lib.format.read_array_header_2_0,
 }
+_DAMAGE = (
+    # From the archive. RuntimeError is for an entry that claims to be encrypted, or of a later
+    # version, and OSError and OverflowError are for an offset that lies outside the file.
+    *(zipfile.BadZipFile, zlib.error, struct.error, EOFError, RuntimeError, OSError, OverflowError),
+    # From an array's header, which NumPy parses as Python.
+    *(ValueError, TypeError, IndexError, SyntaxError, tokenize.TokenError),
+)
 
 
 class Header(NamedTuple):
@@ -97,7 +107,10 @@ def _header(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Header:
         raise ValueError(f"{entry.filename} is not compressed as an .npz is")
     with archive.open(entry) as stream:
         start = io.BytesIO(stream.read(_HEADER_BYTES))
-    shape, _, dtype = _HEADER_READERS[np.lib.format.read_magic(start)](start)
+    version = np.lib.format.read_magic(start)
+    if version not in _HEADER_READERS:
+        raise ValueError(f"{entry.filename} has a header of unknown version {version}")
+    shape, _, dtype = _HEADER_READERS[version](start)
     size = start.tell() + math.prod(shape) * dtype.itemsize
     if dtype.kind not in KINDS or size != entry.file_size:
         raise ValueError(f"{entry.filename} is not an array of numbers")
@@ -108,5 +121,5 @@ def _header(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> Header:
 def _decoding(path: str | os.PathLike) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # Damage surfaces as whatever the decoder that met it raises.
+    except _DAMAGE as error:
         raise ValueError(f"{path} is damaged, or is not a kalmax file: {error}") from error
