@@ -81,11 +81,10 @@ class Sources:
 
     def _masked(self, e: Equation, a: Dense, b: Dense) -> Dense | None:
         """XLA takes `flag * x` for a select, unless the flag is broadcast."""
-        if e.name == "mul":
-            candidates = [a, b]
-        else:  # It takes a division by a root or a power for a product.
-            candidates = [a] if all(map(_is_power, b.flat)) else []
-        for flags in candidates:
+        # It takes a division by a root or a power for a product.
+        if e.name == "div" and not all(map(_is_power, b.flat)):
+            return None
+        for flags in [a, b] if e.name == "mul" else [a]:
             if flags.size == math.prod(e.shape) and self._is_flag(flags):
                 other = b if flags is a else a
                 factors = other if e.name == "mul" else each(lambda x: 1 / x, other)
