@@ -150,7 +150,7 @@ class _Notes:
 
 
 def _no_criteria(loss: Array) -> Float[Array, "*batch 2"]:
-    return on_device(np.zeros((*loss.shape, 2), loss.dtype))
+    return jax.device_put(np.zeros((*loss.shape, 2), loss.dtype))
 
 
 class _NoCriteria(ValueError, AttributeError):
