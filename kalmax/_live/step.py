@@ -114,16 +114,16 @@ class StepFunction:
         )
         self.u = jax.ShapeDtypeStruct((size_of(self.inputs),), wide)
         warn_if_unread(named, model, method=method, one_row=True)
-        try:
-            if skips_columns(named):
-                raise IndexError  # Only the names tell where a frame's column lies in `u`.
-            self._trace()
-        except (TypeError, IndexError):  # A plain array takes no name as an index.
-            if not any(columns := columns_within(named)):
-                raise
-            pairs = zip(self.inputs, columns, strict=True)
-            self.inputs = tuple(slot._replace(columns=names or None) for slot, names in pairs)
-            self._trace()
+        if not skips_columns(named):  # Else only the names tell where a column lies in `u`.
+            try:
+                self._trace()
+                return
+            except (TypeError, IndexError):  # A plain array takes no name as an index.
+                if not any(columns_within(named)):
+                    raise
+        pairs = zip(self.inputs, columns_within(named), strict=True)
+        self.inputs = tuple(slot._replace(columns=names or None) for slot, names in pairs)
+        self._trace()
 
     def _trace(self) -> None:
         clock = jax.ShapeDtypeStruct((), float_dtype())

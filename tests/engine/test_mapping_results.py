@@ -40,7 +40,7 @@ def test_a_member_of_a_stack_forecasts_as_it_did_alone(results):
         close(ahead[i].measurement_mean[:, 0], results[i].mean[-1] + np.array(times))
     difference = jax.tree.map(jnp.subtract, ahead[0], ahead[2])
     close(difference.mean, ahead[0].mean - ahead[2].mean)
-    later = kx.forecast(MODEL, member(batch, 3), times=DATES + 5)
+    later = kx.forecast(MODEL, member(batch, 3), times=DATES + np.timedelta64(5, "D"))
     close(later.times, np.arange(5, 8) * 86400)
 
 
