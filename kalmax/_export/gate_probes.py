@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._base.spaces import as_space
 from .._model.model import sensors_of
 from .reference import Check, Probe, Reference
 from .rows import Row
@@ -33,7 +34,7 @@ class SensorSearch:
         self.slot = function.readings[index]
         self._flags = function.used[index]
         self.curved = self.slot.size != self._flags.size
-        space = sensors_of(function.run.model)[self.slot.name].space
+        space = as_space(sensors_of(function.run.model)[self.slot.name].space)
         self._add = jax.jit(lambda y, delta: space.add(y, delta)) if self.curved else np.add
         self.centre = row.y[self.slot.span]
         self.deviations = np.ones(self._flags.size)

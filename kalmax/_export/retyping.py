@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
@@ -77,7 +76,9 @@ def _is_wide(aval: Any) -> bool:
 
 def _constant(value: Any, variable: Any) -> Any:
     dtype = variable.aval.dtype
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or np.asarray(value).dtype == dtype:
+    if (
+        not isinstance(dtype, np.dtype) or np.asarray(value).dtype == dtype
+    ):  # A key's is not NumPy's.
         return value
     return _rounded(value, dtype)
 

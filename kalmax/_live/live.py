@@ -17,7 +17,7 @@ from .._model.model import Model, PerSensor, Readings, as_given
 from .._model.values import Inputs
 from .._storage.stateful import AbstractStateful
 from .history import Entry
-from .read_only import USE_RESET, read_only
+from .read_only import USE_RESET, ReadOnlyArray, read_only
 from .runner import CompiledStep, Runner
 from .snapshot import LiveSnapshot
 from .stamps import read_time
@@ -156,7 +156,10 @@ class Live(AbstractStateful):
     def mean(self) -> Float[np.ndarray, " size"]:
         """The mean of the state at the last row. It is read-only: `reset` changes it."""
         with self._lock:
-            return read_only(self._mean.copy())
+            mean = self._mean.copy()
+        # This is read at every step, and `read_only` would take twice as long.
+        mean.setflags(False)  # pyright: ignore
+        return mean
 
     @property
     def cov(self) -> Float[np.ndarray, "n n"]:
@@ -240,7 +243,9 @@ class Live(AbstractStateful):
             return LiveSnapshot.of(self._runner, _holding)
 
     def _hold(self, runner: Runner) -> None:
-        self._runner, self._lock, self._mean = runner, threading.Lock(), runner.now.mean
+        self._runner = runner
+        self._lock = threading.Lock()
+        self._mean = runner.now.mean.view(ReadOnlyArray)
         self._function = runner.compiled.function
         self._model = self._function.run.model
 

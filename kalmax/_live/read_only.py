@@ -70,5 +70,5 @@ for _name in (
 
 def read_only(fresh: np.ndarray) -> np.ndarray:
     """An array that nothing else holds, as a `ReadOnlyArray`."""
-    fresh.setflags(False)
+    fresh.setflags(write=False)
     return fresh.view(ReadOnlyArray)

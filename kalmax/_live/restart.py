@@ -111,6 +111,7 @@ class Restart:
             belief, undetermined = _as_flat_as(self._own, belief)
         belief, code = run.algorithm.start(run.model, belief, start_key(run.key))
         if type(self._own) is Mixture:  # The prior settled the number of places.
+            assert isinstance(belief, Mixture)
             belief = resized(run.algorithm.kalman.form, belief, len(self._own.log_weights))
         if _shapes(belief) != _shapes(self._own):
             raise ValueError(
@@ -144,5 +145,5 @@ def _kind_of(belief: AbstractBelief) -> Hashable:
 def _triangular(factor: np.ndarray) -> np.ndarray:
     """A square, lower triangular factor of the same covariance, with no negative diagonal."""
     padded = np.pad(factor, ((0, 0), (0, max(len(factor) - factor.shape[1], 0))))
-    lower = np.linalg.qr(padded.T, mode="r").T
+    lower = np.linalg.qr(padded.T).R.T
     return np.where(lower.diagonal() < 0, -lower, lower)

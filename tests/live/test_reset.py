@@ -198,7 +198,7 @@ def test_a_write_points_to_reset(statement):
     assert seen(live) == before
 
 
-def test_what_is_read_serves_as_any_array_does():
+def test_what_is_read_serves_as_any_array_does(tmp_path):
     live = fresh("walk")
     live.step(2.0, t=0.0, u=0.0)
     x = live.mean
@@ -209,5 +209,7 @@ def test_what_is_read_serves_as_any_array_does():
     assert type(live.cov @ live.mean) is np.ndarray and type(live.mean.sum()) is np.float64
     for own in live.mean.copy(), copy.deepcopy(live.mean), pickle.loads(pickle.dumps(live.mean)):
         own[0] = 3
+    kx.save(tmp_path / "belief.npz", live.belief)
+    close(kx.load(tmp_path / "belief.npz", like=live.belief).mean, [1])
     close(jax.jit(jnp.negative)(live.mean), [-1])
     close(kx.update(walk(), live.belief, 4.0, step=kx.Step(u=0.0))[0].mean, [2])
