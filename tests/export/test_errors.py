@@ -97,7 +97,9 @@ def test_rows_that_make_no_self_test(rows, error, message, tmp_path):
 
 def test_users_names_stay_inside_identifiers_and_comments(tool, tmp_path):
     compiler, hostile = tool("gcc"), "*/\n#error escaped ??/\r\0\\"
-    sensors = dict.fromkeys([hostile, "/* \u202eß"], kx.LinearSensor(1, 1))
+    sensors = dict.fromkeys(
+        [hostile, "/* \u202eß"], kx.Sensor(lambda x, step: x + step.u[hostile], 1)
+    )
     kx.export_c(level(sensors), tmp_path, name="nav", inputs={hostile: 0.0}, self_test=False)
     (tmp_path / "main.c").write_text("int main(void) { return 0; }\n")
     build_and_run(tmp_path, compiler, "nav.c", "main.c")
