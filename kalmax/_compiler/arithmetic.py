@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .graph import BOOL, Node, Unsupported, where
-from .simplify import is_zero
 
 
 def _bits(x: Node, kind: str = "u") -> Node:
@@ -101,8 +100,6 @@ def _round(x: Node, rounding_method: int) -> Node:
 def integer_pow(x: Node, y: int) -> Node:
     if y <= 1:
         return 1 / integer_pow(x, -y) if y < 0 else x if y else x.like(1)
-    if y % 2 and is_zero(x):  # A product would lose its sign.
-        return x
     rest = integer_pow(x * x, y // 2)
     return x * rest if y % 2 else rest
 

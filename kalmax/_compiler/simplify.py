@@ -47,39 +47,26 @@ def _is(node: Node, number: float) -> bool:
     return node.op == "constant" and bool(node.value == number)
 
 
-def is_zero(node: Node) -> bool:
-    """Whether it is sure to be zero, of one sign or the other."""
-    if node.op == "neg":
-        return is_zero(node.args[0])
-    if node.op == "select":
-        return _is(node.args[1], 0) and _is(node.args[2], 0)
-    return _is(node, 0)
-
-
 def _add(a: Node, b: Node) -> Node | None:
-    if is_zero(b):
+    if _is(b, 0):
         return a
-    if is_zero(a):
-        return b
     return a - b.args[0] if b.op == "neg" else b - a.args[0] if a.op == "neg" else None
 
 
 def _sub(a: Node, b: Node) -> Node | None:
-    if is_zero(b):
+    if _is(b, 0):
         return a
     return a + b.args[0] if b.op == "neg" else None
 
 
 def _mul(a: Node, b: Node) -> Node | None:
-    if any(x.op != "constant" and is_zero(x) for x in (a, b)):
-        return a.like(0)
     if b.op == "constant" and b.value in (0, 1, -1):
         return b if b.value == 0 else a if b.value == 1 else -a
     return -(a.args[0] * b) if a.op == "neg" else -(a * b.args[0]) if b.op == "neg" else None
 
 
 def _div(a: Node, b: Node) -> Node | None:
-    if is_zero(a) or _is(b, 1):
+    if _is(a, 0) or _is(b, 1):
         return a
     exact = b.op == "constant" and b.dtype.kind == "f" and 1e-30 < abs(b.value) < 1e30
     return a * (1 / b.value) if exact and abs(math.frexp(b.value)[0]) == 0.5 else None
@@ -120,7 +107,7 @@ def _select(flag: Node, a: Node, b: Node) -> Node | None:
 
     if flag.op == "constant":
         return a if flag.value else b
-    if a is b:
+    if a is b or (_is(a, 0) and _is(b, 0)):
         return a
     if flag.op == "not":
         return again(flag.args[0], b, a)

@@ -1,8 +1,9 @@
 """What zeros do on XLA, where that decides a result: their signs, and their products with NaN.
 
-`simplify.py` drops a constant zero from a sum and lets it annihilate a product, which may change the
-sign of a zero. Few operations can tell. Those that can, such as `atan2` and division, have their
-operands worked out again without that liberty. All else reads the simpler nodes, and costs no more.
+`simplify.py` drops a constant zero from a sum and lets it annihilate a product, and takes the two
+zeros for one in a select. Each may change the sign of a zero. Few operations can tell. Those that
+can, such as `atan2` and division, have their operands worked out again without those liberties. All
+else reads the simpler nodes, and costs no more.
 """
 
 import math
@@ -14,7 +15,6 @@ import numpy as np
 from .arrays import Dense, Value, each
 from .graph import Node, where
 from .rules import RULES, Equation
-from .simplify import is_zero
 
 # Which operands each primitive tells the two zeros apart in.
 _TELLING = {
@@ -32,11 +32,32 @@ _RESHAPES = frozenset({"reshape", "squeeze", "broadcast_in_dim"})
 _REARRANGING = _RESHAPES | {"dynamic_slice", "gather"}
 
 
+def _is_zero(node: Node) -> bool:
+    return node.op == "constant" and node.dtype.kind == "f" and not node.value
+
+
+def _all_zeros(x: Dense) -> bool:
+    return all(map(_is_zero, x.flat))
+
+
+def _selected_as_written(flag: Node, if_not: Node, if_set: Node) -> Node:
+    """A select that tells the two zeros apart."""
+    if if_set is if_not or flag.op == "constant" or not (_is_zero(if_set) and _is_zero(if_not)):
+        return where(flag, if_set, if_not)
+    return flag.graph.node("select", if_set.dtype, (flag, if_set, if_not))
+
+
+def _is_two_way_select(e: Equation, operands: Sequence[Any]) -> bool:
+    if e.name != "select_n" or len(operands) != 3:
+        return False
+    return all(flag.dtype.kind == "b" for flag in operands[0].flat)
+
+
 def _as_written(op: str, *operands: Dense) -> Dense:
     """An operation on each element, in which a constant zero counts as any other number would."""
 
     def one(a: Node, b: Node) -> Node:
-        if (a.op == b.op == "constant") or not (is_zero(a) or is_zero(b)):
+        if (a.op == b.op == "constant") or not (_is_zero(a) or _is_zero(b)):
             return a.then(op, b)
         return a.graph.node(op, a.dtype, (a, b))
 
@@ -69,13 +90,16 @@ class Sources:
                 self._sources.setdefault(id(x), source)
 
     def apply(self, e: Equation, operands: Sequence[Any]) -> Value | list[Value]:
-        """The equation's rule, except for products in which a zero may meet NaN."""
+        """The equation's rule, except where a zero was written on purpose, or may meet NaN."""
+        # A choice between nothing but zeros, as in `copysign(0., x)`, can only be about the sign.
+        if _is_two_way_select(e, operands) and all(map(_all_zeros, operands[1:])):
+            return each(_selected_as_written, *operands)
         if e.name in ("mul", "div") and e.dtype.kind == "f":
             masked = self._masked(e, *operands)
             if masked is not None:
                 return masked
             # Whoever writes `0 * x` with a bare zero may want the NaN that it can give.
-            if any(not x.shape and is_zero(x.item()) for x in operands):
+            if any(not x.shape and _is_zero(x.item()) for x in operands):
                 return _as_written(e.name, *operands)
         return RULES[e.name][0](e, *operands)
 
@@ -153,8 +177,16 @@ class Sources:
         if e.name in ("add", "add_any", "sub"):
             # XLA too drops an operand that is constant zeros throughout.
             droppable = arrays[1:] if e.name == "sub" else arrays
-            if not any(all(n.op == "constant" and is_zero(n) for n in x.flat) for x in droppable):
+            if not any(_all_zeros(x) for x in droppable):
                 return [_as_written(e.name.removesuffix("_any"), *arrays)]
+        if _is_two_way_select(e, signed):
+            # The rule groups selects into a branch, so its own nodes are kept wherever they serve.
+            def chosen(old: Node, *operands: Node) -> Node:
+                return _selected_as_written(*operands) if _is_zero(old) else old
+
+            if all(x is y for x, y in zip(operands, signed, strict=True)):
+                return [each(chosen, np.asarray(results[0]), *arrays)]
+            return [each(_selected_as_written, *arrays)]
         if e.name in ("mul", "div") and self._masked(e, *arrays) is None:
             return [_as_written(e.name, *arrays)]
         if all(x is y for x, y in zip(operands, signed, strict=True)):
@@ -178,7 +210,7 @@ def _at_pole(simple: Node, signed: Node) -> Node:
     Every pivot of a factorisation lies downstream of some dropped zero, and would be computed twice.
     """
     dropped = signed.op in ("add", "sub") and simple in signed.args
-    return signed if dropped or is_zero(simple) else simple
+    return signed if dropped or _is_zero(simple) else simple
 
 
 def _same(a: Value, b: Value) -> bool:

@@ -85,7 +85,7 @@ def mach_o():
 
 
 def lowered():
-    return jax.jit(lambda ys: kx.log_likelihood(walk(), ys)).lower(np.zeros(2))
+    return jax.jit(lambda ys: kx.log_likelihood(walk(), ys, throw=False)).lower(np.zeros(2))
 
 
 def serialise(path):

@@ -26,6 +26,7 @@ def zeros(x):
         "copysign": signed,
         "negated": -signed,
         "select": jnp.where(x > 0, -0.0, 0.0),
+        "part of a select": jnp.where(x > 0, -SOME, SOME)[0],
         "branch": lax.cond(x[0] > 0, lambda: jnp.zeros(2), lambda: -jnp.zeros(2)),
         "bare product": 0.0 * x,
         "product": jnp.zeros(2) * x,
