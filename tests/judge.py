@@ -44,6 +44,9 @@ def run(case, what, form, flat, correlated, named):
 
         slope, status = jax.grad(log_likelihood, has_aux=True)(jnp.zeros((), case.F.dtype))
         return {"slope": slope}, status
+    if what == "filtered":
+        result = kx.filter(*build(case, *options), method, throw=False)
+        return {what: (result.mean, result.cov), "log_likelihood": result.log_likelihood}, result.status
     lag = precise.LAG if what == "lagged" else None
     result = kx.smooth(*build(case, *options), method, lag=lag, throw=False)
     found = {what: (result.mean, result.cov), "log_likelihood": result.filtered.log_likelihood}
@@ -70,12 +73,19 @@ def cast(case, dtype):
     return type(case)(*(x if x.dtype == bool else x.astype(dtype) for x in case))
 
 
-def errors(case, found, truth, dtype):
-    """Each figure's worst error, in deviations. A variance that vanishes is judged by the units."""
+def errors(case, found, truth, dtype, exact_floor):
+    """Each figure's worst error, in deviations. A variance that vanishes is judged by the units.
+
+    Exact readings and priors leave variances that are differences of far larger ones, and so get a higher floor.
+    """
     eps = np.finfo(dtype).eps
+    noises = case.E / np.maximum(abs(case.E).max(axis=1, keepdims=True), 1e-300)
+    exact = np.linalg.matrix_rank(noises) < awkward.M or (case.G @ case.E.T).any()
+    exact |= not case.G.any(axis=1).all() and not case.L.any(axis=1).all()
+    floor = max(1e3 * eps, exact_floor * exact)
 
     def deviations(cov):
-        return np.sqrt(np.einsum("kii->ki", cov) + 1e3 * eps * case.units**2)
+        return np.sqrt(np.einsum("kii->ki", cov) + floor * case.units**2)
 
     def worst(ours, theirs, scale):
         """What the prior's width still reaches must be infinite, and nothing else."""
@@ -100,23 +110,81 @@ def errors(case, found, truth, dtype):
             yield name, worst(ours, theirs, scale)
 
 
-@functools.cache
-def case_and_answer(seed, prior, correlated, named):
+def textbook(case):
+    """Joseph's filter and the RTS smoother, in the case's own precision."""
+    Q, R, C = case.G @ case.G.T, case.E @ case.E.T, case.G @ case.E.T
+    mean, P, I = case.mean, case.L @ case.L.T, np.eye(awkward.N, dtype=Q.dtype)
+    predicted, filtered, log_likelihood = [], [], 0
+    for k, y in enumerate(case.ys):
+        if k:
+            mean, P = case.F @ mean, case.F @ P @ case.F.T + Q
+        predicted.append((mean, P))
+        read = ~np.isnan(y)
+        H, noise, cross = case.H[k, read], R[read][:, read], C[:, read] * (k > 0)
+        S = H @ P @ H.T + noise + H @ cross + (H @ cross).T
+        K, residual = np.linalg.solve(S, H @ P + cross.T).T, y[read] - H @ mean
+        shared = (I - K @ H) @ cross @ K.T
+        mean, P = mean + K @ residual, (I - K @ H) @ P @ (I - K @ H).T + K @ noise @ K.T
+        P = (P + P.T) / 2 - shared - shared.T
+        cost = residual @ np.linalg.solve(S, residual) + np.linalg.slogdet(2 * np.pi * S)[1]
+        log_likelihood -= cost / 2
+        filtered.append((mean, P))
+    smoothed = [filtered[-1]]
+    for (mean, P), (ahead, P_ahead) in zip(filtered[-2::-1], predicted[:0:-1], strict=True):
+        units = np.outer(case.units, case.units)
+        gain = P @ case.F.T @ (np.linalg.pinv(P_ahead / units) / units)
+        later, P_later = smoothed[0]
+        smoothed.insert(0, (mean + gain @ (later - ahead), P + gain @ (P_later - P_ahead) @ gain.T))
+    stacked = (tuple(map(np.array, zip(*rows, strict=True))) for rows in (filtered, smoothed))
+    return dict(zip(("filtered", "smoothed"), stacked, strict=True), log_likelihood=log_likelihood)
+
+
+def is_false_alarm(case, truth, what, dtype):
+    """Whether the textbook has six digits. It has no flat prior, so no failure there is excused."""
+    if case.flat.any():
+        return True
+    try:
+        with np.errstate(all="ignore"):
+            found = textbook(cast(case, dtype))
+    except np.linalg.LinAlgError:
+        return False
+    if what in ("filtered", "slope"):
+        del found["smoothed"]
+    return all(error <= 1e-6 for _, error in errors(case, found, truth, dtype, 1e-4))
+
+
+def is_ill_conditioned(case, truth, dtype):
+    """Whether the exact answer itself moves as far, if `Q` is changed within its own rounding."""
+    nudge = np.finfo(dtype).eps ** 0.5 * np.diag(np.linalg.norm(case.G, axis=1))
+    wider = {name: np.hstack([getattr(case, name), nudge]) for name in ("G", "dG")}
+    moved = precise.answer(case._replace(E=np.pad(case.E, ((0, 0), (0, awkward.N))), **wider))
+    found = {name: getattr(moved, name) for name in ("filtered", "smoothed", "log_likelihood")}
+    return any(error > LOST for _, error in errors(case, found, truth, dtype, LOST))
+
+
+@functools.lru_cache(maxsize=1000)
+def case_and_answer(seed, prior, correlated, named, lagged):
     case = awkward.generate(seed, prior, correlated, named)
-    return case, precise.answer(case)
+    return case, precise.answer(case, lagged)
 
 
 def verdict(seed, prior, what, form, dtype, correlated=False, named=False):
-    """One of "right", "ill-posed" and "refused", or else what was wrong."""
-    case, truth = case_and_answer(seed, prior, correlated, named)
+    """ "right", "ill-posed", or one of "refused", "false alarm" and "wrong", with a colon and why."""
+    case, truth = case_and_answer(seed, prior, correlated, named, what == "lagged")
     found, status = jax.device_get(
         run(cast(case, dtype), what, form, prior == "flat", correlated, named)
     )
+    if not status.ok and truth is None:
+        return "ill-posed"
     if not status.ok:
-        return "ill-posed" if truth is None else f"refused: {status.cause}"
+        kind = "false alarm" if is_false_alarm(case, truth, what, dtype) else "refused"
+        return f"{kind}: {status.cause} at row {status.row}"
     if truth is None:
         return "wrong: a singular reading was taken"
-    name, error = max(errors(case, found, truth, dtype), key=lambda pair: pair[1], default=("", 0))
     easy = dtype == np.float64 and prior != "wide"
+    floor = 1e-4 * (form in ("covariance", "sequential")) if easy else LOST
+    name, error = max(errors(case, found, truth, dtype, floor), key=lambda x: x[1], default=("", 0))
     allowed = (LOST / 5 if what == "slope" else 1e-6) if easy else LOST
-    return "right" if error <= allowed else f"wrong: {name} by {error:.2g}"
+    if error <= allowed:
+        return "right"
+    return "ill-conditioned" if is_ill_conditioned(case, truth, dtype) else f"wrong: {name} by {error:.2g}"

@@ -1,19 +1,18 @@
-"""Exact answers for `awkward` cases: one joint Gaussian, conditioned by brute force in 200 digits."""
+"""Exact answers for `awkward` cases, from a Kalman filter in hundreds of digits.
+
+A flat prior is a Gaussian so wide that nothing can tell it from one. The smoother is that of Durbin and
+Koopman (2012), section 4.4, which inverts nothing and shares no idea with kalmax's own.
+"""
 
 from typing import NamedTuple
 
-import mpmath
+import gmpy2
 import numpy as np
 
 from .awkward import M, N, T
 
-mp = mpmath.MPContext()
-mp.dps = 200
-FLAT = mp.mpf(2) ** 170  # the deviation that stands for an unknown element
-STEP = mp.mpf(2) ** -230  # so short that even such a deviation cannot magnify it
-
-
 LAG = 2
+FLAT = gmpy2.mpfr(2) ** 400  # the deviation that stands for an unknown element
 
 
 class Answer(NamedTuple):
@@ -22,80 +21,109 @@ class Answer(NamedTuple):
     log_likelihood: float
     slope: float | None  # of that, along the case's direction; None where it has none
     filtered: tuple[np.ndarray, np.ndarray]
-    lagged: tuple[np.ndarray, np.ndarray]
     smoothed: tuple[np.ndarray, np.ndarray]
     lag_one_cov: np.ndarray
+    lagged: tuple[np.ndarray, np.ndarray] | None
+
+
+class _Row(NamedTuple):
+    """The filtered moments of the state followed by the reading's noise, and what each element did."""
+
+    mean: np.ndarray
+    cov: np.ndarray
+    elements: list  # each one's h, gain, innovation and variance
 
 
 def exact(x):
-    return np.array([mp.mpf(each) for each in x.ravel()], dtype=object).reshape(x.shape)
+    return np.array([gmpy2.mpfr(each) for each in x.ravel()], object).reshape(x.shape)
 
 
-def _dot(A, B):
-    return np.array([[mp.fdot(a, b) for b in B.T] for a in A], dtype=object)
-
-
-def _joint(case):
-    """Each row's state and reading, as a mean and a gain on independent standard normals."""
-    used = np.concatenate([np.ones(N, bool), *[np.vstack([case.G, case.E]).any(axis=0) != 0] * T])
-    sources = np.eye(len(used), dtype=int)[:, used].astype(object)
-    mean, gain = case.mean, _dot(np.where(np.diag(case.flat), FLAT, case.L), sources[:N])
+def _filter(case, least):
+    """Each row; or None if a reading has a variance under `least`, and so is known already."""
+    shocks = np.vstack([case.G, case.E])
+    noise = shocks @ shocks.T
+    L = np.where(np.diag(case.flat), FLAT, case.L)
+    mean = np.concatenate([case.mean, exact(np.zeros(M))])
+    P = noise.copy()
+    P[:N], P[:, :N] = 0, 0
+    P[:N, :N] = L @ L.T
+    rows = []
     for k in range(T):
-        e = sources[N + k * (N + M) :][: N + M]
         if k:
-            mean, gain = case.F @ mean, _dot(case.F, gain) + _dot(case.G, e)
-        yield mean, gain, case.H[k] @ mean, _dot(case.H[k], gain) + _dot(case.E, e)
+            mean = np.concatenate([case.F @ mean[:N], 0 * mean[N:]])
+            moved = case.F @ P[:N, :N] @ case.F.T
+            P = noise.copy()
+            P[:N, :N] += moved
+        elements = []
+        for j in np.flatnonzero(~np.isnan(case.ys[k].astype(float))):
+            h = np.concatenate([case.H[k, j], np.eye(M, dtype=int)[j].astype(object)])
+            Ph = P @ h
+            variance = h @ Ph
+            if variance < least:
+                return None
+            gain, innovation = Ph / variance, case.ys[k, j] - h @ mean
+            mean, P = mean + gain * innovation, P - np.outer(gain, Ph)
+            elements.append((h, gain, innovation, variance))
+        rows.append(_Row(mean, P, elements))
+    return rows
 
 
-def _innovations(case, rows):
-    """Each reading's row, variance and standard innovation, and its direction among the normals."""
-    found = []
-    for k, j in zip(*np.nonzero(~np.isnan(case.ys.astype(float))), strict=True):
-        row, error = rows[k][3][j], case.ys[k, j] - rows[k][2][j]
-        size = mp.fdot(row, row)
-        for _, _, value, direction in found:
-            share = mp.fdot(row, direction)
-            row, error = row - direction * share, error - share * value
-        if (variance := mp.fdot(row, row)) <= size * mp.mpf(10) ** -300:
-            return None
-        found.append((k, variance, error / mp.sqrt(variance), row / mp.sqrt(variance)))
-    return found
-
-
-def _log_likelihood(found):
+def _log_likelihood(rows):
     """The diffuse one: each reading that determines something is rid of the prior's width."""
-    variances = [variance / (FLAT**2 if variance > FLAT else 1) for _, variance, _, _ in found]
-    return (
-        -sum(mp.log(2 * mp.pi * s) + each[2] ** 2 for s, each in zip(variances, found, strict=True))
-        / 2
-    )
+    total = 0
+    for _, _, innovation, variance in (each for row in rows for each in row.elements):
+        own = variance / FLAT**2 if variance > FLAT else variance
+        total += gmpy2.log(2 * gmpy2.const_pi() * own) + innovation**2 / variance
+    return -total / 2
+
+
+def _smoothed(F, rows):
+    """From the last row back: the mean, the covariance, and that of the next row with this one."""
+    r, W = exact(np.zeros(N)), exact(np.zeros((N, N)))
+    cross = None
+    for k in reversed(range(len(rows))):
+        P = rows[k].cov[:N, :N]
+        yield rows[k].mean[:N] + P @ r, P - P @ W @ P, cross
+        r, W = np.pad(r, (0, M)), np.pad(W, (0, M))
+        # The error of this row, as a map of the error of its prediction.
+        carried = rows[k].cov[:N] @ W
+        carried = np.eye(N, N + M, dtype=int) - carried
+        for h, gain, innovation, variance in reversed(rows[k].elements):
+            r = r + h * (innovation / variance - gain @ r)
+            Wk = W @ gain
+            W = W + np.outer(h, h * (1 / variance + gain @ Wk) - Wk) - np.outer(Wk, h)
+            carried = carried - np.outer(carried @ gain, h)
+        cross = carried[:, :N] @ F @ rows[k - 1].cov[:N, :N]
+        r, W = F.T @ r[:N], F.T @ W[:N, :N] @ F
 
 
 def _limit(x):
+    x = np.array(x)
     return np.where(abs(x) > FLAT, np.where(x > 0, np.inf, -np.inf), x).astype(float)
 
 
-def answer(case):
+def _moments(means, covs):
+    return np.array(means).astype(float), _limit(covs)
+
+
+def answer(case, lagged=False):
     """None if some reading is an exact function of those before it, which leaves no likelihood."""
-    case = type(case)(*(x if x.dtype == bool else exact(x) for x in case))
-    rows = list(_joint(case))
-    if (found := _innovations(case, rows)) is None:
-        return None
-    moments, gains = [], []
-    for k, (mean, gain, _, _) in enumerate(rows):
-        left, moments_of_row = list(found), []
-        for last in k, k + LAG, T:
-            while left and left[0][0] <= last:
-                _, _, value, direction = left.pop(0)
-                shares = _dot(gain, direction[:, None])
-                mean, gain = mean + shares[:, 0] * value, gain - shares * direction
-            moments_of_row.append((mean.astype(float), _limit(_dot(gain, gain.T))))
-        moments.append(moments_of_row)
-        gains.append(gain)
-    moments = [tuple(map(np.array, zip(*each, strict=True))) for each in zip(*moments, strict=True)]
-    lag_one = np.array([_limit(_dot(a, b.T)) for a, b in zip(gains[1:], gains[:-1], strict=True)])
-    value, slope = _log_likelihood(found), None
-    if sum(each[1] > FLAT for each in found) == case.flat.sum():
-        moved = case.along(STEP)
-        slope = float((_log_likelihood(_innovations(moved, list(_joint(moved)))) - value) / STEP)
-    return Answer(float(value), slope, *moments, lag_one)
+    bits = 2400 if case.flat.any() else 1000
+    with gmpy2.context(precision=bits):
+        least, step = gmpy2.mpfr(2) ** (-bits // 2), gmpy2.mpfr(2) ** (-bits // 3)
+        case = type(case)(*(x if x.dtype == bool else exact(x) for x in case))
+        if (rows := _filter(case, least)) is None:
+            return None
+        value, slope = _log_likelihood(rows), None
+        determined = sum(each[3] > FLAT for row in rows for each in row.elements)
+        if determined == case.flat.sum() or not case.dF.any():
+            slope = float((_log_likelihood(_filter(case.along(step), least)) - value) / step)
+        filtered = _moments([row.mean[:N] for row in rows], [row.cov[:N, :N] for row in rows])
+        means, covs, crosses = zip(*reversed(list(_smoothed(case.F, rows))), strict=True)
+        late = None
+        if lagged:
+            each = [list(_smoothed(case.F, rows[k : k + LAG + 1]))[-1] for k in range(T)]
+            late = _moments([x[0] for x in each], [x[1] for x in each])
+        return Answer(
+            float(value), slope, filtered, _moments(means, covs), _limit(crosses[:-1]), late
+        )

@@ -142,7 +142,7 @@ def draw(key: PRNGKeyArray, cov: LazyCovariance) -> Float[Array, " n"]:
     if cov.is_diagonal:
         deviations = safe_sqrt(cov.variances())
         return deviations * normals(key, deviations.shape, deviations.dtype)
-    columns = cov.columns()
+    columns = cov.lower() if cov.triangular else cov.columns()
     return matmul(columns, normals(key, columns.shape[1:], columns.dtype))
 
 

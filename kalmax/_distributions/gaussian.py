@@ -89,7 +89,7 @@ class Gaussian(AbstractBelief):
     @property
     def factor(self) -> Float[Array, "*batch n n"]:
         """The lower triangular factor of the covariance."""
-        if self._layout == "lower":
+        if self._layout == "lower" and not is_traced(self._stored):
             return self._stored
         return read_cov(LazyCovariance.lower, resolve(self))
 

@@ -204,7 +204,7 @@ def augmented_state(belief: Information) -> AugmentedState:
         return belief._augmented
     if belief._known is not None:
         unknown = None if belief._unknown is None else DiffusePart.of(belief._unknown)
-        return AugmentedState(belief._known.mean, lazy_cov(belief._known).lower(), unknown)
+        return AugmentedState(belief._known.mean, lazy_cov(belief._known).factor(), unknown)
     return _as_evidence(belief)
 
 

@@ -64,7 +64,7 @@ class InformationForm(AbstractForm):
     takes_cross_cov: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Information:
-        L, A = cov.lower(), cov.unbounded
+        L, A = cov.factor(), cov.unbounded
         return information(gaussian(mean, L, "lower"), A, _information(L, A))
 
     def holds(self, belief: Any) -> bool:
@@ -81,14 +81,14 @@ class InformationForm(AbstractForm):
             return super().predict(belief, mean, F, Q)
         terms = folded(terms._replace(anchor=jnp.zeros_like(F[0])), len(F))
         terms = moved(terms, F)
-        factor = (LazyCovariance.of_columns(terms.factor) + Q).lower()
+        factor = (LazyCovariance.of_columns(terms.factor) + Q).factor()
         return self._of(AugmentedState(mean + terms.anchor, factor, terms.unknown))
 
     def update(self, belief: Information, linear: LinearizedMeasurement) -> Correction:
         before = augmented_state(belief)._replace(anchor=jnp.zeros_like(belief.mean))
         source = LazyCovariance.of_columns(before.factor, triangular=True)
         (anchor, factor, unknown), result = nan_if_singular(*conditioned(before, linear, source))
-        after = AugmentedState(belief.mean + anchor, triangularise(factor), unknown)
+        after = AugmentedState(belief.mean + anchor, triangularise(factor, 0), unknown)
         return Correction(self._of(after), result.nis, result.log_det)
 
     def has_unknowns(self, belief: Information) -> Bool[Array, ""] | bool:
@@ -123,7 +123,7 @@ class InformationForm(AbstractForm):
 
         def together() -> tuple[Array, Array | None]:
             whole = given + unknown.covariance()
-            return whole.lower(), whole.unbounded
+            return whole.factor(), whole.unbounded
 
         none = jnp.zeros_like(unknown.regressors)
         L, A = lax.cond(in_any_member(unknown.live), together, lambda: (terms.factor, none))
@@ -199,7 +199,7 @@ def conditioned(
 ) -> tuple[AugmentedState, SequentialUpdate]:
     """The terms given `residual = H x + noise`, where `x` counts from the same point as the anchor.
 
-    The last columns of the factor are `source.lower()` in the state's rows; the noise may depend on them.
+    The last columns of the factor are `source.factor()` in the state's rows; the noise may depend on them.
     """
     rows, (m, n) = len(terms.anchor), linear.H.shape
     H, noise = jnp.pad(linear.H, ((0, 0), (0, rows - n))), linear.noise

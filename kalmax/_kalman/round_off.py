@@ -44,12 +44,15 @@ class RoundOff(NamedTuple):
     """A bound on the error in a filter's covariance."""
 
     error: Float[Array, "n n"]  # scaled so that a failure is where it passes the covariance
-    rows: Int[Array, ""]  # for how many more it is followed
+    rows: Int[Array, ""]  # for how many more rows with readings it is followed
+    floor: Float[Array, " n"]  # see `noise_floor`
+    exact: Bool[Array, ""]  # whether a reading that was followed had no noise
 
     @staticmethod
     def of(belief: Any) -> "RoundOff":
         cov = lazy_cov(belief)
-        return RoundOff(jnp.zeros((cov.size,) * 2, cov.dtype), jnp.int32(0))
+        zeros = jnp.zeros((cov.size,) * 2, cov.dtype)
+        return RoundOff(zeros, jnp.int32(0), zeros[0], jnp.asarray(False))
 
     def after(
         self,
@@ -69,26 +72,31 @@ class RoundOff(NamedTuple):
         exempt = form.has_unknowns(beliefs[1])  # The filter did not work on these covariances.
         covs, added, readings = lax.stop_gradient((tuple(map(lazy_cov, beliefs)), added, readings))
         eps, n = float(jnp.finfo(added.dtype).eps), len(added)
-        unit = (eps / LOST) ** 2 if form.factored else eps / LOST
+        unit = (2 * eps / LOST) ** 2 if form.factored else 2 * eps / LOST
         before, predicted = (cov.variances() for cov in covs[:2])
         if callable(slope):
             errors, risky = unit * predicted, index == 0
         else:
             errors = unit * (matmul(lax.stop_gradient(slope) ** 2, before) + added)
-            risky = jnp.any(errors > _PRECISE * predicted)
+            risky = jnp.any(errors > _PRECISE * (predicted + self.floor))
         if form.factored:  # A factor drops noise that is within its round-off, row after row.
             risky |= jnp.any((added > 0) & (errors > added))
         for reading in readings:
             risky |= _is_precise(reading, errors, added)
         rows = jnp.maximum(self.rows, jnp.where(risky, n + 1, 0).astype("int32"))
 
-        def followed() -> tuple[Array, Array]:
-            F = lax.stop_gradient(slope() if callable(slope) else slope)
-            error, kept = _followed(form, optimal, unit, self.error, covs, F, added, readings)
-            return jnp.where((rows <= 1) | exempt, 0, error), kept | (rows <= 0) | exempt
+        watched = self._replace(rows=rows)
 
-        error, kept = lax.cond(in_any_member(rows > 0), followed, lambda: (self.error, True))
-        return RoundOff(error, rows - 1), fail_unless(kept, Cause.ROUND_OFF)
+        def followed() -> tuple[RoundOff, Array]:
+            F = lax.stop_gradient(slope() if callable(slope) else slope)
+            new, kept = _followed(form, optimal, unit, watched, covs, F, added, readings)
+            new = new._replace(error=jnp.where((rows <= 1) | exempt, 0, new.error))
+            return new, kept | (rows <= 0) | exempt
+
+        new, kept = lax.cond(in_any_member(rows > 0), followed, lambda: (watched, True))
+        # An error can wait in a wide belief, through any gap, for the reading that narrows it.
+        heard = jnp.any(jnp.concatenate([reading.H for reading in readings]) != 0)
+        return new._replace(rows=rows - heard.astype("int32")), fail_unless(kept, Cause.ROUND_OFF)
 
 
 def is_coarse(
@@ -106,15 +114,22 @@ def is_coarse(
     return (float(jnp.finfo(y.dtype).eps) / (2 * LOST) * sizes) ** 2 > variances
 
 
-def negligible(
-    H: Float[Array, "m n"], noises: Float[Array, " m"], added: Float[Array, " n"]
-) -> Float[Array, " n"]:
-    """What an error in each variance is judged by, if an exact reading may have left it zero.
+def noise_floor(F: Float[Array, "n n"], added: Float[Array, " n"]) -> Float[Array, " n"]:
+    """What an error in each variance is judged by, once exact readings have left it zero.
 
-    That is the process noise. A variance that has none may truly vanish, however it is rounded.
+    That is a share of the first process noise to reach the element, which for a lagged value
+    takes some rows. An element that no noise reaches has no scale, and its floor is infinite.
     """
-    exact = jnp.any((noises == 0) & jnp.any(H != 0, axis=1))
-    return lax.stop_gradient(jnp.where(exact, jnp.where(added > 0, added, jnp.inf), 0))
+
+    def spread(reach: Array, _: None) -> tuple[Array, None]:
+        return jnp.where(reach > 0, reach, matmul(F * F, reach)), None
+
+    reach = lax.scan(spread, added, length=len(F) - 1)[0]
+    return lax.stop_gradient(jnp.where(reach > 0, LOST * reach, jnp.inf))
+
+
+def reads_exactly(H: Float[Array, "m n"], noises: Float[Array, " m"]) -> Bool[Array, ""]:
+    return jnp.any((noises == 0) & jnp.any(H != 0, axis=1))
 
 
 def _is_precise(reading: LinearizedMeasurement, errors: Array, added: Array) -> Bool[Array, ""]:
@@ -129,16 +144,17 @@ def _followed(
     form: AbstractForm,
     optimal: bool,
     unit: float,
-    error: Array,
+    bound: RoundOff,
     covs: tuple[LazyCovariance, LazyCovariance, LazyCovariance],
     F: Array,
     added: Array,
     readings: list[LinearizedMeasurement],
-) -> tuple[Array, Bool[Array, ""]]:
+) -> tuple[RoundOff, Bool[Array, ""]]:
     before, predicted, after = (cov.variances() for cov in covs)
-    error = sandwich(F, error) + diagonal_matrix(unit * (matmul(F * F, before) + added))
-    # A variance that no noise holds up may truly vanish, and is then right however it is rounded.
-    kept = ~jnp.any((added > 0) & (diagonal(error) > predicted))
+    floor = noise_floor(F, added)
+    reached = jnp.where(jnp.isinf(floor), 0, floor)
+    error = sandwich(F, bound.error) + diagonal_matrix(unit * (matmul(F * F, before) + added))
+    kept = ~jnp.any(diagonal(error) > predicted + floor)
     resolved = 10 * diagonal(error) < predicted
     parts = [decorrelate(each.independent(covs[1])) for each in readings]
     H, noises = (jnp.concatenate([part[i] for part in parts]) for i in (0, 2))
@@ -147,18 +163,25 @@ def _followed(
         (L, error), (h, r) = carry, item
         rounding, (L, (gain, s)) = diagonal_matrix(unit * total(L * L)), potter_step(L, h, r)
         lost = matmul(h, matmul(error, h)) > s
-        error = sandwich(difference(jnp.eye(len(h), dtype=h.dtype), outer(gain, h)), error)
-        error += jnp.where(gain[:, None] != 0, rounding, 0) if form.subtracts else 0
+        left = difference(jnp.eye(len(h), dtype=h.dtype), outer(gain, h))
+        error = sandwich(left, error)
+        if form.subtracts:  # An element that is read alone, and replaced, keeps none.
+            error += jnp.where(((gain != 0) & jnp.any(left != 0, axis=1))[:, None], rounding, 0)
         error += diagonal_matrix(unit * total(L * L)) if form.serial else 0
         return (L, error), lost
 
-    start = covs[1].rooted().lower(), error
+    # A variance that is all round-off would be a wild pivot, so a matrix is first widened by its error.
+    widths = LOST**2 * (diagonal(error) + unit * reached)
+    widened = LazyCovariance.of(covs[1].matrix() + diagonal_matrix(widths))
+    start = (covs[1] if form.factored else widened).rooted().factor(), error
     (L, error), lost = fold(take_in, start, (H, noises), unroll=False)
-    errors, floor = diagonal(error), negligible(H, noises, added)
+    exact = bound.exact | reads_exactly(H, noises)
+    floor = jnp.where(exact, floor, 0)
     if optimal:  # A wrong gain shows as a gap between the filter's variances and these.
-        errors = jnp.maximum(errors, jnp.abs(after - total(L * L)) / LOST)
+        measured = jnp.abs(after - total(L * L)) / LOST
+        error += diagonal_matrix(jnp.maximum(measured - diagonal(error), 0))
         # Beside an exact reading any variance may vanish, but a noisy one still gives its own scale.
         gaps = jnp.abs(covs[2].mapped(H).variances() - total(matmul(H, L) ** 2))
-        kept &= ~(jnp.any(floor > 0) & jnp.any((noises > 0) & (gaps > 2 * LOST * noises)))
-    kept &= ~jnp.any(lost) & ~jnp.any(resolved & (errors > after + floor))
-    return error, kept
+        kept &= ~(exact & jnp.any((noises > 0) & (gaps > 2 * LOST * noises)))
+    kept &= ~jnp.any(lost) & ~jnp.any(resolved & (diagonal(error) > after + floor))
+    return RoundOff(error, bound.rows, reached, exact), kept

@@ -35,7 +35,7 @@ from . import diffuse
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms.base import LinearizedMeasurement
 from .forms.scalars import decorrelate
-from .round_off import LOST, negligible
+from .round_off import LOST, noise_floor, reads_exactly
 from .step import KalmanStep
 
 
@@ -84,7 +84,7 @@ class SquareRootStep(NamedTuple):
     gain: Float[Array, "k k"]
     noise: Float[Array, "k _"]
     filtered: Coordinates  # the next row's
-    floor: Float[Array, " n"]  # see `round_off.negligible`
+    floor: Float[Array, " n"]  # see `round_off.noise_floor`
     predicted: Float[Array, " size"] | None  # where the space is curved
     unreset: Float[Array, "n n"] | None  # the next row's axes about that prediction, if they differ
 
@@ -107,7 +107,7 @@ class SquareRootStep(NamedTuple):
         """The belief at the row before, and the covariance of this row's state with that one's."""
         carried = matmul(self.gain, later.factor)
         unknown = None if later.unknown is None else flushed_product(self.gain, later.unknown)
-        factor = triangularise(jnp.concatenate([carried, self.noise], axis=1))
+        factor = triangularise(jnp.concatenate([carried, self.noise], axis=1), 0)
         earlier = Coordinates(self.mean(space, later.mean), factor, unknown)
         after, before = self.after.about(space, later.mean), self.before.about(space, earlier.mean)
         cross = matmul(matmul(after.axes, later.factor), matmul(before.axes, carried).T)
@@ -137,7 +137,7 @@ def _with_coordinates(
         terms = diffuse.with_rows(terms, zeros, identity)
     terms = diffuse.moved(diffuse.folded(terms, n), move.slope)
     k = len(terms.anchor) - n
-    noise = move.noise.columns() if reading.cross_cov is None else move.noise.lower()
+    noise = move.noise.columns() if reading.cross_cov is None else move.noise.factor()
     terms = terms._replace(
         anchor=terms.anchor + jnp.pad(move.value, (0, k)),
         factor=jnp.concatenate([terms.factor, jnp.pad(noise, ((0, k), (0, 0)))], axis=1),
@@ -146,11 +146,12 @@ def _with_coordinates(
     if recentre and (unknown := terms.unknown) is not None:
         centred = unknown._replace(evidence=unknown.evidence.recentred())
         terms = AugmentedState(terms.anchor + unknown.offset(), terms.factor, centred)
-    factor, gain, rest = split_off(terms.factor[:n], terms.factor[n:])
+    factor, gain, rest = split_off(terms.factor[:n], terms.factor[n:], 0)
     terms = terms._replace(factor=jnp.concatenate([factor, gain]))
     H, _, noises, _ = decorrelate(reading)
     back = terms.anchor[n:], _side_by_side(terms)[n:], rest
-    return diffuse.first_rows(terms, n), back, negligible(H, noises, move.noise.variances())
+    floor = jnp.where(reads_exactly(H, noises), noise_floor(move.slope, move.noise.variances()), 0)
+    return diffuse.first_rows(terms, n), back, floor
 
 
 def _side_by_side(terms: AugmentedState) -> Float[Array, "rows k"]:
@@ -176,7 +177,7 @@ class SquareRootSmoother(AbstractSmoother):
     def start(self, belief: Any) -> AugmentedState:
         if isinstance(belief := self.kalman.anchored(self.run.model, belief), Information):
             return augmented_state(belief)
-        return AugmentedState(belief.mean, lazy_cov(belief).rooted().lower(), None)
+        return AugmentedState(belief.mean, lazy_cov(belief).rooted().factor(), None)
 
     def step_back(self, own: Any, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
         """Filter the row again, on the linear model that the method made of it.
@@ -205,7 +206,7 @@ class SquareRootSmoother(AbstractSmoother):
         wide = jnp.sum(steps.after.axes[:, :, :n] ** 2, axis=2)
         narrow = jnp.diagonal(result.beliefs.cov, axis1=1, axis2=2)
         floor = jnp.max(steps.floor[min(1, len(wide) - 1) :], axis=0)  # Row 0 may add no noise.
-        errors = (2 * float(jnp.finfo(wide.dtype).eps) / LOST) ** 2 * wide
+        errors = (6 * float(jnp.finfo(wide.dtype).eps) / LOST) ** 2 * wide
         lost = jnp.any(errors > narrow + narrow[-1] + floor, axis=1)
         code = fail_unless(~lost.any(), Cause.ROUND_OFF)
         return with_failure(result.filtered.status, code, jnp.argmax(lost))

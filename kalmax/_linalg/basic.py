@@ -64,12 +64,9 @@ def safe_divide(a: Float[Array, "..."], b: Float[Array, "..."]) -> Float[Array, 
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
 
 
-def difference(
-    a: Float[Array, "*shape"], b: Float[Array, "*shape"], exact: Bool[Array, ""] | bool = True
-) -> Float[Array, "*shape"]:
-    """`a - b`. If `exact`, it is zero where only round-off is left. The derivative is untouched."""
-    cleaned = beyond_round_off(a - b, jnp.abs(a))
-    return cleaned if exact is True else with_value(jnp.where(exact, cleaned, a - b), a - b)
+def difference(a: Float[Array, "*shape"], b: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`a - b`, or zero where only round-off is left. The derivative is untouched."""
+    return beyond_round_off(a - b, jnp.abs(a))
 
 
 def beyond_round_off(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._jax.primitives import with_value
 from .basic import diagonal, diagonal_matrix, flushed_product, safe_divide, safe_sqrt, total
 from .cholesky import cholesky
 from .product import gram, matmul
@@ -226,13 +227,22 @@ class LazyCovariance(eqx.Module):
 
     def lower(self) -> Float[Array, "n n"]:
         """The lower triangular factor; NaN if the negative part leaves no covariance."""
+        if self.triangular:
+            return with_value(self.factor(), triangularise(self.factor()))
+        return self._lower(upright=None)
+
+    def factor(self) -> Float[Array, "n n"]:
+        """The same, for any use that holds for every square factor. See `triangularise`."""
+        return self._lower(upright=0)
+
+    def _lower(self, upright: int | None) -> Float[Array, "n n"]:
         if self.negative is not None:
             return downdate(LazyCovariance(self.terms).lower(), self.negative)
         if self.is_diagonal:
             return diagonal_matrix(safe_sqrt(self.variances()))
         if self.triangular or (len(self.terms) == 1 and self.terms[0].outer is None):
             return self.terms[0].columns()
-        return triangularise(self.columns())
+        return triangularise(self.columns(), upright)
 
     def limit(self) -> Float[Array, "n n"]:
         """The matrix, infinite wherever the unbounded part reaches."""

@@ -13,28 +13,35 @@ from jaxtyping import Array, Float
 
 from .._jax.fusion import materialize
 from .._jax.loops import fold
-from .basic import LAPACK_SIZE, cancellation, diagonal, round_off, total
+from .basic import LAPACK_SIZE, cancellation, diagonal, difference, round_off, total
 from .cholesky import cholesky, invert_lower
 from .product import gram, matmul
 
 
-def triangularise(A: Float[Array, "n k"]) -> Float[Array, "n n"]:
-    """The lower `L` with `L L' = A A'` and a non-negative diagonal."""
-    return orthogonalise(A, round_off(A))[0]
+def triangularise(A: Float[Array, "n k"], upright: int | None = None) -> Float[Array, "n n"]:
+    """The lower `L` with `L L' = A A'` and a non-negative diagonal.
+
+    Its tangent is triangular in the first `upright` rows; by default in all. Any tangent that gives the
+    right one for `L L'` serves where `L` is only a factor, and to keep it triangular divides by pivots.
+    An exact reading can leave a pivot that is all round-off, so ask for no more rows than are needed.
+    """
+    return orthogonalise(A, round_off(A), upright)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def orthogonalise(
-    A: Float[Array, "n k"], tolerance: float
+    A: Float[Array, "n k"], tolerance: float, upright: int | None = None
 ) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
     """`A = L Q`, where each row of `Q` is a unit vector at right angles to the others, or zero.
 
     A row is skipped when the rows before it explain all but the fraction `tolerance` of it.
     """
     n, k = A.shape
-    floor = tolerance**2 * total(A * A)
+    info = jnp.finfo(A.dtype)
+    # Near underflow a row loses some of its squares, and its direction would not be a unit vector.
+    floor = jnp.maximum(tolerance**2 * total(A * A), float(info.tiny) / float(info.eps) ** 0.5)
     if n <= LAPACK_SIZE or k < n:
-        return _gram_schmidt(A, floor)
+        return _gram_schmidt(A, floor, upright or 0)
     Q, R = jnp.linalg.qr(A.T)
     signs = jnp.sign(diagonal(R))[:, None]
     full_rank = jnp.all(diagonal(R) ** 2 > floor)
@@ -44,25 +51,28 @@ def orthogonalise(
 
 @orthogonalise.defjvp
 def _orthogonalise_jvp(
-    tolerance: float, primals: tuple[Array], tangents: tuple[Array]
+    tolerance: float, upright: int | None, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """Any turn of the columns gives a true tangent. This one keeps `L` triangular, but in rows whose
-    pivot may be round-off, where that turn would be huge and would swamp the rest."""
-    L, Q = orthogonalise(primals[0], tolerance)
+    L, Q = orthogonalise(primals[0], tolerance, upright)
+    dA = tangents[0]
+    along = matmul(dA, Q.T)
     doubtful = diagonal(L) ** 2 <= cancellation(L) ** 2 * total(L * L)
     W = invert_lower(jnp.where(doubtful[:, None], 0, L))
-    along = matmul(dA := tangents[0], Q.T)
-    upper = jnp.triu(matmul(W, along), 1)
+    dQ = matmul(W, dA - matmul(along, Q))
+    if upright == 0:
+        return (L, Q), (along, dQ)
+    # Turn the columns at the rate that cancels what lies above the diagonal.
+    upper = jnp.triu(matmul(W[:upright, :upright], along[:upright]), 1)
+    upper = jnp.pad(upper, ((0, len(L) - len(upper)), (0, 0)))
     turn = upper - upper.T
-    dQ = matmul(turn, Q) + matmul(W, dA - matmul(along, Q))
-    return (L, Q), (along - matmul(L, turn), dQ)
+    return (L, Q), (along - matmul(L, turn), dQ + matmul(turn, Q))
 
 
 def split_off(
-    A: Float[Array, "n k"], B: Float[Array, "m k"]
+    A: Float[Array, "n k"], B: Float[Array, "m k"], upright: int | None = None
 ) -> tuple[Float[Array, "n n"], Float[Array, "m n"], Float[Array, "m k"]]:
     """`A = L Q` and `B = G Q + rest`, where `rest` is at right angles to `Q`. Gives `L`, `G`, `rest`."""
-    L, Q = orthogonalise(A, round_off(A))
+    L, Q = orthogonalise(A, round_off(A), upright)
 
     def project(B: Array, direction: Array) -> tuple[Array, Array]:
         """One direction at a time, since round-off leaves them not quite at right angles."""
@@ -73,8 +83,11 @@ def split_off(
     return L, G.T, rest
 
 
-def _gram_schmidt(A: Array, floor: Array) -> tuple[Array, Array]:
-    """Modified Gram-Schmidt, whose triangular factor is as stable as Householder's."""
+def _gram_schmidt(A: Array, floor: Array, cleaned: int = 0) -> tuple[Array, Array]:
+    """Modified Gram-Schmidt, whose triangular factor is as stable as Householder's.
+
+    What the first `cleaned` rows explain in full becomes exactly zero. They stand for a reading.
+    """
     n = len(A)
 
     def project(V: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -82,7 +95,8 @@ def _gram_schmidt(A: Array, floor: Array) -> tuple[Array, Array]:
         inverse_norm = jnp.where(overlaps[j] <= floor[j], 0, 1 / jnp.sqrt(overlaps[j]))
         column = jnp.where(np.arange(n) < j, 0, overlaps * inverse_norm)
         direction = V[j] * inverse_norm
-        V = materialize(V - column[:, None] * direction[None, :])
+        explained = column[:, None] * direction[None, :]
+        V = materialize(jnp.where(j < cleaned, difference(V, explained), V - explained))
         return V, (column, direction)
 
     columns, Q = fold(project, A, np.arange(n))[1]

@@ -51,7 +51,7 @@ class LinearizedMeasurement(NamedTuple):
     def split(self, source: LazyCovariance) -> "SplitNoise":
         """The noise, given a part of the state that holds all that it is correlated with."""
         assert self.cross_cov is not None
-        L = source.lower()
+        L = source.factor()
         W = invert_lower(L)
         # A nearly singular direction that explains nothing is left to the leak, which inverts no L.
         eps, shares = float(jnp.finfo(L.dtype).eps), matmul(W, self.cross_cov) ** 2

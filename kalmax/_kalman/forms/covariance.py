@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from ..._base.status import nan_unless
 from ..._distributions.gaussian import Gaussian, gaussian
@@ -61,16 +61,11 @@ def kalman_gain(
 
 def _apply_gain(P: Array, H: Array, R: Array, residual: Array, gain: tuple[Array, ...]) -> _Update:
     K, W, HP = gain
-    # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. An exact
-    # reading must leave exact zeros, or the next row would take the residue for a variance.
-    P = from_both_sides(difference(P, matmul(K, HP), _may_be_exact(R)), H, R, K)
+    # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. A reading
+    # that explains all of a variance must leave zero there, or the residue would pass for a variance.
+    P = from_both_sides(difference(P, matmul(K, HP)), H, R, K)
     whitened = matmul(W, residual)
     return matmul(K, residual), P, matmul(whitened, whitened), -2 * log_diagonal(W)
-
-
-def _may_be_exact(R: Float[Array, "m m"]) -> Bool[Array, ""]:
-    """Whether `R` may be singular, as it cannot be if it is a positive diagonal."""
-    return jnp.any((R == 0) == jnp.eye(len(R), dtype=bool))
 
 
 def from_both_sides(reduced: Array, H: Array, R: Array, K: Array) -> Float[Array, "n n"]:

@@ -19,7 +19,7 @@ class PotterForm(AbstractForm):
     subtracts: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Gaussian:
-        return gaussian(mean, cov.lower(), "factor")
+        return gaussian(mean, cov.factor(), "factor")
 
     def holds(self, belief: Any) -> bool:
         return super().holds(belief) and stored_cov(belief).shape[0] == stored_cov(belief).shape[1]

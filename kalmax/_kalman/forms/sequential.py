@@ -24,5 +24,5 @@ def _joseph_step(P: Array, h: Array, r: Array) -> tuple[Array, ScalarUpdate]:
     s = matmul(h, Ph) + r
     s = jnp.where(s <= round_off(P) * matmul(h * h, diagonal(P)), 0, s)
     k = safe_divide(Ph, s)
-    reduced = difference(P, outer(k, Ph), r == 0)
+    reduced = difference(P, outer(k, Ph))
     return from_both_sides(reduced, h[None], r[None, None], k[:, None]), ScalarUpdate(k, s)

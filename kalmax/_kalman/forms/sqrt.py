@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
 from ..._base.status import nan_unless
@@ -14,7 +13,6 @@ from ..._linalg import (
     invert_lower,
     log_diagonal,
     matmul,
-    round_off,
     total,
     triangularise,
 )
@@ -27,19 +25,17 @@ class SqrtForm(AbstractForm):
     subtracts: ClassVar[bool] = True
 
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Gaussian:
-        return gaussian(mean, cov.lower(), "lower")
+        return gaussian(mean, cov.factor(), "lower")
 
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
         L, m = stored_cov(belief), len(linear.H)
         columns = linear.noise.columns()
         zeros = jnp.zeros((len(L), columns.shape[1]), L.dtype)
-        joint = triangularise(jnp.block([[columns, matmul(linear.H, L)], [zeros, L]]))
+        joint = triangularise(jnp.block([[columns, matmul(linear.H, L)], [zeros, L]]), m)
         variances = total(L * L)
         floor = singular_floor(linear.H, variances, linear.noise.variances())
         joint = nan_unless(jnp.all(diagonal(joint[:m, :m]) ** 2 > floor), joint)
         L = joint[m:, m:]
-        residue = total(L * L) <= round_off(L) ** 2 * variances  # of an element read exactly
-        L = L - lax.stop_gradient(jnp.where(residue[:, None], L, 0))
         whitened = matmul(invert_lower(joint[:m, :m]), linear.residual)
         posterior = gaussian(belief.mean + matmul(joint[m:, :m], whitened), L, "lower")
         return Correction(posterior, matmul(whitened, whitened), 2 * log_diagonal(joint[:m, :m]))
