@@ -47,7 +47,12 @@ class Case(NamedTuple):
     def in_units(self, state, reading):
         """With each element of the state and of the reading multiplied by its factor."""
         x, y = state[:, None], reading[:, None]
-        moves = {"F": x * self.F / state, "dF": x * self.dF / state, "G": x * self.G, "dG": x * self.dG}
+        moves = {
+            "F": x * self.F / state,
+            "dF": x * self.dF / state,
+            "G": x * self.G,
+            "dG": x * self.dG,
+        }
         reads = {"H": y * self.H / state, "dH": y * self.dH / state, "E": y * self.E}
         return self._replace(
             mean=state * self.mean,
@@ -113,7 +118,9 @@ def _lagged_series(rng):
     """`F`, `G` and `h` of an ARIMA series that keeps its last values, which `h` reads exactly."""
     lags = rng.integers(1, N)
     h = np.eye(N)[lags]
-    h[:lags] = [[1], [0, 1], [2, -1], [1, 1, -1], [0, 0, 1]][rng.choice([[0], [1, 2], [3, 4]][lags - 1])]
+    h[:lags] = [[1], [0, 1], [2, -1], [1, 1, -1], [0, 0, 1]][
+        rng.choice([[0], [1, 2], [3, 4]][lags - 1])
+    ]
     if rng.random() < 0.3:
         h[:lags] *= 1 - 2.0 ** -rng.integers(1, 16)
     F = block_diag(np.eye(lags, k=-1), np.eye(N - lags, k=1))

@@ -46,7 +46,10 @@ def run(case, what, form, flat, correlated, named):
         return {"slope": slope}, status
     if what == "filtered":
         result = kx.filter(*build(case, *options), method, throw=False)
-        return {what: (result.mean, result.cov), "log_likelihood": result.log_likelihood}, result.status
+        return {
+            what: (result.mean, result.cov),
+            "log_likelihood": result.log_likelihood,
+        }, result.status
     lag = precise.LAG if what == "lagged" else None
     result = kx.smooth(*build(case, *options), method, lag=lag, throw=False)
     found = {what: (result.mean, result.cov), "log_likelihood": result.filtered.log_likelihood}
@@ -104,7 +107,9 @@ def errors(case, found, truth, dtype, exact_floor):
             yield f"{name} mean", worst(ours[0], theirs[0], std + 100 * eps * abs(theirs[0]))
             yield f"{name} cov", worst(ours[1], theirs[1], 2 * std[:, :, None] * std[:, None, :])
             same = np.isinf(np.einsum("kii->ki", ours[1])) == np.isinf(std)
-            yield f"{name} unknowns", 0 if same.all() else np.inf
+            # An unknown may reach an element too faintly, beside the others, for floats to hold.
+            faint = np.isinf(std) & (theirs[2] < 100 * eps)
+            yield f"{name} unknowns", 0 if (same | faint).all() else np.inf
         elif theirs is not None:
             scale = np.sqrt(awkward.T * awkward.M) + abs(theirs) * (name == "slope")
             yield name, worst(ours, theirs, scale)
@@ -140,9 +145,11 @@ def textbook(case):
 
 
 def is_false_alarm(case, truth, what, dtype):
-    """Whether the textbook has six digits. It has no flat prior, so no failure there is excused."""
+    """Whether the textbook has six digits. It has no flat prior, so only overflow excuses a failure there."""
     if case.flat.any():
-        return True
+        moments = truth.smoothed if what in ("smoothed", "lagged") else truth.filtered
+        variances = np.einsum("kii->ki", moments[1]) / np.minimum(case.units, 1) ** 2
+        return variances[np.isfinite(variances)].max(initial=0) < np.finfo(dtype).max
     try:
         with np.errstate(all="ignore"):
             found = textbook(cast(case, dtype))
@@ -187,4 +194,8 @@ def verdict(seed, prior, what, form, dtype, correlated=False, named=False):
     allowed = (LOST / 5 if what == "slope" else 1e-6) if easy else LOST
     if error <= allowed:
         return "right"
-    return "ill-conditioned" if is_ill_conditioned(case, truth, dtype) else f"wrong: {name} by {error:.2g}"
+    return (
+        "ill-conditioned"
+        if is_ill_conditioned(case, truth, dtype)
+        else f"wrong: {name} by {error:.2g}"
+    )

@@ -12,18 +12,17 @@ import numpy as np
 from .awkward import M, N, T
 
 LAG = 2
-FLAT = gmpy2.mpfr(2) ** 400  # the deviation that stands for an unknown element
 
 
 class Answer(NamedTuple):
-    """Moments are pairs of means and covariances, with infinity where the prior's width remains."""
+    """Moments are means and covariances, with infinity where the prior's width remains."""
 
     log_likelihood: float
     slope: float | None  # of that, along the case's direction; None where it has none
-    filtered: tuple[np.ndarray, np.ndarray]
-    smoothed: tuple[np.ndarray, np.ndarray]
+    filtered: tuple[np.ndarray, ...]
+    smoothed: tuple[np.ndarray, ...]
     lag_one_cov: np.ndarray
-    lagged: tuple[np.ndarray, np.ndarray] | None
+    lagged: tuple[np.ndarray, ...] | None
 
 
 class _Row(NamedTuple):
@@ -38,11 +37,11 @@ def exact(x):
     return np.array([gmpy2.mpfr(each) for each in x.ravel()], object).reshape(x.shape)
 
 
-def _filter(case, least):
+def _filter(case, flat, least):
     """Each row; or None if a reading has a variance under `least`, and so is known already."""
     shocks = np.vstack([case.G, case.E])
     noise = shocks @ shocks.T
-    L = np.where(np.diag(case.flat), FLAT, case.L)
+    L = np.where(np.diag(case.flat), flat, case.L)
     mean = np.concatenate([case.mean, exact(np.zeros(M))])
     P = noise.copy()
     P[:N], P[:, :N] = 0, 0
@@ -68,11 +67,11 @@ def _filter(case, least):
     return rows
 
 
-def _log_likelihood(rows):
+def _log_likelihood(rows, flat):
     """The diffuse one: each reading that determines something is rid of the prior's width."""
     total = 0
     for _, _, innovation, variance in (each for row in rows for each in row.elements):
-        own = variance / FLAT**2 if variance > FLAT else variance
+        own = variance / flat**2 if variance > flat else variance
         total += gmpy2.log(2 * gmpy2.const_pi() * own) + innovation**2 / variance
     return -total / 2
 
@@ -97,33 +96,48 @@ def _smoothed(F, rows):
         r, W = F.T @ r[:N], F.T @ W[:N, :N] @ F
 
 
-def _limit(x):
+def _limit(x, flat):
     x = np.array(x)
-    return np.where(abs(x) > FLAT, np.where(x > 0, np.inf, -np.inf), x).astype(float)
+    return np.where(abs(x) > flat, np.where(x > 0, np.inf, -np.inf), x).astype(float)
 
 
-def _moments(means, covs):
-    return np.array(means).astype(float), _limit(covs)
+def _moments(means, covs, flat, units):
+    """With each unknown element's deviation, over the largest of its row, in the states' units."""
+    variances = np.einsum("kii->ki", np.array(covs)) / units**2
+    shares = variances / np.maximum(variances.max(axis=1, keepdims=True), 1)
+    return np.array(means).astype(float), _limit(covs, flat), abs(shares.astype(float)) ** 0.5
 
 
 def answer(case, lagged=False):
     """None if some reading is an exact function of those before it, which leaves no likelihood."""
-    bits = 2400 if case.flat.any() else 1000
+    # The deviation that stands for an unknown element must outlast the quickest decay.
+    rates = abs(np.linalg.eigvals(case.F * case.units / case.units[:, None]))
+    width = 300 + int(-2 * T * np.log2(rates[rates > 1e-6].min(initial=1)))
+    flat, bits = gmpy2.mpfr(2) ** width, 6 * width if case.flat.any() else 1000
     with gmpy2.context(precision=bits):
         least, step = gmpy2.mpfr(2) ** (-bits // 2), gmpy2.mpfr(2) ** (-bits // 3)
         case = type(case)(*(x if x.dtype == bool else exact(x) for x in case))
-        if (rows := _filter(case, least)) is None:
+        if (rows := _filter(case, flat, least)) is None:
             return None
-        value, slope = _log_likelihood(rows), None
-        determined = sum(each[3] > FLAT for row in rows for each in row.elements)
+        value, slope = _log_likelihood(rows, flat), None
+        determined = sum(each[3] > flat for row in rows for each in row.elements)
         if determined == case.flat.sum() or not case.dF.any():
-            slope = float((_log_likelihood(_filter(case.along(step), least)) - value) / step)
-        filtered = _moments([row.mean[:N] for row in rows], [row.cov[:N, :N] for row in rows])
+            slope = float(
+                (_log_likelihood(_filter(case.along(step), flat, least), flat) - value) / step
+            )
+        filtered = _moments(
+            [row.mean[:N] for row in rows], [row.cov[:N, :N] for row in rows], flat, case.units
+        )
         means, covs, crosses = zip(*reversed(list(_smoothed(case.F, rows))), strict=True)
         late = None
         if lagged:
             each = [list(_smoothed(case.F, rows[k : k + LAG + 1]))[-1] for k in range(T)]
-            late = _moments([x[0] for x in each], [x[1] for x in each])
+            late = _moments([x[0] for x in each], [x[1] for x in each], flat, case.units)
         return Answer(
-            float(value), slope, filtered, _moments(means, covs), _limit(crosses[:-1]), late
+            float(value),
+            slope,
+            filtered,
+            _moments(means, covs, flat, case.units),
+            _limit(crosses[:-1], flat),
+            late,
         )

@@ -21,10 +21,11 @@ from .._jax.trees import assembled, over_batch, replaced
 from .._linalg import (
     LazyCovariance,
     SquareRootInformation,
+    Stretch,
     all_finite,
     cholesky,
     diagonal_matrix,
-    flushed_product,
+    flushed,
     invert_lower,
     is_covariance,
     matmul,
@@ -43,22 +44,38 @@ class DiffusePart(NamedTuple):
     age: Float[Array, ""]  # readings since the evidence last gained rank, as they count for folding
     margin: Float[Array, ""]  # the evidence's best since then
     reached: Bool[Array, " n"]  # the elements of the state that unknown directions can still reach
+    # `d` is given new coordinates whenever the dynamics have drawn its unknown directions together.
+    basis: Float[Array, "n n"]  # the regressors just after that was last done, or zeros
+    blur: Float[Array, ""]  # how many times the usual round-off they hold
+    stretch: Stretch  # from `d` to the prior's own coordinates, in which the likelihood is defined
+    log_volume: Float[Array, ""]  # in those, of the directions that are still unknown
 
     @staticmethod
     def of(
         regressors: Float[Array, "rows n"], evidence: SquareRootInformation | None = None
     ) -> "DiffusePart":
-        evidence = evidence or SquareRootInformation.blank(regressors.shape[1], regressors.dtype)
-        live, age = jnp.any(regressors != 0), jnp.zeros((), regressors.dtype)
-        reached = jnp.ones(regressors.shape[1], bool)
-        return DiffusePart(regressors, evidence, live, age, evidence.margin, reached)
+        n, dtype = regressors.shape[1], regressors.dtype
+        evidence = evidence or SquareRootInformation.blank(n, dtype)
+        return DiffusePart(
+            regressors,
+            evidence,
+            live=jnp.any(regressors != 0),
+            age=jnp.zeros((), dtype),
+            margin=evidence.margin,
+            reached=jnp.ones(n, bool),
+            basis=jnp.zeros((n, n), dtype),
+            blur=jnp.ones((), dtype),
+            stretch=Stretch.identity(n, dtype),
+            log_volume=jnp.zeros((), dtype),
+        )
 
     def offset(self) -> Float[Array, " rows"]:
         return matmul(self.regressors, self.evidence.estimate)
 
     def covariance(self) -> LazyCovariance:
         known = LazyCovariance.of_columns(matmul(self.regressors, self.evidence.factor))
-        unbounded = flushed_product(self.regressors, self.evidence.null)
+        terms = matmul(jax.lax.stop_gradient(jnp.abs(self.regressors)), self.evidence.null_terms)
+        unbounded = flushed(matmul(self.regressors, self.evidence.null), self.blur * terms)
         return known.with_unbounded(within(self.reached, unbounded))
 
 

@@ -179,7 +179,9 @@ def _followed(
     floor = jnp.where(exact, floor, 0)
     if optimal:  # A wrong gain shows as a gap between the filter's variances and these.
         measured = jnp.abs(after - total(L * L)) / LOST
-        error += diagonal_matrix(jnp.maximum(measured - diagonal(error), 0))
+        kept &= ~jnp.any(resolved & (measured > after + floor))
+        if not form.factored:
+            error += diagonal_matrix(jnp.maximum(measured - diagonal(error), 0))
         # Beside an exact reading any variance may vanish, but a noisy one still gives its own scale.
         gaps = jnp.abs(covs[2].mapped(H).variances() - total(matmul(H, L) ** 2))
         kept &= ~(exact & jnp.any((noises > 0) & (gaps > 2 * LOST * noises)))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._base.causes import Cause
@@ -22,6 +23,7 @@ from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._jax.trees import take
 from .._linalg import (
+    Echelon,
     LazyCovariance,
     flushed_product,
     invert_lower,
@@ -53,11 +55,13 @@ class Frame(NamedTuple):
     anchor: Float[Array, " size"]
     axes: Float[Array, "n k"]
     reached: Bool[Array, " n"] | None  # by unknown directions
+    blur: Float[Array, ""] | None  # of those directions; see `DiffusePart`
 
     @staticmethod
     def of(terms: AugmentedState) -> "Frame":
-        reached = None if terms.unknown is None else terms.unknown.reached
-        return Frame(terms.anchor, _side_by_side(terms), reached)
+        if terms.unknown is None:
+            return Frame(terms.anchor, terms.factor, None, None)
+        return Frame(terms.anchor, _side_by_side(terms), terms.unknown.reached, terms.unknown.blur)
 
     def point(self, space: AbstractSpace, at: Float[Array, " k"]) -> Float[Array, " size"]:
         return space.add(self.anchor, matmul(self.axes, at))
@@ -68,11 +72,11 @@ class Frame(NamedTuple):
         return self if G is None else self._replace(axes=matmul(G, self.axes))
 
     def covariance(self, belief: Coordinates) -> LazyCovariance:
-        cov = LazyCovariance.of_columns(belief.factor)
-        cov = cov.with_unbounded(belief.unknown).mapped(self.axes)
-        if self.reached is None or cov.unbounded is None:
+        cov = LazyCovariance.of_columns(matmul(self.axes, belief.factor))
+        if self.reached is None or self.blur is None or belief.unknown is None:
             return cov
-        return cov.with_unbounded(within(self.reached, cov.unbounded))
+        unbounded = flushed_product(self.axes, belief.unknown, self.blur)
+        return cov.with_unbounded(within(self.reached, unbounded))
 
 
 class SquareRootStep(NamedTuple):
@@ -92,7 +96,7 @@ class SquareRootStep(NamedTuple):
         """The mean at the row before, given a point at this one."""
         if self.predicted is not None:
             # The transition was linearised at the prediction, and two moves from there do not add up.
-            (anchor, axes, _), n = self.after, len(self.floor)
+            (anchor, axes), n = self.after[:2], len(self.floor)
             moved = space.subtract(anchor, self.predicted)
             axes = axes if self.unreset is None else self.unreset
             added = moved + matmul(axes, later)
@@ -106,16 +110,26 @@ class SquareRootStep(NamedTuple):
     ) -> tuple[Coordinates, Float[Array, "n n"]]:
         """The belief at the row before, and the covariance of this row's state with that one's."""
         carried = matmul(self.gain, later.factor)
-        unknown = None if later.unknown is None else flushed_product(self.gain, later.unknown)
+        unknown = None if later.unknown is None else self.undetermined(later.unknown)
         factor = triangularise(jnp.concatenate([carried, self.noise], axis=1), 0)
         earlier = Coordinates(self.mean(space, later.mean), factor, unknown)
         after, before = self.after.about(space, later.mean), self.before.about(space, earlier.mean)
         cross = matmul(matmul(after.axes, later.factor), matmul(before.axes, carried).T)
         left = self.after.covariance(later).unbounded
-        right = self.before.covariance(earlier).unbounded
-        if left is not None and right is not None:
+        if left is not None and later.unknown is not None:
+            same_columns = earlier._replace(unknown=flushed_product(self.gain, later.unknown))
+            right = self.before.covariance(same_columns).unbounded
+            assert right is not None
             cross = with_infinities(cross, left, right)
         return earlier, cross
+
+    def undetermined(self, later: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """The directions that no reading reaches, at the row before."""
+        n = later.shape[1]
+        gain, later = lax.stop_gradient((self.gain[n:, n:], later[n:]))
+        terms = self.after.blur * matmul(jnp.abs(gain), jnp.abs(later))
+        basis = Echelon.of(matmul(gain, later), terms).held_to(later)[0].basis
+        return jnp.pad(basis, ((n, 0), (0, 0)))
 
     def draw(self, key: PRNGKeyArray, space: AbstractSpace, later: Float[Array, " k"]) -> Array:
         noise = matmul(self.noise, normals(key, self.noise.shape[1:], later.dtype))

@@ -3,6 +3,7 @@
 from .basic import (
     all_finite,
     beyond_round_off,
+    cancellation,
     diagonal,
     diagonal_matrix,
     difference,
@@ -28,4 +29,5 @@ from .exponential import exact_step
 from .lazy_covariance import LazyCovariance, with_infinities
 from .least_squares import SquareRootInformation
 from .product import gram, matmul, sandwich
+from .subspace import Echelon, Stretch
 from .triangular import downdate, orthogonalise, split_off, triangularise

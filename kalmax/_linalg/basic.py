@@ -86,9 +86,14 @@ def flushed(x: Float[Array, "*shape"], terms: Float[Array, "*shape"]) -> Float[A
     return _zero_within(x, cancellation(x) * terms)
 
 
-def flushed_product(A: Float[Array, "..."], B: Float[Array, "..."]) -> Float[Array, "..."]:
-    """`A B`, with each element judged against its own terms, so that units do not matter."""
-    return flushed(matmul(A, B), matmul(*lax.stop_gradient((jnp.abs(A), jnp.abs(B)))))
+def flushed_product(
+    A: Float[Array, "..."], B: Float[Array, "..."], blur: Float[Array, ""] | float = 1.0
+) -> Float[Array, "..."]:
+    """`A B`, with each element judged against its own terms, so that units do not matter.
+
+    `blur` says how many times the usual round-off the factors hold.
+    """
+    return flushed(matmul(A, B), blur * matmul(*lax.stop_gradient((jnp.abs(A), jnp.abs(B)))))
 
 
 def _zero_within(x: Array, bound: Array) -> Array:

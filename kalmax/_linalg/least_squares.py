@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .basic import cancellation, diagonal, difference, flushed, outer, safe_divide, total
+from .._jax.primitives import with_value
+from .basic import cancellation, diagonal, difference, flushed, outer, round_off, safe_divide, total
 from .product import matmul
 from .triangular import orthogonalise
 
@@ -31,6 +32,7 @@ class SquareRootInformation(NamedTuple):
     estimate: Float[Array, " n"]
     factor: Float[Array, "n n"]
     null: Float[Array, "n n"]  # its columns are orthonormal, or zero
+    null_terms: Float[Array, "n n"]  # the size of what was summed into each of its elements
     cost: Float[Array, ""]  # the least
     log_det: Float[Array, ""]  # of the information, on the directions that it reaches
     rank: Int[Array, ""]
@@ -42,7 +44,7 @@ class SquareRootInformation(NamedTuple):
         zeros, one = jnp.zeros((n, n), dtype), jnp.ones((), dtype)
         root = jnp.asarray(np.diag(np.arange(n + 1) == n), dtype)
         null = jnp.eye(n, dtype=dtype)
-        return cls(root, zeros[0], zeros[0], zeros, null, one, 0 * one, jnp.int32(0), one)
+        return cls(root, zeros[0], zeros[0], zeros, null, null, one, 0 * one, jnp.int32(0), one)
 
     @classmethod
     def of(cls, root: Float[Array, "n+1 n+1"], sizes: Float[Array, " n"]) -> Self:
@@ -76,10 +78,26 @@ class SquareRootInformation(NamedTuple):
         log_det = total(logs + 2 * jnp.log(jnp.where(lengths > 0, lengths, 1)))
         estimate, factor = (x - matmul(basis.T, matmul(basis, x)) for x in (T[n], rows.T))
         rank, cost = jnp.sum(found, dtype=jnp.int32), total(V[n] ** 2)
-        return cls(root, sizes, estimate, factor, basis.T, cost, log_det, rank, margins.min())
+        null, margin = basis.T, margins.min()
+        # A column that has readings takes round-off from the whole of each null vector.
+        blur = jnp.clip(round_off(root) / margin, tolerance, round_off(root) ** 0.5) / tolerance
+        spill = outer(safe_divide(blur, sizes), matmul(sizes, jnp.abs(null)))
+        terms = lax.stop_gradient(jnp.abs(null) + jnp.where(null == 0, 0, spill))
+        return cls(root, sizes, estimate, factor, null, terms, cost, log_det, rank, margin)
 
     def recentred(self) -> Self:
         """The same evidence, on `d - estimate`."""
         last = self.root[-1] + matmul(self.estimate, self.root[:-1])
         root = jnp.concatenate([self.root[:-1], last[None]])
         return self._replace(root=root, estimate=jnp.zeros_like(self.estimate))
+
+    def restricted(self, null: Float[Array, "n n"]) -> Self:
+        """The evidence on `e`, for `d = estimate + null e`. There is none, but it has a derivative."""
+        unseen = matmul(null.T, self.root[:-1])
+        root = jnp.concatenate([with_value(0 * unseen, unseen), self.recentred().root[-1:]])
+        return self.blank(len(null), null.dtype)._replace(root=root, cost=self.cost)
+
+    def slope(self) -> Float[Array, " n"]:
+        """Of half the cost, at the estimate. That too is zero, but for its derivative along `null`."""
+        slope = matmul(self.root[:-1], self.recentred().root[-1])
+        return with_value(0 * slope, slope)
