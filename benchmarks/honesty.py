@@ -11,7 +11,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import kalmax as kx
-from kalmax._base.tables import Table
+from kalmax._display.tables import Table
 
 ROWS = 4000
 # What is wrong with the cart's log: the options of `drive`.

@@ -15,9 +15,6 @@ from ._analysis.observability import Observability, observability
 from ._analysis.score import Score, score
 from ._analysis.steady_state import SteadyState, stationary_prior, steady_state
 from ._analysis.transition_matrix import Transition, transition_matrix
-from ._base.quaternions import Quaternion
-from ._base.spaces import AbstractSpace, Angles, Product
-from ._base.status import NumericalError, Status
 from ._compiler import Explanation, LoopExplanation, backend, explain
 from ._config import configure
 from ._data.merge import Merged, merge
@@ -30,6 +27,7 @@ from ._distributions.particles import Particles
 from ._engine.method import AbstractMethod
 from ._engine.results import Diagnostics, FilterResult, Paths, SmoothResult
 from ._export.export import export_c
+from ._failures.status import NumericalError, Status
 from ._fit.em import em
 from ._fit.fit import fit
 from ._fit.inflate import inflate
@@ -77,6 +75,8 @@ from ._particle.bootstrap import ParticleFilter
 from ._particle.enkf import EnKF
 from ._sde.discretize import discretize
 from ._sde.equations import SDE, LinearSDE
+from ._spaces.quaternions import Quaternion
+from ._spaces.spaces import AbstractSpace, Angles, Product
 from ._storage import load, save
 
 __all__ = [

@@ -4,8 +4,8 @@ A marker stands wherever an array may, and every verb accepts it. It holds an un
 that stays valid under any gradient step, and `kalmax.fit` changes marked values only.
 """
 
-from ._base.markers import covariance, diagonal, free, partition, positive, resolve, scale
-from ._base.stationary import stationary
+from ._markers.markers import covariance, diagonal, free, partition, positive, resolve, scale
+from ._markers.stationary import stationary
 
 __all__ = [
     "covariance",

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._base import quaternions
-from ._base.arrays import Numbers, as_floats, as_numbers, float_dtype
+from ._checks.arrays import Numbers, as_floats, as_numbers, float_dtype
 from ._jax.trees import is_traced
+from ._spaces import quaternions
 
 __all__ = [
     "from_euler",

@@ -1,6 +1,6 @@
 """The types of what users pass, for annotations. A `learn` marker passes for any of them."""
 
-from ._base.arrays import Numbers
+from ._checks.arrays import Numbers
 from ._data.stamps import Time
 from ._data.times import TimesLike
 from ._model.model import Readings

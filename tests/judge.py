@@ -79,7 +79,7 @@ def cast(case, dtype):
 def errors(case, found, truth, dtype, exact_floor):
     """Each figure's worst error, in deviations. A variance that vanishes is judged by the units.
 
-    Exact readings and priors leave variances that are differences of far larger ones, and so get a higher floor.
+    Exact readings and priors leave variances that are differences of far larger ones, so get a higher floor.
     """
     eps = np.finfo(dtype).eps
     noises = case.E / np.maximum(abs(case.E).max(axis=1, keepdims=True), 1e-300)

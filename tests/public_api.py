@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 import kalmax
-from kalmax._base.causes import Cause
+from kalmax._failures.causes import Cause
 
 SNAPSHOT = Path(__file__).with_name("public_api.json")
 # Results are made by verbs, so their constructors are not public.

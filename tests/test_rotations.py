@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import kalmax as kx
 from kalmax import rotations
-from kalmax._base import quaternions
+from kalmax._spaces import quaternions
 
 from .assertions import close
 

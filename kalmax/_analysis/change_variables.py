@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import Numbers, as_floats, check_finite
-from .._base.markers import resolve
-from .._base.reprs import PublicModule
+from .._checks.arrays import Numbers, as_floats, check_finite
+from .._display.reprs import PublicModule
 from .._distributions.belief import in_space, lazy_cov
 from .._distributions.gaussian import gaussian
 from .._distributions.information import Information, information_matrix
@@ -19,6 +18,7 @@ from .._distributions.mixture import Mixture
 from .._jax.trees import is_traced, replaced
 from .._kalman.diffuse import InformationForm
 from .._linalg import matmul, sandwich
+from .._markers.markers import resolve
 from .._model.dynamics import Dynamics, LinearDynamics, with_names
 from .._model.model import Model, as_given, check_model, sensors_of, state_space, without_names
 from .._model.sensors import LinearSensor, Sensor

@@ -10,15 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._base.labels import Names, mean_places
-from .._base.spaces import AbstractSpace, shifted
-from .._base.status import AbstractResult, Code, first_failure, raise_if_failed
-from .._base.tables import Report, Table
 from .._data.stamps import Time
 from .._data.times import TimesLike
+from .._display.tables import Report, Table
 from .._engine.compiled import compiled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
+from .._failures.status import AbstractResult, Code, first_failure, raise_if_failed
 from .._jax.captions import Caption
 from .._jax.trees import run_if, tree_full
 from .._kalman.nominal import first_order, moved_from, seen_from
@@ -27,6 +25,8 @@ from .._model.dynamics import Dynamics, linearized_transition
 from .._model.model import Model, labels_of, sensor_label, state_space
 from .._model.noisy_function import Linearization, NoisyFunction
 from .._model.values import Inputs
+from .._spaces.labels import Names, mean_places
+from .._spaces.spaces import AbstractSpace, shifted
 from .design import Design
 from .innovations import is_one_run
 

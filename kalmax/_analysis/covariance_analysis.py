@@ -18,9 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._base.arrays import Numbers, check_type
-from .._base.spaces import shifted
-from .._base.status import Code, first_failure, followed_by, raise_if_failed
+from .._checks.arrays import Numbers, check_type
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov, with_mean
@@ -29,6 +27,7 @@ from .._engine.compiled import compiled
 from .._engine.results import AbstractTrack, labelled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
+from .._failures.status import Code, first_failure, followed_by, raise_if_failed
 from .._jax.trees import replaced
 from .._kalman.method import AbstractGaussianMethod
 from .._kalman.nominal import all_sensors, moved_from, seen_from
@@ -45,6 +44,7 @@ from .._model.model import (
     state_space,
 )
 from .._model.values import Inputs
+from .._spaces.spaces import shifted
 from .design import Design, scheduled
 
 

@@ -8,10 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
-from .._base.arrays import Numbers, as_key, check_count
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.status import Code, fail_unless, first_failure, raise_if_failed
+from .._checks.arrays import Numbers, as_key, check_count
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov
@@ -22,6 +19,8 @@ from .._engine.compiled import compiled
 from .._engine.results import labelled
 from .._engine.row import RowModel
 from .._engine.timeline import Timeline, count_rows
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, raise_if_failed
 from .._inference.kalman_bucy import Track
 from .._inference.simulate import first_state, prepared_to_draw, simulate_row, simulation_run
 from .._jax.trees import replaced
@@ -30,6 +29,7 @@ from .._kalman.nominal import moved_from, seen_from
 from .._kalman.settings import FORMS
 from .._least_squares.problem import Weighting
 from .._linalg import LazyCovariance, all_finite, cholesky, gram, matmul, sandwich, whitener
+from .._markers.markers import resolve
 from .._model.model import Model, check_model, refuse_heavy_tails, refuse_sensor_cov, state_space
 from .._model.values import Inputs
 from .design import Design, scheduled

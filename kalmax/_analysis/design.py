@@ -7,13 +7,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.arrays import as_numbers
-from .._base.markers import resolve
+from .._checks.arrays import as_numbers
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, check_length
 from .._engine.unread_inputs import warn_if_unread
 from .._inference.arguments import choose_method
 from .._jax.trees import replaced
+from .._markers.markers import resolve
 from .._model.model import Model, by_sensor, check_model, has_named_sensors, sensors_of
 from .._model.noisy_function import output_of
 from .._model.values import as_function

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
 
-from .._base.arrays import as_fraction, check_count, check_type
-from .._base.long_run import VarianceRatio, long_run_variance
-from .._base.status import AbstractResult
-from .._base.tables import Report, Table
+from .._checks.arrays import as_fraction, check_count, check_type
+from .._display.tables import Report, Table
+from .._distributions.long_run import VarianceRatio, long_run_variance
 from .._engine.results import FilterResult, SmoothResult, has_named_reports, reports_of
+from .._failures.status import AbstractResult
 from .._jax.trees import is_traced
 from .._model.model import ONLY, PerSensor
 

@@ -6,19 +6,25 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from .._base.arrays import Numbers, as_floats
-from .._base.causes import Cause
-from .._base.labels import Names
-from .._base.markers import resolve
-from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_failed, status_of
-from .._base.tables import Report
+from .._checks.arrays import Numbers, as_floats
+from .._display.tables import Report
 from .._engine.compiled import compiled
+from .._failures.causes import Cause
+from .._failures.status import (
+    AbstractResult,
+    fail_unless,
+    first_failure,
+    raise_if_failed,
+    status_of,
+)
 from .._inference.online import as_step, settled_step
 from .._jax.captions import Caption
 from .._jax.loops import fold
 from .._linalg import all_finite, gram, matmul
+from .._markers.markers import resolve
 from .._model.model import Model, check_model, labels_of
 from .._model.values import Step
+from .._spaces.labels import Names
 from .innovations import is_one_run
 from .transition_matrix import is_continuous, refuse_per_row, system_at, without_inputs
 

@@ -13,19 +13,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import ndtri
 
-from .._base.arrays import Numbers, as_fraction, check_type
-from .._base.labels import TANGENT, Names
-from .._base.own_spaces import carrying_jacobian, needs_carrying, own_elements, warn_of_lost_space
-from .._base.spaces import AbstractSpace, as_space, check_point_size, is_flat, tangent_size
-from .._base.status import AbstractResult, nan_if_failed, raise_if_failed
-from .._base.tables import Report, Table
+from .._checks.arrays import Numbers, as_fraction, check_type
 from .._data.times import TimesLike
+from .._display.tables import Report, Table
 from .._distributions.belief import lazy_cov
 from .._engine.results import AbstractTrack, track_labels
+from .._failures.status import AbstractResult, nan_if_failed, raise_if_failed
 from .._jax.host import on_host
 from .._jax.trees import is_traced, over_batch
 from .._linalg import LazyCovariance, diagonal, invert_lower, matmul, round_off, safe_sqrt, total
 from .._model.sensors import present_in
+from .._spaces.labels import TANGENT, Names
+from .._spaces.own_spaces import carrying_jacobian, needs_carrying, own_elements, warn_of_lost_space
+from .._spaces.spaces import AbstractSpace, as_space, check_point_size, is_flat, tangent_size
 from .innovations import is_one_run
 from .truth import Alignment, whole_states
 

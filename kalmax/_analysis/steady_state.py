@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import Numbers, check_type, float_dtype
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.spaces import Euclidean
-from .._base.status import (
+from .._checks.arrays import Numbers, check_type, float_dtype
+from .._distributions.gaussian import Gaussian, gaussian
+from .._engine.compiled import compiled
+from .._engine.run import belief_dtype
+from .._failures.causes import Cause
+from .._failures.status import (
     AbstractResult,
     Code,
     Status,
@@ -24,14 +25,12 @@ from .._base.status import (
     raise_if_failed,
     status_of,
 )
-from .._distributions.gaussian import Gaussian, gaussian
-from .._engine.compiled import compiled
-from .._engine.run import belief_dtype
 from .._inference.online import as_step, settled_step
 from .._jax.dependence import with_dependence
 from .._kalman.filters import FixedGain
 from .._kalman.nominal import are_compatible
 from .._linalg import cholesky, diagonal, matmul
+from .._markers.markers import resolve
 from .._model.dynamics import AbstractDynamics
 from .._model.model import (
     NEEDS_READINGS,
@@ -43,6 +42,7 @@ from .._model.model import (
     sensors_of,
 )
 from .._model.values import Step
+from .._spaces.spaces import Euclidean
 from .lyapunov import stationary_cov
 from .riccati import algebraic_riccati
 from .transition_matrix import dynamics_at, is_continuous, refuse_per_row, system_at, without_inputs

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import Numbers, as_floats, check_finite, check_type
-from .._base.markers import resolve
-from .._base.spaces import AbstractSpace, Euclidean, as_space
-from .._base.status import (
+from .._checks.arrays import Numbers, as_floats, check_finite, check_type
+from .._engine.compiled import compiled
+from .._failures.status import (
     AbstractResult,
     Code,
     first_failure,
@@ -17,16 +16,17 @@ from .._base.status import (
     raise_if_failed,
     status_of,
 )
-from .._engine.compiled import compiled
 from .._inference.online import as_step, settled_step
 from .._jax.trees import replaced
 from .._kalman.nominal import all_sensors, moved_from, seen_from
 from .._linalg import LazyCovariance
+from .._markers.markers import resolve
 from .._model.dynamics import AbstractDynamics
 from .._model.model import Model, state_space
 from .._model.part import AbstractPart
 from .._model.values import Step, per_row_values
 from .._sde.equations import AbstractContinuous, flow_of, tangent_at_mean
+from .._spaces.spaces import AbstractSpace, Euclidean, as_space
 from .riccati import System
 
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.arrays import AnyArray, as_numbers, is_pandas
-from .._base.durations import seconds_between
-from .._base.labels import StateLabels
-from .._base.spaces import AbstractSpace, check_points
+from .._checks.arrays import AnyArray, as_numbers, is_pandas
+from .._checks.durations import seconds_between
 from .._data.stamps import read_like, read_stamps
 from .._data.times import Times, check_resolved
 from .._jax.host import namespace, on_host
 from .._jax.trees import is_traced
+from .._spaces.labels import StateLabels
+from .._spaces.spaces import AbstractSpace, check_points
 
 # By default, stamps this many usual steps apart have a dropout between them.
 _DROPOUT = 10

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt8
 
-from .._base.arrays import float_dtype
-from .._base.causes import Cause
-from .._base.saved_forms import AbstractSavedApart
-from .._base.status import Status, fail_unless, status_of
+from .._checks.arrays import float_dtype
+from .._failures.causes import Cause
+from .._failures.status import Status, fail_unless, status_of
 from .._jax.host import namespace, on_device, on_host
+from .._jax.saved_forms import AbstractSavedApart
 from .._jax.trees import is_traced, replaced
 from .stamps import UNSEEN, Time, unpacked
 from .times import Times, counted_from, exact_ends, has_lead, times_of, with_lead

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .._base.arrays import is_pandas
+from .._checks.arrays import is_pandas
 
 
 def warn_if_reordered(**arguments: Any) -> None:

@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._base.arrays import HasArray, Numbers, as_numbers, check_type, is_pandas
-from .._base.durations import in_one_unit
-from .._base.frames import is_frame, numeric_columns, skips_columns, with_columns
+from .._checks.arrays import HasArray, Numbers, as_numbers, check_type, is_pandas
+from .._checks.durations import in_one_unit
+from .frames import is_frame, numeric_columns, skips_columns, with_columns
 from .stamps import Stamps, Time, check_same_kind, read_like, read_stamps
 from .times import check_resolved
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import UInt8
 from typing_extensions import TypeAliasType
 
-from .._base.arrays import Numbers, as_numbers, is_pandas, native
-from .._base.durations import in_one_unit
+from .._checks.arrays import Numbers, as_numbers, is_pandas, native
+from .._checks.durations import in_one_unit
 from .._jax.trees import is_traced
 
 _MOMENTS = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float, UInt8
 from typing_extensions import TypeAliasType
 
-from .._base.arrays import AnyArray, Numbers, as_floats, as_numbers
-from .._base.causes import Cause
-from .._base.durations import seconds_between
-from .._base.reprs import PublicModule
-from .._base.status import Status, fail_unless, followed_by, status_of, with_failure
+from .._checks.arrays import AnyArray, Numbers, as_floats, as_numbers
+from .._checks.durations import seconds_between
+from .._display.reprs import PublicModule
+from .._failures.causes import Cause
+from .._failures.status import Status, fail_unless, followed_by, status_of, with_failure
 from .._jax.trees import assembled, is_traced, replaced
 from .stamps import UNSEEN, Stamps, Time, packed, read_like, read_stamps, unpacked
 

@@ -13,14 +13,14 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.arrays import as_floats, as_key, check_finite, float_dtype
-from .._base.markers import is_marker, resolve
-from .._base.reprs import PublicModule
-from .._base.spaces import AbstractSpace, as_space, checked_tangent_size, is_flat
+from .._checks.arrays import as_floats, as_key, check_finite, float_dtype
+from .._display.reprs import PublicModule
 from .._jax.fusion import materialize
 from .._jax.host import on_device, on_host
 from .._jax.trees import over_batch, replaced
 from .._linalg import LazyCovariance, matmul, safe_sqrt
+from .._markers.markers import is_marker, resolve
+from .._spaces.spaces import AbstractSpace, as_space, checked_tangent_size, is_flat
 
 Belief = TypeVar("Belief", bound="AbstractBelief")
 

@@ -10,7 +10,6 @@ from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
-from .._base.spaces import AbstractSpace, tangent_size
 from .._linalg import (
     LazyCovariance,
     diagonal,
@@ -21,6 +20,7 @@ from .._linalg import (
     safe_sqrt,
     total,
 )
+from .._spaces.spaces import AbstractSpace, tangent_size
 from .weighted import normalise, weighted_sum
 
 _STARTS = 256

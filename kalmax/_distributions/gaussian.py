@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import Numbers, check_covariances, check_finite
-from .._base.markers import is_marker, resolve
-from .._base.spaces import AbstractSpace, check_point_size, tangent_size
+from .._checks.arrays import Numbers, check_covariances, check_finite
 from .._compiler import map_rows
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import assembled, is_traced, replaced
 from .._linalg import LazyCovariance, all_finite, is_covariance
+from .._markers.markers import is_marker, resolve
+from .._spaces.spaces import AbstractSpace, check_point_size, tangent_size
 from .belief import AbstractBelief, as_moments, read_cov
 
 # A diagonal covariance longer than this stays a vector until its matrix is asked for.

@@ -13,9 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.arrays import Numbers, check_count, check_covariances
-from .._base.markers import resolve
-from .._base.spaces import AbstractSpace, is_flat
+from .._checks.arrays import Numbers, check_count, check_covariances
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import assembled, over_batch, replaced
 from .._linalg import (
@@ -31,6 +29,8 @@ from .._linalg import (
     matmul,
     total,
 )
+from .._markers.markers import resolve
+from .._spaces.spaces import AbstractSpace, is_flat
 from .belief import AbstractBelief, as_moments, in_space, lazy_cov, with_mean
 from .gaussian import Gaussian, gaussian
 

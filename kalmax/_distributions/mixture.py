@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.arrays import (
+from .._checks.arrays import (
     Numbers,
     as_floats,
     check_count,
@@ -18,10 +18,17 @@ from .._base.arrays import (
     check_type,
     float_dtype,
 )
-from .._base.markers import LogCholesky, is_marker, resolve
-from .._base.spaces import AbstractSpace, angle_indices, as_space, flat_space, is_flat, tangent_size
 from .._jax.trees import assembled, is_traced, over_batch, replaced, take
 from .._linalg import LazyCovariance, invert_lower, matmul
+from .._markers.markers import LogCholesky, is_marker, resolve
+from .._spaces.spaces import (
+    AbstractSpace,
+    angle_indices,
+    as_space,
+    flat_space,
+    is_flat,
+    tangent_size,
+)
 from .belief import AbstractBelief, draw_from, in_space, is_valid, lazy_cov, space_of
 from .density import MixtureDensity, highest_point, median
 from .gaussian import Gaussian, gaussian, layout_of, stored_cov

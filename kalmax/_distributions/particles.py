@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import Numbers, float_dtype
-from .._base.markers import is_marker
-from .._base.spaces import AbstractSpace, as_space, checked_tangent_size
+from .._checks.arrays import Numbers, float_dtype
 from .._jax.trees import assembled, replaced
 from .._linalg import LazyCovariance
+from .._markers.markers import is_marker
+from .._spaces.spaces import AbstractSpace, as_space, checked_tangent_size
 from .belief import AbstractBelief
 from .weighted import AbstractWeighted, as_points, as_weights, centred, log_of, pick
 

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._base.spaces import AbstractSpace
 from .._linalg import matmul, outer, safe_divide, safe_sqrt
+from .._spaces.spaces import AbstractSpace
 from .gaussian import Gaussian, gaussian
 
 OVERLAP = 0.6

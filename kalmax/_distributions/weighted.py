@@ -10,9 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import as_floats, check_finite
-from .._base.markers import is_marker, resolve
-from .._base.spaces import (
+from .._checks.arrays import as_floats, check_finite
+from .._jax.loops import fold
+from .._jax.trees import is_traced, over_batch
+from .._linalg import all_finite, matmul, total
+from .._markers.markers import is_marker, resolve
+from .._spaces.spaces import (
     AbstractSpace,
     Euclidean,
     angle_indices,
@@ -22,9 +25,6 @@ from .._base.spaces import (
     is_flat,
     lies_outside,
 )
-from .._jax.loops import fold
-from .._jax.trees import is_traced, over_batch
-from .._linalg import all_finite, matmul, total
 from .belief import AbstractBelief
 
 # Each pass towards the mean in a curved space shrinks the error by about the spread squared.

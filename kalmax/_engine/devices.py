@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
-from .._base.arrays import check_type
+from .._checks.arrays import check_type
 from .._jax.host import on_device, on_host
 from .._jax.trees import is_traced
 

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from .._base.arrays import as_fraction
-from .._base.labels import Names, StateLabels, as_names, both_names, mean_places, numbered
-from .._base.own_spaces import carried_covs, deviations, own_elements, warn_of_lost_space
-from .._base.spaces import Euclidean, angle_indices, curved_elements
+from .._checks.arrays import as_fraction
 from .._data.clock import Clock
 from .._distributions.mixture import Mixture
 from .._distributions.particles import Particles
 from .._jax.trees import is_traced
+from .._spaces.labels import Names, StateLabels, as_names, both_names, mean_places, numbered
+from .._spaces.own_spaces import carried_covs, deviations, own_elements, warn_of_lost_space
+from .._spaces.spaces import Euclidean, angle_indices, curved_elements
 
 if TYPE_CHECKING:
     import pandas as pd

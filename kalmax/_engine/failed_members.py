@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax.interpreters import ad, partial_eval
 from jaxtyping import Array, PyTree
 
-from .._base.status import Status
+from .._failures.status import Status
 from .._jax.batches import batched_first
 from .._jax.primitives import identity_primitive
 from .._jax.tangents import pushed_forward

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.causes import Cause
-from .._base.status import Code, Status, fail_unless, nan_if_failed, with_failure
 from .._compiler import kernels_are_on
 from .._distributions.belief import lazy_cov
+from .._failures.causes import Cause
+from .._failures.status import Code, Status, fail_unless, nan_if_failed, with_failure
 from .._jax.batches import in_chunks, with_derivative_of
 from .._jax.trees import closure_convert
 from .._linalg import all_finite

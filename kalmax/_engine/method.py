@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.reprs import PublicModule
-from .._base.status import Code, first_failure
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
+from .._failures.status import Code, first_failure
 from .._model.model import Model
 from .results import FilterResult, Paths, SmoothResult
 from .row import RowModel, UpdateResult

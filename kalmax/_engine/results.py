@@ -7,12 +7,12 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from .._base.arrays import Numbers
-from .._base.labels import StateLabels
-from .._base.status import AbstractResult
+from .._checks.arrays import Numbers
 from .._data.clock import UNKNOWN, Clock
+from .._failures.status import AbstractResult
 from .._jax.trees import over_batch, replaced
 from .._model.model import ONLY, Model, PerSensor, labels_of
+from .._spaces.labels import StateLabels
 from .estimates import as_frame, columns_of_estimates
 from .row import InnovationReport
 

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.spaces import AbstractSpace
-from .._base.status import Code
+from .._failures.status import Code
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance
 from .._model.dynamics import dynamics_function
@@ -16,6 +15,7 @@ from .._model.model import Model, sensor_functions, sensor_label, sensors_of, st
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import Reading, reading_at
 from .._model.values import Step
+from .._spaces.spaces import AbstractSpace
 
 # The innovation covariance of a longer reading is stored as its terms, to keep the cost linear.
 _STORED_SIZE = 32

@@ -11,11 +11,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._base.arrays import float_dtype
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.spaces import AbstractSpace, lies_outside
-from .._base.status import (
+from .._checks.arrays import float_dtype
+from .._compiler import as_kernel, scan
+from .._data.times import warn_if_uneven
+from .._distributions.belief import AbstractBelief, in_space, is_valid
+from .._distributions.gaussian import Gaussian, gaussian, layout_of
+from .._failures.causes import Cause
+from .._failures.status import (
     Code,
     Status,
     fail_unless,
@@ -25,15 +27,13 @@ from .._base.status import (
     status_of,
     with_failure,
 )
-from .._compiler import as_kernel, scan
-from .._data.times import warn_if_uneven
-from .._distributions.belief import AbstractBelief, in_space, is_valid
-from .._distributions.gaussian import Gaussian, gaussian, layout_of
 from .._jax.trees import cast, is_traced, replaced, take
 from .._linalg import symmetrise
+from .._markers.markers import resolve
 from .._model.model import Model, prepared, state_space
 from .._model.noise import with_roots
 from .._model.values import per_row_values, with_row_values
+from .._spaces.spaces import AbstractSpace, lies_outside
 from .method import AbstractMethod, algorithm_of
 from .row import RowModel
 from .timeline import Timeline, check_length

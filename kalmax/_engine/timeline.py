@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.arrays import AnyArray, as_floats, as_numbers, as_signed, check_count
-from .._base.causes import Cause
-from .._base.frames import as_input, numeric_columns
-from .._base.spaces import as_space, check_point_size, check_points
-from .._base.status import Status, fail_unless, status_of
+from .._checks.arrays import AnyArray, as_floats, as_numbers, as_signed, check_count
 from .._data.clock import ROWS, Clock
+from .._data.frames import as_input, numeric_columns
 from .._data.labels import warn_if_reordered
 from .._data.times import Times, has_lead, times_of, with_lead
+from .._failures.causes import Cause
+from .._failures.status import Status, fail_unless, status_of
 from .._jax.host import on_host
 from .._jax.trees import is_traced, replaced
 from .._model.model import Model, by_sensor, entry_label, sensors_of
 from .._model.values import Step
+from .._spaces.spaces import as_space, check_point_size, check_points
 
 MAX_STEPS = 100_000_000
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._base.markers import resolve
 from .._jax.dependence import reached_results
 from .._jax.trees import take
+from .._markers.markers import resolve
 from .._model.dynamics import AbstractDynamics, dynamics_function
 from .._model.model import Model, prepared, sensor_label, sensors_of, state_space
 from .._model.part import AbstractPart

@@ -18,12 +18,12 @@ from jax.extend.core import jaxpr_as_fun
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from .._base.frames import call_with_inputs
-from .._base.markers import is_marker
-from .._base.status import on_trial
+from .._data.frames import call_with_inputs
+from .._failures.status import on_trial
 from .._jax.flax_modules import BoundLinen, call_unchanged
 from .._jax.indices import with_checked_indices
 from .._jax.programs import Program, token
+from .._markers.markers import is_marker
 from .._model.values import Step, is_per_row
 
 _ARRAYS = jax.Array, np.ndarray, np.generic

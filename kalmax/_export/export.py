@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray
 
-from .._base.arrays import Numbers, as_numbers
-from .._base.status import NumericalError
+from .._checks.arrays import Numbers, as_numbers
 from .._engine.method import AbstractMethod
+from .._failures.status import NumericalError
 from .._model.model import Model, Readings
 from .._model.values import Inputs
 from .files import check_replaceable, write_files

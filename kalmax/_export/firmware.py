@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float64, UInt32
 
-from .._base.causes import Cause
-from .._base.status import fail_unless, first_failure
 from .._compiler.c_source import scheduled_for_c
 from .._compiler.graph import Node
 from .._compiler.schedule import Schedule
 from .._distributions.gaussian import Gaussian
+from .._failures.causes import Cause
+from .._failures.status import fail_unless, first_failure
 from .._live.layout import Slot, joined
 from .._live.step import StepFunction
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.spaces import as_space
 from .._model.model import sensors_of
+from .._spaces.spaces import as_space
 from .reference import Check, Probe, Reference
 from .rows import Row
 

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from .._base.causes import Cause
-from .._base.spaces import angle_indices, curved_elements
 from .._compiler.c_operations import type_name
 from .._compiler.c_stack import VECTOR_SLOT, optimised_stack, unoptimised_stack
+from .._failures.causes import Cause
 from .._live.layout import Slot, size_of
 from .._model.model import labels_of
+from .._spaces.spaces import angle_indices, curved_elements
 from .firmware import Firmware
 from .text import comment, quoted, suffixes
 

@@ -11,14 +11,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray
 
-from .._base.arrays import float_dtype
-from .._base.markers import resolve
+from .._checks.arrays import float_dtype
 from .._compiler import Unsupported
 from .._compiler.c_narrowing import narrowed
 from .._engine.method import AbstractMethod
 from .._engine.run import belief_dtype
 from .._jax.trees import cast
 from .._live.step import StepFunction
+from .._markers.markers import resolve
 from .._model.model import Model, check_model
 from .._model.values import Inputs
 from .firmware import Firmware

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.causes import Cause
 from .._compiler.c_interpreter import interpret, most_sets
+from .._failures.causes import Cause
 from .firmware import Fields
 from .gate_probes import SensorSearch
 from .reference import Check, Probe, Reference, as_columns, deviations_of, values_of

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.causes import Cause
-from .._base.status import NumericalError
 from .._compiler.c_interpreter import interpret, most_sets
+from .._failures.causes import Cause
+from .._failures.status import NumericalError
 from .firmware import Fields, Firmware
 from .rows import OWN_ROWS, Row
 

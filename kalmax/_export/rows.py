@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import as_numbers, noting
-from .._base.causes import Cause
-from .._base.frames import by_position, in_order
-from .._base.status import NumericalError
+from .._checks.arrays import as_numbers, noting
 from .._compiler import backend
+from .._data.frames import by_position, in_order
 from .._distributions.gaussian import gaussian
 from .._engine.timeline import as_inputs, as_readings, check_length
+from .._failures.causes import Cause
+from .._failures.status import NumericalError
 from .._inference.simulate import simulate
 from .._jax.trees import replaced
 from .._live.layout import Slot, by_path

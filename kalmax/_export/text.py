@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from .._base.arrays import check_type
+from .._checks.arrays import check_type
 from .._compiler.c_operations import literal
 
 WIDTH = 100

@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.markers import is_marker, partition
-from .._base.stationary import is_stationary
 from .._engine.progress import repeat_while
 from .._jax.host import either, namespace, on_host, put
 from .._linalg import round_off
+from .._markers.markers import is_marker, partition
+from .._markers.stationary import is_stationary
 from .lbfgs import Point
 
 # Up to this many free values are measured one by one, for about two gradients each.

@@ -23,11 +23,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.spaces import as_space, tangent_size
-from .._base.status import Code, Status
 from .._distributions.belief import lazy_cov
 from .._engine.compiled import compiled
 from .._engine.row import RowModel
+from .._failures.status import Code, Status
 from .._jax.loops import in_any_member
 from .._jax.trees import run_if, tree_full
 from .._kalman.forms.base import LinearizedMeasurement
@@ -47,6 +46,7 @@ from .._linalg import (
 from .._model.dynamics import dynamics_function
 from .._model.mixture_noise import is_heavy_tailed
 from .._model.model import Model, has_heavy_tails, sensors_of
+from .._spaces.spaces import as_space, tangent_size
 from .scaling import noisy_parts
 from .sequences import Sequences
 

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.markers import count_learned
 from .._distributions.belief import lazy_cov
 from .._distributions.information import may_be_flat
 from .._jax.host import namespace, on_host
 from .._jax.trees import is_traced
+from .._markers.markers import count_learned
 from .._model.model import Model, has_gates
 from .objective import Objective
 

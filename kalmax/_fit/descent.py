@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.arrays import noting
+from .._checks.arrays import noting
 from .._engine.compiled import compiled
 from .._engine.progress import repeat_while
 from .._jax.host import namespace, on_device, on_host, put, raveled

@@ -18,15 +18,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.arrays import Numbers, check_count
-from .._base.markers import is_free, is_marker, partition, resolve
-from .._base.status import Status, raise_if_failed
+from .._checks.arrays import Numbers, check_count
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._engine.forward import run_log_likelihood
 from .._engine.progress import is_tracing, nan_allowed, progress_bar, repeat_while
 from .._engine.run import Run
+from .._failures.status import Status, raise_if_failed
 from .._jax.host import either, on_host
 from .._jax.trees import cast, is_traced, replaced
 from .._kalman.backward_pass import AbstractSmoother
@@ -34,6 +33,7 @@ from .._kalman.filters import KF
 from .._kalman.rts import RTSSmoother
 from .._kalman.smoother import with_safe_smoother
 from .._linalg import gram, matmul, sandwich, symmetrise, whitener
+from .._markers.markers import is_free, is_marker, partition, resolve
 from .._model.dynamics import LinearDynamics
 from .._model.model import Model, Readings, check_model, has_heavy_tails, sensor_label, sensors_of
 from .._model.sensors import LinearSensor

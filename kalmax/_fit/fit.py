@@ -11,17 +11,17 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from .._base.arrays import Numbers, check_count, check_type
-from .._base.markers import is_marker, partition, resolve
-from .._base.status import Status, raise_if_failed
+from .._checks.arrays import Numbers, check_count, check_type
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._engine.devices import as_mesh
 from .._engine.method import AbstractMethod
 from .._engine.progress import is_tracing, nan_allowed, progress_bar
+from .._failures.status import Status, raise_if_failed
 from .._jax.closures import captured
 from .._jax.host import either, on_host
 from .._jax.trees import replaced
+from .._markers.markers import is_marker, partition, resolve
 from .._model.model import Model, Readings, check_model, has_gates
 from .._model.values import Inputs, as_function
 from .._particle.bootstrap import ParticleFilter

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._base.spaces import as_space, is_flat
-from .._base.status import Status
 from .._engine.compiled import compiled
 from .._engine.forward import run_filter
 from .._engine.progress import is_tracing, repeat_while
 from .._engine.results import reports_of
+from .._failures.status import Status
 from .._jax.host import namespace, on_host
 from .._jax.trees import replaced
 from .._model.gates import ChiSquareGate, SigmaGate
 from .._model.model import sensors_of
 from .._model.sensors import present_in
+from .._spaces.spaces import as_space, is_flat
 from .descent import Log, Solution
 from .objective import Objective, with_gates
 from .sequences import Sequences

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.status import AbstractResult
-from .._base.tables import Report, Table
+from .._display.tables import Report, Table
+from .._failures.status import AbstractResult
 from .._jax.host import on_host
 from .._jax.trees import is_traced
 from .._model.model import PerSensor

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.spaces import AbstractSpace
-from .._base.status import Status, nan_if_failed
 from .._distributions.belief import lazy_cov
 from .._engine.forward import run_filter, run_log_likelihood
 from .._engine.method import SmoothingOptions
 from .._engine.run import Run
+from .._failures.status import Status, nan_if_failed
 from .._kalman.method import AbstractGaussianMethod
 from .._linalg import invert_lower, log_diagonal, matmul
 from .._model.model import state_space
 from .._model.sensors import present_in
+from .._spaces.spaces import AbstractSpace
 
 
 def _error(space: AbstractSpace, x: Array, mean: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.long_run import (
+from .._distributions.long_run import (
     VarianceRatio,
     long_run_variance,
     short_run_variance,

@@ -11,14 +11,14 @@ import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.status import Status, fail_unless, on_trial, with_failure
 from .._engine.compiled import compiled
 from .._engine.devices import device_count, local_copy, on_each_device
 from .._engine.user_functions import is_surveyed
+from .._failures.causes import Cause
+from .._failures.status import Status, fail_unless, on_trial, with_failure
 from .._jax.host import namespace, on_host
 from .._jax.trees import replaced, take
+from .._markers.markers import resolve
 from .._model.model import Model, as_given, check_model, sensors_of
 from .losses import DENSITIES, sequence_loss
 from .sequences import Sequences

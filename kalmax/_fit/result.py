@@ -11,16 +11,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.causes import Cause
-from .._base.markers import is_marker, marked_values
-from .._base.saved_forms import AbstractSavedApart
-from .._base.status import AbstractResult, NumericalError, Status
-from .._base.tables import Report, Table
+from .._display.tables import Report, Table
 from .._engine.method import tidied
+from .._failures.causes import Cause
+from .._failures.status import AbstractResult, NumericalError, Status
 from .._jax.captions import is_mapping_trees
 from .._jax.closures import captured
 from .._jax.host import namespace, on_device, on_host
+from .._jax.saved_forms import AbstractSavedApart
 from .._jax.trees import is_traced, replaced
+from .._markers.markers import is_marker, marked_values
 from .._model.model import Model
 from .._storage import note_fitted
 from .criteria import information_criteria, why_no_criteria

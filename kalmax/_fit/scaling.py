@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_numbers
-from .._base.reprs import PublicModule
-from .._base.spaces import AbstractSpace, Euclidean, as_space, shifted, tangent_size
+from .._checks.arrays import as_numbers
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian
 from .._distributions.mixture import Mixture
@@ -27,6 +26,7 @@ from .._model.part import AbstractPart
 from .._model.student_t import scale_of, with_scale
 from .._model.superposition import StackedDynamics, SummedSensor
 from .._model.values import Step, is_per_row
+from .._spaces.spaces import AbstractSpace, Euclidean, as_space, shifted, tangent_size
 
 Scales = Float[np.ndarray, " n"]
 """The diagonal of `D`."""

@@ -9,17 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._base.arrays import as_floats, as_key, as_numbers
-from .._base.frames import columns_of, is_frame, numeric_columns, with_columns
-from .._base.spaces import tangent_size
-from .._base.status import Status
+from .._checks.arrays import as_floats, as_key, as_numbers
 from .._data.dates import warn_of_dates
+from .._data.frames import columns_of, is_frame, numeric_columns, with_columns
 from .._data.labels import warn_if_reordered
 from .._data.times import Times, with_lead
 from .._engine.row import RowModel
 from .._engine.run import Run, counts_rows
 from .._engine.timeline import as_inputs, check_readings
 from .._engine.unread_inputs import warn_if_unread
+from .._failures.status import Status
 from .._inference.arguments import checked_run
 from .._jax.host import namespace, on_host
 from .._jax.trees import assembled, is_traced, replaced, take, tree_where
@@ -33,6 +32,7 @@ from .._model.model import (
     state_space,
 )
 from .._model.sensors import LinearSensor
+from .._spaces.spaces import tangent_size
 
 
 class _PaddedRun(Run):

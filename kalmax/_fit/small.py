@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._base.markers import resolve
 from .._compiler import backend, scan
 from .._engine.run import Run
 from .._engine.user_functions import Functions
 from .._jax.host import raveled
 from .._jax.trees import assembled, take
 from .._kalman.filters import KF
+from .._markers.markers import resolve
 
 # Reverse mode runs faster past so many elements of the state,
 _STATES = 4

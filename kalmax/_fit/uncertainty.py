@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.markers import marked_values
 from .._engine.progress import accumulate, repeat_while
 from .._jax.host import namespace, on_host, put, raveled
 from .._jax.trees import is_traced
 from .._linalg import matmul, symmetrise
+from .._markers.markers import marked_values
 from .coordinates import PROBE, measure_units
 from .descent import Problem, loss_noise
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
-from .._base.arrays import as_key, as_numbers, check_type
+from .._checks.arrays import as_key, as_numbers, check_type
 from .._data.dates import warn_of_dates
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import may_be_flat

@@ -2,13 +2,13 @@
 
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._base.status import raise_if_failed
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._engine.compiled import raising
 from .._engine.forward import run_filter, run_log_likelihood
 from .._engine.method import AbstractMethod
 from .._engine.results import FilterResult
+from .._failures.status import raise_if_failed
 from .._model.model import Model, Readings
 from .._model.values import Inputs
 from .arguments import run_over

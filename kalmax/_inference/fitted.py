@@ -9,11 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from .._base.arrays import Numbers, check_type
-from .._base.labels import StateLabels, as_names, numbered
-from .._base.markers import resolve
-from .._base.spaces import as_space
-from .._base.status import AbstractResult, Code, Status, first_failure, followed_by, raise_if_failed
+from .._checks.arrays import Numbers, check_type
 from .._data.clock import Clock
 from .._data.stamps import Time
 from .._data.times import TimesLike
@@ -25,9 +21,18 @@ from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline
 from .._engine.unread_inputs import warn_if_unread
+from .._failures.status import (
+    AbstractResult,
+    Code,
+    Status,
+    first_failure,
+    followed_by,
+    raise_if_failed,
+)
 from .._jax.host import on_host
 from .._jax.trees import replaced, tree_where
 from .._linalg import all_finite
+from .._markers.markers import resolve
 from .._model.dynamics import LinearDynamics
 from .._model.model import (
     ONLY,
@@ -42,6 +47,8 @@ from .._model.noisy_function import NoisyFunction
 from .._model.sensors import infinite_variances, raw_sensor_function
 from .._model.superposition import with_one_part
 from .._model.values import Inputs
+from .._spaces.labels import StateLabels, as_names, numbered
+from .._spaces.spaces import as_space
 from .arguments import choose_method
 
 if TYPE_CHECKING:

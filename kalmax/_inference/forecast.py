@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._base.arrays import as_numbers
-from .._base.causes import Cause
-from .._base.status import Code, first_failure, nan_if_failed, raise_if_failed, with_failure
+from .._checks.arrays import as_numbers
 from .._data.clock import ROWS
 from .._data.stamps import Time, read_stamps
 from .._data.times import Times, TimesLike, has_lead
@@ -28,6 +26,8 @@ from .._engine.results import (
 from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, count_rows
+from .._failures.causes import Cause
+from .._failures.status import Code, first_failure, nan_if_failed, raise_if_failed, with_failure
 from .._jax.dependence import with_dependence
 from .._jax.host import on_host
 from .._jax.trees import is_traced, replaced

@@ -15,10 +15,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.spaces import Euclidean, is_flat, normalised
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed, raise_if_failed
 from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov
 from .._distributions.gaussian import gaussian
@@ -29,10 +25,13 @@ from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, as_stream, check_length, count_rows
 from .._engine.unread_inputs import warn_if_unread
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed, raise_if_failed
 from .._jax.trees import run_if, tree_full
 from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.nominal import all_sensors, are_compatible, seen_from
 from .._linalg import LazyCovariance, diagonal, diagonal_matrix, matmul, safe_sqrt, whitener
+from .._markers.markers import resolve
 from .._model.model import (
     Model,
     Readings,
@@ -46,6 +45,7 @@ from .._model.noisy_function import Linearization, output_of
 from .._model.values import Inputs, Step, as_function
 from .._sde.equations import AbstractContinuous, tangent_at_mean
 from .._sde.integrator import Integrator, Resolution, State
+from .._spaces.spaces import Euclidean, is_flat, normalised
 
 
 class Track(AbstractTrack):

@@ -7,18 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._base.arrays import as_numbers, check_type
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.status import (
-    Code,
-    Status,
-    fail_unless,
-    first_failure,
-    nan_if_failed,
-    raise_if_failed,
-    status_of,
-)
+from .._checks.arrays import as_numbers, check_type
 from .._distributions.belief import AbstractBelief
 from .._distributions.particles import Particles
 from .._engine.compiled import compiled
@@ -27,7 +16,18 @@ from .._engine.results import AnyBelief, Diagnostics
 from .._engine.row import RowModel
 from .._engine.run import belief_dtype, checked_belief, row_key, start_key
 from .._engine.timeline import as_inputs
+from .._failures.causes import Cause
+from .._failures.status import (
+    Code,
+    Status,
+    fail_unless,
+    first_failure,
+    nan_if_failed,
+    raise_if_failed,
+    status_of,
+)
 from .._jax.trees import is_traced, replaced
+from .._markers.markers import resolve
 from .._model.model import Model, Readings, has_named_sensors, prepared
 from .._model.values import Step, per_row_values
 from .arguments import check_start, choose_method, one_row

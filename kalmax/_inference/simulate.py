@@ -7,10 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from .._base.arrays import as_key
-from .._base.causes import Cause
-from .._base.spaces import is_flat
-from .._base.status import (
+from .._checks.arrays import as_key
+from .._data.stamps import Time
+from .._data.times import TimesLike
+from .._distributions.belief import draw, draw_from
+from .._engine.compiled import compiled
+from .._engine.row import RowModel
+from .._engine.run import Run, belief_dtype, start_key
+from .._engine.timeline import Timeline, count_rows
+from .._failures.causes import Cause
+from .._failures.status import (
     AbstractResult,
     Code,
     Status,
@@ -20,13 +26,6 @@ from .._base.status import (
     raise_if_failed,
     with_failure,
 )
-from .._data.stamps import Time
-from .._data.times import TimesLike
-from .._distributions.belief import draw, draw_from
-from .._engine.compiled import compiled
-from .._engine.row import RowModel
-from .._engine.run import Run, belief_dtype, start_key
-from .._engine.timeline import Timeline, count_rows
 from .._jax.trees import replaced, run_if, tree_full
 from .._kalman.nominal import are_compatible, moved_from
 from .._linalg import all_finite, matmul, whitener
@@ -45,6 +44,7 @@ from .._model.noisy_function import NoisyFunction
 from .._model.sensors import infinite_variances, raw_sensor_function
 from .._model.shared_noise import jointly
 from .._model.values import Inputs
+from .._spaces.spaces import is_flat
 from .arguments import warn_of_mistakes
 
 

@@ -3,15 +3,15 @@
 import jax
 from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
-from .._base.arrays import as_key, as_setting, check_count, check_size
-from .._base.markers import resolve
-from .._base.status import raise_if_failed
+from .._checks.arrays import as_key, as_setting, check_count, check_size
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._engine.compiled import raising
 from .._engine.method import AbstractMethod, SmoothingOptions
 from .._engine.results import Paths, SmoothResult
+from .._failures.status import raise_if_failed
 from .._kalman.method import MAX_ITERATIONS, check_damping
+from .._markers.markers import resolve
 from .._model.model import Model, Readings
 from .._model.values import Inputs
 from .arguments import run_over

@@ -6,10 +6,25 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import as_key, check_type
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.spaces import (
+from .._checks.arrays import as_key, check_type
+from .._distributions.belief import AbstractBelief, in_space, is_valid, lazy_cov, space_of
+from .._engine.compiled import compiled
+from .._failures.causes import Cause
+from .._failures.status import (
+    AbstractResult,
+    fail_unless,
+    first_failure,
+    raise_if_failed,
+    status_of,
+)
+from .._jax.traces import output_size
+from .._kalman.filters import EKF
+from .._kalman.method import AbstractGaussianMethod, kalman_of
+from .._linalg import LazyCovariance, all_finite, is_covariance, matmul, symmetrise
+from .._markers.markers import resolve
+from .._model.noisy_function import NoisyFunction, output_of
+from .._model.values import as_function
+from .._spaces.spaces import (
     AbstractSpace,
     as_space,
     check_point_size,
@@ -17,15 +32,6 @@ from .._base.spaces import (
     normalised,
     tangent_size,
 )
-from .._base.status import AbstractResult, fail_unless, first_failure, raise_if_failed, status_of
-from .._distributions.belief import AbstractBelief, in_space, is_valid, lazy_cov, space_of
-from .._engine.compiled import compiled
-from .._jax.traces import output_size
-from .._kalman.filters import EKF
-from .._kalman.method import AbstractGaussianMethod, kalman_of
-from .._linalg import LazyCovariance, all_finite, is_covariance, matmul, symmetrise
-from .._model.noisy_function import NoisyFunction, output_of
-from .._model.values import as_function
 
 
 class Moments(AbstractResult):

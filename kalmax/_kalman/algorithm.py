@@ -5,15 +5,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._base.spaces import resets
-from .._base.status import Code, first_failure
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.information import may_be_flat, without_terms
 from .._engine.method import AbstractAlgorithm, SmoothingOptions, Stepper
 from .._engine.results import FilterResult, Paths, SmoothResult
 from .._engine.row import RowModel, UpdateResult
 from .._engine.run import Run
+from .._failures.status import Code, first_failure
 from .._model.model import Model, by_sensor, refuse_heavy_tails, state_space
+from .._spaces.spaces import resets
 from .measurement import predicted_readings
 from .parallel import run_parallel_filter
 from .predict import predict

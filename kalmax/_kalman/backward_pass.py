@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.spaces import AbstractSpace
-from .._base.status import Code, Status
 from .._compiler import scan
 from .._engine.forward import Record, gathered
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._engine.run import Run
+from .._failures.status import Code, Status
 from .._jax.trees import take
+from .._spaces.spaces import AbstractSpace
 from .round_off import RoundOff
 from .settings import KalmanSettings
 from .step import KalmanStep, kalman_step

@@ -18,7 +18,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.spaces import AbstractSpace, Euclidean
 from .._distributions.belief import with_mean
 from .._distributions.gaussian import gaussian
 from .._distributions.information import (
@@ -51,6 +50,7 @@ from .._linalg import (
     total,
     triangularise,
 )
+from .._spaces.spaces import AbstractSpace, Euclidean
 from .forms.base import AbstractForm, Correction, LinearizedMeasurement, singular_floor
 from .forms.potter import potter_step
 from .forms.scalars import SequentialUpdate, decorrelate, nan_if_singular, one_by_one

@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._base.causes import Cause
-from .._base.status import Code, fail_unless, first_failure
 from .._distributions.belief import lazy_cov
 from .._distributions.density import GaussianDensity
 from .._engine.row import InnovationReport, RowModel
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure
 from .._linalg import all_finite
 from .forms.base import Correction, LinearizedMeasurement
 from .measurement import ReadingStack

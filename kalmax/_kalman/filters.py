@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 
-from .._base.arrays import Numbers, as_count, as_setting
+from .._checks.arrays import Numbers, as_count, as_setting
 from .._model.values import PerRow, as_matrix
 from .algorithm import KalmanAlgorithm
 from .method import AbstractGaussianMethod

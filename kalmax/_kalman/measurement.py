@@ -8,17 +8,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._base.causes import Cause
-from .._base.spaces import normalised, reset_jacobian
-from .._base.status import Code, fail_unless, first_failure, nan_unless
 from .._distributions.belief import lazy_cov
 from .._engine.row import RowModel
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_unless
 from .._jax.trees import tree_where
 from .._linalg import LazyCovariance, all_finite, matmul
 from .._model.model import cross_cov_at
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import Reading
 from .._model.shared_noise import jointly
+from .._spaces.spaces import normalised, reset_jacobian
 from .forms.base import LinearizedMeasurement
 from .nominal import are_compatible, moved_from
 from .rules.base import AbstractRule

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import equinox as eqx
 
-from .._base.arrays import as_count, as_setting, check_count
+from .._checks.arrays import as_count, as_setting, check_count
 from .._engine.method import AbstractMethod
 from .algorithm import KalmanAlgorithm
 from .rules.base import AbstractRule

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, normalised, tangent_size
-from .._base.status import Code, fail_unless, first_failure
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure
 from .._jax.trees import run_if
 from .._linalg import LazyCovariance, all_finite, is_covariance
 from .._model.dynamics import AbstractDynamics, linearized_transition
@@ -13,6 +12,7 @@ from .._model.model import Model, cross_cov_at, sensor_functions
 from .._model.noisy_function import Linearization, NoisyFunction
 from .._model.shared_noise import jointly
 from .._model.values import Step
+from .._spaces.spaces import AbstractSpace, normalised, tangent_size
 from .rules.taylor import FirstOrder
 
 first_order = FirstOrder().linearize

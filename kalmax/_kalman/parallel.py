@@ -12,9 +12,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, is_flat, resets
-from .._base.status import Status, fail_unless, first_failure, with_failure
 from .._distributions.belief import with_mean
 from .._distributions.gaussian import gaussian
 from .._engine.compiled import compiled
@@ -22,9 +19,12 @@ from .._engine.forward import Record, gathered
 from .._engine.method import NEEDS_COVARIANCE_FORM
 from .._engine.results import FilterResult
 from .._engine.run import Run
+from .._failures.causes import Cause
+from .._failures.status import Status, fail_unless, first_failure, with_failure
 from .._jax.trees import take, tree_where
 from .._linalg import LazyCovariance, diagonal, gram, matmul, round_off, sandwich, symmetrise
 from .._model.model import refuse_heavy_tails, sensors_of
+from .._spaces.spaces import AbstractSpace, is_flat, resets
 from .backward_pass import Smoothed, prepended
 from .forms.base import joseph
 from .forms.covariance import kalman_gain

@@ -13,14 +13,14 @@ from typing import Any, cast
 
 from jaxtyping import Array
 
-from .._base.causes import Cause
-from .._base.spaces import normalised
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._distributions.belief import lazy_cov
 from .._engine.row import RowModel
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._linalg import LazyCovariance, all_finite, is_covariance, matmul
 from .._model.dynamics import Dynamics, linearized_transition
 from .._model.noisy_function import Linearization
+from .._spaces.spaces import normalised
 from .settings import KalmanSettings
 
 

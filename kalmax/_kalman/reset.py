@@ -8,12 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.spaces import AbstractSpace, reset_jacobian, resets
 from .._distributions.belief import lazy_cov
 from .._engine.row import UpdateResult
 from .._jax.loops import in_any_member
 from .._jax.trees import run_if
 from .._linalg import gram, matmul, whitener
+from .._spaces.spaces import AbstractSpace, reset_jacobian, resets
 from .forms.base import AbstractForm
 
 

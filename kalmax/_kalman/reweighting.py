@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.spaces import Euclidean
 from .._distributions.belief import lazy_cov
 from .._jax.loops import in_any_member
 from .._jax.trees import run_if, tree_where
 from .._linalg import LazyCovariance, matmul
+from .._spaces.spaces import Euclidean
 from .forms.base import AbstractForm, LinearizedMeasurement
 from .measurement import ReadingStack
 from .robust import HeavyReading, Weighed

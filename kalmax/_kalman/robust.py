@@ -19,12 +19,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.spaces import Euclidean
 from .._distributions.density import GaussianDensity
 from .._distributions.gamma import log_weight_density
 from .._jax.loops import in_any_member
 from .._jax.trees import run_if, tree_where
 from .._linalg import LazyCovariance, matmul, safe_divide, total
+from .._spaces.spaces import Euclidean
 from .forms.base import AbstractForm, LinearizedMeasurement
 
 # One grid finds the weights that matter, and a second sums over them.

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.causes import Cause
-from .._base.status import Code, fail_unless
 from .._distributions.belief import lazy_cov
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless
 from .._jax.loops import fold, in_any_member
 from .._linalg import (
     LazyCovariance,

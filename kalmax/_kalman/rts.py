@@ -15,13 +15,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.spaces import AbstractSpace, reset_jacobian
 from .._distributions.belief import draw, draw_from, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._linalg import LazyCovariance, diagonal, invert_lower, matmul, symmetrise, total, whitener
 from .._model.noisy_function import Linearization
+from .._spaces.spaces import AbstractSpace, reset_jacobian
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms.base import LinearizedMeasurement, joseph
 from .reset import undone

@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any, Self
 
-from .._base.spaces import angle_indices
 from .._model.model import Model, sensors_of
+from .._spaces.spaces import angle_indices
 from .diffuse import InformationForm
 from .forms.base import AbstractForm
 from .forms.covariance import CovarianceForm

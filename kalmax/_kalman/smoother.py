@@ -9,8 +9,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._base.causes import Cause
-from .._base.status import fail_unless, followed_by, nan_if_failed, with_failure
 from .._distributions.belief import lazy_cov, with_mean
 from .._distributions.gaussian import gaussian
 from .._distributions.information import may_be_flat
@@ -20,6 +18,8 @@ from .._engine.method import SmoothingOptions
 from .._engine.results import FilterResult, Paths, SmoothResult, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run
+from .._failures.causes import Cause
+from .._failures.status import fail_unless, followed_by, nan_if_failed, with_failure
 from .._jax.loops import in_any_member
 from .._jax.trees import is_traced, replaced
 from .._linalg import all_finite

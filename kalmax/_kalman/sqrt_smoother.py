@@ -14,13 +14,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, curved_elements, is_flat, reset_jacobian
-from .._base.status import Status, fail_unless, with_failure
 from .._distributions.belief import lazy_cov, normals
 from .._distributions.information import AugmentedState, Information, augmented_state, within
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
+from .._failures.causes import Cause
+from .._failures.status import Status, fail_unless, with_failure
 from .._jax.trees import take
 from .._linalg import (
     Echelon,
@@ -33,6 +32,7 @@ from .._linalg import (
     with_infinities,
 )
 from .._model.noisy_function import Linearization
+from .._spaces.spaces import AbstractSpace, curved_elements, is_flat, reset_jacobian
 from . import diffuse
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms.base import LinearizedMeasurement

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from .._base.markers import resolve
-from .._base.spaces import normalised
 from .._distributions.belief import lazy_cov, with_mean
 from .._engine.row import InnovationReport, RowModel, UpdateResult, stored_innovation_cov
 from .._engine.run import Run
@@ -17,8 +15,10 @@ from .._jax.fusion import materialize
 from .._jax.loops import in_any_member
 from .._jax.trees import tree_full
 from .._linalg import diagonal, log_diagonal, matmul, round_off
+from .._markers.markers import resolve
 from .._model.dynamics import LinearDynamics
 from .._model.sensors import LinearSensor
+from .._spaces.spaces import normalised
 from .forms.covariance import kalman_gain
 from .nominal import seen_from
 from .round_off import RoundOff, is_coarse

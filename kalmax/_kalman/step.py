@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._base.status import Code, first_failure
 from .._engine.method import Stepper
 from .._engine.row import RowModel, UpdateResult
 from .._engine.run import Run
+from .._failures.status import Code, first_failure
 from .._jax.trees import run_if, tree_full
 from .._model.noisy_function import Linearization
 from .forms.base import LinearizedMeasurement

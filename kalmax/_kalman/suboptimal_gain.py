@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.causes import Cause
-from .._base.spaces import Euclidean
-from .._base.status import Code, fail_unless
 from .._distributions.belief import lazy_cov
 from .._engine.row import RowModel
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless
 from .._model.model import Model, by_sensor, labels_of
 from .._model.values import Step, matrix_at
+from .._spaces.spaces import Euclidean
 from .forms.base import LinearizedMeasurement
 from .settings import KalmanSettings
 

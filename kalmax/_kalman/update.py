@@ -19,15 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.spaces import Euclidean
-from .._base.status import first_failure
 from .._distributions.belief import lazy_cov, with_mean
 from .._engine.row import RowModel, UpdateResult
+from .._failures.status import first_failure
 from .._jax.loops import fold, in_any_member
 from .._jax.trees import run_if, tree_full
 from .._linalg import LazyCovariance, matmul
 from .._model.model import has_heavy_tails, has_named_sensors
 from .._model.sensors import Reading
+from .._spaces.spaces import Euclidean
 from .editing import innovation_reports, underweighted
 from .failures import noise_failure, resolution_failure, update_failure
 from .forms.base import Correction, LinearizedMeasurement, joseph

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import as_numbers, check_covariances, check_type
-from .._base.markers import is_marker, resolve
+from .._checks.arrays import as_numbers, check_covariances, check_type
 from .._distributions.gaussian import Gaussian
 from .._distributions.information import Information
 from .._engine.timeline import check_readings
 from .._jax.trees import is_traced
+from .._markers.markers import is_marker, resolve
 from .._model.values import without_infinite
 
 

@@ -14,10 +14,16 @@ from jax import lax
 from jaxtyping import Array, Bool
 from scipy.special import chdtri
 
-from .._base.arrays import Numbers, as_floats, check_count, check_finite
-from .._base.causes import Cause
-from .._base.spaces import as_space, is_flat, normalised, shifted
-from .._base.status import (
+from .._checks.arrays import Numbers, as_floats, check_count, check_finite
+from .._data.stamps import Time
+from .._data.times import TimesLike
+from .._distributions.belief import lazy_cov
+from .._distributions.gaussian import Gaussian, gaussian
+from .._engine.compiled import compiled
+from .._engine.row import RowModel
+from .._engine.run import Run
+from .._failures.causes import Cause
+from .._failures.status import (
     Code,
     Status,
     fail_unless,
@@ -27,13 +33,6 @@ from .._base.status import (
     status_of,
     with_failure,
 )
-from .._data.stamps import Time
-from .._data.times import TimesLike
-from .._distributions.belief import lazy_cov
-from .._distributions.gaussian import Gaussian, gaussian
-from .._engine.compiled import compiled
-from .._engine.row import RowModel
-from .._engine.run import Run
 from .._inference.arguments import run_over
 from .._jax.trees import is_traced, tree_full, tree_where
 from .._kalman.nominal import moved_from, seen_from
@@ -54,6 +53,7 @@ from .._model.model import (
 from .._model.sensors import Reading, present_in
 from .._model.values import Inputs
 from .._sde.integrator import is_forward_only
+from .._spaces.spaces import as_space, is_flat, normalised, shifted
 from .iterate import Linearized, Progress, begin, descend, frozen, implicit, iterate_at, outcome
 from .nonlinear import NonlinearLeastSquares
 from .problem import Unknowns, Weighting

@@ -10,8 +10,8 @@ import optimistix
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._base.causes import Cause
-from .._base.status import Code, fail_unless, first_failure
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure
 from .._jax.trees import closure_convert, tree_where
 from .._linalg import all_finite, invert_lower, matmul, round_off
 from .problem import QR

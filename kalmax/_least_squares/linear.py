@@ -8,10 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._base.arrays import Numbers, as_numbers, float_dtype
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.status import (
+from .._checks.arrays import Numbers, as_numbers, float_dtype
+from .._distributions.belief import AbstractBelief
+from .._distributions.gaussian import Gaussian, gaussian
+from .._engine.compiled import compiled
+from .._engine.results import AbstractTrack
+from .._engine.timeline import check_length
+from .._failures.causes import Cause
+from .._failures.status import (
     Status,
     fail_unless,
     first_failure,
@@ -19,13 +23,9 @@ from .._base.status import (
     status_of,
     with_failure,
 )
-from .._distributions.belief import AbstractBelief
-from .._distributions.gaussian import Gaussian, gaussian
-from .._engine.compiled import compiled
-from .._engine.results import AbstractTrack
-from .._engine.timeline import check_length
 from .._jax.trees import is_traced, take
 from .._linalg import all_finite, invert_lower, matmul, triangularise
+from .._markers.markers import resolve
 from .._model.values import PerRow, as_noise
 from .arguments import as_observations, as_weighting, check_prior
 from .problem import QR, Unknowns, Weighting, masked_noise, scaled_by_residuals

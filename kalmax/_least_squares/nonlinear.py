@@ -9,14 +9,14 @@ import numpy as np
 import optimistix
 from jaxtyping import Array, Bool, Int
 
-from .._base.arrays import AnyArray, Numbers, as_numbers, check_count, check_finite, float_dtype
-from .._base.markers import resolve
-from .._base.status import first_failure, nan_if_failed, status_of
+from .._checks.arrays import AnyArray, Numbers, as_numbers, check_count, check_finite, float_dtype
 from .._distributions.belief import AbstractBelief
 from .._engine.compiled import compiled
+from .._failures.status import first_failure, nan_if_failed, status_of
 from .._jax.masked_gradients import shielded
 from .._jax.traces import output_size
 from .._linalg import invert_lower, matmul
+from .._markers.markers import resolve
 from .._model.noisy_function import output_of
 from .._model.values import as_function
 from .arguments import as_observations, as_weighting, check_prior

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.status import Code, fail_unless, first_failure
 from .._distributions.belief import is_valid, lazy_cov
 from .._distributions.information import Information, has_moments, information_matrix
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure
 from .._jax.trees import cast
 from .._linalg import (
     LazyCovariance,
@@ -29,6 +28,7 @@ from .._linalg import (
     safe_sqrt,
     triangularise,
 )
+from .._markers.markers import resolve
 from .._model.noise import Noise, set_aside
 
 

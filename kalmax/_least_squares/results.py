@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.status import AbstractResult, NumericalError, raise_if_failed
 from .._distributions.gaussian import Gaussian, gaussian
+from .._failures.status import AbstractResult, NumericalError, raise_if_failed
 from .._jax.trees import is_traced
 from .._linalg import diagonal, invert_lower, round_off, safe_sqrt, total
 from .._model.model import PerSensor

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree, Shaped
 
-from .._base.arrays import AnyArray
+from .._checks.arrays import AnyArray
 
 
 class Slot(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
-from .._base.arrays import Numbers, as_numbers
+from .._checks.arrays import Numbers, as_numbers
 from .._data.stamps import Time
 from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian, gaussian

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import check_type
-from .._base.causes import Cause
-from .._base.markers import resolve
-from .._base.status import Code, NumericalError, fail_unless, first_failure
+from .._checks.arrays import check_type
 from .._compiler import backend
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._distributions.information import Information, information, may_be_flat
 from .._distributions.mixture import Mixture
 from .._engine.run import checked_belief, start_key
+from .._failures.causes import Cause
+from .._failures.status import Code, NumericalError, fail_unless, first_failure
 from .._jax.trees import is_traced
 from .._linalg import all_finite
+from .._markers.markers import resolve
 from .._mixture.runnalls import resized
 from .step import StepFunction
 

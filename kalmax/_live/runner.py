@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._base.causes import Cause
-from .._base.status import NumericalError
 from .._distributions.belief import AbstractBelief
 from .._engine.run import counts_rows, needs_times
 from .._engine.timeline import check_readings
+from .._failures.causes import Cause
+from .._failures.status import NumericalError
 from .._model.model import ONLY, entry_label, sensors_of
 from .buffer import RowBuffer
 from .history import MOST_ROWS, MOST_ROWS_WHILE_STOPPED, Entry, History, SpacingWatch

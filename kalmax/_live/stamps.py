@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._base.durations import nanoseconds
+from .._checks.durations import nanoseconds
 from .._data.stamps import read_stamps
 from .._data.times import check_resolved
 

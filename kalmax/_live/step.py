@@ -11,10 +11,8 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, Float64, Int32, PRNGKeyArray
 
-from .._base.arrays import AnyArray, float_dtype
-from .._base.causes import Cause
-from .._base.frames import by_position, columns_within, skips_columns, with_columns
-from .._base.status import Status, fail_unless, first_failure, raise_if_failed
+from .._checks.arrays import AnyArray, float_dtype
+from .._data.frames import by_position, columns_within, skips_columns, with_columns
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._engine.compiled import compiled
 from .._engine.method import AbstractMethod
@@ -22,6 +20,8 @@ from .._engine.row import RowModel
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, as_inputs
 from .._engine.unread_inputs import warn_if_unread
+from .._failures.causes import Cause
+from .._failures.status import Status, fail_unless, first_failure, raise_if_failed
 from .._inference.arguments import choose_method
 from .._jax.trees import cast, is_traced, replaced
 from .._linalg import all_finite

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import as_numbers
-from .._base.frames import by_column, in_order
+from .._checks.arrays import as_numbers
+from .._data.frames import by_column, in_order
 from .layout import Slot
 
 Writer = Callable[[Any], int]

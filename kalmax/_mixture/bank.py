@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.arrays import check_type
-from .._base.spaces import AbstractSpace, as_space
-from .._base.status import Code
+from .._checks.arrays import check_type
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.density import GaussianDensity
 from .._distributions.gaussian import gaussian
@@ -20,6 +18,7 @@ from .._distributions.mixture import Mixture, mixture
 from .._distributions.weighted import differences_in, normalise
 from .._engine.method import AbstractAlgorithm
 from .._engine.row import InnovationReport, RowModel, UpdateResult
+from .._failures.status import Code
 from .._jax.trees import replaced
 from .._kalman.algorithm import KalmanAlgorithm
 from .._kalman.filters import EKF
@@ -28,6 +27,7 @@ from .._linalg import LazyCovariance
 from .._model.gates import AbstractGate
 from .._model.mixture_noise import mixture_of, with_branch
 from .._model.model import Model, as_given, sensors_of
+from .._spaces.spaces import AbstractSpace, as_space
 
 
 def as_component(component: Any) -> AbstractGaussianMethod:

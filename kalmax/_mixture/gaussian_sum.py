@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._base.arrays import as_setting, check_count
-from .._base.spaces import is_flat
-from .._base.status import Code, nan_if_failed
+from .._checks.arrays import as_setting, check_count
 from .._distributions.belief import AbstractBelief
 from .._distributions.mixture import MAX_COMPONENTS, Mixture, as_mixture, mixture
 from .._engine.method import AbstractMethod
 from .._engine.row import RowModel, UpdateResult
+from .._failures.status import Code, nan_if_failed
 from .._jax.trees import tree_where
 from .._kalman.method import AbstractGaussianMethod, kalman_of
 from .._model.dynamics import is_one_function
 from .._model.mixture_noise import laws_within, mixture_of, with_branch
 from .._model.model import Model, sensors_of, state_space
+from .._spaces.spaces import is_flat
 from .adaptive_splitting import ROOM, dynamics_probe, sensor_probe, split_where_nonlinear
 from .bank import AbstractBankAlgorithm, Bank, as_component, for_each_pair, live_failure
 from .runnalls import pruned, resized

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import Numbers, check_count, check_type, noting
-from .._base.causes import Cause
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._checks.arrays import Numbers, check_count, check_type, noting
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.mixture import Mixture, component_covs, mixture
 from .._distributions.weighted import are_weights, as_weights, centred, log_of, normalise
 from .._engine.method import AbstractMethod
 from .._engine.row import RowModel, UpdateResult
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.trees import assembled, is_traced, replaced, take
 from .._kalman.method import AbstractGaussianMethod, kalman_of
 from .._linalg import LazyCovariance

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._base.spaces import AbstractSpace
 from .._distributions.belief import lazy_cov
 from .._distributions.mixture import Mixture, component_covs, mixture
 from .._distributions.weighted import normalise
 from .._jax.trees import take, tree_where
 from .._kalman.forms.base import AbstractForm
 from .._linalg import LazyCovariance, cholesky, diagonal, outer, round_off, total
+from .._spaces.spaces import AbstractSpace
 
 
 def pruned(belief: Mixture, fraction: float) -> Mixture:

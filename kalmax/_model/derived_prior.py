@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Float
 
-from .._base.markers import is_marker, resolve
-from .._base.reprs import PublicModule
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._jax.trees import assembled
+from .._markers.markers import is_marker, resolve
 from .model import Model
 
 Part = TypeVar("Part")

@@ -10,13 +10,13 @@ from typing import Any, ClassVar, TypeVar
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.causes import Cause
-from .._base.labels import Names
-from .._base.spaces import AbstractSpace
-from .._base.status import Code
+from .._failures.causes import Cause
+from .._failures.status import Code
 from .._jax.captions import Caption
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance
+from .._spaces.labels import Names
+from .._spaces.spaces import AbstractSpace
 from .noisy_function import Linearization, Linearize, NoisyFunction
 from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
 from .values import Covariance, Step, Value, as_function, as_matrix, as_noise, as_vector, optional

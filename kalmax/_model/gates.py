@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
-from .._base.arrays import Numbers, as_floats, as_fraction
-from .._base.reprs import PublicModule
+from .._checks.arrays import Numbers, as_floats, as_fraction
+from .._display.reprs import PublicModule
 from .._jax.trees import is_traced
 
 

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 from typing_extensions import TypeAliasType
 
-from .._base.arrays import Numbers, check_type
-from .._base.frames import by_column
-from .._base.labels import Names, StateLabels, as_names, both_names, distinct
-from .._base.markers import resolve
-from .._base.reprs import PublicModule
-from .._base.spaces import AbstractSpace, as_space, is_flat, tangent_size
-from .._base.status import Code, first_failure
+from .._checks.arrays import Numbers, check_type
+from .._data.frames import by_column
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief, in_space
+from .._failures.status import Code, first_failure
 from .._jax.captions import Caption
 from .._jax.trees import Tree, replaced
+from .._markers.markers import resolve
+from .._spaces.labels import Names, StateLabels, as_names, both_names, distinct
+from .._spaces.spaces import AbstractSpace, as_space, is_flat, tangent_size
 from .dynamics import AbstractDynamics, default_names
 from .mixture_noise import is_heavy_tailed
 from .noisy_function import NoisyFunction

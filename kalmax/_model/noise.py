@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.spaces import Euclidean
 from .._distributions.belief import AbstractBelief, draw, draw_from, in_space, is_valid, lazy_cov
 from .._distributions.gamma import draw_weight
 from .._jax.trees import Tree, cast, replaced
@@ -20,6 +19,7 @@ from .._linalg import (
     matmul,
     symmetrise,
 )
+from .._spaces.spaces import Euclidean
 from .student_t import StudentT
 
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import as_numbers
-from .._base.spaces import AbstractSpace, Product, tangent_size
-from .._base.status import Code, first_failure
+from .._checks.arrays import as_numbers
+from .._failures.status import Code, first_failure
 from .._linalg import LazyCovariance
+from .._spaces.spaces import AbstractSpace, Product, tangent_size
 from .noise import Noise
 
 

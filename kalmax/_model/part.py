@@ -13,18 +13,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import noting
-from .._base.causes import Cause
-from .._base.frames import by_position
-from .._base.labels import quaternion_starts
-from .._base.reprs import PublicModule
-from .._base.spaces import AbstractSpace, check_point_size, is_flat, tangent_size
-from .._base.status import Code, fail_unless, nan_if_failed
+from .._checks.arrays import noting
+from .._data.frames import by_position
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, nan_if_failed
 from .._jax.masked_gradients import HARMLESS, at_row
 from .._jax.traces import output_size
 from .._jax.trees import replaced
 from .._linalg import matmul
+from .._spaces.labels import quaternion_starts
+from .._spaces.spaces import AbstractSpace, check_point_size, is_flat, tangent_size
 from .noise import Noise
 from .noisy_function import NoisyFunction, output_of
 from .student_t import scale_of, with_scale

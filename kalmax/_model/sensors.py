@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import as_fraction, check_type
-from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, as_space, check_point_size, is_flat, lies_outside
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._checks.arrays import as_fraction, check_type
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.masked_gradients import HARMLESS
+from .._spaces.spaces import AbstractSpace, as_space, check_point_size, is_flat, lies_outside
 from .gates import AbstractGate
 from .noise import Noise
 from .noisy_function import NoisyFunction

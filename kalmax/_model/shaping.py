@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import check_type
-from .._base.labels import numbered
-from .._base.markers import Joined, resolve
-from .._base.spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
-from .._base.status import Code, first_failure
+from .._checks.arrays import check_type
 from .._distributions.belief import in_space, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
+from .._failures.status import Code, first_failure
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance, matmul
+from .._markers.markers import Joined, resolve
+from .._spaces.labels import numbered
+from .._spaces.spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
 from .derived_prior import follows_markers
 from .dynamics import AbstractDynamics, default_names, draw_transition, linearized_transition
 from .model import Model, as_given, by_sensor, check_model, sensors_of, state_space, with_more_names

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .._base.causes import Cause
-from .._base.status import fail_unless, first_failure, nan_if_failed
+from .._failures.causes import Cause
+from .._failures.status import fail_unless, first_failure, nan_if_failed
 from .._linalg import LazyCovariance, is_covariance
 from .mixture_noise import is_heavy_tailed, law_of
 from .noisy_function import NoisyFunction, stacked

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Numbers, as_floats
-from .._base.markers import is_marker, resolve
+from .._checks.arrays import Numbers, as_floats
 from .._distributions.belief import AbstractBelief
 from .._jax.trees import is_traced, replaced
+from .._markers.markers import is_marker, resolve
 from .values import AbstractSensorNoise, Value, as_noise
 
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import check_count
-from .._base.spaces import AbstractSpace, Euclidean
-from .._base.status import Code, first_failure
+from .._checks.arrays import check_count
+from .._failures.status import Code, first_failure
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance
+from .._spaces.spaces import AbstractSpace, Euclidean
 from .dynamics import AbstractDynamics, draw_transition, linearized_transition, roughness
 from .model import Model
 from .noise import Noise

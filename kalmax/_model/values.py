@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 from typing_extensions import TypeAliasType
 
-from .._base.arrays import Numbers, as_floats, as_numbers, check_covariances, check_finite, noting
-from .._base.markers import is_marker, resolve
-from .._base.reprs import PublicModule
+from .._checks.arrays import Numbers, as_floats, as_numbers, check_covariances, check_finite, noting
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import Information
 from .._jax.flax_modules import layer_name
 from .._jax.masked_gradients import Rowwise, at_row
 from .._jax.trees import is_traced
+from .._markers.markers import is_marker, resolve
 
 
 class Step(NamedTuple):

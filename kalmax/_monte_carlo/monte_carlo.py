@@ -13,10 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from .._analysis.design import Design
-from .._base.arrays import Numbers, as_key, check_count, check_type
-from .._base.labels import StateLabels
-from .._base.markers import resolve
-from .._base.status import NumericalError, raise_if_failed
+from .._checks.arrays import Numbers, as_key, check_count, check_type
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._engine.compiled import compiled
@@ -25,10 +22,13 @@ from .._engine.method import AbstractMethod
 from .._engine.progress import accumulate, is_tracing, progress_bar
 from .._engine.run import Run
 from .._engine.timeline import Timeline, count_rows
+from .._failures.status import NumericalError, raise_if_failed
 from .._jax.host import on_host
 from .._jax.trees import closure_convert, take, tree_full
+from .._markers.markers import resolve
 from .._model.model import Model, has_named_sensors, labels_of
 from .._model.values import Inputs
+from .._spaces.labels import StateLabels
 from .study import Comparison, Study
 from .tally import merged
 from .trial import Outcome, Scores, run_trial

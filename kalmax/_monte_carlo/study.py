@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtri
 
 from .._analysis.innovations import is_one_run
-from .._base.labels import TANGENT, Names, StateLabels
-from .._base.own_spaces import own_elements
-from .._base.status import AbstractResult, Status
-from .._base.tables import Report, Table
+from .._display.tables import Report, Table
+from .._failures.status import AbstractResult, Status
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import over_batch
 from .._model.model import ONLY, PerSensor
+from .._spaces.labels import TANGENT, Names, StateLabels
+from .._spaces.own_spaces import own_elements
 from . import verdict as tests
 from .trial import DIVERGED, Outcome, Scores, SumOfSquares
 

@@ -9,16 +9,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._analysis.design import Design, scheduled
 from .._analysis.score import is_excluded, normalised_square
-from .._base.spaces import AbstractSpace
-from .._base.status import Status, followed_by
 from .._compiler import map_rows
 from .._distributions.belief import lazy_cov
 from .._engine.forward import run_filter
 from .._engine.results import reports_of
 from .._engine.row import InnovationReport
+from .._failures.status import Status, followed_by
 from .._inference.simulate import run_simulation, simulation_run
 from .._jax.trees import replaced
 from .._model.model import by_sensor, sensors_of, state_space
+from .._spaces.spaces import AbstractSpace
 from .tally import Tally
 
 # A trial has diverged when its last NEES is this many times what it should be.

@@ -8,8 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._base.causes import Cause
-from .._base.status import fail_unless, nan_if_failed, with_failure
 from .._distributions.particles import Particles, centred_points, particles
 from .._distributions.weighted import normalise, pick, score
 from .._engine.compiled import compiled
@@ -17,6 +15,8 @@ from .._engine.forward import run_filter
 from .._engine.results import FilterResult, Paths, SmoothResult, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run
+from .._failures.causes import Cause
+from .._failures.status import fail_unless, nan_if_failed, with_failure
 from .._jax.trees import replaced, take
 from .._linalg import matmul
 from .._model.model import state_space

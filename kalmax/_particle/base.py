@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any, ClassVar
 
-from .._base.causes import Cause
-from .._base.status import Code, fail_unless, first_failure
 from .._distributions.belief import AbstractBelief
 from .._distributions.particles import Particles
 from .._engine.method import AbstractAlgorithm
 from .._engine.row import RowModel
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure
 from .._linalg import all_finite
 from .._model.model import Model, refuse_sensor_cov, sensor_label, sensors_of
 from .innovations import PredictedReadings

@@ -9,10 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._base.arrays import as_setting, check_count, check_size
-from .._base.causes import Cause
-from .._base.spaces import is_flat
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._checks.arrays import as_setting, check_count, check_size
 from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import gaussian
 from .._distributions.particles import Particles, centred_points, cov_weights, particles
@@ -21,11 +18,14 @@ from .._engine.method import AbstractMethod, SmoothingOptions
 from .._engine.results import Paths, SmoothResult
 from .._engine.row import RowModel, UpdateResult
 from .._engine.run import Run
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._linalg import LazyCovariance, symmetrise, total
 from .._model.gates import SigmaGate
 from .._model.mixture_noise import law_of
 from .._model.model import Model, by_sensor, sensor_label, sensors_of, state_space
 from .._model.values import as_function
+from .._spaces.spaces import is_flat
 from .backward_sampling import run_particle_paths, run_particle_smoother
 from .base import AbstractParticleAlgorithm
 from .densities import noise_likelihoods, user_likelihoods

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
-from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, Euclidean, is_flat
-from .._base.status import Code, fail_unless
 from .._distributions.density import MixtureDensity
 from .._distributions.gamma import log_student_t
 from .._distributions.mixture import as_mixture
 from .._distributions.weighted import differences_in
 from .._engine.row import RowModel
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless
 from .._jax.trees import run_if, take, tree_full
 from .._kalman.nominal import moved_from
 from .._model.dynamics import is_one_function
@@ -25,6 +24,7 @@ from .._model.noise import Noise
 from .._model.noisy_function import output_of
 from .._model.sensors import Reading
 from .._model.values import Step
+from .._spaces.spaces import AbstractSpace, Euclidean, is_flat
 
 # A particle does not explain a reading that it makes rarer than this.
 _UNEXPLAINED = 1e-6

@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._base.status import on_trial
 from .._engine.results import FilterResult, has_named_reports, reports_of
 from .._engine.row import InnovationReport
+from .._failures.status import on_trial
 from .._jax.trees import is_traced
 from .._linalg import safe_divide
 

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import Numbers, as_floats, check_count, check_size
-from .._base.causes import Cause
-from .._base.markers import is_marker, resolve
-from .._base.spaces import is_flat
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._checks.arrays import Numbers, as_floats, check_count, check_size
 from .._distributions.belief import AbstractBelief
 from .._distributions.particles import Particles, centred_points, is_ensemble, particles
 from .._engine.method import AbstractMethod
 from .._engine.results import FilterResult
 from .._engine.row import RowModel, UpdateResult
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.trees import is_traced
 from .._linalg import LazyCovariance
+from .._markers.markers import is_marker, resolve
 from .._model.model import Model, refuse_heavy_tails, state_space
+from .._spaces.spaces import is_flat
 from .base import AbstractParticleAlgorithm
 from .divergence import warn_if_diverged
 from .innovations import EnsembleCovariance, compare_reading

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.causes import Cause
-from .._base.status import Code, fail_unless, first_failure
 from .._distributions.density import GaussianDensity
 from .._distributions.particles import Particles, cov_weights
 from .._distributions.weighted import centred
 from .._engine.row import InnovationReport, innovation_report
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure
 from .._linalg import LazyCovariance, all_finite, gram, log_diagonal, matmul, safe_sqrt, whitener
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import Reading

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.causes import Cause
-from .._base.spaces import AbstractSpace, normalised
-from .._base.status import Code, fail_unless, first_failure
 from .._distributions.belief import AbstractBelief, draw_from, normals
 from .._distributions.mixture import Mixture
 from .._distributions.particles import Particles
 from .._distributions.weighted import pick, score
 from .._engine.row import RowModel
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure
 from .._jax.trees import take
 from .._linalg import all_finite, matmul, safe_sqrt
 from .._model.dynamics import draw_transition, is_one_function
 from .._model.mixture_noise import mixture_of, with_branch
 from .._model.noisy_function import NoisyFunction, output_of
+from .._spaces.spaces import AbstractSpace, normalised
 from .resampling import resample
 
 # What each of a row's keys is for.

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import Numbers, as_floats, check_type
-from .._base.spaces import AbstractSpace, is_flat
-from .._base.status import Code
+from .._checks.arrays import Numbers, as_floats, check_type
+from .._failures.status import Code
 from .._jax.trees import is_traced, replaced
 from .._linalg import LazyCovariance, exact_step, matmul
 from .._model.dynamics import (
@@ -25,6 +24,7 @@ from .._model.noise import Noise
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
 from .._model.part import EvaluationPoint, function_at, prepared_part
 from .._model.values import Step, matrix_at, vector_at
+from .._spaces.spaces import AbstractSpace, is_flat
 from .equations import AbstractContinuous, LinearSDE, constant_matrices
 from .integrator import earlier
 

@@ -11,15 +11,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.arrays import Numbers
-from .._base.markers import resolve
-from .._base.spaces import AbstractSpace, Euclidean, is_flat, shifted, tangent_size
-from .._base.status import Code
+from .._checks.arrays import Numbers
 from .._distributions.belief import AbstractBelief, draw
+from .._failures.status import Code
 from .._jax.fusion import slope_at_zero
 from .._jax.loops import in_any_member
 from .._jax.trees import replaced, tree_where
 from .._linalg import LazyCovariance, exact_step, matmul, round_off, sandwich
+from .._markers.markers import resolve
 from .._model.dynamics import AbstractDynamics, dynamics_function, dynamics_point
 from .._model.noise import Noise
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
@@ -34,6 +33,7 @@ from .._model.values import (
     as_vector,
     optional,
 )
+from .._spaces.spaces import AbstractSpace, Euclidean, is_flat, shifted, tangent_size
 from .flow import Flow
 from .integrator import Integrator
 

@@ -14,17 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._base.causes import Cause
-from .._base.spaces import (
-    AbstractSpace,
-    Euclidean,
-    is_flat,
-    regular_tangent,
-    shifted,
-    unwrapped_difference,
-)
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed
 from .._distributions.belief import draw
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.loops import bounded_while
 from .._jax.trees import tree_where
 from .._linalg import (
@@ -39,6 +31,14 @@ from .._linalg import (
 )
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
 from .._model.values import Step
+from .._spaces.spaces import (
+    AbstractSpace,
+    Euclidean,
+    is_flat,
+    regular_tangent,
+    shifted,
+    unwrapped_difference,
+)
 from .integrator import Integrator, State, earlier
 
 # A draw's piece is short enough when what it leaves out is this small beside its noise.

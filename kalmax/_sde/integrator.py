@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_count, check_type
-from .._base.causes import Cause
-from .._base.status import Code, fail_unless, first_failure, nan_if_failed
+from .._checks.arrays import as_count, check_type
+from .._failures.causes import Cause
+from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.fusion import materialize
 from .._jax.tangents import reverse_only
 from .._jax.trees import closure_convert, is_traced, take

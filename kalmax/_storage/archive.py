@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import native
+from .._checks.arrays import native
 
 FORMAT = 1
 FORMAT_NAME = "kalmax_format"

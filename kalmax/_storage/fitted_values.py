@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jaxtyping import PyTree
 
-from .._base.saved_forms import is_saved_apart
 from .._jax.closures import captured
+from .._jax.saved_forms import is_saved_apart
 
 # Any other captured number is a setting, which `load` rightly takes from `like`.
 _fitted: weakref.WeakValueDictionary[int, jax.Array] = weakref.WeakValueDictionary()

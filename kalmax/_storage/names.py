@@ -11,9 +11,9 @@ from typing import Any
 
 import jax
 
-from .._base.saved_forms import is_saved_apart
 from .._distributions.gaussian import layout_of
 from .._distributions.mixture import holds_logarithms
+from .._jax.saved_forms import is_saved_apart
 
 Name = str | Callable[[Any], str]
 

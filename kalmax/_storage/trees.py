@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._base.arrays import check_size, native
-from .._base.markers import Joined
-from .._base.saved_forms import as_loaded, as_saved
+from .._checks.arrays import check_size, native
 from .._distributions.information import with_terms, without_terms
+from .._jax.saved_forms import as_loaded, as_saved
 from .._jax.trees import is_traced
+from .._markers.markers import Joined
 from . import archive
 from .fitted_values import refuse_captured_fits
 from .names import ADDED, named_leaves, without_added

@@ -9,15 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import factorial
 
-from .._base import quaternions
-from .._base.arrays import Numbers, as_numbers, check_count
-from .._base.frames import by_position
-from .._base.labels import Names, axes
-from .._base.markers import is_marker
-from .._base.reprs import PublicModule
+from .._checks.arrays import Numbers, as_numbers, check_count
+from .._data.frames import by_position
+from .._display.reprs import PublicModule
 from .._jax.trees import is_traced
+from .._markers.markers import is_marker
 from .._model.dynamics import Dynamics, LinearDynamics, with_names
 from .._model.values import Step, optional
+from .._spaces import quaternions
+from .._spaces.labels import Names, axes
 from ._levels import as_level, each
 
 

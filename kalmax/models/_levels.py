@@ -5,8 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import as_floats, check_covariances
-from .._base.markers import is_marker, resolve
+from .._checks.arrays import as_floats, check_covariances
+from .._markers.markers import is_marker, resolve
 
 
 def as_level(value: Any, name: str, size: int = 1) -> Any:

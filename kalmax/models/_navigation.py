@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._base.arrays import Numbers
-from .._base.labels import axes
-from .._base.markers import resolve
-from .._base.quaternions import conjugate, cross, exp, integrals, multiply, rotate
-from .._base.reprs import PublicModule
+from .._checks.arrays import Numbers
+from .._display.reprs import PublicModule
+from .._markers.markers import resolve
 from .._model.dynamics import Dynamics, with_names
 from .._model.sensors import Sensor
 from .._model.values import Covariance, Step, Value, as_vector, is_per_row, optional, vector_at
+from .._spaces.labels import axes
+from .._spaces.quaternions import conjugate, cross, exp, integrals, multiply, rotate
 from ._kinematics import leading_input, motion_names
 from ._levels import as_level, each
 

@@ -10,21 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._analysis.lyapunov import stationary_cov
-from .._base.arrays import Numbers, as_floats, check_count, check_finite, check_type, float_dtype
-from .._base.frames import by_position
-from .._base.labels import Names, as_names, distinct, numbered
-from .._base.markers import is_marker, resolve
-from .._base.reprs import PublicModule
-from .._base.spaces import Euclidean
-from .._base.stationary import for_polynomial
-from .._base.status import nan_unless
+from .._checks.arrays import Numbers, as_floats, check_count, check_finite, check_type, float_dtype
+from .._data.frames import by_position
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._distributions.information import Information
+from .._failures.status import nan_unless
 from .._jax.trees import cast, is_traced, replaced
 from .._kalman.diffuse import InformationForm
 from .._kalman.nominal import moved_from
 from .._linalg import LazyCovariance, round_off
+from .._markers.markers import is_marker, resolve
+from .._markers.stationary import for_polynomial
 from .._model.derived_prior import (
     AbstractDerivedPrior,
     derived,
@@ -41,6 +39,8 @@ from .._model.part import EvaluationPoint, linear_function
 from .._model.sensors import LinearSensor
 from .._model.superposition import StackedDynamics, SummedSensor
 from .._model.values import Covariance, Step
+from .._spaces.labels import Names, as_names, distinct, numbered
+from .._spaces.spaces import Euclidean
 from ._levels import as_level
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base.arrays import Numbers, as_floats, check_count, check_finite
-from .._base.markers import AbstractMarker, is_marker, resolve
-from .._base.reprs import PublicModule
+from .._checks.arrays import Numbers, as_floats, check_count, check_finite
+from .._display.reprs import PublicModule
+from .._markers.markers import AbstractMarker, is_marker, resolve
 from .._model.dynamics import with_names
 from .._model.values import Step
 from .._sde.equations import SDE, LinearSDE

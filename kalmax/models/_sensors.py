@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._base import quaternions
-from .._base.arrays import check_count
-from .._base.reprs import PublicModule
-from .._base.spaces import Angles
+from .._checks.arrays import check_count
+from .._display.reprs import PublicModule
 from .._model.sensors import LinearSensor, Sensor
 from .._model.values import Covariance, Step, Value, as_vector, optional, vector_at
+from .._spaces import quaternions
+from .._spaces.spaces import Angles
 
 
 def _as_indices(indices: Sequence[int], name: str) -> tuple[int, ...]:

@@ -11,17 +11,17 @@ from jaxtyping import Array
 from scipy.linalg import block_diag
 from scipy.special import cosdg, sindg
 
-from .._base.arrays import Numbers, check_count
-from .._base.labels import numbered
-from .._base.markers import is_marker, resolve
-from .._base.reprs import PublicModule
+from .._checks.arrays import Numbers, check_count
+from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import Information
 from .._jax.trees import is_traced
+from .._markers.markers import is_marker, resolve
 from .._model.dynamics import LinearDynamics, with_names
 from .._model.model import Model
 from .._model.sensors import LinearSensor
 from .._model.values import Covariance, Step
+from .._spaces.labels import numbered
 from ._levels import as_level, each
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.labels import StateLabels
+from .._spaces.labels import StateLabels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

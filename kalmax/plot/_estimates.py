@@ -8,15 +8,15 @@ import numpy as np
 from scipy.special import erf
 
 from .._analysis.score import carried_from, score, space_of_result
-from .._base.arrays import Numbers, as_numbers, check_type
-from .._base.labels import StateLabels, mean_places, quaternion_starts
-from .._base.own_spaces import carried_covs, deviations, own_elements, warn_of_lost_space
-from .._base.spaces import AbstractSpace, Euclidean, as_space, tangent_size
+from .._checks.arrays import Numbers, as_numbers, check_type
 from .._data.times import TimesLike
 from .._distributions.gaussian import Gaussian
 from .._distributions.mixture import Mixture
 from .._engine.results import AbstractTrack, track_labels
 from .._jax.trees import over_batch
+from .._spaces.labels import StateLabels, mean_places, quaternion_starts
+from .._spaces.own_spaces import carried_covs, deviations, own_elements, warn_of_lost_space
+from .._spaces.spaces import AbstractSpace, Euclidean, as_space, tangent_size
 from ._axes import BAND, BOUNDS, axes_or_new, finished, finite, in_cov, in_mean, new_axes, time_axes
 
 if TYPE_CHECKING:

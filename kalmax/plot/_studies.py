@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.arrays import check_type
+from .._checks.arrays import check_type
 from .._data.times import TimesLike
 from .._monte_carlo.study import Study, is_outside, row_limits, study_labels
 from ._axes import BOUNDS, finished, finite, in_cov, of_sensor, time_axes

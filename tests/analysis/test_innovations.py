@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import norm
 
 import kalmax as kx
-from kalmax._base.long_run import long_run_variance
+from kalmax._distributions.long_run import long_run_variance
 
 from ..assertions import close
 

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 import kalmax as kx
-from kalmax._base.causes import Cause
+from kalmax._failures.causes import Cause
 from kalmax._jax.indices import with_checked_indices
 
 from ..assertions import close

@@ -5,8 +5,8 @@ import pytest
 
 import kalmax as kx
 from kalmax import learn
-from kalmax._base.markers import count_learned
 from kalmax._fit.criteria import _flat_directions
+from kalmax._markers.markers import count_learned
 
 from ..assertions import close
 

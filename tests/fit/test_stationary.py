@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import kalmax as kx
-from kalmax._base.stationary import for_polynomial
+from kalmax._markers.stationary import for_polynomial
 
 
 def moved(marker, raw):

@@ -10,8 +10,8 @@ import pytest
 from scipy.stats import norm
 
 import kalmax as kx
-from kalmax._base.labels import StateLabels
 from kalmax._engine.estimates import columns_of_estimates
+from kalmax._spaces.labels import StateLabels
 
 from ..assertions import close
 

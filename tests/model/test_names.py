@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import kalmax as kx
-from kalmax._base.labels import mean_places
+from kalmax._spaces.labels import mean_places
 
 MODELS = kx.models
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._base.spaces import AbstractSpace
 from ..._distributions.belief import lazy_cov
 from ..._distributions.gaussian import Gaussian, layout_of
 from ..._linalg import LazyCovariance, diagonal, gram, invert_lower, matmul, round_off, total
+from ..._spaces.spaces import AbstractSpace
 
 
 class LinearizedMeasurement(NamedTuple):

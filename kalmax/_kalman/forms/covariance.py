@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.status import nan_unless
 from ..._distributions.gaussian import Gaussian, gaussian
+from ..._failures.status import nan_unless
 from ..._jax.fusion import materialize
 from ..._linalg import (
     LazyCovariance,

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.causes import Cause
-from ..._base.status import fail_unless, nan_if_failed
 from ..._distributions.belief import lazy_cov
 from ..._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
+from ..._failures.causes import Cause
+from ..._failures.status import fail_unless, nan_if_failed
 from ..._jax.loops import fold
 from ..._linalg import diagonal, diagonal_matrix, invert_lower, log_diagonal, matmul, total
 from .base import Correction, LinearizedMeasurement, singular_floor

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._base.status import nan_unless
 from ..._distributions.gaussian import Gaussian, gaussian, stored_cov
+from ..._failures.status import nan_unless
 from ..._linalg import (
     LazyCovariance,
     diagonal,

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._base.causes import Cause
-from ..._base.spaces import angle_indices, is_flat, shifted, tangent_size
-from ..._base.status import Code, fail_unless
+from ..._failures.causes import Cause
+from ..._failures.status import Code, fail_unless
 from ..._jax.fusion import materialize
 from ..._jax.loops import in_any_member
 from ..._jax.primitives import with_value
 from ..._jax.traces import leading_elements
 from ..._linalg import LazyCovariance, diagonal, invert_lower, matmul, total
 from ..._model.noisy_function import Linearization, NoisyFunction
+from ..._spaces.spaces import angle_indices, is_flat, shifted, tangent_size
 from .tangent_function import TangentFunction
 
 

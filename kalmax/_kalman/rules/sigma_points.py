@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._base.arrays import Numbers, as_numbers, as_setting, check_type
-from ..._base.reprs import PublicModule
+from ..._checks.arrays import Numbers, as_numbers, as_setting, check_type
+from ..._display.reprs import PublicModule
 from .quadrature import MAX_POINTS, AbstractQuadrature
 
 

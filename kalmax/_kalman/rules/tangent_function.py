@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._base.spaces import AbstractSpace, angle_indices, is_flat, may_wrap, unwrapped_difference
 from ..._jax.loops import fold, in_any_member
 from ..._linalg import beyond_round_off, matmul, total
+from ..._spaces.spaces import AbstractSpace, angle_indices, is_flat, may_wrap, unwrapped_difference
 
 # The share of a deviation over which a slope is measured.
 _PROBE = 1.07e-3

@@ -7,7 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import kalmax as kx
-from kalmax._base import quaternions as rotations
+from kalmax._spaces import quaternions as rotations
 
 from ...assertions import close
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._checks.arrays import AnyArray, as_numbers, as_signed, is_pandas
 from .._jax.trees import is_traced
-from .arrays import AnyArray, as_numbers, as_signed, is_pandas
 
 
 def is_frame(value: Any) -> bool:

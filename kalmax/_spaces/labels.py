@@ -10,8 +10,8 @@ from typing import Any
 
 import jax
 
+from .._checks.arrays import check_count
 from .._jax.captions import is_mapping_trees
-from .arrays import check_count
 from .own_spaces import own_elements
 from .quaternions import Quaternion
 from .spaces import AbstractSpace, Euclidean, Product, blocks_of, tangent_size

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .arrays import AnyArray
+from .._checks.arrays import AnyArray
 from .quaternions import Quaternion
 from .spaces import AbstractSpace, Product, blocks_of, is_flat, tangent_size
 

@@ -11,9 +11,9 @@ from jax import lax
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._display.reprs import PublicModule
 from .._jax.trees import Tree, is_traced
 from .causes import Cause
-from .reprs import PublicModule
 
 Code = Int[Array, ""] | int
 """A `Cause`, or 0. A plain 0 says that a step cannot fail, and costs nothing."""

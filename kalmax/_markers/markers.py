@@ -11,13 +11,13 @@ import numpy as np
 import wadler_lindig as wl
 from jaxtyping import Array, PyTree
 
+from .._checks.arrays import Numbers, as_floats, check_covariances, check_finite
+from .._display.reprs import WRONG_LEAVES, PublicModule
 from .._jax.flax_modules import are_weights, with_weights_as_leaves
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import is_traced, replaced
 from .._linalg import diagonal as diagonal_of
 from .._linalg import diagonal_matrix, gram, round_off, sandwich, symmetrise, whitener
-from .arrays import Numbers, as_floats, check_covariances, check_finite
-from .reprs import WRONG_LEAVES, PublicModule
 
 
 class AbstractMarker(PublicModule):

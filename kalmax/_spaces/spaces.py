@@ -16,11 +16,11 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from .._checks.arrays import AnyArray, check_count, check_type
+from .._display.reprs import PublicModule
 from .._jax.fusion import slope_at_zero
 from .._jax.trees import is_traced
 from .._linalg import gram, matmul, whitener
-from .arrays import AnyArray, check_count, check_type
-from .reprs import PublicModule
 
 # An angle this far from where it was expected may be taken for another.
 QUARTER_TURN = np.pi / 2

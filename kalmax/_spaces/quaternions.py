@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._checks.arrays import AnyArray, check_count, check_type
 from .._linalg import matmul
-from .arrays import AnyArray, check_count, check_type
 from .spaces import QUARTER_TURN, AbstractSpace
 
 # How far from 1 a quaternion's length may be: enough for values typed with three digits.

@@ -10,7 +10,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 
-from .._jax.trees import Tree
+from .trees import Tree
 
 
 class AbstractSavedApart(eqx.Module):

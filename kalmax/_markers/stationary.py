@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._checks.arrays import Numbers
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import is_traced
-from .arrays import Numbers
 from .markers import AbstractMarker, checked_start
 
 

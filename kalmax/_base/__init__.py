@@ -1,1 +1,0 @@
-"""What every layer uses: statuses, checks on input, markers and spaces."""

@@ -1,0 +1,1 @@
+"""What people pass in, turned into arrays and checked."""

@@ -1,0 +1,1 @@
+"""Reprs, and reports as text or HTML."""

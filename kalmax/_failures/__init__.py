@@ -1,0 +1,1 @@
+"""Why a run can fail, and how the failure reaches the caller."""

@@ -1,0 +1,1 @@
+"""Markers, which say what to learn."""

@@ -1,0 +1,1 @@
+"""The spaces that states and readings live in, and the names of their elements."""
