@@ -30,8 +30,6 @@ from ._export.export import export_c
 from ._failures.status import NumericalError, Status
 from ._fit.em import em
 from ._fit.fit import fit
-from ._fit.inflate import inflate
-from ._fit.inflation import Inflation
 from ._fit.result import Fit
 from ._inference.filter import filter, log_likelihood
 from ._inference.fitted import Fitted, fitted
@@ -60,6 +58,8 @@ from ._least_squares.linear import RecursiveLeastSquares, least_squares, recursi
 from ._least_squares.nonlinear import NonlinearLeastSquares, nonlinear_least_squares
 from ._least_squares.results import LeastSquares
 from ._live.live import Live
+from ._long_run.inflate import inflate
+from ._long_run.inflation import Inflation
 from ._mixture.gaussian_sum import MixtureFilter
 from ._mixture.imm import IMM
 from ._model.dynamics import AbstractDynamics, Dynamics, LinearDynamics

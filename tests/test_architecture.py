@@ -24,7 +24,7 @@ LAYERS = [
     {"_kalman"},
     {"_mixture", "_particle"},
     {"_inference"},
-    {"_least_squares"},
+    {"_least_squares", "_long_run"},
     {"_analysis", "_fit", "_live"},
     {"_export", "_monte_carlo"},
     {"models", "plot"},

@@ -26,6 +26,7 @@ from .._engine.forward import run_log_likelihood
 from .._engine.progress import is_tracing, nan_allowed, progress_bar, repeat_while
 from .._engine.run import Run
 from .._failures.status import Status, raise_if_failed
+from .._inference.sequences import Sequences, as_sequences
 from .._jax.host import either, on_host
 from .._jax.trees import cast, is_traced, replaced
 from .._kalman.backward_pass import AbstractSmoother
@@ -43,7 +44,6 @@ from .descent import MAX_STEPS, Log, Problem, Solution, loss_noise, shortfall
 from .fit import split_marked, warn_of_captured_markers
 from .objective import Objective
 from .result import Fit, as_fit
-from .sequences import Sequences, as_sequences
 from .small import is_small
 
 # Names for the prior and the dynamics among those of the sensors.

@@ -18,6 +18,7 @@ from .._engine.devices import as_mesh
 from .._engine.method import AbstractMethod
 from .._engine.progress import is_tracing, nan_allowed, progress_bar
 from .._failures.status import Status, raise_if_failed
+from .._inference.sequences import Sequences, as_sequences
 from .._jax.closures import captured
 from .._jax.host import either, on_host
 from .._jax.trees import replaced
@@ -33,7 +34,6 @@ from .gating import minimize_gated
 from .losses import DENSITIES, check_loss
 from .objective import Objective
 from .result import Fit, as_fit, explain_start
-from .sequences import Sequences, as_sequences
 from .small import is_small
 from .unbounded import is_unbounded
 

@@ -14,15 +14,15 @@ from .._engine.forward import run_filter
 from .._engine.progress import is_tracing, repeat_while
 from .._engine.results import reports_of
 from .._failures.status import Status
+from .._inference.sequences import Sequences
 from .._jax.host import namespace, on_host
 from .._jax.trees import replaced
 from .._model.gates import ChiSquareGate, SigmaGate
-from .._model.model import sensors_of
+from .._model.model import sensors_of, with_gates
 from .._model.sensors import present_in
 from .._spaces.spaces import as_space, is_flat
 from .descent import Log, Solution
-from .objective import Objective, with_gates
-from .sequences import Sequences
+from .objective import Objective
 
 # A tighter gate would trim enough good readings to shrink the noise, and then trim more each round.
 _TIGHTEST = 0.999

@@ -16,12 +16,12 @@ from .._engine.devices import device_count, local_copy, on_each_device
 from .._engine.user_functions import is_surveyed
 from .._failures.causes import Cause
 from .._failures.status import Status, fail_unless, on_trial, with_failure
+from .._inference.sequences import Sequences
 from .._jax.host import namespace, on_host
 from .._jax.trees import replaced, take
 from .._markers.markers import resolve
-from .._model.model import Model, as_given, check_model, sensors_of
+from .._model.model import Model, check_model, with_gates
 from .losses import DENSITIES, sequence_loss
-from .sequences import Sequences
 from .small import value_by_value, within_kernel
 
 
@@ -119,11 +119,6 @@ class Objective(eqx.Module):
     def evaluate(self, raw: PyTree) -> Evaluation:
         """The whole loss and its gradient; in NumPy, unless they are traced."""
         return on_host(self.estimate(raw, None))
-
-
-def with_gates(model: Model, change: Callable[[Any], Any]) -> Model:
-    sensors = {name: replaced(s, gate=change(s.gate)) for name, s in sensors_of(model).items()}
-    return replaced(model, sensor=as_given(model, sensors))
 
 
 @compiled

@@ -1,6 +1,6 @@
 """A prior, dynamics and sensors, put together."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -169,6 +169,11 @@ def sensors_of(model: Model) -> dict[str, AbstractSensor]:
 
 def has_gates(model: Model) -> bool:
     return any(sensor.gate is not None for sensor in sensors_of(model).values())
+
+
+def with_gates(model: Model, change: Callable[[Any], Any]) -> Model:
+    sensors = {name: replaced(s, gate=change(s.gate)) for name, s in sensors_of(model).items()}
+    return replaced(model, sensor=as_given(model, sensors))
 
 
 def has_heavy_tails(model: Model) -> bool:

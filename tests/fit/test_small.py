@@ -8,9 +8,9 @@ import pytest
 import kalmax as kx
 from kalmax._compiler import kernels_are_on
 from kalmax._fit.objective import Objective
-from kalmax._fit.sequences import as_sequences
 from kalmax._fit.small import is_small
 from kalmax._inference.arguments import run_over
+from kalmax._inference.sequences import as_sequences
 
 from .. import awkward
 from ..assertions import close

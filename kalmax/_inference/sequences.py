@@ -19,7 +19,6 @@ from .._engine.run import Run, counts_rows
 from .._engine.timeline import as_inputs, check_readings
 from .._engine.unread_inputs import warn_if_unread
 from .._failures.status import Status
-from .._inference.arguments import checked_run
 from .._jax.host import namespace, on_host
 from .._jax.trees import assembled, is_traced, replaced, take, tree_where
 from .._model.model import (
@@ -33,6 +32,7 @@ from .._model.model import (
 )
 from .._model.sensors import LinearSensor
 from .._spaces.spaces import tangent_size
+from .arguments import checked_run
 
 
 class _PaddedRun(Run):

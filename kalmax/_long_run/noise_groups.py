@@ -12,9 +12,9 @@ from .._distributions.long_run import (
     short_run_variance,
     variance_against_draws,
 )
+from .._inference.sequences import Sequences
 from .._model.model import Model, by_sensor, entry_label, has_named_sensors, labels_of
 from .corrections import Corrections, Residuals
-from .sequences import Sequences
 
 
 class NoiseGroup(NamedTuple):

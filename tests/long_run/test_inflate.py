@@ -7,10 +7,10 @@ from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
 import kalmax as kx
-from kalmax._fit.corrections import corrections
-from kalmax._fit.scaling import scaled_model
-from kalmax._fit.sequences import as_sequences
+from kalmax._inference.sequences import as_sequences
 from kalmax._kalman.nominal import all_sensors, moved_from, seen_from
+from kalmax._long_run.corrections import corrections
+from kalmax._long_run.scaling import scaled_model
 from kalmax._model.model import state_space
 
 from ..assertions import close, close_with_gaps

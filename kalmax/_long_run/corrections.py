@@ -27,6 +27,7 @@ from .._distributions.belief import lazy_cov
 from .._engine.compiled import compiled
 from .._engine.row import RowModel
 from .._failures.status import Code, Status
+from .._inference.sequences import Sequences
 from .._jax.loops import in_any_member
 from .._jax.trees import run_if, tree_full
 from .._kalman.forms.base import LinearizedMeasurement
@@ -48,7 +49,6 @@ from .._model.mixture_noise import is_heavy_tailed
 from .._model.model import Model, has_heavy_tails, sensors_of
 from .._spaces.spaces import as_space, tangent_size
 from .scaling import noisy_parts
-from .sequences import Sequences
 
 _PROBES = 16
 # Two noises whose squared correlation is above this are one noise.

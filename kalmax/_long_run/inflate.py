@@ -13,20 +13,28 @@ from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._engine.compiled import reading_once
 from .._failures.status import Status, nan_if_failed, raise_if_failed
+from .._inference.sequences import Sequences, as_sequences
 from .._jax.host import on_device, on_host
 from .._jax.trees import is_traced, replaced, take
 from .._kalman.method import AbstractGaussianMethod
 from .._markers.markers import resolve
-from .._model.model import Model, Readings, as_given, by_sensor, check_model, has_gates, sensors_of
+from .._model.model import (
+    Model,
+    Readings,
+    as_given,
+    by_sensor,
+    check_model,
+    has_gates,
+    sensors_of,
+    with_gates,
+)
 from .._model.values import Inputs
 from .._spaces.spaces import is_flat
 from .corrections import Corrections, corrections
 from .factor_search import FactorSearch
 from .inflation import Inflation, doubts_about
 from .noise_groups import noise_groups
-from .objective import with_gates
 from .scaling import scaled_model
-from .sequences import Sequences, as_sequences
 
 Labels = Numbers | Sequence[Hashable]
 

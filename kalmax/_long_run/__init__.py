@@ -1,0 +1,1 @@
+"""Errors that are correlated in time: measuring them over long windows, and allowing for them."""
