@@ -1,4 +1,12 @@
-"""How a verb is compiled, so that it computes what its arguments mean now."""
+"""How a verb is compiled, so that it computes what its arguments mean now.
+
+`jit` would remember a user's function by its identity, and miss a change in what it closes over.
+So a verb that is given functions takes three steps:
+
+1. Survey, once for each kind of arguments: trace the verb, to learn which calls it makes of them.
+2. Read, each time: trace those calls alone, which gives their programs and the numbers in those.
+3. Run the code that was compiled for those programs, with the numbers among its arguments.
+"""
 
 import contextlib
 import functools
@@ -7,42 +15,98 @@ from contextvars import ContextVar
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+from jax.sharding import AbstractMesh
+from jaxtyping import Array, PyTree
 
+from .._failures.status import on_trial
+from .._jax.closures import snapshot
 from .._jax.flax_modules import FlaxStateError
-from .._jax.meshes import automatically, explicit_mesh
-from .._jax.snapshots import snapshot
-from .._jax.trees import is_traced
+from .._jax.meshes import automatically
+from .._jax.trees import Skeleton, is_traced, split
 from .failed_members import without_failed_members
-from .user_functions import (
-    Functions,
-    Plan,
-    Scope,
-    Skeleton,
-    Survey,
-    Unforeseen,
-    fingerprint,
-    holds_stand_ins,
-    moved,
-    split,
-    traced,
-)
+from .user_functions import Calls, Functions, Plan, Survey, Unforeseen, holds_placeholders, moved
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Reading = tuple[Calls, list[PyTree]]
 
 _REMEMBERED = 256  # kinds of argument, for each verb
 
-_readings: ContextVar[dict[Hashable, Any] | None] = ContextVar("readings", default=None)
+_readings: ContextVar[dict[Hashable, Reading | None] | None] = ContextVar("readings", default=None)
 _raises: ContextVar[bool] = ContextVar("raises", default=False)
 
 
-@contextlib.contextmanager
-def _setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
-    before = variable.set(value)
-    try:
-        yield
-    finally:
-        variable.reset(before)
+def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """`jit` for a function whose arguments may hold a user's functions.
+
+    Within, those are placeholders that close over traced numbers, so code that a derivative rule runs
+    later must go through `closure_convert`.
+    """
+    plain: dict[Skeleton, bool] = {}  # arguments that hold none of a user's functions
+    readers: dict[Hashable, _Reader] = {}
+
+    def run(
+        skeleton: Skeleton, calls: Calls | Survey | None, arrays: list[Array], numbers: list[PyTree]
+    ) -> _Packed:
+        scope = calls.scope(numbers) if isinstance(calls, Calls) else calls
+        arguments, keywords = moved(skeleton.filled(arrays), None, scope)
+        with raising(True):  # A verb answers for the failures of the verbs within it.
+            result = function(*arguments, **keywords)
+        return _Packed.of(moved(result, scope, None))
+
+    def run_dropping_failures(skeleton: Skeleton, calls: Calls | None, *operands: Any) -> _Packed:
+        bound = functools.partial(jitted, skeleton, calls)
+        return without_failed_members(bound, _Packed.tree, *operands)
+
+    run.__name__ = run_dropping_failures.__name__ = function.__name__
+    jitted = jax.jit(run, static_argnums=(0, 1))
+    jitted_dropping_failures = jax.jit(run_dropping_failures, static_argnums=(0, 1))
+
+    def jitted_for(*operands: PyTree) -> Callable[..., _Packed]:
+        return jitted_dropping_failures if not _raises.get() and is_traced(operands) else jitted
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        tree = arguments, keywords
+        skeleton, arrays = split(tree)
+        mesh = _explicit_mesh(arrays)
+        if mesh is not None:
+
+            def sharded(arrays: list[Array]) -> _Packed:
+                arguments, keywords = skeleton.filled(arrays)
+                return _Packed.of(call(*arguments, **keywords))
+
+            return automatically(sharded, arrays, mesh).tree()
+        if skeleton in plain:
+            return jitted_for(arrays)(skeleton, None, arrays, []).tree()
+
+        # A verb within another verb is compiled as a part of that one.
+        if not holds_placeholders(tree) and not jax.config.jax_disable_jit:  # pyright: ignore
+            functions = Functions(tree)
+            if not functions.originals:
+                _remember(plain, skeleton, True)
+                return jitted_for(arrays)(skeleton, None, arrays, []).tree()
+            outline, values = split(functions.outline)
+            types = [(x.shape, x.dtype, getattr(x, "weak_type", False)) for x in values]
+            kind = outline, tuple(types), on_trial.value
+            reader = readers.get(kind)
+            reading = None if reader is None else reader.read(functions)
+            if reading is None:
+                survey = Survey(functions, {})
+                jax.make_jaxpr(functools.partial(run, outline, survey))(values, [])
+                if reader is None or reader.plan != survey.plan:
+                    reader = _Reader(survey.plan)
+                    _remember(readers, kind, reader)
+                reading = reader.read(functions, surveyed=True)
+            if reading is not None:
+                calls, numbers = reading
+                with contextlib.suppress(Unforeseen):
+                    packed = jitted_for(values, numbers)(outline, calls, values, numbers)
+                    return functions.restored(packed.tree()) if packed.is_outline else packed.tree()
+            readers.pop(kind, None)
+        return jax.jit(functools.partial(run, skeleton, None))(arrays, []).tree()
+
+    return call
 
 
 def reading_once() -> contextlib.AbstractContextManager[None]:
@@ -55,142 +119,91 @@ def raising(throw: bool) -> contextlib.AbstractContextManager[None]:
     return _setting(_raises, throw)
 
 
-def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """`jit` for a function whose arguments may hold a user's functions.
-
-    Those are read anew at each call. Within, they are stand-ins that close over traced numbers, so
-    code that a derivative rule runs later must go through `closure_convert`.
-    """
-    core = _Core(function)
-
-    @functools.wraps(function)
-    def call(*arguments: Any, **keywords: Any) -> Any:
-        return core((arguments, keywords))
-
-    return call
-
-
-@jax.tree_util.register_static
-class _Static:
-    """A value that passes through `jit` as it is. `extra` takes no part in its equality."""
-
-    def __init__(self, value: Any, extra: Any = None) -> None:
-        self.value, self.extra, self.hash = value, extra, hash(value)
-
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Static) and self.value == other.value)
-
-
-def _packed(result: Any) -> tuple[list[Any], _Static]:
-    skeleton, arrays = split(result)
-    return arrays, _Static(skeleton, holds_stand_ins(result))
-
-
-def _unpacked(packed: tuple[list[Any], _Static]) -> Any:
-    return packed[1].value.filled(packed[0])
+@contextlib.contextmanager
+def _setting(variable: ContextVar[Result], value: Result) -> Iterator[None]:
+    before = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(before)
 
 
 class _Reader:
     """Traces the calls of a plan, unless the functions are sure to be as they were the last time."""
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.last = plan, (None, None)
+        self.plan = plan
+        # What the calls return decides which calls come next. These are known to suit the plan.
+        self.result_types: dict[Hashable, bool] = {}
+        self.last: tuple[list[Hashable], Reading] | None = None
 
-    def read(self, functions: Functions) -> tuple[_Static, list[Any]]:
-        """The programs, and their numbers."""
-        if (readings := _readings.get()) is None:
-            return self._read(functions)
-        if (key := (self, functions.identity)) not in readings:
-            readings[key] = self._read(functions)
+    def read(self, functions: Functions, surveyed: bool = False) -> Reading | None:
+        """The calls' programs and their numbers. None if the plan does not suit these functions."""
+        readings = _readings.get()
+        if readings is None:
+            return self._read(functions, surveyed)
+        key = self, functions.identity
+        if readings.get(key) is None:
+            readings[key] = self._read(functions, surveyed)
         return readings[key]
 
-    def _read(self, functions: Functions) -> Any:
-        now, (then, reading) = snapshot(functions.originals), self.last
-        if now is None or now != then:
-            programs, numbers = traced(functions, self.plan)
-            reading = _Static(fingerprint(programs), programs), numbers
-            if now is not None and not is_traced(numbers):
-                self.last = now, reading
-        return reading
+    def _read(self, functions: Functions, surveyed: bool) -> Reading | None:
+        now = snapshot(functions.originals)
+        last = self.last
+        if last is not None and now == last[0]:
+            return last[1]
+        try:
+            calls, numbers = Calls.traced(functions, self.plan)
+        except FlaxStateError:
+            raise
+        except Exception:
+            # The plan may be another function's, whose arguments this one may refuse in any way.
+            # Nothing is hidden: the verb goes on to make its true calls, and a true fault raises there.
+            return None
+        if surveyed:
+            _remember(self.result_types, calls.result_types, True)
+        elif calls.result_types not in self.result_types:
+            return None
+        if now is not None and not is_traced(numbers):
+            self.last = now, (calls, numbers)
+        return calls, numbers
 
 
-class _Core:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        def run(skeleton: Skeleton, programs: Any, arrays: list[Any], numbers: list[Any]) -> Any:
-            scope = None if programs is None else Scope(programs.extra, numbers)
-            return _packed(moved(self._apply(skeleton.filled(arrays), scope), scope, None))
+@jax.tree_util.register_pytree_node_class
+class _Packed:
+    """Any tree, in a form that `jit` can return."""
 
-        def run_sparing(skeleton: Skeleton, programs: Any, *operands: Any) -> Any:
-            bound = functools.partial(self.run, skeleton, programs)
-            return without_failed_members(bound, _unpacked, *operands)
+    def __init__(self, arrays: list[Array], skeleton: Skeleton, is_outline: bool) -> None:
+        self.arrays = arrays
+        self.skeleton = skeleton
+        self.is_outline = is_outline
 
-        run.__name__ = run_sparing.__name__ = function.__name__
-        self.function = function
-        self.run = jax.jit(run, static_argnums=(0, 1))
-        self.run_sparing = jax.jit(run_sparing, static_argnums=(0, 1))
-        self.plain: dict[Skeleton, bool] = {}  # those that hold none of a user's functions
-        self.readers: dict[Hashable, _Reader] = {}
-
-    def __call__(self, tree: Any) -> Any:
+    @staticmethod
+    def of(tree: PyTree) -> "_Packed":
         skeleton, arrays = split(tree)
-        if (mesh := explicit_mesh(arrays)) is not None:
-            packed = automatically(lambda x: _packed(self(skeleton.filled(x))), arrays, mesh)
-            return _unpacked(packed)
-        if skeleton not in self.plain:
-            if holds_stand_ins(tree) or jax.config.jax_disable_jit:  # pyright: ignore
-                return self._uncached(skeleton, arrays)
-            if (functions := Functions(tree)).originals:
-                return self._with_functions(functions)
-            _remember(self.plain, skeleton, True)
-        return _unpacked(self._run(skeleton, None, arrays, []))
+        return _Packed(arrays, skeleton, holds_placeholders(tree))
 
-    def _apply(self, outline: Any, scope: Any) -> Any:
-        arguments, keywords = moved(outline, None, scope)
-        with raising(True):  # A verb answers for the failures of the verbs within it.
-            return self.function(*arguments, **keywords)
+    def tree(self) -> PyTree:
+        return self.skeleton.filled(self.arrays)
 
-    def _run(self, skeleton: Skeleton, programs: Any, arrays: list[Any], numbers: list[Any]) -> Any:
-        spare = not _raises.get() and is_traced((arrays, numbers))
-        return (self.run_sparing if spare else self.run)(skeleton, programs, arrays, numbers)
+    def tree_flatten(self) -> tuple[list[Array], tuple[Skeleton, bool]]:
+        return self.arrays, (self.skeleton, self.is_outline)
 
-    def _uncached(self, skeleton: Skeleton, arrays: list[Any]) -> Any:
-        return _unpacked(jax.jit(lambda x: _packed(self._apply(skeleton.filled(x), None)))(arrays))
-
-    def _with_functions(self, functions: Functions) -> Any:
-        skeleton, arrays = split(functions.outline)
-        kind = skeleton, tuple([(x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays])
-        for reader in self._readers(kind, functions, skeleton, arrays):
-            try:
-                programs, numbers = reader.read(functions)
-            except FlaxStateError:
-                raise
-            except Exception:
-                # The plan may be another function's, so the user's code has met arguments that
-                # were never meant for it, and may raise anything. Nothing is hidden: the survey
-                # that follows makes the true calls, and a true fault is raised from there.
-                continue
-            with contextlib.suppress(Unforeseen):
-                outputs, static = self._run(skeleton, programs, arrays, numbers)
-                result = static.value.filled(outputs)
-                return functions.restored(result) if static.extra else result
-        return self._uncached(*split(functions.restored(functions.outline)))
-
-    def _readers(
-        self, kind: Hashable, functions: Functions, skeleton: Skeleton, arrays: list[Any]
-    ) -> Iterator[_Reader]:
-        """One for the calls that the verb made the last time, then one for those it makes now."""
-        if (reader := self.readers.get(kind)) is not None:
-            yield reader
-        survey = Survey(functions, {})
-        jax.make_jaxpr(lambda x: split(self._apply(skeleton.filled(x), survey))[1])(arrays)
-        _remember(self.readers, kind, reader := _Reader(survey.plan))
-        yield reader
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Skeleton, bool], arrays: list[Array]) -> "_Packed":
+        return cls(arrays, *static)
 
 
-def _remember(memory: dict[Any, Any], key: Hashable, value: Any) -> None:
+def _explicit_mesh(arrays: list[Array]) -> AbstractMesh | None:
+    """The mesh that is set, or else that of these arrays, if any of its axes is explicit."""
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        meshes = (jax.typeof(x).sharding.mesh for x in arrays if isinstance(x, jax.Array))
+        return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    return mesh if mesh.explicit_axes else None
+
+
+def _remember(memory: dict[Any, Result], key: Hashable, value: Result) -> None:
     memory[key] = value
     if len(memory) > _REMEMBERED:
         memory.pop(next(iter(memory)), None)

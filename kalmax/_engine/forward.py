@@ -42,7 +42,7 @@ class Record(NamedTuple):
 
 @compiled
 def run_filter(run: Run) -> FilterResult:
-    return _fastest(_filter, run)
+    return _fastest(_filter, run)(run)
 
 
 def _filter(stepper: Stepper, run: Run) -> FilterResult:
@@ -65,20 +65,20 @@ def gathered(run: Run, final: Any, status: Status, records: Record) -> FilterRes
     return with_clock(labelled(result, run.model), run.timeline.clock(run.dtype))
 
 
-def _fastest(forward: Callable[[Stepper, Run], Result], run: Run) -> Result:
-    """`forward(stepper, run)`, in the way that suits the run. Derivatives take the plain way."""
+def _fastest(forward: Callable[[Stepper, Run], Result], run: Run) -> Callable[[Run], Result]:
+    """`forward` with its stepper, in the way that suits the run. Derivatives take the plain way."""
     plain = functools.partial(forward, run.algorithm.stepper())
     if (shortcut := run.algorithm.shortcut(run)) is not None:
-        return with_derivative_of(plain, functools.partial(forward, shortcut))(run)
+        return with_derivative_of(plain, functools.partial(forward, shortcut))
     if kernels_are_on() or (run.model.linear and not run.gaps):
-        return plain(run)  # Chunks would undo a kernel's threads, or a batch's shared covariances.
+        return plain  # Chunks would undo a kernel's threads, or a batch's shared covariances.
     pure, constants, _ = closure_convert(functools.partial(plain, run))
-    return with_derivative_of(pure, in_chunks(pure))(constants)
+    return lambda _: with_derivative_of(pure, in_chunks(pure))(constants)
 
 
 @compiled
 def run_log_likelihood(run: Run) -> tuple[Float[Array, ""], Status]:
-    return _fastest(_log_likelihood, run)
+    return _fastest(_log_likelihood, run)(run)
 
 
 def _log_likelihood(stepper: Stepper, run: Run) -> tuple[Float[Array, ""], Status]:

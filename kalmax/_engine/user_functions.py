@@ -1,51 +1,34 @@
 """A user's functions, taken out of a verb's arguments and traced apart from it.
 
-What is left of the arguments is their outline, in which a `StandIn` has each function's place. The
+What is left of the arguments is their outline, in which a placeholder has each function's place. The
 verb is compiled for an outline and the programs of the calls that it makes, and the numbers in
 those programs are among its arguments. So it never depends on which function object it was given.
 """
 
 import dataclasses
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh
-from jaxtyping import PyTree
+from jax.tree_util import PyTreeDef
+from jaxtyping import Array, PyTree
 
-from .._data.frames import call_with_inputs
+from .._data.frames import NamedInputs, call_with_inputs
 from .._failures.status import on_trial
-from .._jax.flax_modules import BoundLinen, call_unchanged
+from .._jax.flax_modules import BoundLinen
 from .._jax.indices import with_checked_indices
-from .._jax.programs import Program, token
+from .._jax.programs import fingerprint, token, with_numbers_lifted
+from .._jax.traces import keeping_state
+from .._jax.trees import ARRAYS, Skeleton, split
 from .._markers.markers import is_marker
 from .._model.values import Step, is_per_row
 
-_ARRAYS = jax.Array, np.ndarray, np.generic
 _SOLVERS = "diffrax", "lineax", "optax", "optimistix"
-
-
-class Skeleton(NamedTuple):
-    """All of a tree but its arrays."""
-
-    structure: Any
-    static: tuple[Any, ...]  # None in place of each array
-
-    def filled(self, arrays: list[Any]) -> PyTree:
-        rest = iter(arrays)
-        return self.structure.unflatten([next(rest) if x is None else x for x in self.static])
-
-
-def split(tree: PyTree, kinds: Any = _ARRAYS) -> tuple[Skeleton, list[Any]]:
-    leaves, structure = jax.tree.flatten(tree)
-    static = tuple([None if isinstance(leaf, kinds) else leaf for leaf in leaves])
-    arrays = [leaf for leaf, fixed in zip(leaves, static, strict=True) if fixed is None]
-    return Skeleton(structure, static), arrays
 
 
 @functools.lru_cache(maxsize=1024)
@@ -83,59 +66,58 @@ def _stops(node: Any) -> bool:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Slot:
+class _LeafPlaceholder:
     """Stands for a leaf that is no array: a bare function, or a setting of a module."""
 
     index: int
-    scope: Any = None
+    scope: Any = None  # what answers its calls: a `Survey` or a `_Scope`
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.scope.call(self, arguments)
 
 
-@jax.tree_util.register_pytree_node_class
-class StandIn:
+@functools.partial(
+    jax.tree_util.register_dataclass, data_fields=["parts"], meta_fields=["index", "scope"]
+)
+@dataclasses.dataclass(eq=False)
+class _TreePlaceholder:
     """Stands for a callable pytree. Its arrays, markers and `PerRow`s stay in view."""
 
-    def __init__(self, index: int, scope: Any, parts: Any) -> None:
-        self.index, self.scope, self.parts = index, scope, parts
+    index: int
+    scope: Any
+    parts: tuple[PyTree, ...]
 
-    def tree_flatten(self) -> tuple[Any, Any]:
-        return self.parts, (self.index, self.scope)
-
-    @classmethod
-    def tree_unflatten(cls, static: Any, parts: Any) -> "StandIn":
-        return cls(static[0], static[1], tuple(parts))
-
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.scope.call(self, arguments)
 
 
-def _stands_in(node: Any) -> bool:
-    return isinstance(node, StandIn | _Slot)
+def _is_placeholder(node: Any) -> bool:
+    return isinstance(node, _TreePlaceholder | _LeafPlaceholder)
 
 
-def holds_stand_ins(tree: PyTree) -> bool:
-    return any(map(_stands_in, jax.tree.leaves(tree, is_leaf=_stands_in)))
+def holds_placeholders(tree: PyTree) -> bool:
+    return any(map(_is_placeholder, jax.tree.leaves(tree, is_leaf=_is_placeholder)))
 
 
 def is_surveyed(tree: PyTree) -> bool:
     """Whether this trace only learns which calls are made, so that its results may be anything."""
-    nodes = jax.tree.leaves(tree, is_leaf=_stands_in)
-    return any(_stands_in(node) and isinstance(node.scope, Survey) for node in nodes)
+    nodes = jax.tree.leaves(tree, is_leaf=_is_placeholder)
+    return any(_is_placeholder(node) and isinstance(node.scope, Survey) for node in nodes)
 
 
-def moved(tree: PyTree, old: Any, new: Any) -> PyTree:
-    """The tree with the stand-ins of one scope given to another. None is no scope."""
+def moved(tree: PyTree, old: "Survey | _Scope | None", new: "Survey | _Scope | None") -> PyTree:
+    """The tree with the placeholders of one scope given to another. None is no scope."""
+    if old is new:
+        return tree
 
     def move(node: Any) -> Any:
-        if not _stands_in(node) or node.scope is not old:
+        if not _is_placeholder(node) or node.scope is not old:
             return node
-        if isinstance(node, _Slot):
-            return _Slot(node.index, new)
-        return StandIn(node.index, new, moved(node.parts, old, new))
+        if isinstance(node, _LeafPlaceholder):
+            return _LeafPlaceholder(node.index, new)
+        return _TreePlaceholder(node.index, new, moved(node.parts, old, new))
 
-    return jax.tree.map(move, tree, is_leaf=_stands_in)
+    return jax.tree.map(move, tree, is_leaf=_is_placeholder)
 
 
 class Functions:
@@ -143,7 +125,7 @@ class Functions:
 
     def __init__(self, tree: PyTree) -> None:
         self.originals: list[Any] = []
-        self.shells: list[Any] = []
+        self.shells: list[PyTreeDef] = []
         self.leaves: list[Any] = []
         self.outline = self._outline(tree)
 
@@ -152,34 +134,34 @@ class Functions:
         for i, node in enumerate(nodes):
             if _is_users(node):
                 self.originals.append(node)
-                nodes[i] = self._taken(node)
+                nodes[i] = self._replaced(node)
         return structure.unflatten(nodes)
 
-    def _taken(self, node: Any) -> Any:
-        if node is None or isinstance(node, _ARRAYS):
+    def _replaced(self, node: Any) -> Any:
+        if node is None or isinstance(node, ARRAYS):
             return node
         if _stays(node):
             return self._outline(node)
         parts, shell = jax.tree.flatten(node, is_leaf=_stays)
         if parts and parts[0] is node:
             self.leaves.append(node)
-            return _Slot(len(self.leaves) - 1)
+            return _LeafPlaceholder(len(self.leaves) - 1)
         # The halves of a partitioned tree share their shells, so that they can still be combined.
         if shell not in self.shells:
             self.shells.append(shell)
-        return StandIn(self.shells.index(shell), None, tuple(map(self._taken, parts)))
+        return _TreePlaceholder(self.shells.index(shell), None, tuple(map(self._replaced, parts)))
 
     def restored(self, tree: PyTree, scope: Any = None) -> PyTree:
-        """A tree with the functions in place of their stand-ins."""
+        """A tree with the functions in place of their placeholders."""
 
         def restore(node: Any) -> Any:
-            if not _stands_in(node) or node.scope is not scope:
+            if not _is_placeholder(node) or node.scope is not scope:
                 return node
-            if isinstance(node, _Slot):
+            if isinstance(node, _LeafPlaceholder):
                 return self.leaves[node.index]
             return self.shells[node.index].unflatten(self.restored(node.parts, scope))
 
-        return jax.tree.map(restore, tree, is_leaf=_stands_in)
+        return jax.tree.map(restore, tree, is_leaf=_is_placeholder)
 
     @property
     def identity(self) -> Hashable:
@@ -193,7 +175,7 @@ def _stays(node: Any) -> bool:
 
 
 class Call(NamedTuple):
-    """A stand-in and its arguments, without their numbers."""
+    """A placeholder and its arguments, without their numbers."""
 
     skeleton: Skeleton
     types: tuple[Any, ...]
@@ -204,40 +186,128 @@ Plan = dict[Call, "Plan"]
 """The calls that a verb makes; with each, the calls that it makes of any functions in its result."""
 
 
-class Traced(NamedTuple):
+class Survey:
+    """Notes the placeholders' calls in a plan, and passes them on to the functions themselves."""
+
+    def __init__(self, functions: Functions, plan: Plan) -> None:
+        self.functions = functions
+        self.plan = plan
+
+    def call(self, placeholder: PyTree, arguments: tuple[PyTree, ...]) -> PyTree:
+        inner = self.plan.setdefault(_call_of(self, placeholder, arguments)[0], {})
+        function, arguments = self.functions.restored((placeholder, arguments), self)
+        made = Functions(_adapted(function, arguments)(*arguments))
+        return moved(made.outline, None, Survey(made, inner))
+
+
+class _TracedCall(NamedTuple):
     """One call's program. It gives the result's arrays, and the numbers for the result's own calls."""
 
-    program: Program
+    jaxpr: Jaxpr
+    layout: PyTreeDef  # of the program's outputs
     result: Skeleton
-    layout: Any  # of the program's outputs
-    inner: dict[Call, "Traced"]
-    fingerprint: Hashable
+    inner: "Calls"
 
 
-def traced(functions: Functions, plan: Plan) -> tuple[dict[Call, Traced], list[list[Any]]]:
-    """Each call's program and numbers, as they are now."""
-    pairs = [_trace(functions, call, inner) for call, inner in plan.items()]
-    return {call: pair[0] for call, pair in zip(plan, pairs, strict=True)}, [p[1] for p in pairs]
+class Calls:
+    """The programs of a plan's calls. Two are equal, for `jit` too, if they compute the same."""
+
+    def __init__(
+        self, programs: dict[Call, _TracedCall], result_types: Hashable, key: Hashable, opaque: bool
+    ) -> None:
+        self.programs = programs
+        self.result_types = result_types
+        self.key = key
+        self.opaque = opaque
+        self.hash = hash(key)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Calls) and self.key == other.key)
+
+    @staticmethod
+    def traced(functions: Functions, plan: Plan) -> tuple["Calls", list[PyTree]]:
+        """The calls as they are now, and each one's numbers."""
+        programs = {}
+        numbers = []
+        types = []
+        key = []
+        opaque = False
+        for call, inner in plan.items():
+            each, own = _trace(functions, call, inner)
+            programs[call] = each
+            numbers.append(own)
+            found = fingerprint(each.jaxpr)
+            opaque |= found.opaque or each.inner.opaque
+            settings = tuple(map(_setting_token, each.result.static))
+            result = each.result.structure, settings
+            outputs = each.layout.unflatten([var.aval for var in each.jaxpr.outvars])[0]
+            types.append((result, tuple(outputs), each.inner.result_types))
+            key.append((call, found.parts, result, each.layout, each.inner.key))
+        # What a trace does not show, such as a callback, is known by the function that holds it.
+        identity = functions.identity if opaque else None
+        return Calls(programs, tuple(types), (tuple(key), identity), opaque), numbers
+
+    def scope(self, numbers: list[PyTree]) -> "_Scope":
+        return _Scope(self.programs, dict(zip(self.programs, numbers, strict=True)))
 
 
-def fingerprint(programs: dict[Call, Traced]) -> Hashable:
-    return tuple((call, each.fingerprint) for call, each in programs.items())
+@dataclasses.dataclass(eq=False)
+class _Scope:
+    """Answers the placeholders' calls from their programs, during one trace of a verb."""
+
+    programs: dict[Call, _TracedCall]
+    numbers: dict[Call, list[Array]]
+
+    def call(self, placeholder: PyTree, arguments: tuple[PyTree, ...]) -> PyTree:
+        call, arrays = _call_of(self, placeholder, arguments)
+        if call not in self.programs:
+            raise Unforeseen
+        each = self.programs[call]
+        outputs = jaxpr_as_fun(ClosedJaxpr(each.jaxpr, list(self.numbers[call])))(*arrays)
+        arrays, numbers = each.layout.unflatten(outputs)
+        return moved(each.result.filled(arrays), None, each.inner.scope(numbers))
 
 
-def _called(function: Any, arguments: tuple[Any, ...]) -> Any:
-    return call_with_inputs(functools.partial(call_unchanged, function), *arguments)
+class Unforeseen(BaseException):
+    """The verb made a call that is not in its plan. No handler of errors may catch this."""
 
 
-def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[Any]]:
+def _call_of(scope: Survey | _Scope, *parts: PyTree) -> tuple[Call, list[Array]]:
+    skeleton, arrays = split(moved(parts, scope, None))
+    return Call(skeleton, tuple(map(_type_of, arrays)), on_trial.value), arrays
+
+
+def _type_of(array: Array) -> jax.ShapeDtypeStruct:
+    kind = jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def _setting_token(value: object) -> Hashable:
+    return value if callable(value) and isinstance(value, Hashable) else token(value)
+
+
+def _adapted(function: Callable[..., PyTree], arguments: PyTree) -> Callable[..., PyTree]:
+    """The function, wrapped only where Flax or a frame of inputs needs it."""
+    function = keeping_state(function)
+    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, NamedInputs))
+    if any(isinstance(node, NamedInputs) for node in nodes):
+        return functools.partial(call_with_inputs, function)
+    return function
+
+
+def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[_TracedCall, list[Array]]:
     found = []
 
-    def run(*given: Any) -> Any:  # It is new each time, so JAX has no trace of it to reuse.
+    def run(*given: Array) -> PyTree:  # It is new each time, so JAX has no trace of it to reuse.
         function, arguments = functions.restored(call.skeleton.filled(list(given)))
-        made = Functions(_called(function, arguments))
+        made = Functions(_adapted(function, arguments)(*arguments))
         # A model's Python numbers are settings, but those of any other result are values.
         is_model = isinstance(made.outline, eqx.Module)
-        skeleton, arrays = split(made.outline, _ARRAYS if is_model else (*_ARRAYS, float, int))
-        inner, numbers = traced(made, plan)
+        skeleton, arrays = split(made.outline, ARRAYS if is_model else (*ARRAYS, float, int))
+        inner, numbers = Calls.traced(made, plan)
         found.extend([skeleton, inner, is_model])
         return arrays, numbers
 
@@ -246,14 +316,8 @@ def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[Traced, list[A
     skeleton, inner, is_model = found
     if not is_model:
         closed = with_checked_indices(closed, _varying(call.skeleton.filled(list(call.types))))
-    program, numbers = Program.of(closed)
-    layout = jax.tree.structure(shapes)
-    static = tuple(
-        x if callable(x) and isinstance(x, Hashable) else token(x) for x in skeleton.static
-    )
-    opaque = program.fingerprint.opaque or any(t.program.fingerprint.opaque for t in inner.values())
-    parts = program.fingerprint.parts, skeleton.structure, static, layout, fingerprint(inner)
-    return Traced(program, skeleton, layout, inner, (parts, opaque and functions.identity)), numbers
+    jaxpr, numbers = with_numbers_lifted(closed)
+    return _TracedCall(jaxpr, jax.tree.structure(shapes), skeleton, inner), numbers
 
 
 def _varying(arguments: PyTree) -> list[bool]:
@@ -267,69 +331,28 @@ def _varying(arguments: PyTree) -> list[bool]:
 
 
 class _Checked(eqx.Module):
-    """A function that has no stand-in, with its indices checked as a stand-in's are."""
+    """A function that has no placeholder, with its indices checked as a placeholder's are."""
 
     function: Any
 
     def __call__(self, *arguments: Any) -> Any:
         skeleton, arrays = split(arguments)
-        types = list(map(type_of, arrays))
+        types = list(map(_type_of, arrays))
+        function = _adapted(self.function, arguments)
         results = []
 
         def run(*given: Any) -> list[Any]:
-            result, outputs = split(_called(self.function, skeleton.filled(list(given))))
+            result, outputs = split(function(*skeleton.filled(list(given))))
             results.append(result)
             return outputs
 
         closed = jax.make_jaxpr(run)(*types)
         checked = with_checked_indices(closed, _varying(skeleton.filled(types)))
         if checked is closed:
-            return _called(self.function, arguments)
+            return function(*arguments)
         return results[0].filled(jaxpr_as_fun(checked)(*arrays))
 
 
 def with_checked_functions(tree: PyTree) -> PyTree:
     """The tree, in which a bad index gives NaN even outside a `compiled` verb, as in `Live`."""
     return jax.tree.map(lambda x: _Checked(x) if _is_users(x) else x, tree, is_leaf=_stops)
-
-
-class Scope:
-    """Answers the stand-ins' calls during one trace of a verb."""
-
-    def __init__(self, programs: dict[Call, Traced], numbers: list[Any]) -> None:
-        self.programs, self.numbers = programs, dict(zip(programs, numbers, strict=True))
-
-    def call(self, function: Any, arguments: tuple[Any, ...]) -> Any:
-        call, arrays = _call_of(self, function, arguments)
-        if call not in self.programs:
-            raise Unforeseen
-        each = self.programs[call]
-        arrays, numbers = each.layout.unflatten(each.program.run(self.numbers[call], arrays))
-        return moved(each.result.filled(arrays), None, Scope(each.inner, numbers))
-
-
-class Survey:
-    """Notes the stand-ins' calls in a plan, and passes them on to the functions themselves."""
-
-    def __init__(self, functions: Functions, plan: Plan) -> None:
-        self.functions, self.plan = functions, plan
-
-    def call(self, function: Any, arguments: tuple[Any, ...]) -> Any:
-        inner = self.plan.setdefault(_call_of(self, function, arguments)[0], {})
-        function, arguments = self.functions.restored((function, arguments), self)
-        made = Functions(_called(function, arguments))
-        return moved(made.outline, None, Survey(made, inner))
-
-
-class Unforeseen(BaseException):
-    """The verb made a call that is not in its plan. No handler of errors may catch this."""
-
-
-def _call_of(scope: Any, function: Any, arguments: Any) -> tuple[Call, list[Any]]:
-    skeleton, arrays = split(moved((function, arguments), scope, None))
-    return Call(skeleton, tuple(map(type_of, arrays)), on_trial.value), arrays
-
-
-def type_of(array: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(array)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)

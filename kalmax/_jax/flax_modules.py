@@ -136,8 +136,6 @@ def are_weights(tree: PyTree, is_leaf: Callable[[Any], bool]) -> PyTree:
 
 def call_unchanged(function: Any, *arguments: Any) -> Any:
     """`function(*arguments)`, or an error if that changes the state of a Flax module."""
-    if "flax" not in sys.modules:
-        return function(*arguments)
     variables = _variables((function, arguments))
     before = jax.tree.leaves(variables)
     try:

@@ -15,9 +15,9 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from .flax_modules import call_unchanged
 from .primitives import with_value
 from .programs import applied, is_float
+from .traces import keeping_state
 
 Result = TypeVar("Result")
 
@@ -102,6 +102,6 @@ def at_row(call: Callable[[Any, Any], Result], function: Any, step: Any) -> Resu
 
     def run(doubtful: tuple[Any, Any, Any]) -> Result:
         own, u, k = doubtful
-        return call_unchanged(call, function if own is None else own, step._replace(u=u, k=k))
+        return keeping_state(call)(function if own is None else own, step._replace(u=u, k=k))
 
     return shielded(run, (own, step.u, step.k))

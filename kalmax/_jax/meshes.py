@@ -9,15 +9,6 @@ from jax.sharding import AbstractMesh, PartitionSpec
 from .trees import is_traced
 
 
-def explicit_mesh(arrays: list[Any]) -> AbstractMesh | None:
-    """The mesh that is set, or else that of these arrays, if any of its axes is explicit."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if mesh.empty:
-        meshes = (jax.typeof(x).sharding.mesh for x in arrays if isinstance(x, jax.Array))
-        return next((mesh for mesh in meshes if mesh.explicit_axes), None)
-    return mesh if mesh.explicit_axes else None
-
-
 def automatically(
     function: Callable[[list[Any]], Any], arrays: list[Any], mesh: AbstractMesh
 ) -> Any:

@@ -22,39 +22,29 @@ class Fingerprint(NamedTuple):
     opaque: bool
 
 
-class Program(NamedTuple):
-    """A jaxpr that takes its constants and its float literals as arguments."""
+def with_numbers_lifted(closed: ClosedJaxpr) -> tuple[Jaxpr, list[Any]]:
+    """A jaxpr whose float literals have joined its constants, and the numbers that it was traced with."""
+    jaxpr = closed.jaxpr
+    names = list(jaxpr.constvars)
+    numbers = [x if isinstance(x, jax.Array | Tracer) else _copied(x) for x in closed.consts]
 
-    jaxpr: Jaxpr
-    fingerprint: Fingerprint
+    def lifted(atom: Any) -> Any:
+        # A zero is left for the compiler, which drops the work that it spares.
+        if not isinstance(atom, Literal) or not is_float(atom) or not np.any(atom.val):
+            return atom
+        names.append(Var(atom.aval))
+        numbers.append(np.array(atom.val, atom.aval.dtype))  # pyright: ignore
+        return names[-1]
 
-    @staticmethod
-    def of(closed: ClosedJaxpr) -> tuple["Program", list[Any]]:
-        """The program, and the numbers that it was traced with."""
-        jaxpr = closed.jaxpr
-        names = list(jaxpr.constvars)
-        numbers = [x if isinstance(x, jax.Array | Tracer) else _copied(x) for x in closed.consts]
+    def rewritten(equation: JaxprEqn) -> JaxprEqn:
+        # So is an exponent: a known power costs far less than any power.
+        count = 1 if equation.primitive.name == "pow" else len(equation.invars)
+        operands = [*map(lifted, equation.invars[:count]), *equation.invars[count:]]
+        return equation.replace(invars=operands)
 
-        def lifted(atom: Any) -> Any:
-            # A zero is left for the compiler, which drops the work that it spares.
-            if not isinstance(atom, Literal) or not is_float(atom) or not np.any(atom.val):
-                return atom
-            names.append(Var(atom.aval))
-            numbers.append(np.array(atom.val, atom.aval.dtype))  # pyright: ignore
-            return names[-1]
-
-        def rewritten(equation: JaxprEqn) -> JaxprEqn:
-            # So is an exponent: a known power costs far less than any power.
-            count = 1 if equation.primitive.name == "pow" else len(equation.invars)
-            operands = [*map(lifted, equation.invars[:count]), *equation.invars[count:]]
-            return equation.replace(invars=operands)
-
-        equations, results = list(map(rewritten, jaxpr.eqns)), list(map(lifted, jaxpr.outvars))
-        jaxpr = jaxpr.replace(constvars=names, eqns=equations, outvars=results)
-        return Program(jaxpr, _fingerprint(jaxpr, True)), numbers
-
-    def run(self, numbers: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-        return jaxpr_as_fun(ClosedJaxpr(self.jaxpr, list(numbers)))(*arguments)
+    equations = list(map(rewritten, jaxpr.eqns))
+    results = list(map(lifted, jaxpr.outvars))
+    return jaxpr.replace(constvars=names, eqns=equations, outvars=results), numbers
 
 
 def is_float(atom: Any) -> bool:
@@ -81,12 +71,13 @@ def _copied(constant: Any) -> Any:
 _known: weakref.WeakKeyDictionary[Jaxpr, Fingerprint] = weakref.WeakKeyDictionary()
 
 
-def _fingerprint(jaxpr: Jaxpr, rules: bool) -> Fingerprint:
+def fingerprint(jaxpr: Jaxpr, rules: bool = True) -> Fingerprint:
     """With `rules`, it covers the first derivative of each function that has a rule for its own."""
     if rules and jaxpr in _known:
         return _known[jaxpr]
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    places, opaque = {var: i for i, var in enumerate(inputs)}, False
+    places = {var: i for i, var in enumerate(inputs)}
+    opaque = False
 
     def atom(x: Any) -> Hashable:
         return (x.aval, setting(np.asarray(x.val))) if isinstance(x, Literal) else places[x]
@@ -95,20 +86,21 @@ def _fingerprint(jaxpr: Jaxpr, rules: bool) -> Fingerprint:
         nonlocal opaque
         if isinstance(value, Jaxpr | ClosedJaxpr):
             inner: Any = getattr(value, "jaxpr", value)
-            value = _fingerprint(inner, rules), getattr(value, "consts", ())
+            value = fingerprint(inner, rules), getattr(value, "consts", ())
         if isinstance(value, Fingerprint):
             opaque |= value.opaque
             return value.parts
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
-        opaque |= (found := token(value)) is OPAQUE
+        found = token(value)
+        opaque |= found is OPAQUE
         return found
 
     parts: list[Hashable] = [tuple(var.aval for var in inputs)]
     for equation in jaxpr.eqns:
         settings = equation.params
-        if derivative := _DERIVATIVES.get(equation.primitive.name):
-            rule = _rule(equation, derivative) if rules else None
+        if equation.primitive.name in _DERIVATIVES:
+            rule = _rule(equation, _DERIVATIVES[equation.primitive.name]) if rules else None
             settings = {"call": settings["call_jaxpr"], "rule": rule}
         named = tuple((name, setting(value)) for name, value in settings.items())
         parts.append((equation.primitive, tuple(map(atom, equation.invars)), named))
@@ -167,4 +159,4 @@ def _rule(equation: JaxprEqn, derivative: Callable[..., Any]) -> Any:
         # This runs a user's own rule, which the verb may never ask for, and which may refuse with
         # any exception. Nothing is hidden: a verb that does ask runs the rule again, and raises.
         return derivative
-    return _fingerprint(closed.jaxpr, False), closed.consts
+    return fingerprint(closed.jaxpr, False), closed.consts

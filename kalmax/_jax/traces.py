@@ -1,5 +1,7 @@
 """What the trace of a user's function shows: its size, its mistakes, and how much it reads."""
 
+import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -13,17 +15,34 @@ from .flax_modules import call_unchanged
 _ESCAPES = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
 
 
+def keeping_state(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, which raises if it changes a Flax module. If the user has no Flax, it is as it was."""
+    return functools.partial(call_unchanged, function) if "flax" in sys.modules else function
+
+
 def output_size(function: Callable[..., Array], name: str, *arguments: Any) -> int:
     """The length of the vector that a function returns, once it is known to be sound JAX."""
+    return checked_trace(function, name, *arguments).outvars[0].aval.shape[0]  # pyright: ignore
+
+
+def checked_trace(function: Callable[..., Array], name: str, *arguments: Any) -> Jaxpr:
+    """A function's jaxpr, or an error that names its mistake."""
     try:
-        traced = jax.make_jaxpr(lambda *given: call_unchanged(function, *given))(*arguments)
+        # A new wrapper, so that JAX has no trace of it to reuse.
+        traced = jax.make_jaxpr(functools.partial(keeping_state(function)))(*arguments)
     except _ESCAPES as error:
         raise TypeError(
             f"{name} is traced by JAX, so it must use jax.numpy in place of numpy and math, and "
             "jnp.where in place of an if on its arguments."
         ) from error
     _check_indices(traced.jaxpr, name)
-    return traced.out_avals[0].shape[0]  # pyright: ignore
+    return traced.jaxpr
+
+
+def reads_any(jaxpr: Jaxpr, first: int) -> bool:
+    """Whether it uses any of its arguments from this one on."""
+    operands = [*jaxpr.outvars, *(atom for equation in jaxpr.eqns for atom in equation.invars)]
+    return not set(jaxpr.invars[first:]).isdisjoint(x for x in operands if isinstance(x, Var))
 
 
 def _check_indices(jaxpr: Jaxpr, name: str) -> None:

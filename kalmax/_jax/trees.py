@@ -1,16 +1,37 @@
 """Small operations on pytrees and Equinox modules."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 Tree = TypeVar("Tree")
+ARRAYS = jax.Array, np.ndarray, np.generic
+
+
+class Skeleton(NamedTuple):
+    """All of a tree but its arrays."""
+
+    structure: PyTreeDef
+    static: tuple[Any, ...]  # None in place of each array
+
+    def filled(self, arrays: list[Any]) -> PyTree:
+        rest = iter(arrays)
+        return self.structure.unflatten([next(rest) if x is None else x for x in self.static])
+
+
+def split(tree: PyTree, kinds: tuple[type, ...] = ARRAYS) -> tuple[Skeleton, list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    static = tuple([None if isinstance(leaf, kinds) else leaf for leaf in leaves])
+    arrays = [leaf for leaf, fixed in zip(leaves, static, strict=True) if fixed is None]
+    return Skeleton(structure, static), arrays
 
 
 def assembled(kind: type[Tree], /, **fields: Any) -> Tree:

@@ -5,6 +5,7 @@ Both are public, so their hooks are underscore methods. Only this module calls t
 """
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -19,8 +20,8 @@ from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, nan_if_failed
-from .._jax.masked_gradients import HARMLESS, at_row
-from .._jax.traces import output_size
+from .._jax.masked_gradients import HARMLESS, Rowwise, at_row
+from .._jax.traces import checked_trace, reads_any
 from .._jax.trees import replaced
 from .._linalg import matmul
 from .._spaces.labels import quaternion_starts
@@ -145,15 +146,11 @@ def user_function(
     _check_quaternion(f, point.source, len(point.state), name)
     noise, code = (None, 0) if additive else _noise_at(part, point, None)
 
-    def function(x: Array, w: Any) -> Array:
-        def evaluate(f: Any, step: Step) -> Array:
-            if noise is None:
-                return output_of(f(x, step), dtype, name)
-            return output_of(f(x, w if noise.mean is None else w + noise.mean, step), dtype, name)
-
-        if point.present is None:
-            return evaluate(f, step)
-        return point.masked(at_row(evaluate, f, step), fill=HARMLESS)
+    def evaluate(f: Any, x: Array, w: Any, u: Any = step.u, k: Array = step.k) -> Array:
+        row = step._replace(u=u, k=k)
+        if noise is None:
+            return output_of(f(x, row), dtype, name)
+        return output_of(f(x, w if noise.mean is None else w + noise.mean, row), dtype, name)
 
     inner = None if noise is None else noise.covariance()
     w = None if inner is None else jnp.zeros(inner.size, dtype)
@@ -162,7 +159,19 @@ def user_function(
         f"{name} was given a state of {len(point.state)} elements, and a kalmax.Step(t, dt, u, k) "
         f"whose u is {'' if step.u is None else 'shaped '}{inputs}."
     ):
-        size = output_size(function, name, point.state, w)
+        row = () if point.present is None else (step.u, step.k)
+        jaxpr = checked_trace(functools.partial(evaluate, f), name, point.state, w, *row)
+    size = jaxpr.outvars[0].aval.shape[0]  # pyright: ignore
+    # Only what differs from row to row can be NaN at a gap alone.
+    varies = isinstance(f, Rowwise) or reads_any(jaxpr, len(jax.tree.leaves((point.state, w))))
+
+    def function(x: Array, w: Any) -> Array:
+        if point.present is not None and varies:
+            y = at_row(lambda f, row: evaluate(f, x, w, row.u, row.k), f, step)
+        else:
+            y = evaluate(f, x, w)
+        return point.masked(y, fill=HARMLESS)
+
     _check_output(point, size, f"{name} returns {size} elements")
     if additive:
         return _with_additive_noise(part, point, function, size, None)
