@@ -2,8 +2,12 @@
 
 import ast
 import re
+import sys
+import traceback
 from pathlib import Path
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import kalmax as kx
@@ -31,6 +35,29 @@ LAYERS = [
     {"__init__"},
     {"demo"},
 ]
+# What a plain EKF call has no use for: a file, or a folder.
+UNUSED_FEATURES = [
+    "_data/frames.py",
+    "_data/pandas_indexes.py",
+    "_data/times.py",
+    "_engine/devices.py",
+    "_engine/failed_members.py",
+    "_engine/progress.py",
+    "_engine/unread_inputs.py",
+    "_jax/captions.py",
+    "_jax/flax_modules.py",
+    "_jax/index_sources.py",
+    "_jax/masked_gradients.py",
+    "_jax/meshes.py",
+    "_markers/stationary.py",
+    "_mixture",
+    "_particle",
+    "_sde",
+    "_spaces/own_spaces.py",
+    "_spaces/quaternions.py",
+]
+# How many of kalmax's frames may be on the stack, with the function's own if it is kalmax's.
+DEEPEST = {"sensor": 27, "kalman_gain": 18}
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 FILES = {
     path.relative_to(PACKAGE).with_suffix("").parts: path.read_text()
@@ -100,3 +127,45 @@ def test_no_module_reaches_into_anothers_private_names():
     assert reached(ast.parse("belief._stored")) == {"_stored"}
     found = {parts: reached(ast.parse(text)) for parts, text in FILES.items()}
     assert not {parts: names for parts, names in found.items() if names}
+
+
+@pytest.fixture(scope="module")
+def plain_call():
+    """The files that a first plain EKF call enters, and how deep it calls the functions of `DEEPEST`."""
+    entered = set()
+    depths = {}
+
+    def sensor(x, step):
+        return jnp.sin(x[:1])
+
+    def note(frame, event, _):
+        code = frame.f_code
+        if event == "call":
+            entered.add(code.co_filename)
+        if event == "call" and code.co_name in DEEPEST:
+            files = [each.f_code.co_filename for each, _ in traceback.walk_stack(frame)]
+            depth = sum(file.startswith(str(PACKAGE)) for file in files)
+            depths[code.co_name] = max(depth, depths.get(code.co_name, 0))
+
+    dynamics = kx.Dynamics(lambda x, step: 0.9 * x, noise=0.1)
+    model = kx.Model(kx.Gaussian(np.zeros(2), np.eye(2)), dynamics, kx.Sensor(sensor, noise=0.1))
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "flax", "pandas":  # Other tests import them.
+            patch.delitem(sys.modules, name, raising=False)
+        sys.setprofile(note)
+        try:
+            kx.filter(model, np.ones(137), kx.EKF())  # No other test has compiled this length.
+        finally:
+            sys.setprofile(None)
+    return set(map(Path, entered)), depths
+
+
+@pytest.mark.parametrize("feature", UNUSED_FEATURES)
+def test_a_plain_call_never_enters_a_feature_that_it_does_not_use(plain_call, feature):
+    assert (PACKAGE / feature).exists()
+    assert not [file for file in plain_call[0] if file.is_relative_to(PACKAGE / feature)]
+
+
+@pytest.mark.parametrize("function", DEEPEST)
+def test_a_plain_call_is_shallow(plain_call, function):
+    assert 0 < plain_call[1][function] <= DEEPEST[function]

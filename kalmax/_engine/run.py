@@ -1,5 +1,6 @@
 """A run: a model, a method and their rows, with the loop over those rows."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -56,8 +57,8 @@ class _Loop(NamedTuple):
 
     @staticmethod
     def of(carry: Any) -> "_Loop":
-        zero = jnp.zeros((), jnp.int32)
-        return _Loop(zero, carry, zero, zero)
+        zero = np.int32(0)  # A constant, wherever the loop is traced.
+        return _Loop(zero, carry, zero, zero)  # pyright: ignore
 
 
 class Run(eqx.Module):
@@ -135,7 +136,7 @@ class Run(eqx.Module):
         extra: PyTree = None,
         *,
         name: str,
-        then: Callable[[Carry, Any], Any] = lambda carry, outputs: outputs,
+        then: Callable[[Carry, Any], Any] | None = None,
     ) -> tuple[Carry, Status, Any]:
         """Scan `body(carry, row, row_of_extra) -> (carry, code, output)` over the rows.
 
@@ -144,11 +145,13 @@ class Run(eqx.Module):
         """
         rows, length = (self.columns(), extra), self.timeline.length
 
-        def work() -> tuple[_Loop, Any]:
-            end, outputs = lax.scan(self._counted(body), _Loop.of(carry), rows, length)
+        loop = functools.partial(lax.scan, self._counted(body), _Loop.of(carry), rows, length)
+
+        def loop_and(then: Callable[[Carry, Any], Any]) -> tuple[_Loop, Any]:
+            end, outputs = loop()
             return end, then(end.carry, outputs)
 
-        end, outputs = as_kernel(work, name)
+        end, outputs = as_kernel(loop if then is None else lambda: loop_and(then), name)
         return end.carry, with_failure(status, end.code, end.row), outputs
 
     def reduce(

@@ -1,5 +1,6 @@
 """Rows: their times, inputs and readings, checked once and then handed out one at a time."""
 
+import sys
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._checks.arrays import AnyArray, as_floats, as_numbers, as_signed, check_count
 from .._data.clock import ROWS, Clock
 from .._data.frames import as_input, numeric_columns
-from .._data.labels import warn_if_reordered
+from .._data.pandas_indexes import warn_if_reordered
 from .._data.times import Times, has_lead, times_of, with_lead
 from .._failures.causes import Cause
 from .._failures.status import Status, fail_unless, status_of
@@ -36,7 +37,8 @@ class Timeline(eqx.Module):
     def __init__(
         self, length: int, times: Any, inputs: Any, t0: Any, k0: Any, ys: Any = None
     ) -> None:
-        warn_if_reordered(ys=ys, inputs=inputs, times=times)
+        if "pandas" in sys.modules:
+            warn_if_reordered(ys=ys, inputs=inputs, times=times)
         self.length, self.k0, self.lead = length, _as_row_number(k0, length), None
         self.inputs = as_inputs(inputs)
         for path, leaf in jax.tree.leaves_with_path(self.inputs):

@@ -1,11 +1,12 @@
 """From a verb's arguments to a run, with the default method where none is given."""
 
+import sys
 from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
 from .._checks.arrays import as_key, as_numbers, check_type
-from .._data.dates import warn_of_dates
+from .._data.pandas_indexes import warn_of_dates
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import may_be_flat
 from .._engine.method import AbstractMethod, algorithm_of
@@ -35,9 +36,10 @@ def run_over(
 
 def warn_of_mistakes(run: Run, **given: Any) -> None:
     """`given` are the arguments that have rows, as the user wrote them."""
-    if run.timeline.times is None:
+    if run.timeline.times is None and "pandas" in sys.modules:
         warn_of_dates(lambda: counts_rows(run.model), **given)
-    warn_if_unread(run.timeline.inputs, run.model, method=run.method)
+    if run.timeline.inputs is not None:
+        warn_if_unread(run.timeline.inputs, run.model, method=run.method)
 
 
 def checked_run(

@@ -10,9 +10,8 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._checks.arrays import as_floats, as_key, as_numbers
-from .._data.dates import warn_of_dates
 from .._data.frames import columns_of, is_frame, numeric_columns, with_columns
-from .._data.labels import warn_if_reordered
+from .._data.pandas_indexes import warn_if_reordered, warn_of_dates
 from .._data.times import Times, with_lead
 from .._engine.row import RowModel
 from .._engine.run import Run, counts_rows

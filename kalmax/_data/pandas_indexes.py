@@ -1,13 +1,14 @@
-"""Without `times=`, rows are taken as they come. A pandas index of dates may show that this is wrong."""
+"""Warnings of what a pandas index shows: rows are matched by position, and taken as they come."""
 
+import collections
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from .labels import indexes_in
+from .._checks.arrays import is_pandas
 from .stamps import read_stamps
 from .times import is_uneven
 
@@ -18,10 +19,8 @@ _LONGEST_CLOSURE = 14 * _DAY
 
 def warn_of_dates(counts_rows: Callable[[], bool], **arguments: Any) -> None:
     """Warn if the rows' dates go back or repeat; if the model counts rows, also if they skip."""
-    if "pandas" not in sys.modules:
-        return
     for argument, value in arguments.items():
-        for name, _, index in indexes_in(value, argument, None):
+        for name, _, index in _indexes_in(value, argument, None):
             dates = _as_dates(index)
             if dates is None:
                 continue
@@ -98,3 +97,46 @@ def _closes_weekly(days: Any) -> bool:
     absent = np.bincount(weekdays, minlength=7)
     absent[np.unique(days.day_of_week)] = 0
     return bool(absent[5:].all() or absent.max() > 1)
+
+
+def warn_if_reordered(**arguments: Any) -> None:
+    """Warn if two arguments, or parts of one, have the same labels in different orders."""
+    seen = collections.defaultdict(list)
+    for argument, value in arguments.items():
+        for name, sequence, index in _indexes_in(value, argument, None):
+            for other_name, other in seen[sequence]:
+                if _is_reordered(index, other):
+                    warnings.warn(
+                        f"The indexes of {other_name} and {name} hold the same labels in different "
+                        "orders, but rows are matched by position. Align them, as by reindex; or, "
+                        "if the positions are right, pass to_numpy().",
+                        stacklevel=2,
+                    )
+                    return
+            seen[sequence].append((name, index))
+
+
+def _indexes_in(
+    value: Any, name: str, sequence: int | None
+) -> Iterator[tuple[str, int | None, Any]]:
+    """Each index, with its name and, if it came in a list, its place in that."""
+    if is_pandas(value):
+        is_index = isinstance(value, sys.modules["pandas"].Index)
+        index = value if is_index else getattr(value, "index", None)
+        if index is not None:
+            yield name, sequence, index
+    elif isinstance(value, Mapping):
+        for key, part in value.items():
+            yield from _indexes_in(part, f"{name}[{key!r}]", sequence)
+    elif isinstance(value, tuple) or (isinstance(value, list) and value and is_pandas(value[0])):
+        for i, part in enumerate(value):
+            yield from _indexes_in(part, f"{name}[{i}]", i if isinstance(value, list) else sequence)
+
+
+def _is_reordered(index: Any, other: Any) -> bool:
+    if len(index) != len(other) or index.nlevels != other.nlevels or index.equals(other):
+        return False
+    if index.inferred_type != other.inferred_type:
+        return False
+    # Equal moments in different zones are not `equals`, though they are in the same order.
+    return index.isin(other).all() and other.isin(index).all() and (index != other).any()
