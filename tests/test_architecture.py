@@ -48,7 +48,6 @@ UNUSED_FEATURES = [
     "_jax/flax_modules.py",
     "_jax/index_sources.py",
     "_jax/masked_gradients.py",
-    "_jax/meshes.py",
     "_markers/stationary.py",
     "_mixture",
     "_particle",

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from .._checks.arrays import Numbers, as_floats, check_finite
 from .._display.reprs import PublicModule
-from .._distributions.belief import in_space, lazy_cov
+from .._distributions.belief import AbstractBelief, in_space, lazy_cov
 from .._distributions.gaussian import gaussian
 from .._distributions.information import Information, information_matrix
 from .._distributions.mixture import Mixture
@@ -158,7 +158,7 @@ def _changed(part: Any, out: Array | None, back: Array | None) -> Any:
     return replaced(part, noise_gain=gain, control=control, offset=offset, **matrix)
 
 
-def _changed_belief(belief: Any, T: Array, back: Array) -> Any:
+def _changed_belief(belief: AbstractBelief, T: Array, back: Array) -> AbstractBelief:
     if isinstance(belief, Information):
         if not is_traced(belief) and np.isinf(belief.matrix).any():  # Some direction is exact.
             return InformationForm().pack(matmul(T, belief.mean), lazy_cov(belief).mapped(T))

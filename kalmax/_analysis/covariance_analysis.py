@@ -45,7 +45,7 @@ from .._model.model import (
 )
 from .._model.values import Inputs
 from .._spaces.spaces import shifted
-from .design import Design, scheduled
+from .design import Design, with_gaps
 
 
 class CovarianceAnalysis(AbstractTrack):
@@ -173,7 +173,7 @@ def _analyse(design: Design) -> CovarianceAnalysis:
             parts = jnp.split(shifted(function.target, y, noise), ends)
             ys = dict(zip(sensors, parts, strict=True))
             moved = with_mean(predicted, shifted(space, predicted.mean, shift))
-            outcome = row.algorithm.update(moved, row._replace(ys=scheduled(ys, present)))
+            outcome = row.algorithm.update(moved, row._replace(ys=with_gaps(ys, present)))
             return outcome.belief.mean, outcome
 
         zeros = jnp.zeros(n, run.dtype), jnp.zeros_like(H_true[:, 0])

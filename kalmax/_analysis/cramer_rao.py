@@ -32,7 +32,7 @@ from .._linalg import LazyCovariance, all_finite, cholesky, gram, matmul, sandwi
 from .._markers.markers import resolve
 from .._model.model import Model, check_model, refuse_heavy_tails, refuse_sensor_cov, state_space
 from .._model.values import Inputs
-from .design import Design, scheduled
+from .design import Design, with_gaps
 
 # Every path's Jacobians are held at once.
 _MAX_ELEMENTS = 100_000_000
@@ -121,7 +121,7 @@ def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
         x, ys, code = simulate_row(before, row._replace(key=jax.random.fold_in(row.key, index)))
         _, F, Q, _ = moved_from(row.model.dynamics, before, row.step, space, row.moved)
         rows = []
-        for reading in row._replace(ys=scheduled(ys, present), gaps=True).readings(x).values():
+        for reading in row._replace(ys=with_gaps(ys, present), gaps=True).readings(x).values():
             _, H, noise = seen_from(reading.function, x)
             weigh, own = Weighting.against(noise.masked(reading.mask), reading.mask)
             rows, code = [*rows, weigh(H)], first_failure(code, own)

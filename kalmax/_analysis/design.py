@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from .._checks.arrays import as_numbers
+from .._engine.method import AbstractMethod
 from .._engine.run import Run, belief_dtype
 from .._engine.timeline import Timeline, check_length
 from .._engine.unread_inputs import warn_if_unread
@@ -28,7 +29,7 @@ class Design(eqx.Module):
     @staticmethod
     def of(
         model: Model,
-        method: Any,
+        method: AbstractMethod | None,
         timeline: Timeline,
         key: PRNGKeyArray | None,
         truth: Model | None = None,
@@ -81,7 +82,7 @@ def given_by_sensor(model: Model, given: Any, argument: str) -> dict[str, Any]:
     return {} if given is None else by_sensor(model, given, argument, partial=True)
 
 
-def scheduled(ys: dict[str, Array], present: dict[str, Array]) -> dict[str, Array]:
+def with_gaps(ys: dict[str, Array], present: dict[str, Array]) -> dict[str, Array]:
     """One row's readings, with NaN for those that are not present."""
     for name, mask in present.items():
         if mask.shape not in ((), (1,), ys[name].shape):

@@ -3,7 +3,6 @@
 import dataclasses
 import textwrap
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
@@ -155,7 +154,7 @@ def is_one_run(result: AbstractResult) -> bool:
     return not is_traced(result) and not result.status.code.ndim
 
 
-def one_run(result: Any) -> FilterResult:
+def one_run(result: FilterResult | SmoothResult) -> FilterResult:
     """The forward pass of one concrete, successful run."""
     result = result.filtered if isinstance(result, SmoothResult) else result
     check_type(result, FilterResult, "result", "the result of filter or smooth")

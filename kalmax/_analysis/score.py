@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from .._checks.arrays import Numbers, as_fraction, check_type
 from .._data.times import TimesLike
 from .._display.tables import Report, Table
-from .._distributions.belief import lazy_cov
+from .._distributions.belief import AbstractBelief, lazy_cov
 from .._engine.results import AbstractTrack, track_labels
 from .._failures.status import AbstractResult, nan_if_failed, raise_if_failed
 from .._jax.host import on_host
@@ -217,10 +217,10 @@ def _check_scored(
 
 @eqx.filter_jit
 def _scored(
-    beliefs: Any,
+    beliefs: AbstractBelief,
     code: Array,
     truth: Any,
-    alignment: Any,
+    alignment: Alignment | None,
     source: AbstractSpace | None,
     space: AbstractSpace,
     level: float,
@@ -228,7 +228,9 @@ def _scored(
     """The arrays of a `Score`, and the root mean square error of any interpolation."""
     reach = float(ndtri((1 + level) / 2))
 
-    def of_run(beliefs: Any, code: Array, truth: Array) -> tuple[tuple[Array, ...], Array]:
+    def of_run(
+        beliefs: AbstractBelief, code: Array, truth: Array
+    ) -> tuple[tuple[Array, ...], Array]:
         # A filter in float32 is scored in the truth's precision, lest rounding hide its errors.
         truth = truth.astype(jnp.result_type(truth, beliefs.mean))
         states = truth if alignment is None else alignment.at_rows(space, truth)
@@ -260,7 +262,7 @@ def _scored(
 
 
 def _row(
-    source: AbstractSpace | None, space: AbstractSpace, x: Array, belief: Any
+    source: AbstractSpace | None, space: AbstractSpace, x: Array, belief: AbstractBelief
 ) -> tuple[Array, ...]:
     """The error, its deviation, the NEES, its degrees of freedom, and the elements that count."""
     cov, mean = lazy_cov(belief), belief.mean

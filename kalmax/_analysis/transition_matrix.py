@@ -80,7 +80,9 @@ def transition_matrix(
 
 
 @compiled
-def _transition(dynamics: Any, x: Array, step: Step, space: AbstractSpace) -> Transition:
+def _transition(
+    dynamics: AbstractDynamics, x: Array, step: Step, space: AbstractSpace
+) -> Transition:
     *parts, code = moved_from(resolve(dynamics), x, settled_step(step, x.dtype), space)
     return Transition(status_of(code), *nan_if_failed(parts, code))
 

@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core.primitives import scan_p, while_p
 
 from .._jax.dependence import CALLS, scan_parts
+from .._jax.tangents import uses_primitive
 from .arithmetic import ARITHMETIC
 from .arrays import Dense, Stacked, Value, array_of, constants, dense, each, has_rows, row_of
 from .graph import BOOL, INDEX, Loop, Node, Unsupported, as_assumed, branch, where, where_all
@@ -102,14 +104,6 @@ def _while(e: Equation, *operands: Value) -> list[Value]:
     return _shaped(loop.close(flagged(ends))[1 + members.size :], e.results)
 
 
-def _holds_loop(jaxpr: Any) -> bool:
-    return any(
-        equation.primitive.name in ("scan", "while")
-        or any(_holds_loop(x) for x in jax.tree.leaves(equation.params) if hasattr(x, "eqns"))
-        for equation in jaxpr.eqns
-    )
-
-
 @rule("scan", lazy=True)
 def _scan(e: Equation, *operands: Value) -> list[Value]:
     body, length, reverse = (e.params[name] for name in ("jaxpr", "length", "reverse"))
@@ -123,7 +117,8 @@ def _scan(e: Equation, *operands: Value) -> list[Value]:
         results = e.read(body, [*fixed, *state, *(row_of(x, row) for x in items)])
         return results[:count], [dense(e.graph, x) for x in results[count:]]
 
-    if not length or (e.graph.depth and length <= _UNROLLED and not _holds_loop(body)):
+    short = e.graph.depth and length <= _UNROLLED
+    if not length or (short and not uses_primitive(body, scan_p, while_p)):
         stacks, ends = [np.empty(x.shape, object) for x in e.results[count:]], state
         for row in range(length)[:: -1 if reverse else 1]:
             before = e.graph.made

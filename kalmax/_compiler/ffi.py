@@ -16,7 +16,7 @@ import numpy as np
 
 from .backends import attempting
 from .host import Library, processor
-from .llvm_kernel import Code, kernel_code
+from .llvm_kernel import KernelCode, kernel_code
 from .plan import Plan
 
 _HUGE_PAGES = 2**22 if sys.platform == "linux" else math.inf  # for a result of so many bytes
@@ -58,7 +58,7 @@ class LoadedKernel(NamedTuple):
     """A plan's code, and the name by which XLA knows it."""
 
     plan: Plan
-    code: Code
+    code: KernelCode
     target: str
 
 

@@ -12,7 +12,7 @@ from .backends import allow_fallback, attempting, check_wanted
 from .graph import Unsupported
 from .host import Library
 from .llvm_kernel import kernel_code
-from .plan import check_size, scheduled
+from .plan import check_kernel_size, scheduled
 from .programs import KernelProgram, Origin
 
 # It keeps the interpreter's lock, since winning that back could take far longer than the call.
@@ -42,7 +42,7 @@ class NativeFunction:
 
     def __init__(self, jaxpr: Any) -> None:
         schedule = scheduled(jaxpr)
-        check_size(schedule)
+        check_kernel_size(schedule)
         self.inputs, self.outputs = (
             [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in avals]
             for avals in (jaxpr.in_avals, jaxpr.out_avals)

@@ -33,7 +33,7 @@ def batched_arguments(axes: Sequence[Axis]) -> set[int]:
     return {i for axis in axes for i, batched in enumerate(axis.batched) if batched}
 
 
-class Code(NamedTuple):
+class KernelCode(NamedTuple):
     """The text of a module that defines `@kernel`, and what to call that with."""
 
     text: str
@@ -41,13 +41,13 @@ class Code(NamedTuple):
     scratch: int  # bytes, for each thread
 
 
-def kernel_code(schedule: Schedule, axes: Sequence[Axis] = (), lanes: int = 1) -> Code:
+def kernel_code(schedule: Schedule, axes: Sequence[Axis] = (), lanes: int = 1) -> KernelCode:
     kernel = _Kernel(schedule, axes, lanes)
     kernel.region(schedule.root)
     kernel.store_results(None, "0")
     head = "define void @kernel(i64 %buffers, i64 %sizes, i64 %scratch, i64 %block) nounwind {"
     lines = [*kernel.out.declarations, head, *kernel.out.lines, "ret void", "}"]
-    return Code("\n".join(lines), kernel.sizes, kernel.scratch)
+    return KernelCode("\n".join(lines), kernel.sizes, kernel.scratch)
 
 
 def _is_costly(side: Region) -> bool:

@@ -19,10 +19,10 @@ Result = TypeVar("Result")
 
 
 def kernels_are_on() -> bool:
-    return _bar() is None
+    return _refusal() is None
 
 
-def _bar() -> str | None:
+def _refusal() -> str | None:
     """What rules out a kernel for any loop."""
     try:
         check_wanted()
@@ -57,7 +57,7 @@ def as_kernel(
     work: Callable[[], Result], name: str, otherwise: Callable[[], Result] | None = None
 ) -> Result:
     """`work()`, which is scans and small arithmetic. `otherwise` takes its place if kernels are off."""
-    if (refusal := _bar()) is not None and not explanations.wanted():
+    if (refusal := _refusal()) is not None and not explanations.wanted():
         allow_fallback(refusal)
         return (otherwise or work)()
     closed, shapes = jax.make_jaxpr(work, return_shape=True)()

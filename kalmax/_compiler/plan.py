@@ -41,7 +41,7 @@ def scheduled(jaxpr: Any) -> Schedule:
         return Schedule(read(jaxpr, library, _BUDGET))
 
 
-def check_size(
+def check_kernel_size(
     schedule: Schedule, members: int = 1, derivative: bool = False, growth: int = 1
 ) -> None:
     """A derivative may be larger, as XLA is as slow to compile one; and so may a large batch's loop."""
@@ -68,7 +68,7 @@ def members_of(axes: Sequence[Axis]) -> int:
 
 def planned(schedule: Schedule, axes: Sequence[Axis], cores: int, derivative: bool = False) -> Plan:
     members = members_of(axes)
-    check_size(schedule, members, derivative)
+    check_kernel_size(schedule, members, derivative)
     check_gain(schedule, members)
     lanes = _lanes(schedule, schedule.varying(batched_arguments(axes)), members)
     blocks = math.ceil(members / lanes)

@@ -15,27 +15,27 @@ from jax.extend.core import Primitive
 from jax.extend.core.primitives import custom_vjp_call_p
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from .._jax.batches import show_to_checkify, vmap_sparingly
+from .._jax.batches import show_to_checkify, vmap_keeping_shared
 from .._jax.dependence import reached_results
 from .._jax.primitives import by_mode
-from .._jax.tangents import holds
+from .._jax.tangents import uses_primitive
 from . import explanations
 from .backends import allow_fallback, attempting
 from .cores import cores
 from .ffi import call_kernel, load_kernel
 from .graph import Loop, Unsupported
 from .llvm_kernel import Axis
-from .plan import Plan, check_gain, check_size, members_of, planned
+from .plan import Plan, check_gain, check_kernel_size, members_of, planned
 from .programs import (
     JaxprProgram,
     KernelProgram,
     Mask,
     Tangent,
-    merged,
     picked,
     pullback,
     restricted,
     with_gradient,
+    with_picked,
 )
 
 Axes = tuple[Axis, ...]  # outermost first
@@ -60,7 +60,8 @@ def show_members(program: KernelProgram, axes: Axes, operands: Sequence[Any]) ->
             return program.function(*operands)
         batched = axes[0].batched
         return jax.lax.map(
-            lambda own: in_turn(axes[1:], merged(batched, own, operands)), picked(operands, batched)
+            lambda own: in_turn(axes[1:], with_picked(batched, own, operands)),
+            picked(operands, batched),
         )
 
     if isinstance(program, JaxprProgram) and all(any(axis.batched) for axis in axes):
@@ -84,7 +85,7 @@ def _objection(program: KernelProgram, axes: Axes, growth: int = 1) -> str | Non
         if not all(isinstance(axis.size, int) and axis.size for axis in axes):
             raise Unsupported("its batch is empty, or of a symbolic size")
         derivative = program.origin.derivative or growth > 1
-        check_size(program.schedule, members_of(axes), derivative, growth)
+        check_kernel_size(program.schedule, members_of(axes), derivative, growth)
         check_gain(program.schedule, members_of(axes))
     except Unsupported as reason:
         return str(reason)
@@ -98,15 +99,15 @@ def _batch(operands: Any, dims: Any, program: KernelProgram, axes: Axes) -> tupl
     size = next(x.shape[dim] for x, dim in zip(operands, dims, strict=True) if dim is not None)
     wider = Axis(size, tuple(dim is not None for dim in dims)), *axes
     if (kept := unless_refused(program, reason := _objection(program, wider))) is None:
-        return vmap_sparingly(plainly(program, axes), operands, dims)
+        return vmap_keeping_shared(plainly(program, axes), operands, dims)
     moved = [x if d is None else jnp.moveaxis(x, d, 0) for x, d in zip(operands, dims, strict=True)]
     show_members(kept, wider, moved)
     own = (True,) * len(kept.results) if reason else _differing(kept, wider[0])
-    results = merged(own, _bound(kept, own, moved, wider), own)
+    results = with_picked(own, _bound(kept, own, moved, wider), own)
     if any(shared := tuple(not each for each in own)):
         # These read no batched argument, so any member's will do.
         first = [x if d is None else x[0] for x, d in zip(moved, dims, strict=True)]
-        results = merged(shared, _bound(kept, shared, first, axes), results)
+        results = with_picked(shared, _bound(kept, shared, first, axes), results)
     return results, [0 if each else None for each in own]
 
 
@@ -161,13 +162,13 @@ def _jvp(primals: Any, tangents: Any, program: KernelProgram, axes: Axes) -> tup
         else:
             results = loop_p.bind(*primals, program=kept, axes=axes)
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results]
-    return results, merged(wanted, changes, zeros)
+    return results, with_picked(wanted, changes, zeros)
 
 
 def _objection_to_derivative(program: KernelProgram, axes: Axes) -> str | None:
     reason = _objection(program, axes, _DERIVATIVE)
     # What JAX allows of one depends on the order of the transformations, so JAX must see it.
-    if reason is None and holds(program.jaxpr.jaxpr, custom_vjp_call_p):
+    if reason is None and uses_primitive(program.jaxpr.jaxpr, custom_vjp_call_p):
         return "it differentiates a custom_vjp"
     return reason
 
@@ -191,19 +192,21 @@ def _transpose(cotangents: Any, *operands: Any, program: KernelProgram, axes: Ax
         return [None] * len(operands)
     if isinstance(program, Tangent) and not any(unknown[: len(program.base.arguments)]):
         count = len(program.base.arguments)
-        varied = tuple(merged(program.varied, unknown[count:], program.varied))
-        back = pullback(program.base, varied, tuple(merged(program.wanted, given, program.wanted)))
+        varied = tuple(with_picked(program.varied, unknown[count:], program.varied))
+        back = pullback(
+            program.base, varied, tuple(with_picked(program.wanted, given, program.wanted))
+        )
         known = operands[:count]
     else:  # It is linear in its unknown arguments, so its derivative is the same anywhere.
         back = pullback(program, unknown, given)
         zeros = [jnp.zeros(x.aval.shape, x.aval.dtype) for x in picked(operands, unknown)]
-        known = merged(unknown, zeros, operands)
+        known = with_picked(unknown, zeros, operands)
     wider = tuple(Axis(n, (*batched[: len(known)], *[True] * sum(given))) for n, batched in axes)
     pulled = loop_p.bind(*known, *picked(cotangents, given), program=back, axes=wider)
     # An argument that the members share gets the sum of what each of them pulls back.
     shared = picked(_shared_axes(axes, len(unknown)), unknown)
     summed = [x.sum(own) if own else x for x, own in zip(pulled, shared, strict=True)]
-    return merged(unknown, summed, [None] * len(operands))
+    return with_picked(unknown, summed, [None] * len(operands))
 
 
 # Dead results, shapes and lowering

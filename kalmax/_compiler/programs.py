@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import partial_eval
 
 from .._jax.dependence import reached_results
+from .._jax.programs import is_float
 from .backends import must_be_native
 from .graph import Unsupported
 from .plan import scheduled
@@ -24,7 +24,7 @@ def picked(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
     return list(itertools.compress(items, mask))
 
 
-def merged(mask: Sequence[bool], chosen: Sequence[Any], rest: Sequence[Any]) -> list[Any]:
+def with_picked(mask: Sequence[bool], chosen: Sequence[Any], rest: Sequence[Any]) -> list[Any]:
     """`rest`, with the chosen items in the places that the mask marks."""
     own = iter(chosen)
     return [next(own) if marked else x for marked, x in zip(mask, rest, strict=True)]
@@ -104,7 +104,7 @@ class KernelProgram:
         jaxpr = self.jaxpr.jaxpr
         stopped = [x.outvars[0] for x in jaxpr.eqns if x.primitive.name == "stop_gradient"]
         return tuple(
-            reached and is_real(var.aval) and var not in stopped
+            reached and is_float(var) and var not in stopped
             for reached, var in zip(reached_results(jaxpr, varied), jaxpr.outvars, strict=True)
         )
 
@@ -131,7 +131,7 @@ def restricted(
     """A function of the `varied` arguments alone, that gives the `wanted` results and then all."""
 
     def own(*arguments: Any) -> tuple[list[Any], Sequence[Any]]:
-        results = function(*merged(varied, arguments, primals))
+        results = function(*with_picked(varied, arguments, primals))
         return picked(results, wanted), results
 
     return own
@@ -154,7 +154,7 @@ class Tangent(KernelProgram):
         )
 
     def _with_only(self, used: Mask) -> KernelProgram:
-        return Tangent(self.base, self.varied, tuple(merged(self.wanted, used, self.wanted)))
+        return Tangent(self.base, self.varied, tuple(with_picked(self.wanted, used, self.wanted)))
 
 
 def pullback(base: KernelProgram, varied: Mask, given: Mask) -> KernelProgram:
@@ -194,7 +194,3 @@ def with_gradient(base: KernelProgram, varied: Mask, wanted: Mask) -> KernelProg
         # Nothing is hidden, since reverse mode itself would raise the same.
         return None
     return program
-
-
-def is_real(aval: Any) -> bool:
-    return isinstance(aval.dtype, np.dtype) and jnp.issubdtype(aval.dtype, jnp.inexact)

@@ -9,6 +9,7 @@ So a verb that is given functions takes three steps:
 """
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Iterator
 from contextvars import ContextVar
@@ -21,18 +22,28 @@ from jaxtyping import Array, PyTree
 from .._failures.status import on_trial
 from .._jax.closures import snapshot
 from .._jax.flax_modules import FlaxStateError
-from .._jax.meshes import automatically
 from .._jax.trees import Skeleton, is_traced, split
+from .devices import with_automatic_axes
 from .failed_members import without_failed_members
-from .user_functions import Calls, Functions, Plan, Survey, Unforeseen, holds_placeholders, moved
+from .user_functions import (
+    CallPlan,
+    Calls,
+    Functions,
+    Survey,
+    UnplannedCall,
+    holds_placeholders,
+    rescoped,
+)
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
-Reading = tuple[Calls, list[PyTree]]
+_Programs = tuple[Calls, list[PyTree]]
 
 _REMEMBERED = 256  # kinds of argument, for each verb
 
-_readings: ContextVar[dict[Hashable, Reading | None] | None] = ContextVar("readings", default=None)
+_readings: ContextVar[dict[Hashable, _Programs | None] | None] = ContextVar(
+    "readings", default=None
+)
 _raises: ContextVar[bool] = ContextVar("raises", default=False)
 
 
@@ -42,6 +53,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
     Within, those are placeholders that close over traced numbers, so code that a derivative rule runs
     later must go through `closure_convert`.
     """
+    untyped: Callable[..., PyTree] = function
     plain: dict[Skeleton, bool] = {}  # arguments that hold none of a user's functions
     readers: dict[Hashable, _Reader] = {}
 
@@ -49,10 +61,10 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
         skeleton: Skeleton, calls: Calls | Survey | None, arrays: list[Array], numbers: list[PyTree]
     ) -> _Packed:
         scope = calls.scope(numbers) if isinstance(calls, Calls) else calls
-        arguments, keywords = moved(skeleton.filled(arrays), None, scope)
+        arguments, keywords = rescoped(skeleton.filled(arrays), None, scope)
         with raising(True):  # A verb answers for the failures of the verbs within it.
-            result = function(*arguments, **keywords)
-        return _Packed.of(moved(result, scope, None))
+            result = untyped(*arguments, **keywords)
+        return _Packed.of(rescoped(result, scope, None))
 
     def run_dropping_failures(skeleton: Skeleton, calls: Calls | None, *operands: Any) -> _Packed:
         bound = functools.partial(jitted, skeleton, calls)
@@ -76,7 +88,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
                 arguments, keywords = skeleton.filled(arrays)
                 return _Packed.of(call(*arguments, **keywords))
 
-            return automatically(sharded, arrays, mesh).tree()
+            return with_automatic_axes(sharded, arrays, mesh).tree()
         if skeleton in plain:
             return jitted_for(arrays)(skeleton, None, arrays, []).tree()
 
@@ -100,7 +112,7 @@ def compiled(function: Callable[Arguments, Result]) -> Callable[Arguments, Resul
                 reading = reader.read(functions, surveyed=True)
             if reading is not None:
                 calls, numbers = reading
-                with contextlib.suppress(Unforeseen):
+                with contextlib.suppress(UnplannedCall):
                     packed = jitted_for(values, numbers)(outline, calls, values, numbers)
                     return functions.restored(packed.tree()) if packed.is_outline else packed.tree()
             readers.pop(kind, None)
@@ -131,13 +143,13 @@ def _setting(variable: ContextVar[Result], value: Result) -> Iterator[None]:
 class _Reader:
     """Traces the calls of a plan, unless the functions are sure to be as they were the last time."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: CallPlan) -> None:
         self.plan = plan
         # What the calls return decides which calls come next. These are known to suit the plan.
         self.result_types: dict[Hashable, bool] = {}
-        self.last: tuple[list[Hashable], Reading] | None = None
+        self.last: tuple[list[Hashable], _Programs] | None = None
 
-    def read(self, functions: Functions, surveyed: bool = False) -> Reading | None:
+    def read(self, functions: Functions, surveyed: bool = False) -> _Programs | None:
         """The calls' programs and their numbers. None if the plan does not suit these functions."""
         readings = _readings.get()
         if readings is None:
@@ -147,7 +159,7 @@ class _Reader:
             readings[key] = self._read(functions, surveyed)
         return readings[key]
 
-    def _read(self, functions: Functions, surveyed: bool) -> Reading | None:
+    def _read(self, functions: Functions, surveyed: bool) -> _Programs | None:
         now = snapshot(functions.originals)
         last = self.last
         if last is not None and now == last[0]:
@@ -169,14 +181,14 @@ class _Reader:
         return calls, numbers
 
 
-@jax.tree_util.register_pytree_node_class
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
 class _Packed:
     """Any tree, in a form that `jit` can return."""
 
-    def __init__(self, arrays: list[Array], skeleton: Skeleton, is_outline: bool) -> None:
-        self.arrays = arrays
-        self.skeleton = skeleton
-        self.is_outline = is_outline
+    arrays: list[Array]
+    skeleton: Skeleton = dataclasses.field(metadata={"static": True})
+    is_outline: bool = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def of(tree: PyTree) -> "_Packed":
@@ -185,13 +197,6 @@ class _Packed:
 
     def tree(self) -> PyTree:
         return self.skeleton.filled(self.arrays)
-
-    def tree_flatten(self) -> tuple[list[Array], tuple[Skeleton, bool]]:
-        return self.arrays, (self.skeleton, self.is_outline)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Skeleton, bool], arrays: list[Array]) -> "_Packed":
-        return cls(arrays, *static)
 
 
 def _explicit_mesh(arrays: list[Array]) -> AbstractMesh | None:

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, PartitionSpec
 from jaxtyping import Array, Int, PyTree
 
 from .._checks.arrays import check_type
@@ -47,3 +47,25 @@ def local_copy(tree: PyTree, mesh: Mesh | None) -> PyTree:
     if mesh is None or is_traced(tree):
         return tree
     return on_device(on_host(jax.tree.map(lambda x: x.addressable_data(0), tree)))
+
+
+def with_automatic_axes(
+    function: Callable[[list[Any]], Any], arrays: list[Any], mesh: AbstractMesh
+) -> Any:
+    """`function(arrays)` with the mesh's axes automatic. Every device gets the whole result."""
+
+    def run(arrays: list[Any]) -> Any:
+        with jax.sharding.use_abstract_mesh(mesh):
+            whole = PartitionSpec()
+            # Rows come one after another, so each device needs them all. A vmap's axis stays sharded.
+            arrays = jax.sharding.reshard(arrays, whole)
+            auto = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)
+            return auto(arrays)
+
+    if not jax.sharding.get_abstract_mesh().empty:
+        return run(arrays)
+    if is_traced(arrays):  # Only `jit` can find a tracer's devices.
+        return jax.jit(run)(arrays)
+    meshes = (getattr(x.sharding, "mesh", None) for x in arrays if isinstance(x, jax.Array))
+    with jax.set_mesh(next(each for each in meshes if each is not None)):
+        return run(arrays)

@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from .._checks.arrays import as_fraction
 from .._data.clock import Clock
+from .._distributions.belief import AbstractBelief
 from .._distributions.mixture import Mixture
 from .._distributions.particles import Particles
 from .._jax.trees import is_traced
@@ -31,7 +32,7 @@ def columns_of_estimates(
     labels: StateLabels,
     names: Iterable[str] | None,
     level: float,
-    beliefs: Any = None,
+    beliefs: AbstractBelief | None = None,
 ) -> Columns:
     """The mean, deviation and central interval of each element, as far as it has them.
 

@@ -84,15 +84,15 @@ class AbstractTrack(AbstractResult):
         return as_frame(columns, index, clock_of(self))
 
 
-Track = TypeVar("Track", bound=AbstractTrack)
+Result = TypeVar("Result", bound=AbstractTrack)
 
 
-def labelled(result: Track, model: Model) -> Track:
+def labelled(result: Result, model: Model) -> Result:
     """The result, knowing the space and the names of its model's state."""
     return replaced(result, _labels=labels_of(model))
 
 
-def with_clock(result: Track, clock: Clock | None) -> Track:
+def with_clock(result: Result, clock: Clock | None) -> Result:
     return replaced(result, _clock=clock)
 
 

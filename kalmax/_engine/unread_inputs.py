@@ -61,7 +61,9 @@ def _names_inputs(function: Any) -> bool:
 
 
 @compiled
-def _trace_reads(model: Model, method: Any, inputs: PyTree, one_row: bool) -> bool:
+def _trace_reads(
+    model: Model, method: AbstractMethod | None, inputs: PyTree, one_row: bool
+) -> bool:
     dtype = belief_dtype(model.prior)
     parts = prepared(resolve((model, method)), dtype, None)[0]
     model, method = with_row_values(parts, take(per_row_values(parts), 0))

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 from jax.sharding import Mesh
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
 from .._data.frames import NamedInputs, call_with_inputs
@@ -105,7 +104,7 @@ def is_surveyed(tree: PyTree) -> bool:
     return any(_is_placeholder(node) and isinstance(node.scope, Survey) for node in nodes)
 
 
-def moved(tree: PyTree, old: "Survey | _Scope | None", new: "Survey | _Scope | None") -> PyTree:
+def rescoped(tree: PyTree, old: "Survey | _Scope | None", new: "Survey | _Scope | None") -> PyTree:
     """The tree with the placeholders of one scope given to another. None is no scope."""
     if old is new:
         return tree
@@ -115,7 +114,7 @@ def moved(tree: PyTree, old: "Survey | _Scope | None", new: "Survey | _Scope | N
             return node
         if isinstance(node, _LeafPlaceholder):
             return _LeafPlaceholder(node.index, new)
-        return _TreePlaceholder(node.index, new, moved(node.parts, old, new))
+        return _TreePlaceholder(node.index, new, rescoped(node.parts, old, new))
 
     return jax.tree.map(move, tree, is_leaf=_is_placeholder)
 
@@ -125,7 +124,7 @@ class Functions:
 
     def __init__(self, tree: PyTree) -> None:
         self.originals: list[Any] = []
-        self.shells: list[PyTreeDef] = []
+        self.shells: list[Any] = []
         self.leaves: list[Any] = []
         self.outline = self._outline(tree)
 
@@ -182,14 +181,14 @@ class Call(NamedTuple):
     on_trial: bool
 
 
-Plan = dict[Call, "Plan"]
+CallPlan = dict[Call, "CallPlan"]
 """The calls that a verb makes; with each, the calls that it makes of any functions in its result."""
 
 
 class Survey:
     """Notes the placeholders' calls in a plan, and passes them on to the functions themselves."""
 
-    def __init__(self, functions: Functions, plan: Plan) -> None:
+    def __init__(self, functions: Functions, plan: CallPlan) -> None:
         self.functions = functions
         self.plan = plan
 
@@ -197,14 +196,14 @@ class Survey:
         inner = self.plan.setdefault(_call_of(self, placeholder, arguments)[0], {})
         function, arguments = self.functions.restored((placeholder, arguments), self)
         made = Functions(_adapted(function, arguments)(*arguments))
-        return moved(made.outline, None, Survey(made, inner))
+        return rescoped(made.outline, None, Survey(made, inner))
 
 
 class _TracedCall(NamedTuple):
     """One call's program. It gives the result's arrays, and the numbers for the result's own calls."""
 
     jaxpr: Jaxpr
-    layout: PyTreeDef  # of the program's outputs
+    layout: Any  # the tree structure of the program's outputs
     result: Skeleton
     inner: "Calls"
 
@@ -228,7 +227,7 @@ class Calls:
         return self is other or (isinstance(other, Calls) and self.key == other.key)
 
     @staticmethod
-    def traced(functions: Functions, plan: Plan) -> tuple["Calls", list[PyTree]]:
+    def traced(functions: Functions, plan: CallPlan) -> tuple["Calls", list[PyTree]]:
         """The calls as they are now, and each one's numbers."""
         programs = {}
         numbers = []
@@ -264,19 +263,19 @@ class _Scope:
     def call(self, placeholder: PyTree, arguments: tuple[PyTree, ...]) -> PyTree:
         call, arrays = _call_of(self, placeholder, arguments)
         if call not in self.programs:
-            raise Unforeseen
+            raise UnplannedCall
         each = self.programs[call]
         outputs = jaxpr_as_fun(ClosedJaxpr(each.jaxpr, list(self.numbers[call])))(*arrays)
         arrays, numbers = each.layout.unflatten(outputs)
-        return moved(each.result.filled(arrays), None, each.inner.scope(numbers))
+        return rescoped(each.result.filled(arrays), None, each.inner.scope(numbers))
 
 
-class Unforeseen(BaseException):
+class UnplannedCall(BaseException):
     """The verb made a call that is not in its plan. No handler of errors may catch this."""
 
 
 def _call_of(scope: Survey | _Scope, *parts: PyTree) -> tuple[Call, list[Array]]:
-    skeleton, arrays = split(moved(parts, scope, None))
+    skeleton, arrays = split(rescoped(parts, scope, None))
     return Call(skeleton, tuple(map(_type_of, arrays)), on_trial.value), arrays
 
 
@@ -298,7 +297,7 @@ def _adapted(function: Callable[..., PyTree], arguments: PyTree) -> Callable[...
     return function
 
 
-def _trace(functions: Functions, call: Call, plan: Plan) -> tuple[_TracedCall, list[Array]]:
+def _trace(functions: Functions, call: Call, plan: CallPlan) -> tuple[_TracedCall, list[Array]]:
     found = []
 
     def run(*given: Array) -> PyTree:  # It is new each time, so JAX has no trace of it to reuse.

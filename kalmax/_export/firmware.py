@@ -13,7 +13,7 @@ from .._compiler.schedule import Schedule
 from .._distributions.gaussian import Gaussian
 from .._failures.causes import Cause
 from .._failures.status import fail_unless, first_failure
-from .._live.layout import Slot, joined
+from .._live.layout import Slot, concatenated
 from .._live.step import StepFunction
 
 
@@ -115,7 +115,9 @@ class Firmware:
         if not derived:
             return jnp.zeros(0, jnp.uint32)
         dtype = self.function.dtype
-        bits = jax.lax.bitcast_convert_type(joined(derived, dtype), f"uint{8 * dtype.itemsize}")
+        bits = jax.lax.bitcast_convert_type(
+            concatenated(derived, dtype), f"uint{8 * dtype.itemsize}"
+        )
         # Round numbers differ only in their top bits, which a product alone would lose.
         words = bits ^ (bits >> 16) if dtype.itemsize == 4 else bits ^ (bits >> 32) ^ (bits >> 48)
         weights = np.arange(1, 2 * len(bits), 2, dtype=np.uint32)

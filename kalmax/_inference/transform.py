@@ -103,7 +103,12 @@ def transform(
 
 @compiled
 def _transform(
-    f: Any, belief: Any, method: Any, source: AbstractSpace, target: AbstractSpace, key: Any
+    f: Any,
+    belief: AbstractBelief,
+    method: AbstractGaussianMethod,
+    source: AbstractSpace,
+    target: AbstractSpace,
+    key: Any,
 ) -> Moments:
     (f, belief), rule = resolve((f, belief)), kalman_of(method).rule
     x, P = belief.mean, lazy_cov(belief)

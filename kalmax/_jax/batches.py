@@ -96,7 +96,7 @@ def _chunk_by_chunk(each: Callable[[PyTree], Result], own: PyTree, size: int) ->
     return lax.fori_loop(0, math.ceil(size / _CHUNK), fill, blank)
 
 
-def vmap_sparingly(
+def vmap_keeping_shared(
     function: Callable[..., Sequence[Any]], operands: Sequence[Any], axes: Sequence[int | None]
 ) -> tuple[list[Any], list[int | None]]:
     """`vmap` for a batching rule: the results and their axes, with None for one that is shared."""

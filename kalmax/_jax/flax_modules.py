@@ -107,7 +107,7 @@ def with_weights_as_leaves(tree: PyTree) -> PyTree:
     return jax.tree.map(opened, tree) if any(map(is_linen, jax.tree.leaves(tree))) else tree
 
 
-def are_weights(tree: PyTree, is_leaf: Callable[[Any], bool]) -> PyTree:
+def trained_leaves(tree: PyTree, is_leaf: Callable[[Any], bool]) -> PyTree:
     """True at each leaf but those that Flax does not train, such as BatchNorm's statistics."""
 
     def filled(node: Any, value: bool) -> Any:

@@ -1,7 +1,8 @@
 """Trees that a file holds in another form than memory does.
 
 Results of one kind share one structure, so that `jax.tree.map` takes any of them together. A field
-that means nothing in one of them is filled in memory, and absent from its file.
+that means nothing in one of them is filled in memory, and absent from its file. An object that changes
+in place, such as a live filter, is saved as a snapshot.
 """
 
 import abc
@@ -9,6 +10,8 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax
+import numpy as np
+from jaxtyping import PyTree
 
 from .trees import Tree
 
@@ -43,3 +46,31 @@ def as_loaded(saved: Tree, like: Tree) -> Tree:
         return original._as_loaded(node) if is_saved_apart(original) else node
 
     return jax.tree.map_with_path(convert, saved, is_leaf=lambda x: x is None or is_saved_apart(x))
+
+
+class AnyLength(np.ndarray):
+    """An array of a snapshot, whose first axis may have another length in a file."""
+
+
+class AbstractSnapshot(eqx.Module):
+    """An object's numbers at one moment."""
+
+    @abc.abstractmethod
+    def restored(self) -> Any:
+        """A new object with these numbers."""
+
+
+class AbstractStateful(abc.ABC):
+    @abc.abstractmethod
+    def _snapshot(self) -> AbstractSnapshot: ...
+
+
+def as_snapshots(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x._snapshot() if isinstance(x, AbstractStateful) else x, tree)
+
+
+def as_objects(tree: PyTree) -> PyTree:
+    def is_snapshot(node: Any) -> bool:
+        return isinstance(node, AbstractSnapshot)
+
+    return jax.tree.map(lambda x: x.restored() if is_snapshot(x) else x, tree, is_leaf=is_snapshot)

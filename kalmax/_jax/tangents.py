@@ -32,7 +32,7 @@ def _refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
 def pushed_forward(function: Callable[[PyTree], Any], x: PyTree, change: PyTree) -> tuple[Any, Any]:
     """`function(x)` and its tangent. `change` has None for each leaf of `x` that is held fixed."""
     closed, shapes, static = eqx.filter_make_jaxpr(eqx.filter_jvp)(function, (x,), (change,))
-    if not holds(closed.jaxpr, custom_lin_p, _tangent):
+    if not uses_primitive(closed.jaxpr, custom_lin_p, _tangent):
         results = jaxpr_as_fun(closed)(*jax.tree.leaves(eqx.filter((x, change), eqx.is_array)))
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static)
 
@@ -54,12 +54,12 @@ def pushed_forward(function: Callable[[PyTree], Any], x: PyTree, change: PyTree)
     return eqx.combine(floats, rest), structure.unflatten(tangents)
 
 
-def holds(jaxpr: Jaxpr, *primitives: Primitive) -> bool:
+def uses_primitive(jaxpr: Jaxpr, *primitives: Primitive) -> bool:
     """Whether it uses any of these, at any depth."""
 
     def hides(equation: Any) -> bool:
         inner = (getattr(x, "jaxpr", x) for x in jax.tree.leaves(equation.params))
-        return any(isinstance(x, Jaxpr) and holds(x, *primitives) for x in inner)
+        return any(isinstance(x, Jaxpr) and uses_primitive(x, *primitives) for x in inner)
 
     return any(each.primitive in primitives or hides(each) for each in jaxpr.eqns)
 

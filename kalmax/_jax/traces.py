@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from .flax_modules import call_unchanged
@@ -51,7 +51,7 @@ def _check_indices(jaxpr: Jaxpr, name: str) -> None:
     for equation in jaxpr.eqns:
         kind, operands = equation.primitive.name, equation.invars
         if kind == "jit":
-            _check_indices(_called(equation), name)
+            _check_indices(_inner_jaxpr(equation), name)
         elif kind == "lt" and all(isinstance(each, Literal) for each in operands):
             constants[equation.outvars[0]] = operands[0].val  # pyright: ignore
         elif kind == "select_n" and isinstance(operands[0], Var) and operands[0] in constants:
@@ -67,7 +67,7 @@ def _check_indices(jaxpr: Jaxpr, name: str) -> None:
                     )
 
 
-def _called(equation: Any) -> Jaxpr:
+def _inner_jaxpr(equation: JaxprEqn) -> Jaxpr:
     inner = equation.params["jaxpr"]
     return getattr(inner, "jaxpr", inner)
 
@@ -90,7 +90,7 @@ def leading_elements(jaxpr: Jaxpr, position: int = 0) -> int:
     return reach
 
 
-def _reach(equation: Any, position: int, used: list[bool]) -> int | None:
+def _reach(equation: JaxprEqn, position: int, used: list[bool]) -> int | None:
     name, settings = equation.primitive.name, equation.params
     if name == "slice":
         return settings["limit_indices"][0]
@@ -98,5 +98,5 @@ def _reach(equation: Any, position: int, used: list[bool]) -> int | None:
         ends = np.cumsum(settings.get("sizes", [1] * len(used)))
         return int(ends[used].max())
     if name == "jit":
-        return leading_elements(_called(equation), position)
+        return leading_elements(_inner_jaxpr(equation), position)
     return None

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.tree_util import PyTreeDef
 from jaxtyping import Array, Bool, PyTree
 
 Tree = TypeVar("Tree")
@@ -19,7 +18,7 @@ ARRAYS = jax.Array, np.ndarray, np.generic
 class Skeleton(NamedTuple):
     """All of a tree but its arrays."""
 
-    structure: PyTreeDef
+    structure: Any
     static: tuple[Any, ...]  # None in place of each array
 
     def filled(self, arrays: list[Any]) -> PyTree:

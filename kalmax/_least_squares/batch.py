@@ -54,7 +54,16 @@ from .._model.sensors import Reading, present_in
 from .._model.values import Inputs
 from .._sde.integrator import is_forward_only
 from .._spaces.spaces import as_space, is_flat, normalised, shifted
-from .iterate import Linearized, Progress, begin, descend, frozen, implicit, iterate_at, outcome
+from .iterate import (
+    Linearized,
+    Progress,
+    descend,
+    frozen,
+    implicit,
+    initial_progress,
+    iterate_at,
+    outcome,
+)
 from .nonlinear import NonlinearLeastSquares
 from .problem import Unknowns, Weighting
 from .results import reported
@@ -208,7 +217,7 @@ def _solve_and_gate(
     def one_round(carry: _Round) -> _Round:
         last, _, used, rounds = carry
         problem = frozen(lambda z: linearized(z, used)[0], last.point.z)
-        fresh = begin(problem, last.point.z, solver, max_steps)
+        fresh = initial_progress(problem, last.point.z, solver, max_steps)
         history = tree_where(rounds == 0, fresh.history, last.history)
         fresh = fresh._replace(iterations=last.iterations, tries=last.tries, history=history)
         progress = descend(problem, fresh, solver, max_steps)
@@ -226,7 +235,9 @@ def _solve_and_gate(
         name: jax.vmap(functools.partial(present_in, as_space(sensors[name].space)))(y)
         for name, y in run.ys.items()
     }
-    like = jax.eval_shape(lambda: begin(lambda z: linearized(z, present)[0], z, solver, max_steps))
+    like = jax.eval_shape(
+        lambda: initial_progress(lambda z: linearized(z, present)[0], z, solver, max_steps)
+    )
     blank = tree_full(like, 0)
     start = blank._replace(point=blank.point._replace(z=z)), present, present, jnp.int32(0)
     end = lax.while_loop(lambda c: unsettled(c) & (c[0].tries < max_steps), one_round, start)

@@ -62,7 +62,7 @@ def frozen(problem: Callable[[Array], Any], z: Array) -> Callable[[Array], Any]:
     return lambda z: pure(constants, z)
 
 
-def begin(problem: Problem, z: Array, solver: LineSearch, room: int) -> Progress:
+def initial_progress(problem: Problem, z: Array, solver: LineSearch, room: int) -> Progress:
     """`room` is the number of iterations whose `aux` is kept."""
     z, zero = lax.stop_gradient(z), jnp.zeros((), jnp.int32)
     point = iterate_at(z, problem(z))
@@ -107,7 +107,9 @@ def descend(problem: Problem, progress: Progress, solver: LineSearch, max_steps:
 def minimise(problem: Problem, z: Array, solver: Any, max_steps: int) -> Progress:
     """From `z`, by one of `SOLVERS`, by `"quasi_newton"` or by an optimistix solver."""
     if isinstance(solver, str) and solver in SOLVERS:
-        return descend(problem, begin(problem, z, SOLVERS[solver], 0), SOLVERS[solver], max_steps)
+        return descend(
+            problem, initial_progress(problem, z, SOLVERS[solver], 0), SOLVERS[solver], max_steps
+        )
     # optimistix works in coordinates whitened at the start. Its tolerances say nothing of how near a
     # stationary point is, so a few Gauss-Newton steps then finish the solve.
     start = iterate_at(z, problem(z))
@@ -120,7 +122,7 @@ def minimise(problem: Problem, z: Array, solver: Any, max_steps: int) -> Progres
     zero = jnp.zeros_like(z)
     found = optimistix.least_squares(residuals, solver, zero, max_steps=max_steps, throw=False)
     steps = found.stats["num_steps"].astype(jnp.int32)
-    progress = begin(problem, z + matmul(found.value, W), LineSearch(), 0)
+    progress = initial_progress(problem, z + matmul(found.value, W), LineSearch(), 0)
     progress = progress._replace(iterations=steps, tries=jnp.maximum(steps, max_steps - 20))
     return descend(problem, progress, LineSearch(), max_steps)
 

@@ -8,12 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._checks.arrays import Numbers, as_numbers, float_dtype
+from .._checks.arrays import Numbers, as_numbers, check_covariances, check_type, float_dtype
 from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian, gaussian
+from .._distributions.information import Information
 from .._engine.compiled import compiled
 from .._engine.results import AbstractTrack
-from .._engine.timeline import check_length
+from .._engine.timeline import check_length, check_readings
 from .._failures.causes import Cause
 from .._failures.status import (
     Status,
@@ -25,12 +26,11 @@ from .._failures.status import (
 )
 from .._jax.trees import is_traced, take
 from .._linalg import all_finite, invert_lower, matmul, triangularise
-from .._markers.markers import resolve
-from .._model.values import PerRow, as_noise
-from .arguments import as_observations, as_weighting, check_prior
+from .._markers.markers import is_marker, resolve
+from .._model.values import PerRow, as_noise, without_infinite
 from .problem import QR, Unknowns, Weighting, masked_noise, scaled_by_residuals
+from .residual_degrees import ResidualDegrees
 from .results import AbstractSolved, LeastSquares, has_full_rank, reported
-from .spare import Spare
 
 
 def least_squares(
@@ -91,7 +91,9 @@ def _as_system(H: Any, y: Any, ndims: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 @compiled
-def _solve(H: Array, y: Array, noise: Any, weights: Any, prior: Any) -> LeastSquares:
+def _solve(
+    H: Array, y: Array, noise: Any, weights: Any, prior: AbstractBelief | None
+) -> LeastSquares:
     weigh, code = Weighting.of(noise, weights, y)
     (m, n), present, dtype = H.shape, weigh.present, y.dtype
     H, y = jnp.where(present[:, None], H, 0), jnp.where(present, y, jnp.nan)
@@ -189,7 +191,7 @@ def _recurse(
     H: Float[Array, "T m n"],
     y: Array,
     noise: Any,
-    prior: Any,
+    prior: AbstractBelief | None,
     forgetting: Any,
     scaled: bool,
     fades: bool,
@@ -201,36 +203,67 @@ def _recurse(
     n, dtype, forgetting = H.shape[-1], y.dtype, forgetting.astype(y.dtype)
     unknowns, code = Unknowns.of(prior, n, dtype)
 
-    def body(carry: tuple[Array, Array, Spare | None, Status], row: Any) -> tuple[Any, Gaussian]:
-        (joint, count, spare, status), (k, H, y, own_noise) = carry, row
+    def body(
+        carry: tuple[Array, Array, ResidualDegrees | None, Status], row: Any
+    ) -> tuple[Any, Gaussian]:
+        (joint, count, fading, status), (k, H, y, own_noise) = carry, row
         weigh, code = Weighting.of(noise if own_noise is None else own_noise, None, y)
         H = jnp.where(weigh.present[:, None], H, 0)
         A, b = unknowns.stack(jnp.zeros(n, dtype), weigh(H), weigh(y - matmul(H, unknowns.origin)))
         kept = jnp.where(k > 0, forgetting, 1)
         new = jnp.concatenate([A[: len(y)].T, b[None, : len(y)]])
-        if spare is not None:
-            spare = spare.after(A, weigh.present, joint[:n, :n], kept)
+        if fading is not None:
+            fading = fading.after(A, weigh.present, joint[:n, :n], kept)
         # No reading renews an idle unknown, so it would fade until it looked undetermined.
         past = jnp.where(jnp.append(unknowns.idle, False)[:, None], joint, jnp.sqrt(kept) * joint)
         joint = triangularise(jnp.concatenate([past, new], axis=1))
         count, W = kept * count + weigh.degrees(), invert_lower(joint[:n, :n])
         cov = unknowns.cov(W.T)
         if scaled:
-            degrees = count - n if spare is None else spare.degrees(count, W)
+            degrees = count - n if fading is None else fading.degrees(count, W)
             cov = scaled_by_residuals(cov, joint[n, n] ** 2, degrees)
         known = has_full_rank(joint[:n, :n], count)
         mean = jnp.where(known, unknowns.origin + unknowns.shift(matmul(joint[n, :n], W)), jnp.nan)
         code = first_failure(code, fail_unless(all_finite(new), Cause.NOT_FINITE))
         status = with_failure(status, code, k)
-        return (joint, count, spare, status), gaussian(mean, jnp.where(known, cov, jnp.inf))
+        return (joint, count, fading, status), gaussian(mean, jnp.where(known, cov, jnp.inf))
 
     start = jnp.concatenate([unknowns.rows.T, unknowns.target[None]])
     start = jnp.pad(start, ((0, 0), (0, n + 1 - len(unknowns.target))))
     valid = fail_unless((forgetting > 0) & (forgetting <= 1), Cause.NOT_FINITE)
-    spare = Spare.none(n, dtype) if fades else None
-    carry = start, jnp.zeros((), dtype), spare, status_of(first_failure(code, valid))
+    fading = ResidualDegrees.none(n, dtype) if fades else None
+    carry = start, jnp.zeros((), dtype), fading, status_of(first_failure(code, valid))
     rows = jnp.arange(len(y)), H, y, noise.values if isinstance(noise, PerRow) else None
     (joint, count, _, status), beliefs = lax.scan(body, carry, rows)
     status = with_failure(status, fail_unless(has_full_rank(joint[:n, :n], count), Cause.RANK))
     final = nan_if_failed(take(beliefs, -1), status.code)
     return RecursiveLeastSquares(status, unknowns.in_state(joint[:n, :n]), count, beliefs, final)
+
+
+def as_observations(y: Any, ndims: tuple[int, ...] = (1,)) -> Array:
+    y = as_numbers(y, "y")
+    if y.ndim not in ndims or not y.size:
+        raise ValueError(f"y must have one reading for each row; got shape {y.shape}.")
+    check_readings(y.reshape(len(y), -1), None, "y", True)
+    return y
+
+
+def check_prior(prior: object) -> None:
+    check_type(prior, Gaussian | Information | None, "prior", "a Gaussian, an Information or None")
+
+
+def as_weighting(value: Any, name: str, y: Any) -> Any:
+    """A scalar, a diagonal or a matrix for the vector `y`. A diagonal may be NaN where `y` is."""
+    if value is None:
+        return None
+    given = value if is_marker(value) else as_numbers(value, name)
+    plain, m = resolve(given), len(y)
+    if plain.shape not in ((), (m,), (m, m)):
+        raise ValueError(
+            f"{name} must be a scalar, or have shape ({m},) or ({m}, {m}); got {plain.shape}."
+        )
+    if not is_traced((plain, y)):
+        read = np.where(np.isnan(y), 1, plain) if plain.ndim == 1 else np.asarray(plain)
+        read = without_infinite(read, read.ndim == 2) if name == "noise" else read
+        check_covariances(read.astype(np.result_type(read, np.float32)), name)
+    return given

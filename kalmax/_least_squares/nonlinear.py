@@ -19,8 +19,8 @@ from .._linalg import invert_lower, matmul
 from .._markers.markers import resolve
 from .._model.noisy_function import output_of
 from .._model.values import as_function
-from .arguments import as_observations, as_weighting, check_prior
 from .iterate import Linearized, frozen, implicit, iterate_at, minimise, outcome
+from .linear import as_observations, as_weighting, check_prior
 from .problem import Unknowns, Weighting, scaled_by_residuals
 from .results import LeastSquares, reported
 from .steps import SOLVERS
@@ -111,7 +111,13 @@ def nonlinear_least_squares(
 
 @compiled
 def _solve(
-    h: Any, x0: AnyArray, y: Array, noise: Any, prior: Any, solver: Any, max_steps: int
+    h: Any,
+    x0: AnyArray,
+    y: Array,
+    noise: Any,
+    prior: AbstractBelief | None,
+    solver: Any,
+    max_steps: int,
 ) -> NonlinearLeastSquares:
     weigh, noise_code = Weighting.of(noise, None, y)
     h, n, y = resolve(h), len(x0), jnp.where(weigh.present, y, jnp.nan)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._distributions.belief import is_valid, lazy_cov
+from .._distributions.belief import AbstractBelief, is_valid, lazy_cov
 from .._distributions.information import Information, has_moments, information_matrix
 from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure
@@ -62,12 +62,13 @@ class Unknowns(NamedTuple):
     across: Float[Array, "n n"] | None = None
 
     @staticmethod
-    def of(prior: Any, n: int, dtype: Any) -> tuple["Unknowns", Code]:
+    def of(prior: AbstractBelief | None, n: int, dtype: Any) -> tuple["Unknowns", Code]:
         """The basis is the prior's own factor, which may be singular, and its flat directions."""
         zeros = jnp.zeros(n, dtype)
         if prior is None:
             return Unknowns(zeros, None, jnp.zeros((0, n), dtype), zeros[:0]), 0
         prior = cast(resolve(prior), dtype)
+        assert prior is not None
         if (cov := lazy_cov(prior)).size != n:
             raise ValueError(f"prior must have {n} elements, like the unknowns; got {cov.size}.")
         code = fail_unless(is_valid(prior), Cause.PRIOR)

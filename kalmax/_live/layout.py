@@ -55,7 +55,7 @@ def by_path(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def joined(arrays: Sequence[Any], dtype: Any) -> Shaped[Array, " size"]:
+def concatenated(arrays: Sequence[Any], dtype: Any) -> Shaped[Array, " size"]:
     """These arrays, end to end."""
     parts = [jnp.ravel(array).astype(dtype) for array in arrays]
     return jnp.concatenate(parts) if parts else jnp.zeros(0, dtype)
@@ -74,7 +74,7 @@ class Packing:
 
     def pack(self, tree: PyTree) -> tuple[Array, Array]:
         reals, integers = self._parts(tree)
-        return joined(reals, self.dtype), joined(integers, jnp.int32)
+        return concatenated(reals, self.dtype), concatenated(integers, jnp.int32)
 
     def pack_on_host(self, tree: PyTree) -> tuple[np.ndarray, np.ndarray]:
         reals, integers = ([np.ravel(np.asarray(x)) for x in part] for part in self._parts(tree))

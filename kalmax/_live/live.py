@@ -13,9 +13,9 @@ from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.method import AbstractMethod
 from .._engine.results import AnyBelief
+from .._jax.saved_forms import AbstractStateful
 from .._model.model import Model, PerSensor, Readings, as_given
 from .._model.values import Inputs
-from .._storage.stateful import AbstractStateful
 from .history import Entry
 from .read_only import USE_RESET, ReadOnlyArray, read_only
 from .runner import CompiledStep, Runner

@@ -13,9 +13,8 @@ from .._engine.timeline import check_readings
 from .._failures.causes import Cause
 from .._failures.status import NumericalError
 from .._model.model import ONLY, entry_label, sensors_of
-from .buffer import RowBuffer
+from .buffer import BufferFunction, RowBuffer
 from .history import MOST_ROWS, MOST_ROWS_WHILE_STOPPED, Entry, History, SpacingWatch
-from .kernel import Kernel
 from .restart import Restart
 from .stamps import NUMBERS, ROWS, Stamp, StampKind, as_time, read_time
 from .step import StepFunction
@@ -31,8 +30,8 @@ class CompiledStep(NamedTuple):
     """What copies of a filter share."""
 
     function: StepFunction
-    step: Kernel
-    cov: Kernel | None  # for a small state that does not hold its covariance as a matrix
+    step: BufferFunction
+    cov: BufferFunction | None  # for a small state that does not hold its covariance as a matrix
     size: int  # of the covariance
     restart: Restart
 
@@ -41,8 +40,8 @@ class CompiledStep(NamedTuple):
         state = function.examples[:2]
         size, cov = jax.eval_shape(function.moments, *state)[1].shape[0], None
         if function.cov is None and size <= _SMALL:
-            cov = Kernel(lambda *state: function.moments(*state)[1:], *state)
-        step = Kernel(function.advance, *function.examples)
+            cov = BufferFunction(lambda *state: function.moments(*state)[1:], *state)
+        step = BufferFunction(function.advance, *function.examples)
         function.drop_trace()
         return CompiledStep(function, step, cov, size, Restart(function, prior, size))
 

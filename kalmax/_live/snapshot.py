@@ -7,7 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._storage.stateful import AbstractSnapshot, AnyLength
+from .._distributions.belief import AbstractBelief
+from .._jax.saved_forms import AbstractSnapshot, AnyLength
 from .buffer import RowBuffer
 from .history import Entry, History
 from .runner import Runner
@@ -27,7 +28,7 @@ class SavedRows(NamedTuple):
 class LiveSnapshot(AbstractSnapshot):
     """Everything but the model, the method, the key and the length of the history."""
 
-    belief: Any
+    belief: AbstractBelief
     k: Int[np.ndarray, ""]
     log_likelihood: Float[np.ndarray, ""]
     started: Bool[np.ndarray, ""]  # False if the belief is the prior

@@ -27,7 +27,7 @@ from .._jax.trees import cast, is_traced, replaced
 from .._linalg import all_finite
 from .._model.model import Model, check_model, has_named_sensors
 from .._model.values import Inputs, per_row_values
-from .layout import Packing, Slot, by_path, joined, size_of, slots_of
+from .layout import Packing, Slot, by_path, concatenated, size_of, slots_of
 
 
 class _Carry(NamedTuple):
@@ -244,8 +244,8 @@ class StepFunction:
             belief.mean,
             jnp.asarray(code, jnp.int32),
             result.log_likelihood,
-            joined([report.nis for report in reports], self.dtype),
-            joined([report.used for report in reports], bool),
+            concatenated([report.nis for report in reports], self.dtype),
+            concatenated([report.used for report in reports], bool),
         )
 
 

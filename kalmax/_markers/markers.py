@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from .._checks.arrays import Numbers, as_floats, check_covariances, check_finite
 from .._display.reprs import WRONG_LEAVES, PublicModule
-from .._jax.flax_modules import are_weights, with_weights_as_leaves
+from .._jax.flax_modules import trained_leaves, with_weights_as_leaves
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import is_traced, replaced
 from .._linalg import diagonal as diagonal_of
@@ -358,7 +358,7 @@ def marked_values(tree: PyTree) -> PyTree:
 
     def learned(node: Any, marked: bool = False) -> Any:
         if is_free(node):
-            weights = are_weights(node.raw, is_marker)
+            weights = trained_leaves(node.raw, is_marker)
             return jax.tree.map(learned, node.raw, weights, is_leaf=is_marker)
         if is_marker(node):
             return eqx.filter(resolve(node), eqx.is_inexact_array)
@@ -402,7 +402,7 @@ def partition(tree: PyTree) -> tuple[PyTree, PyTree]:
     def learned(node: Any, marked: bool = False) -> Any:
         if not is_marker(node):
             return marked and eqx.is_inexact_array(node)
-        weights = are_weights(node.raw, is_marker)
+        weights = trained_leaves(node.raw, is_marker)
         inside = jax.tree.map(learned, node.raw, weights, is_leaf=is_marker)
         return replaced(jax.tree.map(lambda _: False, node), raw=inside)
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._analysis.design import Design, scheduled
+from .._analysis.design import Design, with_gaps
 from .._analysis.score import is_excluded, normalised_square
 from .._compiler import map_rows
-from .._distributions.belief import lazy_cov
+from .._distributions.belief import AbstractBelief, lazy_cov
 from .._engine.forward import run_filter
 from .._engine.results import reports_of
 from .._engine.row import InnovationReport
@@ -64,7 +64,7 @@ def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
     run, model = design.run, design.run.model
     world = run_simulation(simulation_run(design.truth, run.timeline, key))
     ys = by_sensor(design.truth, world.measurements, "measurements")
-    ys = jax.vmap(scheduled)({name: ys[name] for name in sensors_of(model)}, design.present)
+    ys = jax.vmap(with_gaps)({name: ys[name] for name in sensors_of(model)}, design.present)
     result = run_filter(replaced(run, ys=ys, key=None if run.key is None else key))
     states = jax.vmap(design.as_filter_state)(world.states, result.mean)
     score_row = functools.partial(_score_row, state_space(model))
@@ -81,7 +81,9 @@ def run_trial(design: Design, key: PRNGKeyArray) -> tuple[Scores, Outcome]:
     return scores, Outcome(status, jnp.where(status.ok, jnp.mean(nees), jnp.nan), diverged)
 
 
-def _score_row(space: AbstractSpace, x: Array, belief: Any) -> tuple[Array, Array, Any, Any]:
+def _score_row(
+    space: AbstractSpace, x: Array, belief: AbstractBelief
+) -> tuple[Array, Array, Any, Any]:
     """The error; that in deviations; and the NEES with its degrees, of the state and of each element."""
     error, cov = space.subtract(belief.mean, x), lazy_cov(belief)
     nees, pivots = normalised_square(error, cov.with_unbounded(None), x)

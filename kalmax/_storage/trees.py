@@ -2,6 +2,8 @@
 
 import math
 import os
+import weakref
+from collections.abc import Iterable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -12,13 +14,19 @@ from jaxtyping import PyTree
 
 from .._checks.arrays import check_size, native
 from .._distributions.information import with_terms, without_terms
-from .._jax.saved_forms import as_loaded, as_saved
+from .._jax.closures import captured
+from .._jax.saved_forms import (
+    AnyLength,
+    as_loaded,
+    as_objects,
+    as_saved,
+    as_snapshots,
+    is_saved_apart,
+)
 from .._jax.trees import is_traced
 from .._markers.markers import Joined
 from . import archive
-from .fitted_values import refuse_captured_fits
 from .names import ADDED, named_leaves, without_added
-from .stateful import AnyLength, as_objects, as_snapshots
 
 Tree = TypeVar("Tree")
 
@@ -44,7 +52,7 @@ def save(path: str | os.PathLike, tree: PyTree) -> None:
     """
     if is_traced(tree):
         raise ValueError("save writes a file, so call it outside jit, vmap and grad.")
-    refuse_captured_fits(tree)
+    _refuse_captured_fits(tree)
     arrays = {}
     for name, leaf in named_leaves(without_terms(as_saved(as_snapshots(tree)))):
         if not eqx.is_array_like(leaf):
@@ -142,3 +150,24 @@ def _restored(array: np.ndarray, like: Any, name: str) -> Any:
             f"{name} is {array.dtype}, which JAX would round to {held}. Call kalmax.configure() first."
         )
     return jnp.asarray(array)
+
+
+# Fitted values that only a function's closure holds would be missing from a file. Any other captured
+# number is a setting, which `load` rightly takes from `like`.
+_fitted: weakref.WeakValueDictionary[int, jax.Array] = weakref.WeakValueDictionary()
+
+
+def note_fitted(arrays: Iterable[Any]) -> None:
+    _fitted.update((id(x), x) for x in arrays if isinstance(x, jax.Array))
+
+
+def _refuse_captured_fits(tree: PyTree) -> None:
+    """A `Fit` is spared: it saves its `params`, and builds its model again from them."""
+    rest = jax.tree.map(lambda x: None if is_saved_apart(x) else x, tree, is_leaf=is_saved_apart)
+    if _fitted and captured(rest, lambda value: id(value) in _fitted):
+        raise ValueError(
+            "A function in this tree closes over fitted values. Functions are not saved, so load "
+            "would give back the values in like. Save fit.params, and call your function that "
+            "builds the model on what you load; or save the whole Fit; or hold the values in the "
+            "fields of an equinox.Module."
+        )

@@ -18,7 +18,7 @@ from .._model.dynamics import Dynamics, LinearDynamics, with_names
 from .._model.values import Step, optional
 from .._spaces import quaternions
 from .._spaces.labels import Names, axes
-from ._levels import as_level, each
+from ._arguments import as_level, per_axis
 
 
 def _powers(dt: Any, exponents: np.ndarray, divisors: np.ndarray) -> Float[Array, "k k"]:
@@ -50,7 +50,7 @@ class _ChainNoise(PublicModule):
         dt, depth = step.dt if self.dt is None else self.dt, np.arange(self.order)[::-1]
         exponents = depth[:, None] + depth + 1
         pattern = _powers(dt, exponents, exponents * np.outer(factorial(depth), factorial(depth)))
-        return jnp.kron(pattern, jnp.diag(each(self.density, self.dims)).astype(pattern.dtype))
+        return jnp.kron(pattern, jnp.diag(per_axis(self.density, self.dims)).astype(pattern.dtype))
 
 
 def _as_period(value: Any, name: str) -> float:
@@ -155,7 +155,7 @@ class _TurnNoise(PublicModule):
 
     def __call__(self, step: Step) -> Array:
         planar = _ChainNoise(self.density, 2, 2)(step)
-        turn = (each(self.turn_density, 1) * step.dt).astype(planar.dtype)
+        turn = (per_axis(self.turn_density, 1) * step.dt).astype(planar.dtype)
         return jax.scipy.linalg.block_diag(planar, turn[None])
 
 
@@ -221,10 +221,10 @@ class _UnicycleNoise(PublicModule):
     period: float | None = eqx.field(static=True, default=None)
 
     def __call__(self, step: Step) -> Array:
-        drift = step.dt * each(self.density, 3)
+        drift = step.dt * per_axis(self.density, 3)
         if self.input_variance is None:
             return drift
-        slip = each(self.input_variance, 2)
+        slip = per_axis(self.input_variance, 2)
         if self.period is not None:  # White noise whose mean over a period has that variance.
             slip = slip * self.period / jnp.where(step.dt > 0, step.dt, self.period)
         return jnp.concatenate([drift, slip])
@@ -277,7 +277,7 @@ class _GyroNoise(PublicModule):
     def __call__(self, step: Step) -> Array:
         walk = _ChainNoise(self.bias_density, 2, 3)(step)
         signs = np.repeat([-1, 1], 3)  # More bias leaves less rotation.
-        white = jnp.pad(step.dt * each(self.gyro_density, 3), (0, 3)).astype(walk.dtype)
+        white = jnp.pad(step.dt * per_axis(self.gyro_density, 3), (0, 3)).astype(walk.dtype)
         return walk * np.outer(signs, signs).astype(walk.dtype) + jnp.diag(white)
 
 

@@ -14,8 +14,8 @@ from .._model.sensors import Sensor
 from .._model.values import Covariance, Step, Value, as_vector, is_per_row, optional, vector_at
 from .._spaces.labels import axes
 from .._spaces.quaternions import conjugate, cross, exp, integrals, multiply, rotate
+from ._arguments import as_level, per_axis
 from ._kinematics import leading_input, motion_names
-from ._levels import as_level, each
 
 _NAMES = (
     *motion_names(2, 3),
@@ -111,7 +111,7 @@ class _ImuNoise(PublicModule):
 
     def __call__(self, step: Step) -> Float[Array, " 15"]:
         levels = self.accel_noise, self.gyro_noise, self.gyro_bias_noise, self.accel_bias_noise
-        accel, gyro, gyro_bias, accel_bias = (step.dt * each(level, 3) for level in levels)
+        accel, gyro, gyro_bias, accel_bias = (step.dt * per_axis(level, 3) for level in levels)
         rest = step.dt**2 / 12
         return jnp.concatenate(
             [rest * accel, accel, gyro + rest * gyro_bias, gyro_bias, accel_bias]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._analysis.lyapunov import stationary_cov
-from .._checks.arrays import Numbers, as_floats, check_count, check_finite, check_type, float_dtype
+from .._checks.arrays import Numbers, as_floats, check_count, check_type, float_dtype
 from .._data.frames import by_position
 from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief, lazy_cov
@@ -21,7 +21,7 @@ from .._jax.trees import cast, is_traced, replaced
 from .._kalman.diffuse import InformationForm
 from .._kalman.nominal import moved_from
 from .._linalg import LazyCovariance, round_off
-from .._markers.markers import is_marker, resolve
+from .._markers.markers import resolve
 from .._markers.stationary import for_polynomial
 from .._model.derived_prior import (
     AbstractDerivedPrior,
@@ -41,7 +41,7 @@ from .._model.superposition import StackedDynamics, SummedSensor
 from .._model.values import Covariance, Step
 from .._spaces.labels import Names, as_names, distinct, numbered
 from .._spaces.spaces import Euclidean
-from ._levels import as_level
+from ._arguments import as_constants, as_level
 
 
 class _Arima(AbstractDynamics):
@@ -99,7 +99,7 @@ def _stationary_start(dynamics: _Arima, zero: Float[Array, ""]) -> AbstractBelie
 
 
 @jax.jit
-def _joint(beliefs: list[Any], zero: Float[Array, ""]) -> AbstractBelief:
+def _joint(beliefs: list[AbstractBelief], zero: Float[Array, ""]) -> AbstractBelief:
     """The belief about independent states together. It is flat wherever one of them is."""
     beliefs = cast(beliefs, zero.dtype)
     mean = jnp.concatenate([belief.mean for belief in beliefs])
@@ -108,16 +108,6 @@ def _joint(beliefs: list[Any], zero: Float[Array, ""]) -> AbstractBelief:
         return gaussian(mean, cov.matrix())
     square = jnp.pad(cov.unbounded, ((0, 0), (0, len(mean) - cov.unbounded.shape[1])))
     return InformationForm().pack(mean, cov.with_unbounded(square))
-
-
-def _coefficients(given: Any, name: str, most_axes: int) -> Any:
-    value = given if is_marker(given) else as_floats(() if given is None else given, name)
-    plain = resolve(value)
-    if plain.ndim > most_axes:
-        wanted = "one coefficient for each lag" if most_axes else "one number"
-        raise ValueError(f"{name} must be {wanted}; got shape {plain.shape}.")
-    check_finite(plain, name)
-    return value
 
 
 def _check_stationary(ar: Array, order: int) -> None:
@@ -168,9 +158,9 @@ def arima(ar: Numbers, ma: Numbers, noise: Numbers, *, d: int = 0, mean: Numbers
         Durbin and Koopman (2012), Time Series Analysis by State Space Methods, 2nd edition, Oxford
         University Press, sections 3.4 and 5.6.
     """
-    ar = _coefficients(for_polynomial(ar, moving_average=False), "ar", 1)
-    ma = _coefficients(for_polynomial(ma, moving_average=True), "ma", 1)
-    values = ar, ma, as_level(noise, "noise"), _coefficients(mean, "mean", 0)
+    ar = as_constants(for_polynomial(ar, moving_average=False), "ar", 1)
+    ma = as_constants(for_polynomial(ma, moving_average=True), "ma", 1)
+    values = ar, ma, as_level(noise, "noise"), as_constants(mean, "mean", 0)
     plain, d = resolve(values), check_count(d, "d", least=0)
     _check_stationary(plain[0], _order(*plain[:2]))
     names = (

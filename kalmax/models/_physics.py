@@ -9,22 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks.arrays import Numbers, as_floats, check_count, check_finite
+from .._checks.arrays import Numbers, check_count
 from .._display.reprs import PublicModule
 from .._markers.markers import AbstractMarker, is_marker, resolve
 from .._model.dynamics import with_names
 from .._model.values import Step
 from .._sde.equations import SDE, LinearSDE
+from ._arguments import as_constants, as_level
 from ._kinematics import motion_names
-from ._levels import as_level
-
-
-def _constant(value: Any, name: str) -> Any:
-    constant = value if is_marker(value) else as_floats(value, name)
-    if resolve(constant).ndim:
-        raise ValueError(f"{name} must be one number; got shape {resolve(constant).shape}.")
-    check_finite(resolve(constant), name)
-    return constant
 
 
 class _Derived(AbstractMarker):
@@ -110,7 +102,7 @@ def clohessy_wiltshire(mean_motion: Numbers, noise: Numbers = 0.0, *, dims: int 
         the Aerospace Sciences.
     """
     density = as_level(noise, "noise", check_count(dims, "dims", least=2, most=3))
-    A = _matrix(_hill, _constant(mean_motion, "mean_motion"), dims)
+    A = _matrix(_hill, as_constants(mean_motion, "mean_motion"), dims)
     dynamics = LinearSDE(A, density, noise_gain=np.eye(2 * dims)[:, dims:])
     return with_names(dynamics, motion_names(2, dims))
 
@@ -171,7 +163,7 @@ def two_body(
     dims = check_count(dims, "dims", least=2 if j2 is None else 3, most=3)
     density = as_level(noise, "noise", dims)
     given = {"mu": mu, "j2": j2, "radius": radius, "spin": spin}
-    drift = _Gravity(*(None if x is None else _constant(x, name) for name, x in given.items()))
+    drift = _Gravity(*(None if x is None else as_constants(x, name) for name, x in given.items()))
     dynamics = SDE(drift, density, noise_gain=np.eye(2 * dims)[:, dims:], **options)
     return with_names(dynamics, motion_names(2, dims))
 
@@ -219,7 +211,7 @@ def falling_body(
         Gelb (1974), Applied Optimal Estimation, MIT Press.
     """
     given = {"gravity": gravity, "air_density": air_density, "scale_height": scale_height}
-    drift = _Fall(*(_constant(x, name) for name, x in given.items()))
+    drift = _Fall(*(as_constants(x, name) for name, x in given.items()))
     dynamics = SDE(drift, as_level(noise, "noise", 3), **options)
     return with_names(dynamics, ["height", "velocity", "ballistic_coefficient"])
 
@@ -262,8 +254,8 @@ def resonator(
         >>> print(spring.drift(jnp.array([1.0, 1.0]), kx.Step()))
         [ 1. -5.]
     """
-    known = None if damping is None else _constant(damping, "damping")
-    drift = _Spring(_constant(frequency, "frequency"), known, _constant(force, "force"))
+    known = None if damping is None else as_constants(damping, "damping")
+    drift = _Spring(as_constants(frequency, "frequency"), known, as_constants(force, "force"))
     gain = np.eye(3 if known is None else 2)[:, 1:2]
     dynamics = SDE(drift, as_level(noise, "noise"), noise_gain=gain, **options)
     return with_names(dynamics, ["position", "velocity", "damping"][: len(gain)])

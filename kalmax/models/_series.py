@@ -22,7 +22,7 @@ from .._model.model import Model
 from .._model.sensors import LinearSensor
 from .._model.values import Covariance, Step
 from .._spaces.labels import numbered
-from ._levels import as_level, each
+from ._arguments import as_level, per_axis
 
 
 class _SeasonNoise(PublicModule):
@@ -34,7 +34,7 @@ class _SeasonNoise(PublicModule):
     counts_rows: ClassVar[bool] = True  # So a run warns of uneven times.
 
     def __call__(self, step: Step) -> Array:
-        levels = each(self.level, 1), each(self.slope, 1), each(self.season, self.size)
+        levels = per_axis(self.level, 1), per_axis(self.slope, 1), per_axis(self.season, self.size)
         return jnp.concatenate(levels)
 
 
@@ -101,13 +101,13 @@ class _Decay(PublicModule):
     size: int = eqx.field(static=True)
 
     def __call__(self, step: Step) -> Array:
-        return jnp.diag(jnp.exp(-step.dt / each(self.time_constant, self.size)))
+        return jnp.diag(jnp.exp(-step.dt / per_axis(self.time_constant, self.size)))
 
 
 class _Renewal(_Decay):
     def __call__(self, step: Step) -> Array:
-        rate = 2 / each(self.time_constant, self.size)
-        return -each(self.variance, self.size) * jnp.expm1(-rate * step.dt)
+        rate = 2 / per_axis(self.time_constant, self.size)
+        return -per_axis(self.variance, self.size) * jnp.expm1(-rate * step.dt)
 
 
 def gauss_markov(variance: Numbers, time_constant: Numbers, *, size: int = 1) -> LinearDynamics:

@@ -286,7 +286,7 @@ def _grid(panels: int) -> "list[Axes]":
     return grid[:panels]
 
 
-def _labels(result: Any) -> StateLabels:
+def _labels(result: AbstractTrack) -> StateLabels:
     return track_labels(result) if isinstance(result, AbstractTrack) else StateLabels()
 
 

@@ -125,6 +125,24 @@ def test_a_change_of_program_is_followed():
         close(kx.transform(f, belief).slope, slope)
 
 
+def test_functions_whose_results_differ_in_type_can_take_turns():
+    traces = collections.Counter()
+
+    def noise(name, value):
+        return lambda step: traces.update([name]) or value
+
+    models = {2.0: model(noise("scalar", 2.0)), 3.0: model(noise("matrix", np.array([[3.0]])))}
+    expected = {r: exact(r) for r in models}
+    for each in models.values():
+        kx.log_likelihood(each, YS)
+    traces.clear()
+    with compilations() as made:
+        for r, each in models.items():
+            close(kx.log_likelihood(each, YS), expected[r])
+    assert not made
+    assert traces == {"scalar": 1, "matrix": 1}  # Each is read, and neither is surveyed again.
+
+
 def test_a_callback_is_neither_confused_with_another_nor_compiled_again():
     def calling(c):
         return lambda step: jax.pure_callback(lambda: np.float64(c), step.dt)

@@ -169,3 +169,12 @@ def test_second_derivatives_pass_through_a_sensor_that_reads_its_inputs():
 
     both = jax.jit(lambda p: jax.jvp(jax.grad(log_likelihood), (p,), (1.0,)))
     close(both(0.7)[1], (both(0.7 + 1e-6)[0] - both(0.7 - 1e-6)[0]) / 2e-6, 1e-6)
+
+
+def test_a_sensor_that_reads_a_table_by_the_number_of_a_missing_row():
+    def log_likelihood(w, unread):
+        table = jnp.array([1.0, unread, 2.0])
+        sensor = kx.Sensor(lambda x, step: jnp.sin(w * table[step.k]) * x, 1)
+        return kx.log_likelihood(model(sensor), np.array([1.0, np.nan, 2.0]))
+
+    close(jax.grad(log_likelihood)(0.7, np.nan), jax.grad(log_likelihood)(0.7, 5.0))

@@ -12,7 +12,7 @@ from .._jax.primitives import with_value
 from .._linalg import diagonal_matrix, matmul, round_off, split_off, triangularise
 
 
-class Spare(NamedTuple):
+class ResidualDegrees(NamedTuple):
     """The cost to expect of readings with unit noise: `sum(w) - trace((H' w H)^-1 H' w^2 H)`.
 
     That difference cancels when few rows have any weight. So its value comes from sending the noise
@@ -24,9 +24,9 @@ class Spare(NamedTuple):
     squared: Float[Array, "n n"]  # a factor of `H' w^2 H`
 
     @staticmethod
-    def none(n: int, dtype: DTypeLike) -> "Spare":
+    def none(n: int, dtype: DTypeLike) -> "ResidualDegrees":
         zeros = jnp.zeros((n, n), dtype)
-        return Spare(jnp.zeros((), dtype), zeros, zeros)
+        return ResidualDegrees(jnp.zeros((), dtype), zeros, zeros)
 
     def after(
         self,
@@ -34,14 +34,16 @@ class Spare(NamedTuple):
         present: Bool[Array, " m"],
         L: Float[Array, "n n"],
         kept: Float[Array, ""],
-    ) -> "Spare":
+    ) -> "ResidualDegrees":
         """With one more row. `L` is the factor of the information before it, of which `kept` stays."""
         squared = triangularise(jnp.concatenate([kept * self.squared, H.T], axis=1))
         H, L, kept = lax.stop_gradient((H, L, kept))
         columns = jnp.concatenate([jnp.sqrt(kept) * L, H.T], axis=1)
         noise = block_diag(jnp.sqrt(kept) * self.absorbed, diagonal_matrix(present.astype(L.dtype)))
         _, absorbed, left = split_off(columns, noise.T)
-        return Spare(kept * self.cost + jnp.sum(left**2), triangularise(absorbed.T), squared)
+        return ResidualDegrees(
+            kept * self.cost + jnp.sum(left**2), triangularise(absorbed.T), squared
+        )
 
     def degrees(self, weight: Float[Array, ""], W: Float[Array, "n n"]) -> Float[Array, ""]:
         """From the sum of the weights, and the inverse of the information's factor."""
