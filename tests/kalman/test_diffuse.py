@@ -214,3 +214,34 @@ def test_two_derivatives_through_the_diffuse_rows(ys):
     slope, at = jax.jit(jax.grad(score)), np.array([0.8])
     close(slope(at), central_difference(score, at), 1e-6)
     close(jax.jacfwd(slope)(at), central_difference(slope, at), 1e-6)
+
+
+@pytest.mark.parametrize("gaps", [19, 300])
+def test_leading_gaps_leave_a_flat_prior_flat(gaps):
+    F, ys = np.array([[1.1, -0.18], [1, 0]]), np.array([1.0, 3, 2, 5, 4, 7])
+    mean, std, log_likelihood = regression(F, np.diag([0.1, 0.01]), np.array([1.0, 0]), ys)
+    model = flat_model(F, [[1, 0]], [0.1, 0.01])
+    result = kx.filter(model, np.concatenate([np.full(gaps, np.nan), ys]))
+    close(result.mean[-1], [4.131262, 4.181824], 1e-6)
+    close(result.mean[-1], mean[-1])
+    close(result.std[-1], std[-1])
+    close(result.log_likelihood, log_likelihood - gaps * np.log(np.linalg.det(F)))
+
+
+@pytest.mark.parametrize(("F", "gaps"), [(0.5, 600), (0.5, 3000), (2.0, 3000)])
+def test_a_mode_that_leaves_the_range_of_floats_before_it_is_read(F, gaps):
+    result = kx.filter(flat_model([[F]], 1, 1.0), [np.nan] * gaps + [3] + [np.nan] * (3000 - gaps))
+    close([result.mean[gaps, 0], result.std[gaps, 0]], [3, 1])
+    close(result.log_likelihood, -gaps * np.log(F) - np.log(2 * np.pi) / 2)
+
+
+@pytest.mark.parametrize("mixing", [np.eye(2), np.array([[1, 0.5], [-2, 1]])], ids=["apart", "mixed"])
+def test_a_decaying_mode_that_is_never_read_stays_unknown(mixing):
+    back = np.linalg.inv(mixing)
+    model = flat_model(mixing @ np.diag([1, 0.5]) @ back, back[:1], mixing @ mixing.T)
+    result = kx.smooth(model, np.ones(1100))
+    alone = kx.smooth(flat_model([[1.0]], 1, 1.0), np.ones(1100))
+    for std in result.std, result.filtered.std:
+        assert (np.isinf(std) == (mixing[:, 1] != 0)).all()
+    close(result.mean @ back[0], alone.mean[:, 0])
+    close(result.log_likelihood, alone.log_likelihood - np.log(np.linalg.norm(back[0])))
