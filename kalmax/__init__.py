@@ -64,10 +64,10 @@ from ._mixture.gaussian_sum import MixtureFilter
 from ._mixture.imm import IMM
 from ._model.dynamics import AbstractDynamics, Dynamics, LinearDynamics
 from ._model.gates import AbstractGate, ChiSquareGate, SigmaGate
+from ._model.laws.student_t import StudentT
 from ._model.model import Model
 from ._model.sensors import AbstractSensor, LinearSensor, Sensor
 from ._model.shaping import add_shaping_filter
-from ._model.student_t import StudentT
 from ._model.values import PerRow, Step
 from ._monte_carlo.monte_carlo import compare, monte_carlo, sweep
 from ._monte_carlo.study import Comparison, Study

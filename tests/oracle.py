@@ -29,7 +29,9 @@ def scalar_model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0, mean=0.0, **options):
 def as_functions(model):
     """A constant linear model as functions, so that a rule has to find the slopes itself."""
     F, H = jnp.atleast_2d(model.dynamics.F), jnp.atleast_2d(model.sensor.H)
-    dynamics = kx.Dynamics(lambda x, step: F @ x, model.dynamics.noise)
+    dynamics = kx.Dynamics(
+        lambda x, step: F @ x, model.dynamics.noise, noise_gain=model.dynamics.noise_gain
+    )
     sensor = kx.Sensor(lambda x, step: H @ x, model.sensor.noise, space=model.sensor.space)
     return kx.Model(model.prior, dynamics, sensor, space=model.space)
 

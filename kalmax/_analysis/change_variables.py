@@ -16,7 +16,7 @@ from .._distributions.gaussian import gaussian
 from .._distributions.information import Information, information_matrix
 from .._distributions.mixture import Mixture
 from .._jax.trees import is_traced, replaced
-from .._kalman.diffuse import InformationForm
+from .._kalman.forms.information import InformationForm
 from .._linalg import matmul, sandwich
 from .._markers.markers import resolve
 from .._model.dynamics import Dynamics, LinearDynamics, with_names

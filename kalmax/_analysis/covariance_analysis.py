@@ -31,7 +31,6 @@ from .._failures.status import Code, first_failure, followed_by, raise_if_failed
 from .._jax.trees import replaced
 from .._kalman.method import AbstractGaussianMethod
 from .._kalman.nominal import all_sensors, moved_from, seen_from
-from .._kalman.step import predict_if_moved
 from .._linalg import matmul, sandwich, symmetrise
 from .._model.model import (
     NEEDS_READINGS,
@@ -39,7 +38,7 @@ from .._model.model import (
     as_given,
     check_model,
     has_gates,
-    refuse_heavy_tails,
+    refuse_adaptive_noise,
     sensors_of,
     state_space,
 )
@@ -119,7 +118,7 @@ def covariance_analysis(
     check_type(method, AbstractGaussianMethod | None, "method", expected)
     timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     check_model(model)
-    refuse_heavy_tails(model, "covariance_analysis", NEEDS_READINGS)
+    refuse_adaptive_noise(model, "covariance_analysis", NEEDS_READINGS)
     if has_gates(model):
         warnings.warn(
             "covariance_analysis takes every reading to pass its gate. A gate that rejects good "
@@ -167,7 +166,7 @@ def _analyse(design: Design) -> CovarianceAnalysis:
         ends = np.cumsum([each.size for each in sensors.values()])[:-1]
 
         # 2. The filter's step, and its slopes in the prediction and in the readings.
-        predicted, (_, F, _), own_code = predict_if_moved(row.algorithm, belief, row)
+        predicted, (_, F, _), own_code = row.algorithm.moved(belief, row)
 
         def updated(shift: Array, noise: Array) -> tuple[Array, Any]:
             parts = jnp.split(shifted(function.target, y, noise), ends)

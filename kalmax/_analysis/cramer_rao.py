@@ -24,13 +24,13 @@ from .._failures.status import Code, fail_unless, first_failure, raise_if_failed
 from .._inference.kalman_bucy import Track
 from .._inference.simulate import first_state, prepared_to_draw, simulate_row, simulation_run
 from .._jax.trees import replaced
+from .._kalman.forms import FORMS
 from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.nominal import moved_from, seen_from
-from .._kalman.settings import FORMS
 from .._least_squares.problem import Weighting
 from .._linalg import LazyCovariance, all_finite, cholesky, gram, matmul, sandwich, whitener
 from .._markers.markers import resolve
-from .._model.model import Model, check_model, refuse_heavy_tails, refuse_sensor_cov, state_space
+from .._model.model import Model, check_model, refuse_adaptive_noise, refuse_sensor_cov, state_space
 from .._model.values import Inputs
 from .design import Design, with_gaps
 
@@ -88,7 +88,7 @@ def cramer_rao(
         nonlinear filtering. IEEE Transactions on Signal Processing.
     """
     check_model(model)
-    refuse_heavy_tails(model, "cramer_rao")
+    refuse_adaptive_noise(model, "cramer_rao")
     refuse_sensor_cov(model, "cramer_rao")
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
     if model.cross_cov is not None or any(isinstance(n, Mixture | Information) for n in nodes):

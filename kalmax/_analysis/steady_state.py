@@ -28,16 +28,16 @@ from .._failures.status import (
 from .._inference.online import as_step, settled_step
 from .._jax.dependence import with_dependence
 from .._kalman.filters import FixedGain
-from .._kalman.nominal import are_compatible
 from .._linalg import cholesky, diagonal, matmul
 from .._markers.markers import resolve
+from .._model.correlations import are_compatible
 from .._model.dynamics import AbstractDynamics
 from .._model.model import (
     NEEDS_READINGS,
     Model,
     check_model,
     has_named_sensors,
-    refuse_heavy_tails,
+    refuse_adaptive_noise,
     sensor_functions,
     sensors_of,
 )
@@ -121,7 +121,7 @@ def steady_state(model: Model, *, dt: Numbers | None = None, throw: bool = True)
             "steady_state needs a linear model. For any other, use covariance_analysis."
         )
     refuse_per_row(model, "steady_state")
-    refuse_heavy_tails(model, "steady_state", NEEDS_READINGS)
+    refuse_adaptive_noise(model, "steady_state", NEEDS_READINGS)
     if any(sensor.underweight is not None for sensor in sensors_of(model).values()):
         raise ValueError("steady_state cannot allow for underweight. Use covariance_analysis.")
     step = as_step(Step() if dt is None else Step(dt=dt))

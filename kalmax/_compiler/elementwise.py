@@ -68,6 +68,11 @@ def _first_operand(e: Equation, x: Value, *_: Any) -> Value:
     return x
 
 
+@rule("orthogonal_factors", "lower_inverse", lazy=True)
+def _all_but_the_first(e: Equation, x: Value, *values: Value) -> list[Value]:
+    return list(values)
+
+
 @rule("optimization_barrier", "device_put", "entry", lazy=True)
 def _all_operands(e: Equation, *operands: Value) -> list[Value]:
     return list(operands)

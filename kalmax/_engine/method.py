@@ -4,21 +4,18 @@ A method holds a user's settings. Its algorithm does the work, under names that 
 """
 
 import abc
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._display.reprs import PublicModule
 from .._distributions.belief import AbstractBelief
 from .._failures.status import Code, first_failure
 from .._model.model import Model
-from .results import FilterResult, Paths, SmoothResult
+from .results import FilterResult
 from .row import RowModel, UpdateResult
-
-if TYPE_CHECKING:
-    from .run import Run
 
 
 class AbstractMethod(PublicModule):
@@ -40,35 +37,10 @@ def tidied(method: AbstractMethod) -> AbstractMethod:
     return method._tidied()
 
 
-class SmoothingOptions(NamedTuple):
-    """The keywords of `smooth`, checked."""
-
-    iterations: int = 1
-    lag: int | None = None
-    damping: float = 0.0
-    parallel: bool = False
-
-
-class Stepper:
-    """Takes a filter from one row to the next. Its state may hold more than the belief."""
-
-    def start(self, run: "Run", belief: Any) -> Any:
-        return belief
-
-    def belief(self, state: Any) -> Any:
-        return state
-
-    def step(self, state: Any, row: RowModel) -> tuple[Any, Any, UpdateResult]:
-        """The next state, the prediction, and the update, whose code covers both."""
-        predicted, code = predict_into(row, state)
-        result = row.algorithm.update(predicted, row)
-        return result.belief, predicted, result._replace(code=first_failure(code, result.code))
-
-
-def predict_into(row: RowModel, belief: Any) -> tuple[Any, Code]:
+def predict_into(row: RowModel, belief: AbstractBelief) -> tuple[AbstractBelief, Code]:
     """The belief moved into this row; the dynamics never read row 0 unless `t0` was given."""
 
-    def move() -> tuple[Any, Code]:
+    def move() -> tuple[AbstractBelief, Code]:
         moved, code = row.algorithm.predict(belief, row)
         return moved, jnp.asarray(code, jnp.int32)
 
@@ -98,22 +70,26 @@ class AbstractAlgorithm(abc.ABC):
         return True
 
     @abc.abstractmethod
-    def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Any, Code]:
+    def start(
+        self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None
+    ) -> tuple[AbstractBelief, Code]:
         """Any belief in its own form. One that is in that form comes back unchanged."""
 
     @abc.abstractmethod
-    def predict(self, belief: Any, row: RowModel) -> tuple[Any, Code]:
+    def predict(self, belief: AbstractBelief, row: RowModel) -> tuple[AbstractBelief, Code]:
         """The belief moved into this row."""
 
     @abc.abstractmethod
-    def update(self, belief: Any, row: RowModel) -> UpdateResult:
+    def update(self, belief: AbstractBelief, row: RowModel) -> UpdateResult:
         """The belief given this row's readings."""
 
     @abc.abstractmethod
-    def expect(self, belief: Any, row: RowModel) -> tuple[dict[str, tuple[Array, Array]], Code]:
+    def expect(
+        self, belief: AbstractBelief, row: RowModel
+    ) -> tuple[dict[str, tuple[Array, Array]], Code]:
         """The mean and covariance of each sensor's reading at this row."""
 
-    def record(self, belief: Any) -> AbstractBelief:
+    def record(self, belief: AbstractBelief) -> AbstractBelief:
         """What a result keeps of each row's belief."""
         return belief
 
@@ -121,30 +97,16 @@ class AbstractAlgorithm(abc.ABC):
         """A filter's result, after any warning that the run as a whole has earned."""
         return result
 
-    def stepper(self) -> Stepper:
-        return Stepper()
+    # A loop carries a state, which may hold more than the belief.
 
-    def shortcut(self, run: "Run") -> Stepper | None:
-        """A quicker stepper with the same values, if the run allows one. Derivatives never take it."""
-        return None
+    def init(self, belief: AbstractBelief) -> PyTree:
+        return belief
 
-    def filter_in_parallel(self, run: "Run") -> FilterResult:
-        raise ValueError(NEEDS_COVARIANCE_FORM)
+    def belief_of(self, state: PyTree) -> AbstractBelief:
+        return state
 
-    def smooth(self, run: "Run", options: SmoothingOptions) -> SmoothResult:
-        raise _no_smoother("smooth", run)
-
-    def sample_paths(self, run: "Run", key: PRNGKeyArray, paths: int) -> Paths:
-        raise _no_smoother("sample_paths", run)
-
-
-NEEDS_COVARIANCE_FORM = (
-    'parallel=True needs a Gaussian method with form="covariance", such as KF().'
-)
-
-
-def _no_smoother(verb: str, run: "Run") -> ValueError:
-    return ValueError(
-        f"{verb} does not support {type(run.method).__name__}. Use a Gaussian method such as UKF, "
-        "or ParticleFilter."
-    )
+    def step(self, state: PyTree, row: RowModel) -> tuple[PyTree, AbstractBelief, UpdateResult]:
+        """The next state, the prediction, and the update, whose code covers both."""
+        predicted, code = predict_into(row, state)
+        result = self.update(predicted, row)
+        return result.belief, predicted, result._replace(code=first_failure(code, result.code))

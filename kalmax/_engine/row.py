@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from .._distributions.belief import AbstractBelief
 from .._failures.status import Code
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance
 from .._model.dynamics import dynamics_function
 from .._model.gates import passes_gate
+from .._model.joint import JointReading
 from .._model.model import Model, sensor_functions, sensor_label, sensors_of, state_space
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import Reading, reading_at
@@ -51,6 +53,10 @@ class RowModel(NamedTuple):
             for name, sensor in sensors_of(model).items()
         }
 
+    def joint(self, readings: dict[str, Reading], x: Float[Array, " size"]) -> JointReading:
+        """Some of those as one."""
+        return JointReading.of(self.model, readings, self.step, x, self.moved)
+
     def subkey(self, purpose: int) -> PRNGKeyArray | None:
         """A key for one purpose. Gaussian methods use 0 for dynamics, and 1 for sensors."""
         return None if self.key is None else jax.random.fold_in(self.key, purpose)
@@ -71,7 +77,7 @@ class InnovationReport(NamedTuple):
 class UpdateResult(NamedTuple):
     """The result of one update."""
 
-    belief: Any
+    belief: AbstractBelief
     reports: dict[str, InnovationReport]
     log_likelihood: Float[Array, ""]
     code: Code

@@ -31,8 +31,8 @@ from .._failures.status import (
 from .._jax.trees import cast, is_traced, replaced, take
 from .._linalg import symmetrise
 from .._markers.markers import resolve
+from .._model.laws.gaussian import with_roots
 from .._model.model import Model, prepared, state_space
-from .._model.noise import with_roots
 from .._model.values import per_row_values, with_row_values
 from .._spaces.spaces import AbstractSpace, lies_outside
 from .method import AbstractMethod, algorithm_of

@@ -77,7 +77,7 @@ def _trace_reads(
         functions = [dynamics_function(each, step, x, space) for each in dynamics]
         for name, sensor in sensors_of(model).items():
             functions.append(raw_sensor_function(sensor, sensor_label(model, name), step, x, space))
-        return jax.tree.leaves([(f.noiseless(x), f.added, f.inner, f.noise) for f in functions])
+        return jax.tree.leaves([(f.noiseless(x), f.added, f.inner, f.law) for f in functions])
 
     closed = jax.make_jaxpr(evaluated)(inputs if one_row else take(inputs, 0))
     return any(reached_results(closed.jaxpr, [True] * len(closed.in_avals)))

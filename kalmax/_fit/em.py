@@ -36,7 +36,14 @@ from .._kalman.smoother import with_safe_smoother
 from .._linalg import gram, matmul, sandwich, symmetrise, whitener
 from .._markers.markers import is_free, is_marker, partition, resolve
 from .._model.dynamics import LinearDynamics
-from .._model.model import Model, Readings, check_model, has_heavy_tails, sensor_label, sensors_of
+from .._model.model import (
+    Model,
+    Readings,
+    check_model,
+    has_adaptive_noise,
+    sensor_label,
+    sensors_of,
+)
 from .._model.sensors import LinearSensor
 from .._model.values import Inputs
 from .coordinates import Coordinates
@@ -196,7 +203,7 @@ def _count_markers(tree: Any) -> int:
 
 def _check(model: Model, method: Any) -> None:
     prior, sensors = model.prior, sensors_of(model).values()
-    if has_heavy_tails(model) or model.sensor_cov is not None:
+    if has_adaptive_noise(model) or model.sensor_cov is not None:
         _refuse("does not support StudentT noise or sensor_cov")
     linear = model.linear and all(isinstance(s, LinearSensor) for s in sensors)
     if not (linear and isinstance(model.dynamics, LinearDynamics)):
@@ -292,7 +299,7 @@ def _as_matrix(cov: Array, size: int) -> Array:
 def _noise_sizes(run: Run) -> dict[str, int]:
     row, x = run.first_row(), run.model.prior.mean
     functions: dict[str, Any] = {_DYNAMICS: row.dynamics(x), **row.sensors(x)}
-    return {_PRIOR: len(x)} | {key: f.noise.source_size for key, f in functions.items()}
+    return {_PRIOR: len(x)} | {key: f.law.source_size for key, f in functions.items()}
 
 
 def _smoothed_moments(kind: type[AbstractSmoother], run: Run) -> tuple[Any, Any]:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._distributions.belief import lazy_cov
+from .._engine import passes
 from .._engine.forward import run_filter, run_log_likelihood
-from .._engine.method import SmoothingOptions
 from .._engine.run import Run
 from .._failures.status import Status, nan_if_failed
 from .._kalman.method import AbstractGaussianMethod
@@ -77,7 +77,7 @@ def sequence_loss(
     if loss == "likelihood":
         log_likelihood, status = run_log_likelihood(run)
         return -log_likelihood, status
-    result = run.algorithm.smooth(run, SmoothingOptions()) if smoothed else run_filter(run)
+    result = passes.smoothed(run, passes.SmoothingOptions()) if smoothed else run_filter(run)
     if callable(loss):
         value = jnp.asarray(loss(result, truth))
         if value.ndim:

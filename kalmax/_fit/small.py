@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from .._compiler import backend, scan
+from .._engine.passes import shortcut_of
 from .._engine.run import Run
 from .._engine.user_functions import Functions
 from .._jax.host import raveled
@@ -33,7 +34,7 @@ def is_small(run: Run, values: int) -> bool:
         return False
     size = max(leaf.shape[-1] for leaf in jax.tree.leaves(model.prior) if leaf.ndim)
     few = size <= _STATES and values * run.timeline.length * size**2 <= _WORK
-    return few and run.algorithm.shortcut(run) is None
+    return few and shortcut_of(run) is None
 
 
 class _InnerRun(Run):

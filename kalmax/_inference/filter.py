@@ -7,6 +7,7 @@ from .._data.times import TimesLike
 from .._engine.compiled import raising
 from .._engine.forward import run_filter, run_log_likelihood
 from .._engine.method import AbstractMethod
+from .._engine.passes import filtered_in_parallel
 from .._engine.results import FilterResult
 from .._failures.status import raise_if_failed
 from .._model.model import Model, Readings
@@ -76,7 +77,7 @@ def filter(
     """
     run = run_over(model, ys, method, times, inputs, t0, k0, key, missing)
     with raising(throw):
-        result = run.algorithm.filter_in_parallel(run) if parallel else run_filter(run)
+        result = filtered_in_parallel(run) if parallel else run_filter(run)
     return raise_if_failed(run.algorithm.reviewed(result, throw), result.status, throw)
 
 

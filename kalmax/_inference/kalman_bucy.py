@@ -29,16 +29,17 @@ from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure, nan_if_failed, raise_if_failed
 from .._jax.trees import run_if, tree_full
 from .._kalman.forms.base import LinearizedMeasurement
-from .._kalman.nominal import all_sensors, are_compatible, seen_from
+from .._kalman.nominal import all_sensors, seen_from
 from .._linalg import LazyCovariance, diagonal, diagonal_matrix, matmul, safe_sqrt, whitener
 from .._markers.markers import resolve
+from .._model.correlations import are_compatible
 from .._model.model import (
     Model,
     Readings,
     by_sensor,
     check_model,
     entry_label,
-    refuse_heavy_tails,
+    refuse_adaptive_noise,
     sensors_of,
 )
 from .._model.noisy_function import Linearization, output_of
@@ -167,7 +168,7 @@ def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
     sensors = sensors_of(model).values()
     if not all(is_flat(space) for space in (model.space, *(s.space for s in sensors))):
         raise ValueError("A continuous signal needs states and readings of vectors and angles.")
-    refuse_heavy_tails(model, "A continuous signal")
+    refuse_adaptive_noise(model, "A continuous signal")
     if may_be_flat(model.prior) or any(s.gate is not None or s.underweight for s in sensors):
         raise ValueError(
             "A continuous signal needs a Gaussian prior, and takes no gate or underweight."

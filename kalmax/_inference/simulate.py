@@ -27,22 +27,22 @@ from .._failures.status import (
     with_failure,
 )
 from .._jax.trees import replaced, run_if, tree_full
-from .._kalman.nominal import are_compatible, moved_from
+from .._kalman.nominal import moved_from
 from .._linalg import all_finite, matmul, whitener
+from .._model.correlations import are_compatible
 from .._model.dynamics import draw_transition
+from .._model.joint import joint_sensor
 from .._model.model import (
     Model,
     PerSensor,
     as_given,
     check_model,
-    cross_cov_at,
     sensor_label,
     sensors_of,
     state_space,
 )
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import infinite_variances, raw_sensor_function
-from .._model.shared_noise import jointly
 from .._model.values import Inputs
 from .._spaces.spaces import is_flat
 from .arguments import warn_of_mistakes
@@ -173,26 +173,27 @@ def _correlated_noise(
 ) -> tuple[dict[str, Array], Code]:
     """These sensors' noises together, given the process noise that has just entered the state."""
     model, space, step = row.model, row.space, row.step
-    if any(f.added is None or (f.noise and f.noise.law) for f in functions.values()):
+    if any(f.added is None or (f.law and not f.law.gaussian) for f in functions.values()):
         raise ValueError(
             "To simulate with cross_cov, every sensor's noise must be additive and Gaussian."
         )
     sizes = [function.tangent_size for function in functions.values()]
     masks = zip((infinite_variances(f)[0] for f in functions.values()), sizes, strict=True)
     finite = jnp.concatenate([jnp.ones(m, bool) if mask is None else ~mask for mask, m in masks])
-    joint = jointly(functions, model.sensor_cov, step, x.dtype, finite)
+    joint, C = joint_sensor(model, functions, step, x, finite)
     R = joint.added
     assert R is not None
 
     def explained() -> tuple[Array, Array]:
         expected, _, Q, _ = moved_from(model.dynamics, before, step, space)
-        W, C = whitener(Q), cross_cov_at(model, step, x, functions.values())
+        assert C is not None
+        W = whitener(Q)
         shared = matmul(W, C).T
         w = space.subtract(x, expected)
         possible = are_compatible(Q, C, R.matrix())
         return jnp.where(possible, matmul(shared, matmul(W, w)), jnp.nan), shared
 
-    if model.cross_cov is None:
+    if C is None:
         noise = draw(key, R)
     else:
         mean, shared = run_if(row.moved, explained, lambda shapes: tree_full(shapes, 0))

@@ -7,7 +7,8 @@ from .._checks.arrays import as_key, as_setting, check_count, check_size
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._engine.compiled import raising
-from .._engine.method import AbstractMethod, SmoothingOptions
+from .._engine.method import AbstractMethod
+from .._engine.passes import SmoothingOptions, sampled_paths, smoothed
 from .._engine.results import Paths, SmoothResult
 from .._failures.status import raise_if_failed
 from .._kalman.method import MAX_ITERATIONS, check_damping
@@ -81,9 +82,7 @@ def smooth(
                              "Iterate each update instead, as in EKF(iterations=3).")  # fmt: skip
     run = run_over(model, ys, method, times, inputs, t0, k0, key, missing)
     with raising(throw):
-        result = run.algorithm.smooth(
-            run, SmoothingOptions(iterations, lag, damping, bool(parallel))
-        )
+        result = smoothed(run, SmoothingOptions(iterations, lag, damping, bool(parallel)))
     return raise_if_failed(result, result.status, throw)
 
 
@@ -139,5 +138,5 @@ def sample_paths(
     paths = check_count(paths, "paths")
     check_size(paths=paths, rows=run.timeline.length, states=resolve(model.prior).mean.size)
     with raising(throw):
-        result = run.algorithm.sample_paths(run, key, paths)
+        result = sampled_paths(run, key, paths)
     return raise_if_failed(result, result.status, throw)

@@ -16,7 +16,8 @@ def identity_primitive(name: str, outputs: Callable[..., Any], several: bool = F
 
     def batch(operands: Any, axes: Any, **settings: Any) -> tuple[Any, Any]:
         operands = jax.vmap(lambda *operands: operands, in_axes=tuple(axes))(*operands)
-        return primitive.bind(*operands, **settings), [0] * len(operands) if several else 0
+        results = primitive.bind(*operands, **settings)
+        return results, [0] * len(results) if several else 0
 
     primitive.def_impl(outputs)
     primitive.def_abstract_eval(outputs)
@@ -35,6 +36,29 @@ def with_value(value: Array, x: Array) -> Array:
 
 _with_value = identity_primitive("with_value", lambda value, x: value)
 ad.primitive_jvps[_with_value] = lambda primals, tangents: (with_value(*primals), tangents[1])
+
+
+def derivative_rule(name: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Of `rule(x, dx, values, **settings) -> (values, tangents)`, make `attach(x, *values, **settings)`.
+
+    That gives values, which were worked out from `x`, the rule's derivative. It is a `custom_jvp` that
+    JAX cannot drop, so it may differ from the derivative of the code itself.
+    """
+
+    def attach(rule: Callable[..., Any]) -> Callable[..., Any]:
+        primitive = identity_primitive(name, lambda x, *values, **_: list(values), several=True)
+
+        def jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Any, Any]:
+            values = primitive.bind(*primals, **settings)
+            values, changes = rule(
+                primals[0], ad.instantiate_zeros(tangents[0]), values, **settings
+            )
+            return list(values), list(changes)
+
+        ad.primitive_jvps[primitive] = jvp
+        return primitive.bind
+
+    return attach
 
 
 def by_mode(forward: Array, reverse: Array) -> Array:

@@ -17,9 +17,8 @@ from .._engine.run import Run
 from .._failures.status import Code, Status
 from .._jax.trees import take
 from .._spaces.spaces import AbstractSpace
+from .algorithm import KalmanAlgorithm, KalmanStep
 from .round_off import RoundOff
-from .settings import KalmanSettings
-from .step import KalmanStep, kalman_step
 
 
 class Smoothed(NamedTuple):
@@ -48,7 +47,7 @@ class AbstractSmoother(abc.ABC):
 
     def __init__(self, run: Run) -> None:
         self.run, self.space = run, run.space
-        self.kalman: KalmanSettings = run.algorithm.with_optimal_gain()
+        self.kalman: KalmanAlgorithm = run.algorithm.with_optimal_gain()
 
     def start(self, belief: Any) -> Any:
         """What the forward pass carries for the smoother, beside the filter's own state."""
@@ -118,7 +117,7 @@ class AbstractSmoother(abc.ABC):
 
     def filter_row(self, carry: Any, row: RowModel, about: Any) -> tuple[Any, Code, Any]:
         (before, round_off, own), kalman = carry, row.algorithm.with_optimal_gain()
-        step = kalman_step(kalman, before, round_off, row, about)
+        step = kalman.filter_row(before, round_off, row, about)
         own, back = self.step_back(own, before, step, row)
         kept = Record.of(kalman, step.predicted, step.result), back
         return (step.result.belief, step.round_off, own), step.result.code, kept

@@ -1,110 +1,113 @@
-"""A row's readings as one linear measurement: `y - h(m) = H (x - m) + v`."""
+"""A row's readings as one linear measurement, `y - h(m) = H (x - m) + v`, on their way to the form."""
 
-from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from .._distributions.belief import lazy_cov
-from .._engine.row import RowModel
+from .._distributions.belief import AbstractBelief, lazy_cov
+from .._engine.row import InnovationReport, RowModel, innovation_report
 from .._failures.causes import Cause
-from .._failures.status import Code, fail_unless, first_failure, nan_unless
+from .._failures.status import Code, fail_unless, first_failure
 from .._jax.trees import tree_where
 from .._linalg import LazyCovariance, all_finite, matmul
-from .._model.model import cross_cov_at
-from .._model.noisy_function import NoisyFunction
-from .._model.sensors import Reading
-from .._model.shared_noise import jointly
+from .._model.joint import JointReading, joint_sensor
 from .._spaces.spaces import normalised, reset_jacobian
-from .forms.base import LinearizedMeasurement
-from .nominal import are_compatible, moved_from
+from .forms.base import AbstractForm, Belief, LinearizedMeasurement
+from .nominal import checked_cross_cov
 from .rules.base import AbstractRule
 
 
-class ReadingStack(dict[str, Reading]):
-    """Readings by their sensors' names, as one long vector."""
+class Estimate(NamedTuple):
+    mean: Float[Array, " n"]
+    cov: LazyCovariance
+
+
+class Prior(NamedTuple):
+    """What a reading is to update. Means are in the tangent space at the prediction."""
+
+    form: AbstractForm
+    predicted: Belief  # so its mean is zero
+    current: Belief  # the same, after any sensors of the row that came earlier
+    smoothed: Estimate | None  # what all rows say of this one, when a smoother iterates
+
+
+class Pending(NamedTuple):
+    """Readings as the stages of an update hand them on."""
+
+    joint: JointReading
+    linear: LinearizedMeasurement
+    keep: Bool[Array, " m"] | None  # the elements to use; None where that is sure to be all
+    reports: dict[str, InnovationReport] | None = None  # once a stage has made them
+    log_likelihood: Float[Array, ""] | None = None  # the true one, less that of `linear`
+    code: Code = 0
 
     @property
-    def mask(self) -> Bool[Array, " m"]:
-        return jnp.concatenate([reading.mask for reading in self.values()])
+    def used(self) -> Bool[Array, " m"]:
+        return self.joint.mask if self.keep is None else self.keep
 
-    @property
-    def present(self) -> Bool[Array, " m"] | None:
-        """The mask, or None where no gap is possible."""
-        return None if next(iter(self.values())).present is None else self.mask
-
-    def function(self, row: RowModel, dtype: Any) -> NoisyFunction:
-        """The sensors as one. Student's t noise is left out, since the update weighs it."""
-        functions = {name: reading.function for name, reading in self.items()}
-        for name in (name for name, reading in self.items() if reading.heavy_noise):
-            zeros = jnp.zeros(functions[name].tangent_size, dtype)
-            functions[name] = functions[name]._replace(added=LazyCovariance.of(zeros))
-        return jointly(functions, row.model.sensor_cov, row.step, dtype, self.present)
-
-    def scales(self) -> LazyCovariance | None:
-        """The scale of what `function` leaves out."""
-        size, total = len(self.mask), None
-        for _, reading, span in self.spans():
-            if noise := reading.heavy_noise:
-                total = noise.scale().padded(span, size) + total
-        return total
-
-    def spans(self) -> Iterator[tuple[str, Reading, slice]]:
-        """Each reading, and where it lies in the vector."""
-        end = 0
-        for name, reading in self.items():
-            start, end = end, end + len(reading.mask)
-            yield name, reading, slice(start, end)
+    def at_scale(self) -> LinearizedMeasurement:
+        """With the noises that have yet to be weighed, each at its scale."""
+        return self.linear._replace(noise=self.linear.noise + self.joint.scales())
 
 
-def linearize_readings(
-    rule: AbstractRule, readings: ReadingStack, predicted: Any, about: Any, row: RowModel
+def linearize(
+    rule: AbstractRule,
+    joint: JointReading,
+    predicted: AbstractBelief,
+    about: AbstractBelief,
+    row: RowModel,
 ) -> LinearizedMeasurement:
     """The readings as a linear function of the prediction's error, fitted under the belief `about`."""
-    function, mean, P = readings.function(row, predicted.mean.dtype), about.mean, lazy_cov(about)
-    if (present := readings.present) is not None and function.slope is None:
+    moments = about.mean, lazy_cov(about)
+    if joint.present is not None and joint.function.slope is None:
         # At a gap the sensor may be singular; zero times its infinite slope must not reach the state.
-        mean, P = tree_where(present.any(), (mean, P), lax.stop_gradient((mean, P)))
-    value, H, R = rule.keyed(row.subkey(1)).linearize(function, mean, P)
-    values = jnp.split(value, np.cumsum([len(each.y) for each in readings.values()])[:-1])
-    residual = jnp.concatenate(list(map(Reading.residual, readings.values(), values)))
+        moments = tree_where(joint.mask.any(), moments, lax.stop_gradient(moments))
+    value, H, R = rule.keyed(row.subkey(1)).propagate(joint.function, *moments)[0]
+    residual = joint.residual(value)
     if about is not predicted:
         back = row.space.subtract(predicted.mean, about.mean)
         residual -= matmul(H, back)
-        H = H if (G := reset_jacobian(row.space, -back)) is None else matmul(H, G)
-    C = None if row.model.cross_cov is None else _cross_cov(readings, predicted.mean, R, row)
+        G = reset_jacobian(row.space, -back)
+        H = H if G is None else matmul(H, G)
+    C = joint.cross_cov
+    if C is not None:
+        C = checked_cross_cov(C, R, joint.mask, predicted.mean, row)
     return LinearizedMeasurement(H, R, residual, C)
 
 
-def _cross_cov(readings: ReadingStack, x: Array, R: LazyCovariance, row: RowModel) -> Array:
-    """The covariance of the process noise with the readings' noise; NaN if there can be none such."""
-    dynamics, present = row.model.dynamics, readings.mask
-    C = cross_cov_at(row.model, row.step, x, [each.function for each in readings.values()])
-    C = jnp.where(row.moved & (present[None, :] | ~jnp.isnan(C)), C, 0)
-    if not (dynamics.linear or getattr(dynamics, "additive", False)):
-        return C  # Q depends on the row before, which is gone.
-    Q = moved_from(dynamics, x, row.step, row.space, row.moved)[2]
-    possible = are_compatible(Q, jnp.where(present[None, :], C, 0), R.masked(present).matrix())
-    return nan_unless(possible | ~all_finite(Q, R.variances()), C)
+def innovation_reports(
+    prior: Prior, joint: JointReading, linear: LinearizedMeasurement, nis: Array | None = None
+) -> dict[str, InnovationReport]:
+    """Each sensor's innovation against the prediction, and the elements that pass its gate.
+
+    A lone reading's `nis` may be known already.
+    """
+    form, predicted = prior.form, prior.predicted
+    offset = form.offset(predicted)
+    reports = {}
+    for name, reading, span in joint.spans():
+        own = linear.rows(span)
+        residual = own.residual if offset is None else own.about(offset).residual
+        own_nis = form.condition(predicted, own.masked(reading.present)).nis if nis is None else nis
+        S = own.innovation(lazy_cov(predicted))
+        reports[name] = innovation_report(reading, residual, S, own_nis)
+    return reports
 
 
 def predicted_readings(
-    rule: AbstractRule, belief: Any, row: RowModel
+    rule: AbstractRule, belief: AbstractBelief, row: RowModel
 ) -> tuple[dict[str, tuple[Array, Array]], Code]:
     """Each sensor's `h(m)` and `S = H P H' + R`."""
-    P, functions, C = lazy_cov(belief), row.sensors(belief.mean), None
-    if row.model.cross_cov is not None:
-        C = cross_cov_at(row.model, row.step, belief.mean, functions.values())
+    P = lazy_cov(belief)
     moments, codes = {}, []
-    for name, function in functions.items():
+    for name, function in row.sensors(belief.mean).items():
+        function, C = joint_sensor(row.model, {name: function}, row.step, belief.mean)
         value, H, R = rule.keyed(row.subkey(1)).linearize(function, belief.mean, P)
         S = (P.mapped(H) + R).limit()
         if C is not None:
-            shared, C = matmul(H, C[:, : len(H)]), C[:, len(H) :]
-            S += shared + shared.T
-        moments[name], finite = (normalised(function.target, value), S), all_finite(value)
-        codes += [function.code, fail_unless(finite & ~jnp.isnan(S).any(), Cause.SENSOR)]
+            S += matmul(H, C) + matmul(H, C).T
+        moments[name] = normalised(function.target, value), S
+        codes += [function.code, fail_unless(all_finite(value) & ~jnp.isnan(S).any(), Cause.SENSOR)]
     return moments, first_failure(*codes)

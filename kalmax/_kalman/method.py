@@ -4,12 +4,18 @@ import abc
 from collections.abc import Iterable
 
 import equinox as eqx
+from jaxtyping import PRNGKeyArray
 
 from .._checks.arrays import as_count, as_setting, check_count
-from .._engine.method import AbstractMethod
+from .._engine.passes import AbstractSmoothingMethod, SmoothingOptions
+from .._engine.results import FilterResult, Paths, SmoothResult
+from .._engine.run import Run
 from .algorithm import KalmanAlgorithm
+from .forms import FORMS
+from .parallel import run_parallel_filter
 from .rules.base import AbstractRule
-from .settings import FORMS
+from .smoother import run_path_sampler, run_smoother
+from .steady_gain import SteadyGain
 
 MAX_ITERATIONS = 100_000
 
@@ -27,7 +33,7 @@ def _as_elements(given: Iterable[int | str] | int | str) -> tuple[int | str, ...
     )
 
 
-class AbstractGaussianMethod(AbstractMethod):
+class AbstractGaussianMethod(AbstractSmoothingMethod):
     """A method whose belief is one Gaussian: a rule, which its class picks, times a form.
 
     These are the keywords that every such method takes. They are compiled in: a new value compiles anew.
@@ -35,10 +41,11 @@ class AbstractGaussianMethod(AbstractMethod):
 
     Attributes:
         form: How uncertainty is stored. `"covariance"` keeps `P`, with Joseph's update: the default,
-            and quick at small sizes. `"sequential"` takes one element at a time, for long
-            readings. `"sqrt"` keeps a triangular factor, for float32 or scales that differ widely.
-            `"potter"` (a square factor) and `"ud"` (Bierman and Thornton's) are as robust, and suit long
-            readings. `"information"` can start from a flat prior.
+            and quick at small sizes. `"sequential"` takes one element at a time, as every form
+            does for a long reading whose `noise` is a diagonal or one variance.
+            `"sqrt"` keeps a triangular factor, for float32 or scales that differ widely.
+            `"potter"` (a square factor) and `"ud"` (Bierman and Thornton's) are as robust.
+            `"information"` can start from a flat prior.
         iterations: Passes of each update, up to 100,000. Each pass after the first linearises about
             the newest posterior and conditions the same prediction again: the iterated EKF, or
             posterior linearisation with any other rule.
@@ -75,6 +82,18 @@ class AbstractGaussianMethod(AbstractMethod):
         name, form = type(self).__name__, FORMS[self.form]
         options = self.iterations, self.damping, self.fading, self.consider
         return KalmanAlgorithm(name, self._rule, form, *options, linear_only=self._linear_only)
+
+    def _shortcut(self, run: Run) -> SteadyGain | None:
+        return SteadyGain.of(run)
+
+    def _filter_in_parallel(self, run: Run) -> FilterResult:
+        return run_parallel_filter(run)
+
+    def _smooth(self, run: Run, options: SmoothingOptions) -> SmoothResult:
+        return run_smoother(run, options)
+
+    def _sample_paths(self, run: Run, key: PRNGKeyArray, paths: int) -> Paths:
+        return run_path_sampler(run, key, paths)
 
 
 def kalman_of(method: AbstractGaussianMethod) -> KalmanAlgorithm:

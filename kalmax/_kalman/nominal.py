@@ -3,14 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._engine.row import RowModel
 from .._failures.causes import Cause
-from .._failures.status import Code, fail_unless, first_failure
+from .._failures.status import Code, fail_unless, first_failure, nan_unless
 from .._jax.trees import run_if
-from .._linalg import LazyCovariance, all_finite, is_covariance
+from .._linalg import LazyCovariance, all_finite
+from .._model.correlations import are_compatible
 from .._model.dynamics import AbstractDynamics, linearized_transition
-from .._model.model import Model, cross_cov_at, sensor_functions
+from .._model.joint import joint_sensor
+from .._model.model import Model, sensor_functions
 from .._model.noisy_function import Linearization, NoisyFunction
-from .._model.shared_noise import jointly
 from .._model.values import Step
 from .._spaces.spaces import AbstractSpace, normalised, tangent_size
 from .rules.taylor import FirstOrder
@@ -48,15 +50,18 @@ def seen_from(function: NoisyFunction, x: Float[Array, " size"]) -> Linearizatio
 
 def all_sensors(
     model: Model, x: Float[Array, " size"], step: Step
-) -> tuple[NoisyFunction, Array | None]:
-    """Every sensor as one, and its `cross_cov`."""
-    functions = sensor_functions(model, step, x)
-    C = None if model.cross_cov is None else cross_cov_at(model, step, x, functions.values())
-    return jointly(functions, model.sensor_cov, step, x.dtype), C
+) -> tuple[NoisyFunction, Float[Array, "n m"] | None]:
+    """Every sensor as one, and its covariance with the process noise."""
+    return joint_sensor(model, sensor_functions(model, step, x), step, x)
 
 
-def are_compatible(
-    Q: Float[Array, "n n"], C: Float[Array, "n m"], R: Float[Array, "m m"]
-) -> Bool[Array, ""]:
-    """Whether two noises can have this cross-covariance."""
-    return is_covariance(jnp.block([[Q, C], [C.T, R]]))
+def checked_cross_cov(
+    C: Float[Array, "n m"], R: LazyCovariance, present: Bool[Array, " m"], x: Array, row: RowModel
+) -> Float[Array, "n m"]:
+    """`C`; or NaN, if the process noise and `R` can have no such covariance."""
+    dynamics = row.model.dynamics
+    if not (dynamics.linear or getattr(dynamics, "additive", False)):
+        return C  # Q depends on the row before, which is gone.
+    Q = moved_from(dynamics, x, row.step, row.space, row.moved)[2]
+    possible = are_compatible(Q, jnp.where(present[None, :], C, 0), R.masked(present).matrix())
+    return nan_unless(possible | ~all_finite(Q, R.variances()), C)

@@ -16,23 +16,22 @@ from .._distributions.belief import with_mean
 from .._distributions.gaussian import gaussian
 from .._engine.compiled import compiled
 from .._engine.forward import Record, gathered
-from .._engine.method import NEEDS_COVARIANCE_FORM
+from .._engine.passes import NEEDS_COVARIANCE_FORM
 from .._engine.results import FilterResult
 from .._engine.run import Run
 from .._failures.causes import Cause
 from .._failures.status import Status, fail_unless, first_failure, with_failure
 from .._jax.trees import take, tree_where
 from .._linalg import LazyCovariance, diagonal, gram, matmul, round_off, sandwich, symmetrise
-from .._model.model import refuse_heavy_tails, sensors_of
+from .._model.model import refuse_adaptive_noise, sensors_of
 from .._spaces.spaces import AbstractSpace, is_flat, resets
+from .algorithm import is_plain_linear
 from .backward_pass import Smoothed, prepended
 from .forms.base import joseph
 from .forms.covariance import kalman_gain
-from .measurement import ReadingStack, linearize_readings
+from .measurement import linearize
 from .round_off import RoundOff
 from .rts import BackwardTransition, RTSSmoother
-from .settings import is_plain_linear
-from .step import predict_if_moved
 
 # How far the scan and a row's own step may differ, as a share of a deviation or of a variance.
 _AGREEMENT = 0.02
@@ -58,7 +57,7 @@ def check_parallel(run: Run, iterated: bool) -> None:
         raise ValueError(
             "parallel=True needs a linear model without angles, or smooth with iterations above 1."
         )
-    refuse_heavy_tails(model, "parallel=True", "Use parallel=False.")
+    refuse_adaptive_noise(model, "parallel=True", "Use parallel=False.")
     if resets(run.space):
         raise ValueError("parallel=True supports no Quaternion(reset=True). Use parallel=False.")
     edited = any(s.gate is not None or s.underweight for s in sensors_of(model).values())
@@ -131,12 +130,12 @@ def _element(
 ) -> ScanElement:
     """One row, in tangent coordinates at the points that it is linearised about."""
     row, space = run.at(index, columns), run.space
-    value, F, noise = predict_if_moved(row.algorithm, before, row, before)[1]
+    value, F, noise = row.algorithm.moved(before, row, before)[1]
     b, Q = space.subtract(value, at.mean), noise.matrix()
     first = b + matmul(F, space.subtract(prior.mean, before.mean)), sandwich(F, prior.cov) + Q
     F, b, Q = tree_where(index == 0, (0 * F, *first), (F, b, Q))
-    readings = ReadingStack(row.readings(at.mean))
-    linear = linearize_readings(row.algorithm.rule, readings, at, at, row)
+    readings = row.joint(row.readings(at.mean), at.mean)
+    linear = linearize(row.algorithm.rule, readings, at, at, row)
     H, R, residual, _ = linear.masked(readings.present)
     (K, W, _), residual = kalman_gain(Q, H, R.matrix()), residual - matmul(H, b)
     seen, C = matmul(W, matmul(H, F)).T, joseph(LazyCovariance.of(Q), K, H, R).matrix()

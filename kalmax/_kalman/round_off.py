@@ -29,10 +29,9 @@ from .._linalg import (
     sandwich,
     total,
 )
-from .forms.base import AbstractForm, LinearizedMeasurement
+from .forms.base import AbstractForm, Belief, LinearizedMeasurement
 from .forms.potter import potter_step
 from .forms.scalars import decorrelate
-from .settings import KalmanSettings
 
 LOST = 0.05
 """A run fails once round-off may be this share of a deviation."""
@@ -49,15 +48,16 @@ class RoundOff(NamedTuple):
     exact: Bool[Array, ""]  # whether a reading that was followed had no noise
 
     @staticmethod
-    def of(belief: Any) -> "RoundOff":
+    def of(belief: Belief) -> "RoundOff":
         cov = lazy_cov(belief)
         zeros = jnp.zeros((cov.size,) * 2, cov.dtype)
         return RoundOff(zeros, jnp.int32(0), zeros[0], jnp.asarray(False))
 
     def after(
         self,
-        kalman: KalmanSettings,
-        beliefs: tuple[Any, Any, Any],
+        form: AbstractForm,
+        optimal: bool,
+        beliefs: tuple[Belief, Belief, Belief],
         slope: Float[Array, "n n"] | Callable[[], Float[Array, "n n"]],
         added: Float[Array, " n"],
         readings: list[LinearizedMeasurement],
@@ -68,7 +68,6 @@ class RoundOff(NamedTuple):
         A slope that is costly comes as a function, and is worked out only for the first rows and after
         precise readings.
         """
-        form, optimal = kalman.form, kalman.optimal
         exempt = form.has_unknowns(beliefs[1])  # The filter did not work on these covariances.
         covs, added, readings = lax.stop_gradient((tuple(map(lazy_cov, beliefs)), added, readings))
         eps, n = float(jnp.finfo(added.dtype).eps), len(added)

@@ -22,10 +22,10 @@ from .._engine.row import RowModel
 from .._linalg import LazyCovariance, diagonal, invert_lower, matmul, symmetrise, total, whitener
 from .._model.noisy_function import Linearization
 from .._spaces.spaces import AbstractSpace, reset_jacobian
+from .algorithm import KalmanStep
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms.base import LinearizedMeasurement, joseph
-from .reset import undone
-from .step import KalmanStep
+from .stages.reset import undone
 
 
 class BackwardTransition(NamedTuple):

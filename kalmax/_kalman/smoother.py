@@ -14,7 +14,7 @@ from .._distributions.gaussian import gaussian
 from .._distributions.information import may_be_flat
 from .._engine.compiled import compiled
 from .._engine.forward import run_filter
-from .._engine.method import SmoothingOptions
+from .._engine.passes import SmoothingOptions
 from .._engine.results import FilterResult, Paths, SmoothResult, labelled
 from .._engine.row import RowModel
 from .._engine.run import Run
@@ -23,12 +23,11 @@ from .._failures.status import fail_unless, followed_by, nan_if_failed, with_fai
 from .._jax.loops import in_any_member
 from .._jax.trees import is_traced, replaced
 from .._linalg import all_finite
+from .algorithm import is_plain_linear
 from .backward_pass import AbstractSmoother, Smoothed
 from .parallel import backward_at_once, check_parallel, forward_at_once
 from .rts import RTSSmoother
-from .settings import is_plain_linear
 from .sqrt_smoother import SquareRootSmoother
-from .step import predict_if_moved
 from .suboptimal_gain import considered
 
 Result = TypeVar("Result")
@@ -141,7 +140,7 @@ def _with_consider_states(
     """
     ready, status = run.prepare()
     kalman, space = ready.algorithm, ready.space
-    kept = considered(kalman, run.model, cross.shape[-1])
+    kept = considered(kalman.consider, run.model, cross.shape[-1])
     block = kept[:, None] & kept[None, :]
 
     def merge(optimal: Any, own: Any) -> Any:
@@ -149,7 +148,7 @@ def _with_consider_states(
         return gaussian(mean, jnp.where(block, own.cov, optimal.cov))
 
     def carried(belief: Any, row: RowModel, after: Any) -> tuple[Any, int, Array]:
-        F = predict_if_moved(row.algorithm, kalman.form.adopt(belief), row)[1].slope
+        F = row.algorithm.moved(kalman.form.adopt(belief), row)[1].slope
         return after, 0, lazy_cov(belief).times(F.T).T
 
     start, status = ready.start(status)

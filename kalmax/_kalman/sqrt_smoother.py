@@ -33,15 +33,15 @@ from .._linalg import (
 )
 from .._model.noisy_function import Linearization
 from .._spaces.spaces import AbstractSpace, curved_elements, is_flat, reset_jacobian
-from . import diffuse
+from .algorithm import KalmanStep
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
+from .forms import diffuse
 from .forms.base import LinearizedMeasurement
 from .forms.scalars import decorrelate
 from .round_off import LOST, noise_floor, reads_exactly
-from .step import KalmanStep
 
 
-class Coordinates(NamedTuple):
+class WhitenedBelief(NamedTuple):
     """A belief about `(u, d)`."""
 
     mean: Float[Array, " k"]
@@ -49,29 +49,33 @@ class Coordinates(NamedTuple):
     unknown: Float[Array, "k n"] | None
 
 
-class Frame(NamedTuple):
+class Chart(NamedTuple):
     """One row's state, as `anchor + axes (u, d)`."""
 
     anchor: Float[Array, " size"]
     axes: Float[Array, "n k"]
     reached: Bool[Array, " n"] | None  # by unknown directions
     blur: Float[Array, ""] | None  # of those directions; see `DiffusePart`
+    rebased: Bool[Array, ""] | None  # whether they have been given new coordinates
 
     @staticmethod
-    def of(terms: AugmentedState) -> "Frame":
+    def of(terms: AugmentedState) -> "Chart":
         if terms.unknown is None:
-            return Frame(terms.anchor, terms.factor, None, None)
-        return Frame(terms.anchor, _side_by_side(terms), terms.unknown.reached, terms.unknown.blur)
+            return Chart(terms.anchor, terms.factor, None, None, None)
+        unknown = terms.unknown
+        return Chart(
+            terms.anchor, _side_by_side(terms), unknown.reached, unknown.blur, unknown.basis.any()
+        )
 
     def point(self, space: AbstractSpace, at: Float[Array, " k"]) -> Float[Array, " size"]:
         return space.add(self.anchor, matmul(self.axes, at))
 
-    def about(self, space: AbstractSpace, at: Float[Array, " k"]) -> "Frame":
+    def about(self, space: AbstractSpace, at: Float[Array, " k"]) -> "Chart":
         """With the axes that give a covariance about this point."""
         G = reset_jacobian(space, matmul(self.axes, at))
         return self if G is None else self._replace(axes=matmul(G, self.axes))
 
-    def covariance(self, belief: Coordinates) -> LazyCovariance:
+    def covariance(self, belief: WhitenedBelief) -> LazyCovariance:
         cov = LazyCovariance.of_columns(matmul(self.axes, belief.factor))
         if self.reached is None or self.blur is None or belief.unknown is None:
             return cov
@@ -82,12 +86,12 @@ class Frame(NamedTuple):
 class SquareRootStep(NamedTuple):
     """`(u, d) = offset + gain (u', d') + noise e`, given the next row's and the data up to that row."""
 
-    before: Frame
-    after: Frame
+    before: Chart
+    after: Chart
     offset: Float[Array, " k"]
     gain: Float[Array, "k k"]
     noise: Float[Array, "k _"]
-    filtered: Coordinates  # the next row's
+    filtered: WhitenedBelief  # the next row's
     floor: Float[Array, " n"]  # see `round_off.noise_floor`
     predicted: Float[Array, " size"] | None  # where the space is curved
     unreset: Float[Array, "n n"] | None  # the next row's axes about that prediction, if they differ
@@ -106,13 +110,14 @@ class SquareRootStep(NamedTuple):
         return self.offset + matmul(self.gain, later)
 
     def smooth(
-        self, space: AbstractSpace, later: Coordinates
-    ) -> tuple[Coordinates, Float[Array, "n n"]]:
+        self, space: AbstractSpace, later: WhitenedBelief
+    ) -> tuple[WhitenedBelief, Float[Array, "n n"]]:
         """The belief at the row before, and the covariance of this row's state with that one's."""
         carried = matmul(self.gain, later.factor)
-        unknown = None if later.unknown is None else self.undetermined(later.unknown)
         factor = triangularise(jnp.concatenate([carried, self.noise], axis=1), 0)
-        earlier = Coordinates(self.mean(space, later.mean), factor, unknown)
+        earlier = WhitenedBelief(self.mean(space, later.mean), factor, None)
+        if later.unknown is not None:
+            earlier = self._with_undetermined(earlier, later.unknown)
         after, before = self.after.about(space, later.mean), self.before.about(space, earlier.mean)
         cross = matmul(matmul(after.axes, later.factor), matmul(before.axes, carried).T)
         left = self.after.covariance(later).unbounded
@@ -123,13 +128,20 @@ class SquareRootStep(NamedTuple):
             cross = with_infinities(cross, left, right)
         return earlier, cross
 
-    def undetermined(self, later: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        """The directions that no reading reaches, at the row before."""
+    def _with_undetermined(
+        self, earlier: WhitenedBelief, later: Float[Array, "k n"]
+    ) -> WhitenedBelief:
+        """With the directions that no reading reaches, from those at this row."""
         n = later.shape[1]
         gain, later = lax.stop_gradient((self.gain[n:, n:], later[n:]))
         terms = self.after.blur * matmul(jnp.abs(gain), jnp.abs(later))
-        basis = Echelon.of(matmul(gain, later), terms).held_to(later)[0].basis
-        return jnp.pad(basis, ((n, 0), (0, 0)))
+        echelon = Echelon.of(matmul(gain, later), terms)
+        unknown = jnp.pad(echelon.held_to(later)[0].basis, ((n, 0), (0, 0)))
+        # What lies along them means nothing, and would grow without bound if they decay.
+        along = jnp.pad(matmul(echelon.basis, echelon.pivots), ((n, 0), (n, 0)))
+        along = jnp.where(self.after.rebased, along, 0)
+        mean, factor = (x - matmul(along, x) for x in earlier[:2])
+        return WhitenedBelief(mean, factor, unknown)
 
     def draw(self, key: PRNGKeyArray, space: AbstractSpace, later: Float[Array, " k"]) -> Array:
         noise = matmul(self.noise, normals(key, self.noise.shape[1:], later.dtype))
@@ -174,15 +186,15 @@ def _side_by_side(terms: AugmentedState) -> Float[Array, "rows k"]:
     return jnp.concatenate([terms.factor, terms.unknown.regressors], axis=1)
 
 
-def _filtered(terms: AugmentedState) -> Coordinates:
+def _filtered(terms: AugmentedState) -> WhitenedBelief:
     n = len(terms.factor)
     identity = jnp.eye(n, dtype=terms.factor.dtype)
     if terms.unknown is None:
-        return Coordinates(jnp.zeros_like(identity[0]), identity, None)
+        return WhitenedBelief(jnp.zeros_like(identity[0]), identity, None)
     evidence, zeros = terms.unknown.evidence, jnp.zeros_like(identity)
     factor = jnp.block([[identity, zeros], [zeros, evidence.factor]])
     unknown = jnp.concatenate([zeros, evidence.null])
-    return Coordinates(jnp.pad(evidence.estimate, (n, 0)), factor, unknown)
+    return WhitenedBelief(jnp.pad(evidence.estimate, (n, 0)), factor, unknown)
 
 
 class SquareRootSmoother(AbstractSmoother):
@@ -209,13 +221,13 @@ class SquareRootSmoother(AbstractSmoother):
             unreset, after = after.factor, after._replace(factor=matmul(G, after.factor))
         after = after._replace(anchor=space.add(predicted, after.anchor))
         rest = _filtered(after), floor, None if is_flat(space) else predicted, unreset
-        return after, SquareRootStep(Frame.of(own), Frame.of(after), offset, gain, noise, *rest)
+        return after, SquareRootStep(Chart.of(own), Chart.of(after), offset, gain, noise, *rest)
 
     def is_safe(self, result: Smoothed, steps: SquareRootStep) -> bool:
         return True
 
     def status(self, result: Smoothed, steps: SquareRootStep) -> Status:
-        """Coordinates are rounded in proportion to the filtered deviations that scale them."""
+        """WhitenedBelief are rounded in proportion to the filtered deviations that scale them."""
         n = steps.floor.shape[1]
         wide = jnp.sum(steps.after.axes[:, :, :n] ** 2, axis=2)
         narrow = jnp.diagonal(result.beliefs.cov, axis1=1, axis2=2)
@@ -225,24 +237,24 @@ class SquareRootSmoother(AbstractSmoother):
         code = fail_unless(~lost.any(), Cause.ROUND_OFF)
         return with_failure(result.filtered.status, code, jnp.argmax(lost))
 
-    def carried(self, filtered: FilterResult, steps: SquareRootStep) -> Coordinates:
+    def carried(self, filtered: FilterResult, steps: SquareRootStep) -> WhitenedBelief:
         return steps.filtered
 
-    def last(self, belief: Any, own: AugmentedState) -> Coordinates:
+    def last(self, belief: Any, own: AugmentedState) -> WhitenedBelief:
         return _filtered(own)
 
-    def belief(self, step: SquareRootStep, carried: Coordinates, earlier: bool = False) -> Any:
-        frame = step.before if earlier else step.after
-        mean = frame.point(self.space, carried.mean)
+    def belief(self, step: SquareRootStep, carried: WhitenedBelief, earlier: bool = False) -> Any:
+        chart = step.before if earlier else step.after
+        mean = chart.point(self.space, carried.mean)
         return self.kalman.form.pack(
-            mean, frame.about(self.space, carried.mean).covariance(carried)
+            mean, chart.about(self.space, carried.mean).covariance(carried)
         )
 
     def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: SquareRootStep) -> Array:
         mean, factor, _ = take(steps.filtered, -1)
         last = mean + matmul(factor, normals(keys[0], mean.shape, mean.dtype))
         points = drawn_backward(self.space, last, keys, steps)
-        return jax.vmap(lambda frame, at: frame.point(self.space, at))(steps.after, points)
+        return jax.vmap(lambda chart, at: chart.point(self.space, at))(steps.after, points)
 
 
 def _stacked(readings: list[LinearizedMeasurement]) -> LinearizedMeasurement:

@@ -12,169 +12,190 @@ other forms reach the same belief through factors.
 """
 
 import math
-from functools import partial
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._distributions.belief import lazy_cov, with_mean
 from .._engine.row import RowModel, UpdateResult
 from .._failures.status import first_failure
 from .._jax.loops import fold, in_any_member
 from .._jax.trees import run_if, tree_full
-from .._linalg import LazyCovariance, matmul
-from .._model.model import has_heavy_tails, has_named_sensors
-from .._model.sensors import Reading
+from .._model.joint import JointReading, are_independent
+from .._model.model import has_named_sensors
 from .._spaces.spaces import Euclidean
-from .editing import innovation_reports, underweighted
-from .failures import noise_failure, resolution_failure, update_failure
-from .forms.base import Correction, LinearizedMeasurement, joseph
-from .measurement import ReadingStack, linearize_readings
-from .reweighting import Reweighted, reweighted
-from .settings import KalmanSettings
-from .suboptimal_gain import suboptimal_gain, unknown_consider
+from .failures import resolution_failure, update_failure
+from .forms.base import AbstractForm, Belief, Correction, LinearizedMeasurement
+from .measurement import Estimate, Pending, Prior, innovation_reports, linearize
+from .rules.base import AbstractRule
+from .stages import edits_of
+
+Gain = Callable[[Belief, LinearizedMeasurement], Float[Array, "n m"]]
+"""A gain other than Kalman's."""
 
 
-def update(
-    kalman: KalmanSettings, predicted: Any, row: RowModel, about: Any = None
-) -> tuple[UpdateResult, list[LinearizedMeasurement]]:
-    """The belief given this row's readings, and those readings as they were taken in.
+class Update(NamedTuple):
+    """The update of one prediction, in one row."""
 
-    The sensors are linearised under the belief `about`, if that is given.
-    """
-    predicted = kalman.anchored(row.model, predicted)
-    # Forms work on plain vectors, so the update is found in the tangent space at the prediction.
-    origin = with_mean(predicted, jnp.zeros(lazy_cov(predicted).size, predicted.mean.dtype))
+    rule: AbstractRule
+    form: AbstractForm
+    predicted: Belief
+    row: RowModel
+    about: Belief | None = None  # a belief to linearise under, if not the prediction
+    gain: Gain | None = None
+    iterations: int = 1
+    damping: float = 0.0
 
-    belief, reports, taken = origin, {}, []
-    log_likelihood = jnp.zeros((), origin.mean.dtype)
-    code = unknown_consider(kalman, row.model, predicted)
-    groups = _groups(kalman, row.readings(predicted.mean), row)
-    for readings in groups:
-        work = partial(take_in, kalman, readings, (predicted, origin, belief), row, about)
-        if has_named_sensors(row.model) and row.gaps:  # A sensor that is silent is skipped.
-            heard = in_any_member(readings.mask.any())
-            result, linear = run_if(heard, work, partial(_silent, belief))
-        else:
-            result, linear = work()
-        belief, reports, taken = result.belief, reports | result.reports, [*taken, linear]
-        log_likelihood += result.log_likelihood
-        code = first_failure(code, result.code)
-    posterior = with_mean(belief, row.space.add(predicted.mean, belief.mean))
-    posterior = kalman.form.centred(posterior, row.space)
-    return UpdateResult(posterior, reports, log_likelihood, code), _in_order(groups, taken)
+    def run(self) -> tuple[UpdateResult, list[LinearizedMeasurement]]:
+        """The belief given the row's readings, and those readings as they were conditioned on."""
+        predicted, row = self.predicted, self.row
+        # Forms work on plain vectors, so the update is found in the tangent space at the prediction.
+        origin = with_mean(predicted, jnp.zeros(lazy_cov(predicted).size, predicted.mean.dtype))
+        prior = Prior(self.form, origin, origin, self._smoothed())
+
+        groups = self._groups()
+        results, linears = [], []
+        for joint in groups:
+            if has_named_sensors(row.model) and row.gaps:
+                result, linear = self._unless_silent(joint, prior)
+            else:
+                result, linear = self._given(joint, prior)
+            prior = prior._replace(current=result.belief)
+            results.append(result)
+            linears.append(linear)
+
+        posterior = with_mean(prior.current, row.space.add(predicted.mean, prior.current.mean))
+        whole = UpdateResult(
+            self.form.centred(posterior, row.space),
+            {name: report for result in results for name, report in result.reports.items()},
+            sum((result.log_likelihood for result in results[1:]), results[0].log_likelihood),
+            first_failure(*(result.code for result in results)),
+        )
+        return whole, _by_sensor(groups, linears)
+
+    def _given(
+        self, joint: JointReading, prior: Prior
+    ) -> tuple[UpdateResult, LinearizedMeasurement]:
+        """The update by one group of sensors."""
+        # 1. Linearise.
+        point = self.predicted if self.about is None else self.about
+        pending = Pending(
+            joint, linearize(self.rule, joint, self.predicted, point, self.row), joint.present
+        )
+
+        # 2. Underweight, gate and reweight, if these sensors ask for that.
+        for edit in edits_of(joint, gating=True):
+            pending = edit(pending, prior)
+
+        # 3. Condition. An element that is missing or rejected has zeros in H and r.
+        correction = self._conditioned(prior, pending)
+        reports = pending.reports
+        if reports is None:
+            alone = prior.current is prior.predicted and len(joint.readings) == 1
+            reports = innovation_reports(
+                prior, joint, pending.linear, correction.nis if alone else None
+            )
+
+        # 4. Iterate.
+        if self.iterations > 1 and self.about is None:
+            correction, pending = self._iterated(prior, correction, pending)
+
+        # 5. The log-likelihood, log N(r; 0, S), and any failure.
+        belief, nis, log_det = correction
+        size = jnp.sum(pending.used, dtype=nis.dtype)
+        log_likelihood = -(nis + log_det + size * math.log(2 * math.pi)) / 2
+        if pending.log_likelihood is not None:
+            log_likelihood += pending.log_likelihood
+        code = first_failure(
+            joint.code,
+            pending.code,
+            update_failure(joint, pending.linear, self.predicted, correction),
+            resolution_failure(self.rule, joint, pending.linear.H, self.predicted, reports),
+        )
+        result = UpdateResult(belief, reports, log_likelihood, jnp.asarray(code))
+        return result, pending.linear.masked(pending.keep)
+
+    def _conditioned(self, prior: Prior, pending: Pending) -> Correction:
+        """The form's update by the Kalman gain; or else Joseph's, which holds for any gain."""
+        belief = prior.current
+        linear = pending.linear.masked(pending.keep)
+        if belief is not prior.predicted:
+            linear = linear.about(belief.mean)
+        correction = self.form.condition(belief, linear)
+        if self.gain is None:
+            return correction
+        K = jnp.where(pending.used[None, :], self.gain(belief, linear), 0)
+        return correction._replace(belief=self.form.with_gain(belief, linear, K, correction.belief))
+
+    def _iterated(
+        self, prior: Prior, first: Correction, pending: Pending
+    ) -> tuple[Correction, Pending]:
+        """Linearise about the posterior, and condition the same prediction again."""
+        joint, predicted, row = pending.joint, self.predicted, self.row
+        Carry = tuple[Correction, LinearizedMeasurement, Array | None, Array]
+
+        def again(carry: Carry, _: Array) -> tuple[Carry, None]:
+            posterior = self.form.centred(carry[0].belief, Euclidean())
+            shift = carry[3] + (1 - self.damping) * (posterior.mean - carry[3])
+            point = with_mean(posterior, row.space.add(predicted.mean, shift))
+            new = Pending(joint, linearize(self.rule, joint, predicted, point, row), pending.keep)
+            for edit in edits_of(joint, gating=False):
+                new = edit(new, prior)
+            return (self._conditioned(prior, new), new.linear, new.log_likelihood, shift), None
+
+        start = first, pending.linear, pending.log_likelihood, prior.predicted.mean
+        passes = np.arange(self.iterations - 1)
+        correction, linear, log_likelihood, _ = fold(again, start, passes, unroll=False)[0]
+        return correction, pending._replace(linear=linear, log_likelihood=log_likelihood)
+
+    def _groups(self) -> list[JointReading]:
+        """Sensors that nothing ties together are taken one by one, so the silent cost nothing.
+
+        Those whose noise adapts come last and together, since each is judged by the others.
+        """
+        row, x = self.row, self.predicted.mean
+        readings = row.readings(x)
+        groups = [list(readings)]
+        # A rule's residual ties sensors together, and so does any update but the plain one.
+        exact = self.rule.local or all(
+            each.function.slope is not None for each in readings.values()
+        )
+        if exact and self.gain is None and self.iterations == 1 and are_independent(row.model):
+            groups = [[name] for name in readings if not readings[name].adapts]
+            groups.append([name for name in readings if readings[name].adapts])
+        return [row.joint({name: readings[name] for name in group}, x) for group in groups if group]
+
+    def _unless_silent(
+        self, joint: JointReading, prior: Prior
+    ) -> tuple[UpdateResult, LinearizedMeasurement]:
+        def silent(
+            shapes: tuple[UpdateResult, LinearizedMeasurement],
+        ) -> tuple[UpdateResult, LinearizedMeasurement]:
+            result, linear = tree_full(shapes, 0)
+            blank = tree_full(shapes[0].reports, jnp.nan)
+            reports = {
+                name: blank[name]._replace(nis=each.nis) for name, each in result.reports.items()
+            }
+            return result._replace(belief=prior.current, reports=reports), linear
+
+        return run_if(in_any_member(joint.mask.any()), lambda: self._given(joint, prior), silent)
+
+    def _smoothed(self) -> Estimate | None:
+        if self.about is None:
+            return None
+        shift = self.row.space.subtract(self.about.mean, self.predicted.mean)
+        return Estimate(shift, lazy_cov(self.about).with_unbounded(None))
 
 
-def take_in(
-    kalman: KalmanSettings, readings: ReadingStack, beliefs: Any, row: RowModel, about: Any
-) -> tuple[UpdateResult, LinearizedMeasurement]:
-    """One group of readings. `current` is the origin, after any groups that came before."""
-    predicted, origin, current = beliefs
-
-    # 1. Linearise, and 2. underweight.
-    def linearized(point: Any) -> LinearizedMeasurement:
-        linear = linearize_readings(kalman.rule, readings, predicted, point, row)
-        return underweighted(linear, readings, lazy_cov(predicted))
-
-    first = linearized(predicted if about is None else about)
-
-    # 3. Gate. A missing or rejected element then has zeros in H and r.
-    keep, used, reports = readings.present, readings.mask, None
-    if any(reading.sensor.gate is not None for reading in readings.values()):
-        reports = innovation_reports(kalman.form, origin, first, readings)
-        keep = used = jnp.concatenate([report.used for report in reports.values()])
-
-    # 4. Put a Gaussian noise in place of any with heavy tails, and condition.
-    def weighed(linear: LinearizedMeasurement) -> Reweighted:
-        smoothed = _smoothed(about, predicted, row)
-        return reweighted(kalman.form, current, linear, readings, used, smoothed)
-
-    last = weighed(first)
-    linear = last.taken.masked(keep)
-    if current is not origin:
-        linear = linear._replace(residual=linear.residual - matmul(linear.H, current.mean))
-    correction = condition(kalman, current, linear, used, row)
-    if reports is None or last.shown is not first:
-        # With no gate to wait for it, a lone reading's NIS comes from the update.
-        alone = current is origin and len(readings) == 1 and last.shown is first
-        nis = correction.nis if alone else None
-        reports = innovation_reports(kalman.form, origin, last.shown, readings, nis)
-
-    # 5. Iterate: linearise about the posterior, and condition the same prediction again.
-    def again(carry: tuple[Correction, Any, Array], _: Any) -> tuple[Any, None]:
-        posterior, shift = kalman.form.centred(carry[0].belief, Euclidean()), carry[2]
-        shift = shift + (1 - kalman.damping) * (posterior.mean - shift)
-        new = weighed(linearized(with_mean(posterior, row.space.add(predicted.mean, shift))))
-        return (condition(kalman, origin, new.taken.masked(keep), used, row), new, shift), None
-
-    if kalman.iterations > 1 and about is None:
-        start, passes = (correction, last, origin.mean), np.arange(kalman.iterations - 1)
-        correction, last, _ = fold(again, start, passes, unroll=False)[0]
-
-    # 6. The log-likelihood, log N(r; 0, S), and any failure.
-    belief, nis, log_det = correction
-    cost = nis + log_det + math.log(2 * math.pi) * jnp.sum(used, dtype=nis.dtype)
-    log_likelihood = -0.5 * cost if last.log_likelihood is None else last.log_likelihood - cost / 2
-    code = first_failure(
-        noise_failure(readings, first, row),
-        update_failure(readings, last.taken, predicted, correction),
-        resolution_failure(kalman.rule, readings, last.shown, predicted, reports),
-    )
-    return UpdateResult(belief, reports, log_likelihood, jnp.asarray(code)), last.taken.masked(keep)
-
-
-def _smoothed(about: Any, predicted: Any, row: RowModel) -> tuple[Array, LazyCovariance] | None:
-    if about is None or not has_heavy_tails(row.model):
-        return None
-    return row.space.subtract(about.mean, predicted.mean), lazy_cov(about).with_unbounded(None)
-
-
-def condition(
-    kalman: KalmanSettings, belief: Any, linear: LinearizedMeasurement, used: Array, row: RowModel
-) -> Correction:
-    """The form's update by the Kalman gain; or else Joseph's, which holds for any gain."""
-    correction = kalman.form.condition(belief, linear)
-    if kalman.optimal:
-        return correction
-    K = jnp.where(used[None, :], suboptimal_gain(kalman, belief, linear, row), 0)
-    P = lazy_cov(belief).with_unbounded(None)
-    H, R, residual, _ = linear.independent(P)
-    P = joseph(P, K, H, R).with_unbounded(lazy_cov(correction.belief).unbounded)
-    posterior = kalman.form.pack(belief.mean + matmul(K, residual), P)
-    return correction._replace(belief=kalman.form.adopt(posterior))
-
-
-def _groups(
-    kalman: KalmanSettings, readings: dict[str, Reading], row: RowModel
-) -> list[ReadingStack]:
-    """Sensors that nothing ties together are taken one by one, so the silent cost nothing.
-
-    Those with heavy tails come last and together, since each is judged by the others.
-    """
-    exact = kalman.rule.local or all(r.function.slope is not None for r in readings.values())
-    apart = row.model.cross_cov is None and row.model.sensor_cov is None
-    if exact and apart and kalman.optimal and kalman.iterations == 1:
-        heavy = {name: reading for name, reading in readings.items() if reading.heavy_noise}
-        groups = [{name: reading} for name, reading in readings.items() if name not in heavy]
-        return [ReadingStack(group) for group in [*groups, heavy] if group]
-    return [ReadingStack(readings)]
-
-
-def _in_order(
-    groups: list[ReadingStack], taken: list[LinearizedMeasurement]
+def _by_sensor(
+    groups: list[JointReading], linears: list[LinearizedMeasurement]
 ) -> list[LinearizedMeasurement]:
     """The groups' readings in the order of their sensors, whichever was taken in first."""
     if len(groups) == 1:
-        return taken
-    pairs = zip(groups, taken, strict=True)
+        return linears
+    pairs = zip(groups, linears, strict=True)
     each = {name: linear.rows(span) for group, linear in pairs for name, _, span in group.spans()}
     return [each[name] for name in sorted(each)]
-
-
-def _silent(belief: Any, shapes: Any) -> tuple[UpdateResult, LinearizedMeasurement]:
-    """What a group of sensors leaves when none of them reported."""
-    (result, linear), blank = tree_full(shapes, 0), tree_full(shapes[0].reports, jnp.nan)
-    reports = {name: blank[name]._replace(nis=each.nis) for name, each in result.reports.items()}
-    return result._replace(belief=belief, reports=reports), linear

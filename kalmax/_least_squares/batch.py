@@ -45,7 +45,7 @@ from .._model.model import (
     Readings,
     as_given,
     has_gates,
-    refuse_heavy_tails,
+    refuse_adaptive_noise,
     refuse_sensor_cov,
     sensors_of,
     state_space,
@@ -139,7 +139,7 @@ def batch_estimate(
         Tapley, Schutz and Born (2004), Statistical Orbit Determination, Elsevier.
     """
     run = run_over(model, ys, None, times, inputs, t0, k0)
-    refuse_heavy_tails(model, "batch_estimate", "Use a gate, or smooth with iterations.")
+    refuse_adaptive_noise(model, "batch_estimate", "Use a gate, or smooth with iterations.")
     refuse_sensor_cov(model, "batch_estimate")
     if x0 is not None:
         x0 = as_floats(x0, "x0", run.dtype).reshape(-1)

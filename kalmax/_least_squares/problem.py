@@ -29,7 +29,7 @@ from .._linalg import (
     triangularise,
 )
 from .._markers.markers import resolve
-from .._model.noise import Noise, set_aside
+from .._model.laws.gaussian import GaussianLaw, set_aside
 
 
 class QR(NamedTuple):
@@ -151,7 +151,7 @@ def masked_noise(value: Any, present: Bool[Array, " m"], dtype: Any) -> tuple[La
     value = jnp.asarray(resolve(value), dtype)
     value = value if value.ndim else jnp.broadcast_to(value, present.shape)
     cov = LazyCovariance.of(value).masked(present)
-    valid = Noise.of(cov.variances() if cov.is_diagonal else cov.matrix(), dtype)[1]
+    valid = GaussianLaw.checked(cov.variances() if cov.is_diagonal else cov.matrix())[1]
     return cov, fail_unless(valid, Cause.SENSOR_NOISE)
 
 

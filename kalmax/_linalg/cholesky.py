@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._jax.fusion import materialize
 from .._jax.loops import UNROLLED
+from .._jax.primitives import derivative_rule
 from .basic import LAPACK_SIZE, diagonal, diagonal_matrix, outer, round_off, symmetrise, total
 from .product import matmul, sandwich
 
@@ -43,9 +44,12 @@ def log_diagonal(L: Float[Array, "n n"]) -> Float[Array, ""]:
     return total(jnp.log(diagonal(L)))
 
 
-@jax.custom_jvp
 def invert_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The inverse of a lower factor on its pivots."""
+    return _with_inverse_tangent(L, _inverse(lax.stop_gradient(L)))[0]
+
+
+def _inverse(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     n = len(L)
     if n > LAPACK_SIZE:
         kept = diagonal(L) != 0
@@ -67,10 +71,10 @@ def invert_lower(L: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return materialize(jnp.stack(rows))
 
 
-@invert_lower.defjvp
-def _invert_lower_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    W = invert_lower(*primals)
-    return W, -matmul(matmul(W, tangents[0]), W)
+@derivative_rule("lower_inverse")
+def _with_inverse_tangent(L: Array, dL: Array, inverse: list[Array]) -> tuple[list, list]:
+    (W,) = inverse
+    return [W], [-matmul(matmul(W, dL), W)]
 
 
 def is_covariance(P: Float[Array, "n n"], in_loop: bool = True) -> Bool[Array, ""]:

@@ -25,6 +25,10 @@ class _Term(NamedTuple):
     core: Array | None
     root: Array | None = None  # a factor of a matrix core, if one is at hand
 
+    @property
+    def is_diagonal(self) -> bool:
+        return self.outer is None and self.core is not None and self.core.ndim == 1
+
     def weighted(self) -> tuple[Array, Array | None]:
         """Columns `C` and weights `w`, None for ones, such that the term is `C diag(w) C'`."""
         if self.core is not None and self.core.ndim == 2:
@@ -130,8 +134,21 @@ class LazyCovariance(eqx.Module):
     @property
     def is_diagonal(self) -> bool:
         """Whether the structure alone shows that the elements are independent."""
-        plain = all(t.outer is None and t.core is not None and t.core.ndim == 1 for t in self.terms)
-        return plain and self.negative is None
+        return all(term.is_diagonal for term in self.terms) and self.negative is None
+
+    def low_rank(self) -> int | None:
+        """How many columns it has beside its diagonal terms; None if it subtracts some."""
+        others = [term for term in self.terms if not term.is_diagonal]
+        widths = [self.size if term.outer is None else term.outer.shape[1] for term in others]
+        return sum(widths) if self.negative is None else None
+
+    def diagonal_and_columns(self) -> tuple[Float[Array, " n"], Float[Array, "n _"]]:
+        """`d` and those columns `C`, with `matrix() = diag(d) + C C'`."""
+        zeros = jnp.zeros(self.size, self.dtype)
+        variances = sum((term.variances() for term in self.terms if term.is_diagonal), zeros)
+        return variances, jnp.hstack(
+            [term.columns() for term in self.terms if not term.is_diagonal]
+        )
 
     def __add__(self, other: "LazyCovariance | None") -> "LazyCovariance":
         if other is None:

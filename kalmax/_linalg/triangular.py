@@ -3,9 +3,6 @@
 Skipped pivots and derivatives follow the conventions of `cholesky.py`.
 """
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -13,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .._jax.fusion import materialize
 from .._jax.loops import fold
+from .._jax.primitives import derivative_rule
 from .basic import LAPACK_SIZE, cancellation, diagonal, difference, round_off, total
 from .cholesky import cholesky, invert_lower
 from .product import gram, matmul
@@ -25,10 +23,9 @@ def triangularise(A: Float[Array, "n k"], upright: int | None = None) -> Float[A
     right one for `L L'` serves where `L` is only a factor, and to keep it triangular divides by pivots.
     An exact reading can leave a pivot that is all round-off, so ask for no more rows than are needed.
     """
-    return orthogonalise(A, round_off(A), upright)[0]
+    return _factors(A, round_off(A), upright, twice=False)[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def orthogonalise(
     A: Float[Array, "n k"], tolerance: float, upright: int | None = None
 ) -> tuple[Float[Array, "n n"], Float[Array, "n k"]]:
@@ -36,25 +33,41 @@ def orthogonalise(
 
     A row is skipped when the rows before it explain all but the fraction `tolerance` of it.
     """
+    return _factors(A, tolerance, upright, twice=True)
+
+
+def split_off(
+    A: Float[Array, "n k"], B: Float[Array, "m k"], upright: int | None = None
+) -> tuple[Float[Array, "n n"], Float[Array, "m n"], Float[Array, "m k"]]:
+    """`A = L Q` and `B = G Q + rest`, where `rest` is at right angles to `Q`. Gives `L`, `G`, `rest`."""
+    L, Q = orthogonalise(A, round_off(A), upright)
+    G = matmul(B, Q.T)
+    return L, G, B - matmul(G, Q)
+
+
+def _factors(A: Array, tolerance: float, upright: int | None, twice: bool) -> tuple[Array, Array]:
     n, k = A.shape
+    given = lax.stop_gradient(A)
     info = jnp.finfo(A.dtype)
     # Near underflow a row loses some of its squares, and its direction would not be a unit vector.
-    floor = jnp.maximum(tolerance**2 * total(A * A), float(info.tiny) / float(info.eps) ** 0.5)
+    floor = jnp.maximum(tolerance**2 * total(given**2), float(info.tiny) / float(info.eps) ** 0.5)
+    by_hand = functools.partial(_gram_schmidt, given, floor, upright or 0, twice)
     if n <= LAPACK_SIZE or k < n:
-        return _gram_schmidt(A, floor, upright or 0)
-    Q, R = jnp.linalg.qr(A.T)
-    signs = jnp.sign(diagonal(R))[:, None]
-    full_rank = jnp.all(diagonal(R) ** 2 > floor)
-    quick = (signs * R).T, signs * Q.T
-    return lax.cond(full_rank, lambda: quick, lambda: _gram_schmidt(A, floor))
+        L, Q = by_hand()
+    else:
+        Q, R = jnp.linalg.qr(given.T)
+        signs = jnp.sign(diagonal(R))[:, None]
+        quick = (signs * R).T, signs * Q.T
+        L, Q = lax.cond(jnp.all(diagonal(R) ** 2 > floor), lambda: quick, by_hand)
+    L, Q = _with_tangents(A, L, Q, tolerance=tolerance, upright=upright, twice=twice)
+    return L, Q
 
 
-@orthogonalise.defjvp
-def _orthogonalise_jvp(
-    tolerance: float, upright: int | None, primals: tuple[Array], tangents: tuple[Array]
+@derivative_rule("orthogonal_factors")
+def _with_tangents(
+    A: Array, dA: Array, factors: list[Array], tolerance: float, upright: int | None, twice: bool
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    L, Q = orthogonalise(primals[0], tolerance, upright)
-    dA = tangents[0]
+    L, Q = factors if twice else orthogonalise(A, tolerance, upright)
     along = matmul(dA, Q.T)
     doubtful = diagonal(L) ** 2 <= cancellation(L) ** 2 * total(L * L)
     W = invert_lower(jnp.where(doubtful[:, None], 0, L))
@@ -68,38 +81,36 @@ def _orthogonalise_jvp(
     return (L, Q), (along - matmul(L, turn), dQ + matmul(turn, Q))
 
 
-def split_off(
-    A: Float[Array, "n k"], B: Float[Array, "m k"], upright: int | None = None
-) -> tuple[Float[Array, "n n"], Float[Array, "m n"], Float[Array, "m k"]]:
-    """`A = L Q` and `B = G Q + rest`, where `rest` is at right angles to `Q`. Gives `L`, `G`, `rest`."""
-    L, Q = orthogonalise(A, round_off(A), upright)
-
-    def project(B: Array, direction: Array) -> tuple[Array, Array]:
-        """One direction at a time, since round-off leaves them not quite at right angles."""
-        shares = matmul(B, direction)
-        return materialize(B - shares[:, None] * direction[None, :]), shares
-
-    rest, G = fold(project, B, Q, unroll=False)
-    return L, G.T, rest
-
-
-def _gram_schmidt(A: Array, floor: Array, cleaned: int = 0) -> tuple[Array, Array]:
+def _gram_schmidt(A: Array, floor: Array, cleaned: int, twice: bool) -> tuple[Array, Array]:
     """Modified Gram-Schmidt, whose triangular factor is as stable as Householder's.
 
-    What the first `cleaned` rows explain in full becomes exactly zero. They stand for a reading.
+    Its directions are at right angles only if each is projected `twice`. What the first `cleaned` rows
+    explain in full becomes exactly zero: they stand for a reading.
     """
-    n = len(A)
+    places = np.arange(len(A))
 
-    def project(V: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
-        overlaps = matmul(V, V[j])
-        inverse_norm = jnp.where(overlaps[j] <= floor[j], 0, 1 / jnp.sqrt(overlaps[j]))
-        column = jnp.where(np.arange(n) < j, 0, overlaps * inverse_norm)
-        direction = V[j] * inverse_norm
+    def project(
+        carry: tuple[Array, Array], j: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        V, Q = carry
+        row = V[j]
+        if twice:
+            row = materialize(row - matmul(matmul(Q, row), Q))
+        overlaps = matmul(V, row)
+        square = matmul(row, row) if twice else overlaps[j]
+        inverse_norm = jnp.where(square <= floor[j], 0, 1 / jnp.sqrt(square))
+        column = jnp.where(places < j, 0, overlaps * inverse_norm)
+        direction = row * inverse_norm
         explained = column[:, None] * direction[None, :]
-        V = materialize(jnp.where(j < cleaned, difference(V, explained), V - explained))
-        return V, (column, direction)
+        V = (
+            jnp.where(j < cleaned, difference(V, explained), V - explained)
+            if cleaned
+            else V - explained
+        )
+        Q = jnp.where((places == j)[:, None], direction[None, :], Q) if twice else Q
+        return (materialize(V), Q), (column, direction)
 
-    columns, Q = fold(project, A, np.arange(n))[1]
+    columns, Q = fold(project, (A, jnp.zeros_like(A)), places)[1]
     return columns.T, Q
 
 

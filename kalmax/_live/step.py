@@ -1,6 +1,6 @@
 """One row of `filter` as a pure function of flat arrays, with the model's numbers as constants.
 
-The row itself is the engine's: `Run.at` makes it, and the method's `Stepper` takes it.
+The row itself is the engine's: `Run.at` makes it, and the method's algorithm takes it.
 """
 
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ from .layout import Packing, Slot, by_path, concatenated, size_of, slots_of
 class _Carry(NamedTuple):
     """What passes from row to row."""
 
-    state: Any  # the stepper's
+    state: Any  # the algorithm's
     k: Any  # the number of the next row
     started: Any  # 0 until a row has been taken, and then 1
     moves: Any  # whether a transition leads to the next row
@@ -97,7 +97,7 @@ class StepFunction:
         self.run, state, status = _started(_one_row(model, method, example, k0, key, dtype))
         raise_if_failed(None, status, throw=True)
         self.dtype, self.named = self.run.dtype, has_named_sensors(model)
-        self._stepper = self.run.algorithm.stepper()
+        self._algorithm = self.run.algorithm
         # A kernel takes a key as its data.
         self._key = None if self.run.key is None else np.asarray(jax.random.key_data(self.run.key))
 
@@ -181,23 +181,23 @@ class StepFunction:
 
     def belief(self, reals: AnyArray, integers: AnyArray) -> Any:
         """A state's belief, in the method's own form."""
-        return self._stepper.belief(self._packing.unpack(reals, integers).state)
+        return self._algorithm.belief_of(self._packing.unpack(reals, integers).state)
 
     def state_of(self, belief: AbstractBelief, k: int, moves: bool) -> tuple[np.ndarray, ...]:
         """`reals` and `integers` for a belief in the method's own form, ahead of row `k`."""
-        return self._packing.pack_on_host(_carry(self._stepper.start(self.run, belief), k, moves))
+        return self._packing.pack_on_host(_carry(self._algorithm.init(belief), k, moves))
 
     def traced_state_of(
         self, belief: AbstractBelief, k: Array, moves: Array
     ) -> tuple[Array, Array]:
         """`state_of`, within `jit`."""
-        return self._packing.pack(_Carry(self._stepper.start(self.run, belief), k, 0, moves))
+        return self._packing.pack(_Carry(self._algorithm.init(belief), k, 0, moves))
 
     def _stored_moments(self, carry: _Carry) -> tuple[Slot | None, Slot | None]:
         slots = []
 
         def find(carry: _Carry) -> None:
-            belief = self._stepper.belief(carry.state)
+            belief = self._algorithm.belief_of(carry.state)
             slots.extend(self._packing.slot_of(x, carry) for x in (belief.mean, belief.cov))
 
         jax.eval_shape(find, carry)
@@ -220,7 +220,7 @@ class StepFunction:
         """Arrays in the shapes of each sensor's reading, and of its flags."""
         carry = self._packing.unpack(*map(jnp.asarray, self.initial[:2]))
         row = self._row_model(carry, t, t, u, {})
-        sensors = row.sensors(self._stepper.belief(carry.state).mean).items()
+        sensors = row.sensors(self._algorithm.belief_of(carry.state).mean).items()
         readings = {name: jnp.zeros(each.size, self.dtype) for name, each in sensors}
         return readings, {name: jnp.zeros(each.tangent_size, bool) for name, each in sensors}
 
@@ -229,8 +229,9 @@ class StepFunction:
     ) -> Outputs:
         carry = self._packing.unpack(reals, integers)
         ys = {slot.name: slot.read(y) for slot in self.readings}
-        state, _, result = self._stepper.step(carry.state, self._row_model(carry, t, dt, u, ys))
-        belief = self._stepper.belief(state)
+        row = self._row_model(carry, t, dt, u, ys)
+        state, _, result = row.algorithm.step(carry.state, row)
+        belief = self._algorithm.belief_of(state)
         code = first_failure(
             fail_unless(all_finite(t, dt) & (dt >= 0), Cause.TIMES),
             *(fail_unless(_fits(u[s.span], s), Cause.INPUT) for s in self.inputs if not s.is_real),
@@ -295,4 +296,4 @@ def _one_row(model: Model, method: Any, inputs: Inputs, k0: Any, key: Any, dtype
 def _started(run: Run) -> tuple[Run, Any, Status]:
     run, status = run.prepare()
     belief, status = run.start(status)
-    return run, run.algorithm.stepper().start(run, belief), status
+    return run, run.algorithm.init(belief), status

@@ -30,10 +30,10 @@ from .._failures.status import Code, Status
 from .._inference.sequences import Sequences
 from .._jax.loops import in_any_member
 from .._jax.trees import run_if, tree_full
+from .._kalman.algorithm import KalmanStep
 from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.nominal import seen_from
 from .._kalman.round_off import RoundOff
-from .._kalman.step import KalmanStep, kalman_step
 from .._linalg import (
     LazyCovariance,
     diagonal,
@@ -45,8 +45,8 @@ from .._linalg import (
     whitener,
 )
 from .._model.dynamics import dynamics_function
-from .._model.mixture_noise import is_heavy_tailed
-from .._model.model import Model, has_heavy_tails, sensors_of
+from .._model.model import Model, has_adaptive_noise, sensors_of
+from .._model.part import noise_adapts
 from .._spaces.spaces import as_space, tangent_size
 from .scaling import noisy_parts
 
@@ -110,7 +110,7 @@ def corrections(model: Model, method: Any, data: Sequences) -> tuple[Corrections
 def _row(carry: Any, row: RowModel, probes: Array) -> tuple[Any, Code, Any]:
     # With any other gain, even a right model's innovations are correlated.
     kalman, (state, pairs) = row.algorithm.with_optimal_gain(), carry
-    step = kalman_step(kalman, state[0], state[1], row)
+    step = kalman.filter_row(state[0], state[1], row)
     reports = dict(sorted(step.result.reports.items()))
     used = jnp.concatenate([report.used for report in reports.values()])
     update = run_if(
@@ -133,7 +133,7 @@ def _update(kalman: Any, step: KalmanStep, used: Array, row: RowModel, probes: A
     S = linear.innovation(P)
     used &= jnp.all(jnp.isfinite(S.limit_variances()))
     P, S = P.with_unbounded(None), S.with_unbounded(None)
-    if has_heavy_tails(row.model):
+    if has_adaptive_noise(row.model):
         residual, S = _as_weighed(residual, S.matrix(), step, row)
     W = invert_lower(S.lower()) if kalman.form.factored else whitener(S.matrix())
     W, shared = jnp.where(used[:, None], W, 0), P.times(linear.H.T)
@@ -169,7 +169,7 @@ def _as_weighed(
     for name, sensor in sensors_of(row.model).items():
         innovation, cov, _, used = step.result.reports[name]
         span, end = slice(end, end + len(used)), end + len(used)
-        if is_heavy_tailed(sensor):
+        if noise_adapts(sensor):
             residual = residual.at[span].set(jnp.where(used, innovation, 0))
             S = S.at[span, span].set(cov.masked(used).matrix())
     return residual, LazyCovariance.of(S)

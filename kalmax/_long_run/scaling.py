@@ -20,10 +20,10 @@ from .._distributions.mixture import Mixture
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import replaced
 from .._model.dynamics import AbstractDynamics, Dynamics
+from .._model.laws.gaussian import scale_of, with_scale
 from .._model.model import Model, as_given, by_sensor, sensor_label, sensors_of, state_space
 from .._model.noisy_function import output_of
 from .._model.part import AbstractPart
-from .._model.student_t import scale_of, with_scale
 from .._model.superposition import StackedDynamics, SummedSensor
 from .._model.values import Step, is_per_row
 from .._spaces.spaces import AbstractSpace, Euclidean, as_space, shifted, tangent_size

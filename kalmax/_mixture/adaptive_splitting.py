@@ -16,7 +16,6 @@ from .._engine.row import RowModel
 from .._jax.loops import fold
 from .._jax.trees import take, tree_where
 from .._kalman.forms.base import AbstractForm, LinearizedMeasurement
-from .._kalman.measurement import ReadingStack
 from .._kalman.nominal import first_order
 from .._linalg import LazyCovariance, diagonal_matrix, gram, matmul, round_off, whitener
 from .._model.dynamics import linearized_transition
@@ -39,8 +38,8 @@ def dynamics_probe(row: RowModel, x: Array, P: LazyCovariance) -> tuple[Array, L
 
 
 def sensor_probe(row: RowModel, x: Array, P: LazyCovariance) -> tuple[Array, LazyCovariance]:
-    readings = ReadingStack(row.readings(x))
-    _, H, R = first_order(readings.function(row, x.dtype), x, P)
+    readings = row.joint(row.readings(x), x)
+    _, H, R = first_order(readings.function, x, P)
     R += readings.scales()
     return LinearizedMeasurement(H, R, H[:, 0]).masked(readings.present)[:2]
 

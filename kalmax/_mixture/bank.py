@@ -25,7 +25,7 @@ from .._kalman.filters import EKF
 from .._kalman.method import AbstractGaussianMethod
 from .._linalg import LazyCovariance
 from .._model.gates import AbstractGate
-from .._model.mixture_noise import mixture_of, with_branch
+from .._model.laws.belief import mixture_of, with_branch
 from .._model.model import Model, as_given, sensors_of
 from .._spaces.spaces import AbstractSpace, as_space
 
@@ -91,7 +91,7 @@ class Bank(NamedTuple):
 
     @staticmethod
     def branching(kalman: KalmanAlgorithm, row: RowModel, belief: Mixture) -> "Bank":
-        laws = {name: mixture_of(sensor) for name, sensor in sensors_of(row.model).items()}
+        laws = {name: mixture_of(sensor.noise) for name, sensor in sensors_of(row.model).items()}
         counts = {name: len(law.means) for name, law in laws.items() if law is not None}
         grid = zip(counts, np.indices(list(counts.values())), strict=True)
         return Bank(kalman, row, belief, {name: choice.ravel() for name, choice in grid})
@@ -140,7 +140,7 @@ class Bank(NamedTuple):
         """Each pair's weight ahead of the readings. A sensor that is not `used` does not branch."""
         logs = self.belief.log_weights[:, None]
         for name, indices in self.choices.items():
-            law: Any = mixture_of(sensors_of(self.row.model)[name])
+            law: Any = mixture_of(sensors_of(self.row.model)[name].noise)
             own = law.log_weights[indices]
             if used is not None:
                 first = jnp.where(indices == 0, 0, jnp.full_like(own, -jnp.inf))

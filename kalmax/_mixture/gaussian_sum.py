@@ -17,7 +17,7 @@ from .._failures.status import Code, nan_if_failed
 from .._jax.trees import tree_where
 from .._kalman.method import AbstractGaussianMethod, kalman_of
 from .._model.dynamics import is_one_function
-from .._model.mixture_noise import laws_within, mixture_of, with_branch
+from .._model.laws.belief import beliefs_within, mixture_of, with_branch
 from .._model.model import Model, sensors_of, state_space
 from .._spaces.spaces import is_flat
 from .adaptive_splitting import ROOM, dynamics_probe, sensor_probe, split_where_nonlinear
@@ -97,14 +97,14 @@ class _GaussianSum(AbstractBankAlgorithm):
     def check(self, model: Model, belief: AbstractBelief) -> None:
         super().check(model, belief)
         self.kalman.check(model, belief)
-        moves = _count(mixture_of(model.dynamics))
-        reads = math.prod(_count(mixture_of(sensor)) for sensor in sensors_of(model).values())
+        moves = _count(mixture_of(model.dynamics.noise))
+        reads = math.prod(_count(mixture_of(sensor.noise)) for sensor in sensors_of(model).values())
         if model.cross_cov is not None and (moves * reads > 1 or self.method.split):
             raise ValueError(
                 "MixtureFilter cannot share cross_cov out among the components of a mixture noise "
                 "or of a split. Use Gaussian noises without split=, or a Gaussian method."
             )
-        if not is_one_function(model.dynamics) and laws_within(model.dynamics):
+        if not is_one_function(model.dynamics) and beliefs_within(model.dynamics):
             raise ValueError(
                 "MixtureFilter cannot branch on a process noise inside a shaping filter's model. "
                 "Write the extra states into the dynamics, or use ParticleFilter."
@@ -131,7 +131,7 @@ class _GaussianSum(AbstractBankAlgorithm):
             return self.kalman.predict(one, row.with_model(dynamics=with_branch(dynamics, branch)))
 
         logs = belief.log_weights
-        if (law := mixture_of(dynamics)) is None:
+        if (law := mixture_of(dynamics.noise)) is None:
             moved, codes = jax.vmap(lambda one: self.kalman.predict(one, row))(belief.components)
         else:
             moved, codes = for_each_pair(move, belief.components, jnp.arange(len(law.means)))

@@ -5,7 +5,6 @@ from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 from typing_extensions import TypeAliasType
 
@@ -18,20 +17,20 @@ from .._jax.captions import Caption
 from .._jax.trees import Tree, replaced
 from .._markers.markers import resolve
 from .._spaces.labels import Names, StateLabels, as_names, both_names, distinct
-from .._spaces.spaces import AbstractSpace, as_space, is_flat, tangent_size
+from .._spaces.spaces import AbstractSpace, as_space, is_flat
+from .correlations import as_sensor_cov
 from .dynamics import AbstractDynamics, default_names
-from .mixture_noise import is_heavy_tailed
 from .noisy_function import NoisyFunction
-from .part import AbstractPart, prepared_part
+from .part import AbstractPart, noise_adapts, prepared_part
 from .sensors import AbstractSensor, raw_sensor_function, with_finite_noise
-from .shared_noise import as_sensor_cov
-from .values import Step, Value, as_matrix, matrix_at, optional
+from .values import Step, Value, as_matrix, optional
 
 ONLY = "sensor"
 """The name that stands for a model's single, unnamed sensor."""
 
 NEEDS_READINGS = "Its covariances depend on the readings, so use monte_carlo."
-"""Why a verb that has no readings refuses heavy tails."""
+"""Why a verb that has no readings refuses a noise that adapts to them."""
+_NO_JOINT_LAW = "A covariance alone does not say how it is tied to the process noise."
 
 Readings = TypeAliasType("Readings", Numbers | Mapping[str, Any])
 """Shape `(T, m)`, or `(T,)` when `m` is 1, with NaN for a gap; a dict of those for named sensors."""
@@ -104,7 +103,7 @@ class Model(PublicModule):
             given = by_sensor(self, cross_cov, "cross_cov", partial=True).items()
             self.cross_cov = {n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given} or None
         if self.cross_cov is not None:
-            refuse_heavy_tails(self, "A model with cross_cov")
+            refuse_adaptive_noise(self, "A model with cross_cov", _NO_JOINT_LAW)
         self.sensor_cov = None if sensor_cov is None else as_sensor_cov(sensor_cov, self.sensor)
         self._names = _state_names(self, names)
 
@@ -176,13 +175,14 @@ def with_gates(model: Model, change: Callable[[Any], Any]) -> Model:
     return replaced(model, sensor=as_given(model, sensors))
 
 
-def has_heavy_tails(model: Model) -> bool:
-    return any(map(is_heavy_tailed, sensors_of(model).values()))
+def has_adaptive_noise(model: Model) -> bool:
+    return any(map(noise_adapts, sensors_of(model).values()))
 
 
-def refuse_heavy_tails(model: Model, user: str, remedy: str = "") -> None:
-    if has_heavy_tails(model):
-        raise ValueError(f"{user} cannot take StudentT noise. {remedy}".strip())
+def refuse_adaptive_noise(model: Model, user: str, reason: str = "") -> None:
+    for sensor in filter(noise_adapts, sensors_of(model).values()):
+        kind = type(sensor.noise).__name__
+        raise ValueError(f"{user} cannot take {kind} noise. {reason}".strip())
 
 
 def refuse_sensor_cov(model: Model, user: str) -> None:
@@ -249,16 +249,3 @@ def sensor_functions(model: Model, step: Step, state: Array) -> dict[str, NoisyF
         n: with_finite_noise(raw_sensor_function(each, sensor_label(model, n), step, state, space))
         for n, each in sensors_of(model).items()
     }
-
-
-def cross_cov_at(
-    model: Model, step: Step, state: Array, functions: Iterable[NoisyFunction]
-) -> Float[Array, "n m"]:
-    """`cross_cov` at one row, with all the sensors side by side."""
-    n, blocks = tangent_size(state_space(model), len(state)), []
-    given = by_sensor(model, model.cross_cov, "cross_cov", partial=True)
-    for name, function in zip(sensors_of(model), functions, strict=True):
-        shape, label = (n, function.tangent_size), f"The cross_cov of {sensor_label(model, name)}"
-        zeros = jnp.zeros(shape, state.dtype)
-        blocks.append(matrix_at(given.get(name, zeros), step, state.dtype, label, shape))
-    return jnp.concatenate(blocks, axis=1)

@@ -12,7 +12,7 @@ from .._checks.arrays import as_numbers
 from .._failures.status import Code, first_failure
 from .._linalg import LazyCovariance
 from .._spaces.spaces import AbstractSpace, Product, tangent_size
-from .noise import Noise
+from .laws.base import AbstractLaw
 
 
 class Linearization(NamedTuple):
@@ -36,7 +36,7 @@ class NoisyFunction(NamedTuple):
     source: AbstractSpace
     target: AbstractSpace
     slope: Float[Array, "m n"] | None = None  # if the function is known to be affine
-    noise: Noise | None = None  # the distribution behind `inner` or `added`
+    law: AbstractLaw | None = None  # behind `inner` or `added`
     code: Code = 0
 
     @property
@@ -49,9 +49,8 @@ class NoisyFunction(NamedTuple):
         return self.apply(x, None if self.inner is None else jnp.zeros(self.inner.size, x.dtype))
 
     def draw(self, key: PRNGKeyArray, x: Float[Array, " size"]) -> Float[Array, " size_y"]:
-        assert self.noise is not None
-        noise, mean = self.noise.draw(key), self.noise.mean
-        noise = noise if mean is None else noise - mean
+        assert self.law is not None
+        noise = self.law.draw(key)
         if self.inner is None:
             return self.target.add(self.apply(x, None), noise)
         return self.target.add(self.apply(x, noise), jnp.zeros(self.tangent_size, x.dtype))

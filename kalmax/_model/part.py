@@ -17,18 +17,19 @@ from jaxtyping import Array, Bool, Float
 from .._checks.arrays import noting
 from .._data.frames import by_position
 from .._display.reprs import PublicModule
-from .._distributions.belief import AbstractBelief
+from .._distributions.belief import AbstractBelief, in_space, is_valid
 from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, nan_if_failed
 from .._jax.masked_gradients import HARMLESS, Rowwise, at_row
 from .._jax.traces import checked_trace, reads_any
-from .._jax.trees import replaced
+from .._jax.trees import cast, replaced
 from .._linalg import matmul
 from .._spaces.labels import quaternion_starts
-from .._spaces.spaces import AbstractSpace, check_point_size, is_flat, tangent_size
-from .noise import Noise
+from .._spaces.spaces import AbstractSpace, Euclidean, check_point_size, is_flat, tangent_size
+from .laws.base import AbstractLaw
+from .laws.belief import BeliefLaw
+from .laws.gaussian import AbstractSensorNoise, GaussianLaw, scale_of, scaled_law, with_scale
 from .noisy_function import NoisyFunction, output_of
-from .student_t import scale_of, with_scale
 from .values import Step, covariance_at, matrix_at, vector_at
 
 Part = TypeVar("Part", bound="AbstractPart")
@@ -80,9 +81,33 @@ class AbstractPart(PublicModule):
         noise, code = self._checked_noise(with_scale(self.noise, value), dtype, in_loop=False)
         return replaced(self, noise=noise), code
 
-    def _checked_noise(self, value: Any, dtype: Any, in_loop: bool) -> tuple[Noise, Code]:
-        noise, valid = Noise.of(value, dtype, in_loop, self._allows_infinite_noise)
-        return noise, fail_unless(valid, self._bad_noise)
+    def _checked_noise(self, value: Any, dtype: Any, in_loop: bool) -> tuple[AbstractLaw, Code]:
+        """The law of a noise whose numbers are at hand."""
+        value = cast(value, dtype)
+        if isinstance(value, AbstractBelief):
+            law = BeliefLaw(in_space(value, Euclidean(), "noise"))
+            return law, fail_unless(is_valid(value), self._bad_noise)
+        law, valid = GaussianLaw.checked(scale_of(value), in_loop, self._allows_infinite_noise)
+        if isinstance(value, AbstractSensorNoise):
+            law, also_valid = scaled_law(value, law)
+            valid &= also_valid
+        return law, fail_unless(valid, self._bad_noise)
+
+
+def noise_adapts(part: AbstractPart) -> bool:
+    """Whether Gaussian methods weigh each reading by how well it fits: see `AbstractLaw.adapts`."""
+    noise = part.noise
+    return (
+        noise.adapts if isinstance(noise, AbstractLaw) else isinstance(noise, AbstractSensorNoise)
+    )
+
+
+def has_gaussian_noise(part: AbstractPart) -> bool:
+    """Whether the noise is additive, Gaussian and about zero."""
+    noise = part.noise
+    other = AbstractBelief | AbstractSensorNoise
+    gaussian = noise.gaussian if isinstance(noise, AbstractLaw) else not isinstance(noise, other)
+    return gaussian and getattr(part, "additive", True)
 
 
 def function_at(part: AbstractPart, point: EvaluationPoint) -> NoisyFunction:
@@ -209,7 +234,9 @@ def _with_additive_noise(
     return NoisyFunction(biased, None, noise.covariance(), size, *spaces, slope, noise, code)
 
 
-def _noise_at(part: AbstractPart, point: EvaluationPoint, size: int | None) -> tuple[Noise, Code]:
+def _noise_at(
+    part: AbstractPart, point: EvaluationPoint, size: int | None
+) -> tuple[AbstractLaw, Code]:
     """The noise as it enters; `size` is None where it is an argument of the function."""
     dtype, name = point.state.dtype, f"The noise of {point.name}"
     gain = None
@@ -218,7 +245,7 @@ def _noise_at(part: AbstractPart, point: EvaluationPoint, size: int | None) -> t
         gain = matrix_at(part.noise_gain, point.step, dtype, gain_name, (size, None))
         gain = point.masked(gain, by_row=size is not None)
     noise, code = part.noise, 0
-    if not isinstance(noise, Noise):
+    if not isinstance(noise, AbstractLaw):
         if not isinstance(noise, AbstractBelief):
             noise, own = covariance_at(scale_of(noise), point.step, dtype, name), point
             if gain is not None and size is not None and point.present is not None:
@@ -227,18 +254,15 @@ def _noise_at(part: AbstractPart, point: EvaluationPoint, size: int | None) -> t
         noise, code = part._checked_noise(with_scale(part.noise, noise), dtype, in_loop=True)
         noise = nan_if_failed(noise, code)
     size = size if gain is None else gain.shape[1]
-    if noise.source_size is None:
-        if size is None:
-            raise ValueError(f"{name} is not additive, so it needs a vector or matrix, which "
-                             "fixes its size; got a scalar.")  # fmt: skip
-        cov, infinite = jax.tree.map(
-            lambda x: jnp.broadcast_to(x, (size,)), (noise.cov, noise.infinite)
+    size = noise.source_size if size is None else size
+    if size is None:
+        raise ValueError(
+            f"{name} is not additive, so it needs a vector or matrix, which fixes its size; got a scalar."
         )
-        noise = replaced(noise, cov=cov, infinite=infinite)
-    elif size not in (None, noise.source_size):
+    if noise.source_size not in (None, size):
         why = "" if gain is None else ", one for each column of noise_gain"
         raise ValueError(f"{name} must have size {size}{why}; got {noise.source_size}.")
-    return replaced(noise, gain=gain), code
+    return noise.entering(size, gain), code
 
 
 def _check_output(point: EvaluationPoint, size: int, fact: str) -> None:

@@ -14,10 +14,10 @@ from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.masked_gradients import HARMLESS
 from .._spaces.spaces import AbstractSpace, as_space, check_point_size, is_flat, lies_outside
 from .gates import AbstractGate
-from .noise import Noise
+from .laws.base import AbstractLaw
+from .laws.gaussian import AbstractSensorNoise
 from .noisy_function import NoisyFunction
 from .part import AbstractPart, EvaluationPoint, function_at, linear_function, user_function
-from .student_t import StudentT
 from .values import Covariance, Step, Value, as_function, as_matrix, as_noise, as_vector, optional
 
 
@@ -42,13 +42,14 @@ def _options(space: Any, gate: Any, underweight: Any) -> tuple[Any, Any, Any]:
     return space, gate, optional(as_fraction, underweight, "underweight")
 
 
-def _as_sensor_noise(noise: Any, owner: str, gate: Any, additive: bool = True) -> Any:
-    if not isinstance(noise, StudentT):
+def _as_sensor_noise(noise: Any, owner: str, additive: bool = True) -> Any:
+    if not isinstance(noise, AbstractSensorNoise):
         return as_noise(noise, f"The noise of {owner}", infinite=True)
-    if gate is not None:
-        raise ValueError("StudentT noise takes the place of a gate. Give one or the other.")
     if not additive:
-        raise ValueError("StudentT noise must be additive.")
+        raise ValueError(
+            f"{type(noise).__name__} noise must be additive: each reading is weighed by the density of "
+            "its residual, and a noise within the function leaves that unknown."
+        )
     return noise
 
 
@@ -98,7 +99,7 @@ class LinearSensor(AbstractSensor):
         underweight: float | None = None,
     ) -> None:
         self.H = as_matrix(H, "H")
-        self.noise = _as_sensor_noise(noise, "LinearSensor", gate)
+        self.noise = _as_sensor_noise(noise, "LinearSensor")
         self.control = optional(as_matrix, control, "control")
         self.offset = optional(as_vector, offset, "offset")
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
@@ -147,7 +148,7 @@ class Sensor(AbstractSensor):
         underweight: float | None = None,
     ) -> None:
         self.h = as_function(h, "h", "x, step" if additive else "x, v, step")
-        self.noise = _as_sensor_noise(noise, "Sensor", gate, additive)
+        self.noise = _as_sensor_noise(noise, "Sensor", additive)
         self.noise_gain = optional(as_matrix, noise_gain, "noise_gain")
         self.additive = bool(additive)
         self.space, self.gate, self.underweight = _options(space, gate, underweight)
@@ -171,10 +172,13 @@ class Reading(NamedTuple):
         return jnp.ones(self.function.tangent_size, bool) if self.present is None else self.present
 
     @property
-    def heavy_noise(self) -> Noise | None:
-        """The noise, if it follows Student's t."""
-        noise = self.function.noise
-        return None if noise is None or noise.dof is None else noise
+    def law(self) -> AbstractLaw:
+        assert self.function.law is not None
+        return self.function.law
+
+    @property
+    def adapts(self) -> bool:
+        return self.function.law is not None and self.function.law.adapts
 
     def residual(self, predicted: Float[Array, " size"]) -> Float[Array, " m"]:
         """The reading less a prediction of it, and zero where it is missing."""
@@ -209,7 +213,9 @@ def reading_at(
     if infinite is not None:
         present &= ~infinite
         y = jnp.where(infinite, jnp.nan, y) if is_flat(target) else y
-        if not isinstance(sensor.noise, Noise):  # These gaps too may hide NaN in other values.
+        if not isinstance(
+            sensor.noise, AbstractLaw
+        ):  # These gaps too may hide NaN in other values.
             function = _with_gaps(sensor, point, present)
     return Reading(sensor, function, y, present, first_failure(code, function.code, own))
 
@@ -237,18 +243,20 @@ def raw_sensor_function(
 
 def infinite_variances(function: NoisyFunction) -> tuple[Bool[Array, " m"] | None, Code]:
     """The elements that an infinite variance makes missing, and a failure if it does more."""
-    if function.noise is None or function.noise.infinite is None:
+    found = None if function.law is None else function.law.infinite_elements()
+    if found is None:
         return None, 0
+    infinite, simple = found
     if function.inner is not None:
-        return None, fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
-    infinite, simple = function.noise.infinite_elements()
+        return None, fail_unless(~infinite.any(), Cause.SENSOR_NOISE)
     return infinite, fail_unless(simple, Cause.SENSOR_NOISE)
 
 
 def with_finite_noise(function: NoisyFunction) -> NoisyFunction:
     """The function, made a failure if a variance is infinite: for where no gap can stand for one."""
-    if function.noise is None or function.noise.infinite is None:
+    found = None if function.law is None else function.law.infinite_elements()
+    if found is None:
         return function
-    code = fail_unless(~function.noise.infinite.any(), Cause.SENSOR_NOISE)
+    code = fail_unless(~found[0].any(), Cause.SENSOR_NOISE)
     added, inner = nan_if_failed((function.added, function.inner), code)
     return function._replace(added=added, inner=inner, code=first_failure(function.code, code))

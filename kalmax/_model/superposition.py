@@ -17,8 +17,8 @@ from .._jax.trees import replaced
 from .._linalg import LazyCovariance
 from .._spaces.spaces import AbstractSpace, Euclidean
 from .dynamics import AbstractDynamics, draw_transition, linearized_transition, roughness
+from .laws.gaussian import GaussianLaw
 from .model import Model
-from .noise import Noise
 from .noisy_function import Linearization, Linearize, NoisyFunction
 from .part import EvaluationPoint, function_at, linear_function, prepared_part
 from .sensors import AbstractSensor, infinite_variances
@@ -121,14 +121,14 @@ class SummedSensor(AbstractSensor):
             given = [function.size for function, _ in terms]
             raise ValueError(f"The parts' readings must be of one size to add up; got {given}.")
         zeros = jnp.zeros((sizes.pop(), len(point.state)), point.state.dtype)
-        own = self if self._only is None else replaced(self, noise=Noise(zeros[:, 0]))
+        own = self if self._only is None else replaced(self, noise=GaussianLaw(zeros[:, 0]))
         whole = linear_function(own, point, "H", zeros, None, None)
         functions = [function for function, _ in terms]
 
         def total(x: Array, _: Array | None) -> Array:
-            assert whole.noise is not None
+            assert whole.law is not None
             y = functools.reduce(operator.add, (f.noiseless(x[span]) for f, span in terms))
-            return y if whole.noise.mean is None else y + whole.noise.mean
+            return y if whole.law.mean is None else y + whole.law.mean
 
         slope = None
         if whole.slope is not None and all(f.slope is not None for f in functions):
@@ -143,14 +143,14 @@ class SummedSensor(AbstractSensor):
 def _with_noises(whole: NoisyFunction, parts: list[NoisyFunction]) -> NoisyFunction:
     """With the parts' noises added to its own. Beside a distribution, `superpose` saw that they are 0."""
     code = first_failure(whole.code, *(function.code for function in parts))
-    if whole.noise is not None and (whole.noise.law is not None or whole.noise.dof is not None):
+    if whole.law is not None and not whole.law.gaussian:
         return whole._replace(code=code)
     covs: list[Any] = [function.added for function in (whole, *parts)]
     added = functools.reduce(operator.add, covs)
     masks, codes = zip(*map(infinite_variances, (whole, *parts)), strict=True)
     infinite = functools.reduce(operator.or_, (mask for mask in masks if mask is not None))
-    noise = Noise(added.matrix(), infinite=infinite)
-    return whole._replace(added=added, noise=noise, code=first_failure(code, *codes))
+    law = GaussianLaw(added.matrix(), infinite)
+    return whole._replace(added=added, law=law, code=first_failure(code, *codes))
 
 
 def with_one_part(model: Model, part: int) -> Model:

@@ -17,6 +17,7 @@ from .._jax.flax_modules import layer_name
 from .._jax.masked_gradients import Rowwise, at_row
 from .._jax.trees import is_traced
 from .._markers.markers import is_marker, resolve
+from .laws.gaussian import AbstractSensorNoise
 
 
 class Step(NamedTuple):
@@ -64,10 +65,6 @@ class PerRow(PublicModule):
             raise ValueError(
                 "PerRow needs a leading axis with one entry for each row; got a scalar."
             )
-
-
-class AbstractSensorNoise(PublicModule):
-    """A kind of noise that only a sensor may have."""
 
 
 Value = TypeAliasType("Value", Numbers | PerRow | Callable[[Step], Any])

@@ -14,7 +14,7 @@ from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import gaussian
 from .._distributions.particles import Particles, centred_points, cov_weights, particles
 from .._distributions.weighted import normalise, score
-from .._engine.method import AbstractMethod, SmoothingOptions
+from .._engine.passes import AbstractSmoothingMethod, SmoothingOptions
 from .._engine.results import Paths, SmoothResult
 from .._engine.row import RowModel, UpdateResult
 from .._engine.run import Run
@@ -22,7 +22,7 @@ from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._linalg import LazyCovariance, symmetrise, total
 from .._model.gates import SigmaGate
-from .._model.mixture_noise import law_of
+from .._model.laws.belief import belief_of
 from .._model.model import Model, by_sensor, sensor_label, sensors_of, state_space
 from .._model.values import as_function
 from .._spaces.spaces import is_flat
@@ -37,7 +37,7 @@ _MAX_PARTICLES = 10_000_000
 _USUAL_PATHS = 1000
 
 
-class ParticleFilter(AbstractMethod):
+class ParticleFilter(AbstractSmoothingMethod):
     """The bootstrap particle filter. It takes `key=` from the verb.
 
     The exponential of its `log_likelihood` is an unbiased estimate of the likelihood. Derivatives
@@ -121,6 +121,17 @@ class ParticleFilter(AbstractMethod):
     def _algorithm(self) -> "_Bootstrap":
         return _Bootstrap(self)
 
+    def _smooth(self, run: Run, options: SmoothingOptions) -> SmoothResult:
+        if options != SmoothingOptions():
+            raise ValueError(
+                "ParticleFilter smooths by drawing whole paths, so it takes none of iterations, lag, "
+                "damping and parallel."
+            )
+        return run_particle_smoother(run)
+
+    def _sample_paths(self, run: Run, key: PRNGKeyArray, paths: int) -> Paths:
+        return run_particle_paths(run, key, paths)
+
 
 class _Bootstrap(AbstractParticleAlgorithm):
     method: ParticleFilter
@@ -134,7 +145,9 @@ class _Bootstrap(AbstractParticleAlgorithm):
         given = self._likelihoods(model)
         for name, sensor in sensors_of(model).items():
             label = sensor_label(model, name)
-            dense = getattr(sensor, "additive", True) and not isinstance(law_of(sensor), Particles)
+            dense = getattr(sensor, "additive", True) and not isinstance(
+                belief_of(sensor.noise), Particles
+            )
             if name not in given and not dense:
                 raise ValueError(
                     "ParticleFilter knows the density of additive Gaussian, Mixture or StudentT "
@@ -199,17 +212,6 @@ class _Bootstrap(AbstractParticleAlgorithm):
         log_likelihood = jnp.where(used.any(), log_sum, 0)
         posterior = particles(points, nan_if_failed(logs, code), belief.space)
         return UpdateResult(posterior, reports, log_likelihood, code, {"effective_size": size})
-
-    def smooth(self, run: Run, options: SmoothingOptions) -> SmoothResult:
-        if options != SmoothingOptions():
-            raise ValueError(
-                "ParticleFilter smooths by drawing whole paths, so it takes none of iterations, lag, "
-                "damping and parallel."
-            )
-        return run_particle_smoother(run)
-
-    def sample_paths(self, run: Run, key: PRNGKeyArray, paths: int) -> Paths:
-        return run_particle_paths(run, key, paths)
 
     def record(self, belief: Particles) -> AbstractBelief:
         if self.method.store:

@@ -20,12 +20,12 @@ from .._failures.status import Code, fail_unless, first_failure, nan_if_failed
 from .._jax.trees import is_traced
 from .._linalg import LazyCovariance
 from .._markers.markers import is_marker, resolve
-from .._model.model import Model, refuse_heavy_tails, state_space
+from .._model.model import Model, refuse_adaptive_noise, state_space
 from .._spaces.spaces import is_flat
 from .base import AbstractParticleAlgorithm
 from .divergence import warn_if_diverged
 from .innovations import EnsembleCovariance, compare_reading
-from .propagation import MEASURING, PERTURBING, draw_noises, draw_points, key_for, propagate
+from .propagation import MEASURING, PERTURBING, draw_points, key_for, propagate
 
 _MAX_MEMBERS = 1_000_000
 
@@ -84,7 +84,9 @@ class _EnsembleKalman(AbstractParticleAlgorithm):
 
     def check(self, model: Model, belief: AbstractBelief) -> None:
         super().check(model, belief)
-        refuse_heavy_tails(model, "EnKF", "Use a Gaussian method such as UKF, or ParticleFilter.")
+        refuse_adaptive_noise(
+            model, "EnKF", "Use a Gaussian method such as UKF, or ParticleFilter."
+        )
 
     def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Particles, Code]:
         if is_ensemble(belief) and len(belief.points) == self.method.members:
@@ -123,7 +125,7 @@ class _EnsembleKalman(AbstractParticleAlgorithm):
             seen, reports[name], code = compare_reading(reading, belief, key_for(row, MEASURING, i))
             error = seen.offsets
             if reading.function.inner is None:
-                draws = draw_noises(key_for(row, PERTURBING, i), reading.function.noise, count)
+                draws = reading.law.draws(key_for(row, PERTURBING, i), count)
                 error = error + draws - jnp.mean(draws, axis=0, keepdims=True)
             predictions.append(seen)
             errors.append(error)

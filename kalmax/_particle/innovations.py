@@ -52,14 +52,12 @@ def compare_reading(
         cloud = jax.tree.map(lambda x: jnp.where(present.any(), x, lax.stop_gradient(x)), cloud)
     seen = PredictedReadings.of(reading.function, cloud, key)
     residual = reading.residual(seen.mean)
-    if (noise := reading.heavy_noise) is not None:
+    if reading.adapts:
         # As in a Gaussian method, the report shows the noise at the weight that this reading suggests.
-        assert noise.dof is not None
-        nis = EnsembleCovariance.of(seen.offsets, seen.weights, noise.scale(), present).nis(
-            residual
-        )
-        size = jnp.sum(present, dtype=nis.dtype)
-        seen = seen._replace(noise=noise.scale().scaled((noise.dof + nis) / (noise.dof + size)))
+        scale = reading.law.scale()
+        nis = EnsembleCovariance.of(seen.offsets, seen.weights, scale, present).nis(residual)
+        multiple = reading.law.multiple(nis, jnp.sum(present, dtype=nis.dtype))
+        seen = seen._replace(noise=scale.scaled(multiple))
     S = EnsembleCovariance.of(seen.offsets, seen.weights, seen.noise, present)
     code = first_failure(reading.code, fail_unless(all_finite(residual), Cause.SENSOR))
     return seen, innovation_report(reading, residual, seen.covariance(), S.nis(residual)), code

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._distributions.belief import AbstractBelief, draw_from, normals
+from .._distributions.belief import AbstractBelief, draw_from
 from .._distributions.mixture import Mixture
 from .._distributions.particles import Particles
 from .._distributions.weighted import pick, score
@@ -14,9 +14,9 @@ from .._engine.row import RowModel
 from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure
 from .._jax.trees import take
-from .._linalg import all_finite, matmul, safe_sqrt
+from .._linalg import all_finite
 from .._model.dynamics import draw_transition, is_one_function
-from .._model.mixture_noise import mixture_of, with_branch
+from .._model.laws.belief import mixture_of, with_branch
 from .._model.noisy_function import NoisyFunction, output_of
 from .._spaces.spaces import AbstractSpace, normalised
 from .resampling import resample
@@ -55,7 +55,7 @@ def propagate(points: Array, row: RowModel, sampler: Any = None) -> tuple[Array,
     if sampler is not None:
         return _propagate_by(sampler, points, row)
     dynamics, key = row.model.dynamics, key_for(row, MOVING)
-    law, branches = mixture_of(dynamics), None
+    law, branches = mixture_of(dynamics.noise), None
 
     def move(key: PRNGKeyArray, x: Array, branch: Array | None) -> tuple[Array, Code]:
         chosen = dynamics if branch is None else with_branch(dynamics, branch)
@@ -87,16 +87,6 @@ def _propagate_by(sampler: Any, points: Array, row: RowModel) -> tuple[Array, No
     return points, None, fail_unless(all_finite(points), Cause.PREDICTION)
 
 
-def draw_noises(key: PRNGKeyArray, noise: Any, count: int) -> Float[Array, "count n"]:
-    """Draws of a `Noise` less its mean. A Gaussian's are made in one piece, which is far faster."""
-    if noise.law is not None:
-        return jax.vmap(lambda key: noise.draw(key) - noise.mean)(jax.random.split(key, count))
-    cov = noise.covariance()
-    factor = safe_sqrt(cov.variances()) if cov.is_diagonal else cov.columns().T
-    draws = normals(key, (count, len(factor)), factor.dtype)
-    return draws * factor[None, :] if factor.ndim == 1 else matmul(draws, factor)
-
-
 def apply_with_noise(key: PRNGKeyArray, function: NoisyFunction, points: Array) -> Array:
     """Each point through a function, with noise of its own."""
 
@@ -105,4 +95,5 @@ def apply_with_noise(key: PRNGKeyArray, function: NoisyFunction, points: Array) 
             return function.target.add(function.apply(x, None), w)
         return normalised(function.target, function.apply(x, w))
 
-    return jax.vmap(send)(points, draw_noises(key, function.noise, len(points)))
+    assert function.law is not None
+    return jax.vmap(send)(points, function.law.draws(key, len(points)))

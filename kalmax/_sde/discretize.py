@@ -20,7 +20,7 @@ from .._model.dynamics import (
     roughness,
     with_names,
 )
-from .._model.noise import Noise
+from .._model.laws.gaussian import GaussianLaw
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
 from .._model.part import EvaluationPoint, function_at, prepared_part
 from .._model.values import Step, matrix_at, vector_at
@@ -135,9 +135,9 @@ class _Discretized(AbstractDynamics):
             return x + matmul(G, rates.noiseless(x)), Q
 
         slope = None if rates.slope is None else _one_step(rates.slope, W, step.dt, self.scheme)[0]
-        noise = Noise(solved(point.state)[1])
+        law = GaussianLaw(solved(point.state)[1])
         return rates._replace(
-            apply=lambda x, _: solved(x)[0], added=noise.covariance(), slope=slope, noise=noise
+            apply=lambda x, _: solved(x)[0], added=law.covariance(), slope=slope, law=law
         )
 
     def _transition(

@@ -20,7 +20,7 @@ from .._jax.trees import replaced, tree_where
 from .._linalg import LazyCovariance, exact_step, matmul, round_off, sandwich
 from .._markers.markers import resolve
 from .._model.dynamics import AbstractDynamics, dynamics_function, dynamics_point
-from .._model.noise import Noise
+from .._model.laws.gaussian import GaussianLaw
 from .._model.noisy_function import Linearization, Linearize, NoisyFunction
 from .._model.part import EvaluationPoint, function_at, known_shift, linear_function, user_function
 from .._model.values import (
@@ -200,7 +200,7 @@ class LinearSDE(AbstractContinuous):
     def _prepared(self, dtype: Any, dt: Float[Array, ""] | None) -> tuple[Self, Code]:
         ready, code = super()._prepared(dtype, dt)
         arrays = all(x is None or eqx.is_array(x) for x in (self.A, self.noise_gain))
-        if dt is None or self._varies or not (arrays and isinstance(ready.noise, Noise)):
+        if dt is None or self._varies or not (arrays and isinstance(ready.noise, GaussianLaw)):
             return ready, code
         A, W = constant_matrices(ready, dtype)
         slack, dt = _slack(dt), lax.stop_gradient(dt)

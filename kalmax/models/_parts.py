@@ -18,7 +18,7 @@ from .._distributions.gaussian import Gaussian, gaussian
 from .._distributions.information import Information
 from .._failures.status import nan_unless
 from .._jax.trees import cast, is_traced, replaced
-from .._kalman.diffuse import InformationForm
+from .._kalman.forms.information import InformationForm
 from .._kalman.nominal import moved_from
 from .._linalg import LazyCovariance, round_off
 from .._markers.markers import resolve
@@ -32,10 +32,10 @@ from .._model.derived_prior import (
 )
 from .._model.dynamics import AbstractDynamics, LinearDynamics, with_names
 from .._model.gates import AbstractGate
-from .._model.mixture_noise import is_heavy_tailed, law_of, laws_within
+from .._model.laws.belief import beliefs_within
 from .._model.model import Model, check_model, has_named_sensors
 from .._model.noisy_function import NoisyFunction
-from .._model.part import EvaluationPoint, linear_function
+from .._model.part import EvaluationPoint, has_gaussian_noise, linear_function
 from .._model.sensors import LinearSensor
 from .._model.superposition import StackedDynamics, SummedSensor
 from .._model.values import Covariance, Step
@@ -257,7 +257,7 @@ def _check_part(model: Model, name: str) -> None:
         raise ValueError(
             f"The sensor of {name} must have no space, gate or underweight. Give superpose the gate."
         )
-    if laws_within(sensor) or is_heavy_tailed(sensor) or not getattr(sensor, "additive", True):
+    if beliefs_within(sensor) or not has_gaussian_noise(sensor):
         raise ValueError(
             f"The sensor noise of {name} must be additive and Gaussian. Give superpose any other."
         )
@@ -308,7 +308,7 @@ def superpose(*models: Model, noise: Covariance = 0, gate: AbstractGate | None =
     sizes = tuple(mean.size for mean in means)
     own = LinearSensor(1, noise, gate=gate)
     sensor = SummedSensor(tuple(model.sensor for model in models), sizes, own.noise, own.gate)
-    gaussian_noise = law_of(sensor) is None and not is_heavy_tailed(sensor)
+    gaussian_noise = has_gaussian_noise(sensor)
     if not gaussian_noise and not all(map(_is_noiseless, sensor.parts)):
         raise ValueError("With a Mixture or StudentT noise, each part's sensor noise must be 0.")
     names = [

@@ -235,7 +235,9 @@ def test_a_mode_that_leaves_the_range_of_floats_before_it_is_read(F, gaps):
     close(result.log_likelihood, -gaps * np.log(F) - np.log(2 * np.pi) / 2)
 
 
-@pytest.mark.parametrize("mixing", [np.eye(2), np.array([[1, 0.5], [-2, 1]])], ids=["apart", "mixed"])
+@pytest.mark.parametrize(
+    "mixing", [np.eye(2), np.array([[1, 0.5], [-2, 1]])], ids=["apart", "mixed"]
+)
 def test_a_decaying_mode_that_is_never_read_stays_unknown(mixing):
     back = np.linalg.inv(mixing)
     model = flat_model(mixing @ np.diag([1, 0.5]) @ back, back[:1], mixing @ mixing.T)

@@ -62,11 +62,13 @@ def test_its_fit_agrees_with_statsmodels(co2, form):
     result = kx.fit(build, co2, kx.KF(form=form), params=params)
     close(result.params["ma"], [-0.373427, -0.904777], 1e-4)
     close(result.params["variance"], 0.00770455, 1e-4)
-    peer = sm.tsa.SARIMAX(co2, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12), use_exact_diffuse=True)
+    peer = sm.tsa.SARIMAX(
+        co2, order=(0, 1, 1), seasonal_order=(0, 1, 1, 12), use_exact_diffuse=True
+    )
     curvature = sm.tools.numdiff.approx_hess3(
         np.array([-0.373427, -0.904777, 0.00770455]), peer.loglike, epsilon=[1e-3, 1e-3, 1e-5]
     )
-    close(result.standard_errors["ma"], np.sqrt(np.diag(np.linalg.inv(-curvature)))[:2], 0.01)
+    close(result.stderr["ma"], np.sqrt(np.diag(np.linalg.inv(-curvature)))[:2], 0.01)
 
 
 def two_lags(ma=0.3):

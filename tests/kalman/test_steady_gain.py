@@ -24,13 +24,13 @@ def tracker(F):
 @pytest.fixture
 def full_rows(monkeypatch):
     """The rows that a run with a steady gain works out in full."""
-    rows, step = [], steady_gain.kalman_step
+    rows, step = [], steady_gain.SteadyGain.filter_row
 
     def counted(kalman, belief, round_off, row):
         jax.debug.callback(lambda index: rows.append(int(index)), row.index)
         return step(kalman, belief, round_off, row)
 
-    monkeypatch.setattr(steady_gain, "kalman_step", counted)
+    monkeypatch.setattr(steady_gain.SteadyGain, "filter_row", counted)
     return rows
 
 

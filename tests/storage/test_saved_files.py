@@ -22,7 +22,16 @@ from ..format_1 import CASES, RUNS, observed
 FOLDER = Path(__file__).parents[1] / "format-1"
 # Modules that live only inside a verb, so that no user can save one.
 INTERNAL = {
-    *("Design", "Noise", "Objective", "Run", "Sequences", "Timeline"),
+    *(
+        "Design",
+        "GaussianLaw",
+        "BeliefLaw",
+        "StudentLaw",
+        "Objective",
+        "Run",
+        "Sequences",
+        "Timeline",
+    ),
     *(
         "Rowwise",
         "_Checked",

@@ -1,4 +1,17 @@
-"""Forms: how a covariance is stored. Each is a linear Kalman filter that knows nothing of rules.
+"""Forms: how a covariance is stored. Each is a linear Kalman filter that knows nothing of rules."""
 
-The information form is in `../diffuse.py`, with the rest of what a flat prior needs.
-"""
+from .base import AbstractForm
+from .covariance import CovarianceForm, SequentialForm
+from .information import InformationForm
+from .potter import PotterForm
+from .sqrt import SqrtForm
+from .ud import UDForm
+
+FORMS: dict[str, AbstractForm] = {
+    "covariance": CovarianceForm(),
+    "sequential": SequentialForm(),
+    "sqrt": SqrtForm(),
+    "potter": PotterForm(),
+    "ud": UDForm(),
+    "information": InformationForm(),
+}

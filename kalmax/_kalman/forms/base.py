@@ -2,17 +2,23 @@
 
 import abc
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._distributions.belief import lazy_cov
+from ..._distributions.belief import AbstractBelief, lazy_cov
 from ..._distributions.gaussian import Gaussian, layout_of
 from ..._linalg import LazyCovariance, diagonal, gram, invert_lower, matmul, round_off, total
 from ..._spaces.spaces import AbstractSpace
+
+Belief = AbstractBelief
+"""One Gaussian as a form holds it: a `Gaussian`, or in the information form an `Information`."""
+
+# A reading is long if it has more elements than this, and than twice the state.
+_LONG = 32
 
 
 class LinearizedMeasurement(NamedTuple):
@@ -35,6 +41,19 @@ class LinearizedMeasurement(NamedTuple):
     def rows(self, span: slice) -> "LinearizedMeasurement":
         C = None if self.cross_cov is None else self.cross_cov[:, span]
         return LinearizedMeasurement(self.H[span], self.noise.rows(span), self.residual[span], C)
+
+    def about(self, x: Float[Array, " n"]) -> "LinearizedMeasurement":
+        """With the residual measured from this point."""
+        return self._replace(residual=self.residual - matmul(self.H, x))
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it is quicker taken one element at a time, as it can be if they are independent."""
+        m, n = self.H.shape
+        shared = self.noise.low_rank()
+        if shared is None or self.cross_cov is not None:
+            return False
+        return m > max(_LONG, 2 * (n + shared))
 
     def masked(self, keep: Bool[Array, " m"] | None) -> "LinearizedMeasurement":
         """With the elements not kept saying nothing, and adding nothing to the likelihood."""
@@ -91,7 +110,7 @@ class SplitNoise(NamedTuple):
 class Correction(NamedTuple):
     """A belief given a reading. All three are NaN if the innovation covariance was singular."""
 
-    belief: Any
+    belief: Belief
     nis: Float[Array, ""]
     log_det: Float[Array, ""]  # of the innovation covariance
 
@@ -110,31 +129,37 @@ class AbstractForm(abc.ABC):
     takes_cross_cov: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Any:
+    def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Belief:
         """The belief with these moments."""
 
     @abc.abstractmethod
-    def update(self, belief: Any, linear: LinearizedMeasurement) -> Correction:
+    def update(self, belief: Belief, linear: LinearizedMeasurement) -> Correction:
         """Condition a belief whose mean is a plain vector. A `cross_cov` comes only if it takes one."""
 
-    def holds(self, belief: Any) -> bool:
+    def update_by_elements(self, belief: Belief, linear: LinearizedMeasurement) -> Correction:
+        """The same, in time linear in the number of elements. A `serial` form does that anyway."""
+        return self.update(belief, linear)
+
+    def holds(self, belief: AbstractBelief) -> bool:
         """Whether a belief is already in this form."""
         return isinstance(belief, Gaussian) and layout_of(belief) == self.layout
 
-    def adopt(self, belief: Any) -> Any:
+    def adopt(self, belief: AbstractBelief) -> Belief:
         """Any belief in this form."""
         if self.holds(belief):
             return belief
         cov = lazy_cov(belief)
         return self.pack(belief.mean, cov.rooted() if self.factored else cov)
 
-    def predict(self, belief: Any, mean: Array, F: Array, Q: LazyCovariance) -> Any:
+    def predict(self, belief: Belief, mean: Array, F: Array, Q: LazyCovariance) -> Belief:
         """The belief with this mean, and the covariance `F P F' + Q`."""
         return self.pack(mean, lazy_cov(belief).mapped(F) + Q)
 
     @functools.partial(jax.jit, static_argnums=0, inline=True)
-    def condition(self, belief: Any, linear: LinearizedMeasurement) -> Correction:
+    def condition(self, belief: Belief, linear: LinearizedMeasurement) -> Correction:
         """`update`, for any reading. No user's code runs here, so one trace serves many models."""
+        if linear.is_long:
+            return self._given_long(belief, linear)
         if linear.cross_cov is None or self.takes_cross_cov:
             return self.update(belief, linear)
         noise = linear.split(lazy_cov(belief))
@@ -144,21 +169,45 @@ class AbstractForm(abc.ABC):
         kept = jnp.eye(len(mean), dtype=mean.dtype) - matmul(noise.leak, H)
         return Correction(self.pack(mean, lazy_cov(after).mapped(kept)), nis, log_det)
 
+    def _given_long(self, belief: Belief, linear: LinearizedMeasurement) -> Correction:
+        """Noise that the elements share, such as a rule's residual, joins the state for the update."""
+        if linear.noise.is_diagonal or lazy_cov(belief).unbounded is not None:
+            return self.update_by_elements(belief, linear)
+        variances, columns = linear.noise.diagonal_and_columns()
+        n, k = len(belief.mean), columns.shape[1]
+        normals = LazyCovariance.of(jnp.ones(k, columns.dtype))
+        wider = self.pack(
+            jnp.pad(belief.mean, (0, k)), LazyCovariance.stack([lazy_cov(belief), normals])
+        )
+        H = jnp.concatenate([linear.H, columns], axis=1)
+        independent = LinearizedMeasurement(H, LazyCovariance.of(variances), linear.residual)
+        after, nis, log_det = self.update_by_elements(wider, independent)
+        return Correction(self.pack(after.mean[:n], lazy_cov(after).rows(slice(n))), nis, log_det)
+
+    def with_gain(
+        self, belief: Belief, linear: LinearizedMeasurement, K: Float[Array, "n m"], optimal: Belief
+    ) -> Belief:
+        """The update by any gain. What stays unknown is what the `optimal` update left so."""
+        P = lazy_cov(belief).with_unbounded(None)
+        H, R, residual, _ = linear.independent(P)
+        P = joseph(P, K, H, R).with_unbounded(lazy_cov(optimal).unbounded)
+        return self.adopt(self.pack(belief.mean + matmul(K, residual), P))
+
     # Under a flat prior, the other methods take and give a belief whose `mean` is an anchor.
 
-    def has_unknowns(self, belief: Any) -> Bool[Array, ""] | bool:
+    def has_unknowns(self, belief: Belief) -> Bool[Array, ""] | bool:
         """Whether what a flat prior left unknown is still carried beside the covariance."""
         return False
 
-    def anchored(self, belief: Any, recentre: bool) -> Any:
+    def anchored(self, belief: Belief, recentre: bool) -> Belief:
         """The belief about its anchor. With `recentre`, the anchor first moves to the mean."""
         return belief
 
-    def offset(self, belief: Any) -> Float[Array, " n"] | None:
+    def offset(self, belief: Belief) -> Float[Array, " n"] | None:
         """The way from the anchor to the mean."""
         return None
 
-    def centred(self, belief: Any, space: AbstractSpace) -> Any:
+    def centred(self, belief: Belief, space: AbstractSpace) -> Belief:
         """The belief about its mean again."""
         return belief
 

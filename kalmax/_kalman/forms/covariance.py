@@ -16,11 +16,15 @@ from ..._linalg import (
     difference,
     log_diagonal,
     matmul,
+    outer,
+    round_off,
+    safe_divide,
     symmetrise,
     total,
     whitener,
 )
 from .base import AbstractForm, Correction, LinearizedMeasurement
+from .scalars import ScalarUpdate, update_by_scalars
 
 # A pivot of the innovation covariance must stand this far clear of round-off to give a true gain.
 _MARGIN = 50
@@ -37,10 +41,20 @@ class CovarianceForm(AbstractForm):
         P = cov.matrix()
         return gaussian(mean, jnp.where(jnp.tri(len(P), dtype=bool), P.T, P))
 
+    def update_by_elements(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
+        return update_by_scalars(_joseph_step, belief, linear)
+
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
         H, R = materialize(linear.H), materialize(linear.noise.matrix())
         shift, P, nis, log_det = _joseph_update(belief.cov, H, R, linear.residual)
         return Correction(gaussian(belief.mean + shift, P), nis, log_det)
+
+
+class SequentialForm(CovarianceForm):
+    serial: ClassVar[bool] = True
+
+    def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
+        return self.update_by_elements(belief, linear)
 
 
 @jax.custom_jvp
@@ -63,16 +77,25 @@ def _apply_gain(P: Array, H: Array, R: Array, residual: Array, gain: tuple[Array
     K, W, HP = gain
     # (I - K H) P (I - K H)' + K R K', grouped so that no product costs n^3. A reading
     # that explains all of a variance must leave zero there, or the residue would pass for a variance.
-    P = from_both_sides(difference(P, matmul(K, HP)), H, R, K)
+    P = _from_both_sides(difference(P, matmul(K, HP)), H, R, K)
     whitened = matmul(W, residual)
     return matmul(K, residual), P, matmul(whitened, whitened), -2 * log_diagonal(W)
 
 
-def from_both_sides(reduced: Array, H: Array, R: Array, K: Array) -> Float[Array, "n n"]:
+def _from_both_sides(reduced: Array, H: Array, R: Array, K: Array) -> Float[Array, "n n"]:
     """`reduced (I - K H)' + K R K'`."""
     # This cancels the round-off in `reduced` only if both uses see the same rounding.
     reduced = materialize(reduced)
     return symmetrise(reduced - matmul(materialize(matmul(reduced, H.T) - matmul(K, R)), K.T))
+
+
+def _joseph_step(P: Array, h: Array, r: Array) -> tuple[Array, ScalarUpdate]:
+    Ph = matmul(P, h)
+    s = matmul(h, Ph) + r
+    s = jnp.where(s <= round_off(P) * matmul(h * h, diagonal(P)), 0, s)
+    k = safe_divide(Ph, s)
+    reduced = difference(P, outer(k, Ph))
+    return _from_both_sides(reduced, h[None], r[None, None], k[:, None]), ScalarUpdate(k, s)
 
 
 @_joseph_update.defjvp
@@ -87,7 +110,7 @@ def _update_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     surprise = d_residual - matmul(dS, weighted)
     return _apply_gain(P, H, R, residual, gain), (
         matmul(weighted, dHP) + matmul(K, surprise),
-        from_both_sides(dP - matmul(K, both), H, dR, K),
+        _from_both_sides(dP - matmul(K, both), H, dR, K),
         matmul(weighted, d_residual + surprise),
         total((matmul(W.T, W) * dS).reshape(-1)),
     )

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._distributions.belief import lazy_cov
 from ..._distributions.gaussian import Gaussian, gaussian, stored_cov
 from ..._failures.status import nan_unless
 from ..._linalg import (
@@ -17,6 +18,8 @@ from ..._linalg import (
     triangularise,
 )
 from .base import AbstractForm, Correction, LinearizedMeasurement, singular_floor
+from .potter import potter_step
+from .scalars import update_by_scalars
 
 
 class SqrtForm(AbstractForm):
@@ -26,6 +29,11 @@ class SqrtForm(AbstractForm):
 
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Gaussian:
         return gaussian(mean, cov.factor(), "lower")
+
+    def update_by_elements(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
+        square = gaussian(belief.mean, stored_cov(belief), "factor")
+        after, nis, log_det = update_by_scalars(potter_step, square, linear)
+        return Correction(self.pack(after.mean, lazy_cov(after)), nis, log_det)
 
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
         L, m = stored_cov(belief), len(linear.H)

@@ -2,13 +2,22 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import random
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._checks.arrays import Numbers, as_floats
-from .._distributions.belief import AbstractBelief
-from .._jax.trees import is_traced, replaced
-from .._markers.markers import is_marker, resolve
-from .values import AbstractSensorNoise, Value, as_noise
+from ..._checks.arrays import Numbers, as_floats
+from ..._distributions.belief import AbstractBelief
+from ..._jax.trees import is_traced
+from ..._linalg import LazyCovariance, all_finite
+from ..._markers.markers import is_marker, resolve
+from ..._spaces.spaces import AbstractSpace
+from ..values import Value, as_noise
+from .base import Condition, GaussianEquivalent
+from .gamma import draw_weight, log_student_t
+from .gaussian import AbstractScaledLaw, AbstractSensorNoise, GaussianLaw
+from .masreliez import masreliez
 
 
 class StudentT(AbstractSensorNoise):
@@ -19,8 +28,9 @@ class StudentT(AbstractSensorNoise):
     and infinite for a `dof` of 2 or less.
 
     Gaussian methods then trust each reading by how well it fits, so an outlier barely moves the estimate
-    and no reading is ever refused. Their `innovation_cov` holds the noise as that reading was weighed,
-    so the `nis` keeps its usual mean. `ParticleFilter` uses the exact density.
+    and no reading need be refused. Their `innovation_cov` holds the noise as that reading was weighed,
+    so the `nis` keeps its usual mean. `ParticleFilter` uses the exact density. A gate on the sensor
+    judges a reading as if its noise were Gaussian with this `scale`, and what passes is then weighed.
 
     Args:
         scale: The spread of the good readings, given like a covariance: a matrix, its diagonal or one
@@ -64,12 +74,40 @@ class StudentT(AbstractSensorNoise):
                 f"The dof of StudentT must be one positive finite number; got {value}."
             )
 
-
-def scale_of(noise: Any) -> Any:
-    """The part of a noise that is given like a covariance."""
-    return noise.scale if isinstance(noise, StudentT) else noise
+    def _law(self, base: GaussianLaw) -> tuple["StudentLaw", Bool[Array, ""]]:
+        return StudentLaw(base, self.dof), (self.dof > 0) & all_finite(self.dof)
 
 
-def with_scale(noise: Any, scale: Any) -> Any:
-    """The noise with another value for that part."""
-    return replaced(noise, scale=scale) if isinstance(noise, StudentT) else scale
+class StudentLaw(AbstractScaledLaw):
+    dof: Float[Array, ""]
+
+    def covariance(self) -> LazyCovariance:
+        scale = self.scale().matrix()
+        finite = self.dof > 2
+        cov = scale * self.dof / jnp.where(finite, self.dof - 2, 1)
+        return LazyCovariance.of(jnp.where(finite | (scale == 0), cov, jnp.inf * jnp.sign(scale)))
+
+    def draw(self, key: PRNGKeyArray) -> Float[Array, " n"]:
+        key, other = random.split(key)
+        return self.base.draw(key) / jnp.sqrt(draw_weight(other, self.dof))
+
+    def log_density(
+        self, residual: Float[Array, " n"], keep: Bool[Array, " n"] | None, space: AbstractSpace
+    ) -> Float[Array, ""]:
+        density = self.base.density(keep)
+        size = jnp.asarray(len(residual) if keep is None else keep.sum(), residual.dtype)
+        return density.log_peak + log_student_t(density.distance(residual), size, self.dof)
+
+    def multiple(self, distance: Float[Array, ""], size: Float[Array, ""]) -> Float[Array, ""]:
+        return (self.dof + distance) / (self.dof + size)
+
+    def equivalent(
+        self,
+        condition: Condition,
+        residual: Float[Array, " m"],
+        present: Bool[Array, " m"],
+        multiple: Float[Array, ""] | None = None,
+    ) -> GaussianEquivalent:
+        return masreliez(
+            condition, self.scale().masked(present), self.dof, residual, present, multiple
+        )

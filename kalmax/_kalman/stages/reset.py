@@ -3,34 +3,31 @@
 See Solà (2017), Quaternion kinematics for the error-state Kalman filter, section 6.3.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._distributions.belief import lazy_cov
-from .._engine.row import UpdateResult
-from .._jax.loops import in_any_member
-from .._jax.trees import run_if
-from .._linalg import gram, matmul, whitener
-from .._spaces.spaces import AbstractSpace, reset_jacobian, resets
-from .forms.base import AbstractForm
+from ..._distributions.belief import lazy_cov
+from ..._engine.row import UpdateResult
+from ..._jax.loops import in_any_member
+from ..._jax.trees import run_if
+from ..._linalg import gram, matmul, whitener
+from ..._spaces.spaces import AbstractSpace, reset_jacobian
+from ..forms.base import AbstractForm, Belief
 
 
-def with_reset(
-    form: AbstractForm, space: AbstractSpace, predicted: Any, result: UpdateResult
+def reset(
+    form: AbstractForm, space: AbstractSpace, predicted: Belief, result: UpdateResult
 ) -> UpdateResult:
     """An update, whose covariance is about the predicted mean, with that about its own."""
-    if not resets(space):
-        return result
-    after, used = result.belief, jnp.concatenate([each.used for each in result.reports.values()])
+    after = result.belief
+    used = jnp.concatenate([each.used for each in result.reports.values()])
 
-    def reset() -> Any:
+    def carried() -> Belief:
         G = reset_jacobian(space, space.subtract(after.mean, predicted.mean))
         assert G is not None
         return form.pack(after.mean, lazy_cov(after).mapped(G))
 
-    return result._replace(belief=run_if(in_any_member(used.any()), reset, lambda _: after))
+    return result._replace(belief=run_if(in_any_member(used.any()), carried, lambda _: after))
 
 
 def undone(space: AbstractSpace, move: Float[Array, " n"]) -> Float[Array, "n n"]:

@@ -1,16 +1,17 @@
-"""Noise that named sensors share: a model's `sensor_cov`."""
+"""Noise that named sensors share, `sensor_cov`, and that they share with the dynamics, `cross_cov`."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._failures.causes import Cause
 from .._failures.status import fail_unless, first_failure, nan_if_failed
 from .._linalg import LazyCovariance, is_covariance
-from .mixture_noise import is_heavy_tailed, law_of
-from .noisy_function import NoisyFunction, stacked
+from .laws.gaussian import GaussianLaw
+from .noisy_function import NoisyFunction
+from .part import has_gaussian_noise
 from .sensors import AbstractSensor
 from .values import Step, as_matrix, matrix_at
 
@@ -36,24 +37,23 @@ def as_sensor_cov(given: Any, sensors: Any) -> SensorCov | None:
 
 
 def _check_gaussian(sensor: AbstractSensor, name: str) -> None:
-    if not getattr(sensor, "additive", True) or law_of(sensor) or is_heavy_tailed(sensor):
+    if not has_gaussian_noise(sensor):
         raise ValueError(
-            f"sensor_cov needs noise that is additive and Gaussian, and that of sensor {name!r} is not."
+            f"sensor_cov needs noise that is additive and Gaussian, and that of sensor {name!r} is not. "
+            "A covariance alone does not say how other noises are tied together."
         )
 
 
-def jointly(
+def with_shared_noise(
+    joint: NoisyFunction,
     functions: dict[str, NoisyFunction],
-    sensor_cov: SensorCov | None,
+    sensor_cov: SensorCov,
     step: Step,
-    dtype: Any,
-    present: Bool[Array, " m"] | None = None,
+    present: Bool[Array, " m"] | None,
 ) -> NoisyFunction:
-    """The sensors as one, with the noise that they share. Elements not `present` share none."""
-    joint = stacked(list(functions.values()), dtype)
-    if sensor_cov is None:
-        return joint
+    """These sensors as one, with the noise that they share. Elements not `present` share none."""
     assert joint.added is not None
+    dtype = joint.added.dtype
 
     def block(a: str, b: str) -> Array:
         shape = functions[a].tangent_size, functions[b].tangent_size
@@ -61,8 +61,20 @@ def jointly(
         return matrix_at(given, step, dtype, f"sensor_cov[{(a, b)}]", shape)
 
     C = jnp.block([[block(a, b) for b in functions] for a in functions])
-    C = C if present is None else jnp.where(present[:, None] & present[None, :], C, 0)
+    if present is not None:
+        C = jnp.where(present[:, None] & present[None, :], C, 0)
     R = LazyCovariance.of(joint.added.matrix() + C + C.T)
     valid = is_covariance((R if present is None else R.masked(present)).matrix())
     code = first_failure(joint.code, fail_unless(valid, Cause.SENSOR_COV))
-    return joint._replace(added=nan_if_failed(R, code), code=code)
+    R = nan_if_failed(R, code)
+    gaussian = all(
+        f.inner is None and f.law is not None and f.law.gaussian for f in functions.values()
+    )
+    return joint._replace(added=R, law=GaussianLaw(R.matrix()) if gaussian else None, code=code)
+
+
+def are_compatible(
+    Q: Float[Array, "n n"], C: Float[Array, "n m"], R: Float[Array, "m m"]
+) -> Bool[Array, ""]:
+    """Whether two noises can have this cross-covariance."""
+    return is_covariance(jnp.block([[Q, C], [C.T, R]]))

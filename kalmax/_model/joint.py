@@ -1,0 +1,139 @@
+"""Several sensors as one, with the noise that they share resolved once.
+
+A noise that is diagonal stays so, and sensors that share none can be had apart, so that many independent
+readings cost time in proportion to their number.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._failures.status import Code, first_failure
+from .._linalg import LazyCovariance
+from .._spaces.spaces import tangent_size
+from .correlations import with_shared_noise
+from .model import Model, by_sensor, sensor_label, state_space
+from .noisy_function import NoisyFunction, stacked
+from .sensors import Reading
+from .values import Step, matrix_at
+
+
+class JointReading(NamedTuple):
+    """Readings by their sensors' names, as one long vector."""
+
+    readings: dict[str, Reading]
+    function: NoisyFunction  # A noise that adapts is left out of it: see `scales`.
+    cross_cov: Float[Array, "n m"] | None  # with the process noise that entered this row
+
+    @staticmethod
+    def of(
+        model: Model,
+        readings: dict[str, Reading],
+        step: Step,
+        x: Float[Array, " size"],
+        moved: Bool[Array, ""] | bool,
+    ) -> "JointReading":
+        functions = {}
+        for name, reading in readings.items():
+            functions[name] = reading.function
+            if reading.adapts:
+                nothing = LazyCovariance.of(jnp.zeros(reading.function.tangent_size, x.dtype))
+                functions[name] = reading.function._replace(added=nothing)
+        present = _present(readings)
+        function, C = joint_sensor(model, functions, step, x, present)
+        if C is not None:
+            read = True if present is None else present[None, :]
+            C = jnp.where(moved & (read | ~jnp.isnan(C)), C, 0)
+        return JointReading(readings, function, C)
+
+    @property
+    def mask(self) -> Bool[Array, " m"]:
+        return jnp.concatenate([reading.mask for reading in self.readings.values()])
+
+    @property
+    def present(self) -> Bool[Array, " m"] | None:
+        """The mask, or None where no gap is possible."""
+        return _present(self.readings)
+
+    @property
+    def code(self) -> Code:
+        """A bad reading, or a noise that is no covariance."""
+        codes = [reading.code for reading in self.readings.values()]
+        return first_failure(*codes, self.function.code if len(codes) > 1 else 0)
+
+    def spans(self) -> Iterator[tuple[str, Reading, slice]]:
+        """Each reading, and where it lies in the vector."""
+        start = 0
+        for name, reading in self.readings.items():
+            end = start + reading.function.tangent_size
+            yield name, reading, slice(start, end)
+            start = end
+
+    def residual(self, predicted: Float[Array, " size"]) -> Float[Array, " m"]:
+        """The readings less a value of `function`, and zero where they are missing."""
+        readings = self.readings.values()
+        ends = np.cumsum([len(reading.y) for reading in readings])
+        return jnp.concatenate(
+            list(map(Reading.residual, readings, jnp.split(predicted, ends[:-1])))
+        )
+
+    def scales(self) -> LazyCovariance | None:
+        """The scale of the noises that `function` leaves out."""
+        total = None
+        for _, reading, span in self.spans():
+            if reading.adapts:
+                total = reading.law.scale().padded(span, self.function.tangent_size) + total
+        return total
+
+
+def _present(readings: dict[str, Reading]) -> Bool[Array, " m"] | None:
+    masks = [reading.present for reading in readings.values() if reading.present is not None]
+    return jnp.concatenate(masks) if masks else None
+
+
+def joint_sensor(
+    model: Model,
+    functions: dict[str, NoisyFunction],
+    step: Step,
+    x: Float[Array, " size"],
+    present: Bool[Array, " m"] | None = None,
+) -> tuple[NoisyFunction, Float[Array, "n m"] | None]:
+    """Some of a model's sensors as one function; and their `cross_cov`, if the model has any."""
+    joint = stacked(list(functions.values()), x.dtype)
+    if model.sensor_cov is not None and len(functions) > 1:
+        joint = with_shared_noise(joint, functions, model.sensor_cov, step, present)
+    if model.cross_cov is None:
+        return joint, None
+    given = by_sensor(model, model.cross_cov, "cross_cov", partial=True)
+    n = tangent_size(state_space(model), len(x))
+    blocks = []
+    for name, function in functions.items():
+        shape = n, function.tangent_size
+        label = f"The cross_cov of {sensor_label(model, name)}"
+        blocks.append(
+            matrix_at(given.get(name, jnp.zeros(shape, x.dtype)), step, x.dtype, label, shape)
+        )
+    return joint, jnp.concatenate(blocks, axis=1)
+
+
+def independent_groups(model: Model, names: list[str]) -> list[list[str]]:
+    """These sensors in groups, whose noises are independent of each other's.
+
+    Those with a `cross_cov` are one group, since they share noise through the dynamics.
+    """
+    ties = [set(pair) for pair in model.sensor_cov or ()]
+    if isinstance(model.cross_cov, dict):
+        ties.append(set(model.cross_cov))
+    groups = [[name] for name in names]
+    for tie in ties:
+        joined = sorted(name for group in groups if tie.intersection(group) for name in group)
+        groups = [group for group in groups if not tie.intersection(group)] + [joined]
+    return sorted(filter(None, groups))
+
+
+def are_independent(model: Model) -> bool:
+    """Whether each sensor's noise is tied to no other noise."""
+    return model.cross_cov is None and model.sensor_cov is None
