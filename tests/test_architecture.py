@@ -48,7 +48,14 @@ UNUSED_FEATURES = [
     "_jax/flax_modules.py",
     "_jax/index_sources.py",
     "_jax/masked_gradients.py",
+    "_jax/meshes.py",
+    "_kalman/forms/diffuse.py",
+    "_kalman/forms/information.py",
+    *(f"_kalman/stages/{name}.py" for name in ("gate", "reset", "reweight", "underweight")),
+    "_kalman/suboptimal_gain.py",
     "_markers/stationary.py",
+    "_model/correlations.py",
+    *(f"_model/laws/{name}.py" for name in ("belief", "gamma", "masreliez", "student_t")),
     "_mixture",
     "_particle",
     "_sde",
@@ -56,7 +63,7 @@ UNUSED_FEATURES = [
     "_spaces/quaternions.py",
 ]
 # How many of kalmax's frames may be on the stack, with the function's own if it is kalmax's.
-DEEPEST = {"sensor": 27, "kalman_gain": 18}
+DEEPEST = {"sensor": 25, "kalman_gain": 18}
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
 FILES = {
     path.relative_to(PACKAGE).with_suffix("").parts: path.read_text()

@@ -94,7 +94,7 @@ def _log_likelihood(
 ) -> tuple[Float[Array, ""], Status]:
     def body(carry: Any, row: RowModel, _: None) -> tuple[Any, Code, None]:
         (state, lost), total = carry
-        state, _, result = (shortcut or row.algorithm).step(state, row)
+        state, _predicted, result = (shortcut or row.algorithm).step(state, row)
         total, lost = _added(total, lost, result.log_likelihood)
         return ((state, lost), total), result.code, None
 

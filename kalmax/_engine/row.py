@@ -1,12 +1,12 @@
 """One row as an algorithm sees it, and what its update gives back."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from .._distributions.belief import AbstractBelief
+from .._distributions.belief import Belief
 from .._failures.status import Code
 from .._jax.trees import replaced
 from .._linalg import LazyCovariance
@@ -74,10 +74,10 @@ class InnovationReport(NamedTuple):
     used: Bool[Array, " m"]
 
 
-class UpdateResult(NamedTuple):
+class UpdateResult(NamedTuple, Generic[Belief]):
     """The result of one update."""
 
-    belief: AbstractBelief
+    belief: Belief
     reports: dict[str, InnovationReport]
     log_likelihood: Float[Array, ""]
     code: Code

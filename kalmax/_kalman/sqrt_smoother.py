@@ -132,6 +132,7 @@ class SquareRootStep(NamedTuple):
         self, earlier: WhitenedBelief, later: Float[Array, "k n"]
     ) -> WhitenedBelief:
         """With the directions that no reading reaches, from those at this row."""
+        assert self.after.blur is not None and self.after.rebased is not None
         n = later.shape[1]
         gain, later = lax.stop_gradient((self.gain[n:, n:], later[n:]))
         terms = self.after.blur * matmul(jnp.abs(gain), jnp.abs(later))

@@ -11,7 +11,9 @@ The last four lines belong to the form: `forms/covariance.py` computes them from
 other forms reach the same belief through factors.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -35,6 +37,15 @@ from .stages import edits_of
 
 Gain = Callable[[Belief, LinearizedMeasurement], Float[Array, "n m"]]
 """A gain other than Kalman's."""
+
+
+class _Pass(NamedTuple):
+    """One pass of an iterated update."""
+
+    correction: Correction
+    linear: LinearizedMeasurement
+    log_likelihood: Float[Array, ""] | None  # see `Pending`
+    shift: Float[Array, " n"]  # from the prediction to where it linearised
 
 
 class Update(NamedTuple):
@@ -71,7 +82,7 @@ class Update(NamedTuple):
         whole = UpdateResult(
             self.form.centred(posterior, row.space),
             {name: report for result in results for name, report in result.reports.items()},
-            sum((result.log_likelihood for result in results[1:]), results[0].log_likelihood),
+            functools.reduce(operator.add, (result.log_likelihood for result in results)),
             first_failure(*(result.code for result in results)),
         )
         return whole, _by_sensor(groups, linears)
@@ -135,18 +146,17 @@ class Update(NamedTuple):
     ) -> tuple[Correction, Pending]:
         """Linearise about the posterior, and condition the same prediction again."""
         joint, predicted, row = pending.joint, self.predicted, self.row
-        Carry = tuple[Correction, LinearizedMeasurement, Array | None, Array]
 
-        def again(carry: Carry, _: Array) -> tuple[Carry, None]:
-            posterior = self.form.centred(carry[0].belief, Euclidean())
-            shift = carry[3] + (1 - self.damping) * (posterior.mean - carry[3])
+        def again(last: _Pass, _: Array) -> tuple[_Pass, None]:
+            posterior = self.form.centred(last.correction.belief, Euclidean())
+            shift = last.shift + (1 - self.damping) * (posterior.mean - last.shift)
             point = with_mean(posterior, row.space.add(predicted.mean, shift))
             new = Pending(joint, linearize(self.rule, joint, predicted, point, row), pending.keep)
             for edit in edits_of(joint, gating=False):
                 new = edit(new, prior)
-            return (self._conditioned(prior, new), new.linear, new.log_likelihood, shift), None
+            return _Pass(self._conditioned(prior, new), new.linear, new.log_likelihood, shift), None
 
-        start = first, pending.linear, pending.log_likelihood, prior.predicted.mean
+        start = _Pass(first, pending.linear, pending.log_likelihood, prior.predicted.mean)
         passes = np.arange(self.iterations - 1)
         correction, linear, log_likelihood, _ = fold(again, start, passes, unroll=False)[0]
         return correction, pending._replace(linear=linear, log_likelihood=log_likelihood)

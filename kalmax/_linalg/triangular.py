@@ -3,6 +3,8 @@
 Skipped pivots and derivatives follow the conventions of `cholesky.py`.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax

@@ -119,21 +119,6 @@ def joint_sensor(
     return joint, jnp.concatenate(blocks, axis=1)
 
 
-def independent_groups(model: Model, names: list[str]) -> list[list[str]]:
-    """These sensors in groups, whose noises are independent of each other's.
-
-    Those with a `cross_cov` are one group, since they share noise through the dynamics.
-    """
-    ties = [set(pair) for pair in model.sensor_cov or ()]
-    if isinstance(model.cross_cov, dict):
-        ties.append(set(model.cross_cov))
-    groups = [[name] for name in names]
-    for tie in ties:
-        joined = sorted(name for group in groups if tie.intersection(group) for name in group)
-        groups = [group for group in groups if not tie.intersection(group)] + [joined]
-    return sorted(filter(None, groups))
-
-
 def are_independent(model: Model) -> bool:
     """Whether each sensor's noise is tied to no other noise."""
     return model.cross_cov is None and model.sensor_cov is None

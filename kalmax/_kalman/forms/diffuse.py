@@ -9,8 +9,6 @@ is the first `n` of them.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -126,16 +124,13 @@ def moved(terms: AugmentedState, F: Float[Array, "n n"]) -> AugmentedState:
 
 def _mapped(terms: AugmentedState, F: Float[Array, "k k"]) -> AugmentedState:
     """With `F` applied to the first rows."""
-
-    def rows(A: Array, product: Callable[[Array, Array], Array] = matmul) -> Array:
-        return jnp.concatenate([product(F, A[: len(F)]), A[len(F) :]])
-
-    unknown = terms.unknown
+    k, unknown = len(F), terms.unknown
     if unknown is not None:
-        unknown = unknown._replace(
-            regressors=rows(unknown.regressors, partial(flushed_product, blur=unknown.blur))
-        )
-    return AugmentedState(rows(terms.anchor), rows(terms.factor), unknown)
+        A = unknown.regressors
+        A = jnp.concatenate([flushed_product(F, A[:k], unknown.blur), A[k:]])
+        unknown = unknown._replace(regressors=A)
+    anchor, factor = (jnp.concatenate([matmul(F, x[:k]), x[k:]]) for x in terms[:2])
+    return AugmentedState(anchor, factor, unknown)
 
 
 @jax.jit

@@ -1,12 +1,12 @@
 """The information form, which can start from a flat prior. Its arithmetic is in `diffuse.py`."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from ..._distributions.belief import with_mean
+from ..._distributions.belief import AbstractBelief, with_mean
 from ..._distributions.gaussian import gaussian
 from ..._distributions.information import (
     AugmentedState,
@@ -29,7 +29,7 @@ from ..._linalg import (
     triangularise,
 )
 from ..._spaces.spaces import AbstractSpace, Euclidean
-from .base import AbstractForm, Correction, LinearizedMeasurement
+from .base import AbstractForm, Belief, Correction, LinearizedMeasurement
 from .diffuse import conditioned, folded, moved
 from .scalars import nan_if_singular
 
@@ -44,16 +44,16 @@ class InformationForm(AbstractForm):
         L, A = cov.factor(), cov.unbounded
         return information(gaussian(mean, L, "lower"), A, _information(L, A))
 
-    def holds(self, belief: Any) -> bool:
+    def holds(self, belief: AbstractBelief) -> bool:
         fresh = may_be_flat(belief) and running_state(belief) is None
         return isinstance(belief, Information) and not fresh
 
-    def adopt(self, belief: Any) -> Information:
+    def adopt(self, belief: AbstractBelief) -> Belief:
         if self.holds(belief) or not isinstance(belief, Information):
             return super().adopt(belief)
         return self.centred(self._of(augmented_state(belief)), Euclidean())
 
-    def predict(self, belief: Information, mean: Array, F: Array, Q: LazyCovariance) -> Information:
+    def predict(self, belief: Information, mean: Array, F: Array, Q: LazyCovariance) -> Belief:
         if (terms := running_state(belief)) is None:
             return super().predict(belief, mean, F, Q)
         terms = folded(terms._replace(anchor=jnp.zeros_like(F[0])), len(F))

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from ..._distributions.belief import lazy_cov
-from ..._distributions.gaussian import Gaussian, gaussian, stored_cov
+from ..._distributions.gaussian import Gaussian, gaussian
 from ..._jax.loops import fold
 from ..._linalg import (
     LazyCovariance,
@@ -90,7 +90,7 @@ def _bierman_jvp(
     def through_factor(belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
         square = gaussian(belief.mean, lazy_cov(belief).columns(), "factor")
         after, nis, log_det = update_by_scalars(potter_step, square, linear)
-        factors = _from_columns(stored_cov(after))
+        factors = _from_columns(lazy_cov(after).columns())
         return Correction(gaussian(after.mean, factors, "ud"), nis, log_det)
 
     return jax.jvp(through_factor, primals, tangents)

@@ -30,6 +30,9 @@ _PASSES = 12
 _OUTLIER = 1 / 3
 
 
+_Round = tuple[Belief, list[GaussianEquivalent]]
+
+
 class _Adaptive(NamedTuple):
     """One sensor's reading."""
 
@@ -124,9 +127,7 @@ def _in_turn(
     if len(readings) == 1:
         return [readings[0].equivalent(form, belief, smoothed)]
 
-    Carry = tuple[Belief, list[GaussianEquivalent]]
-
-    def one_round(carry: Carry, due: Bool[Array, " sensors"]) -> tuple[Carry, None]:
+    def one_round(carry: _Round, due: Bool[Array, " sensors"]) -> tuple[_Round, None]:
         belief, earlier = carry
         found = []
         for reading, old, now in zip(readings, earlier, due, strict=True):
