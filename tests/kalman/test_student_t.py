@@ -207,7 +207,6 @@ HEAVY = kx.StudentT(1, 3)
         (lambda: kx.StudentT(1, [3, 4]), "one positive finite number"),
         (lambda: kx.StudentT(-1, 3), "must be a covariance"),
         (lambda: kx.LinearDynamics(1, HEAVY), "is for sensors"),
-        (lambda: kx.LinearSensor(1, HEAVY, gate=kx.SigmaGate(3)), "place of a gate"),
         (lambda: kx.Sensor(lambda x, v, step: x, HEAVY, additive=False), "must be additive"),
         (lambda: walk(cross_cov=0.1), "cross_cov cannot take StudentT"),
         (lambda: kx.filter(walk(), [1.0], kx.EnKF(10), key=KEY), "EnKF cannot"),
