@@ -20,7 +20,7 @@ from .._kalman.forms.information import InformationForm
 from .._linalg import matmul, sandwich
 from .._markers.markers import resolve
 from .._model.dynamics import Dynamics, LinearDynamics, with_names
-from .._model.model import Model, as_given, check_model, sensors_of, state_space, without_names
+from .._model.model import Model, as_given, require_model, sensors_of, state_space, without_names
 from .._model.sensors import LinearSensor, Sensor
 from .._model.values import Step, is_per_row
 from .._sde.equations import SDE, LinearSDE
@@ -53,7 +53,7 @@ def change_variables(
         >>> print(centimetres.prior.mean, centimetres.prior.std)
         [200.] [100.]
     """
-    check_model(model)
+    require_model(model)
     model, T = resolve(model), _as_change(state, "state", model.space)
     prior, size, back = model.prior, len(model.prior.mean), None
     if T is not None:

@@ -36,9 +36,9 @@ from .._model.model import (
     NEEDS_READINGS,
     Model,
     as_given,
-    check_model,
     has_gates,
     refuse_adaptive_noise,
+    require_model,
     sensors_of,
     state_space,
 )
@@ -117,7 +117,7 @@ def covariance_analysis(
     expected = "a Gaussian method; for others use monte_carlo"
     check_type(method, AbstractGaussianMethod | None, "method", expected)
     timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
-    check_model(model)
+    require_model(model)
     refuse_adaptive_noise(model, "covariance_analysis", NEEDS_READINGS)
     if has_gates(model):
         warnings.warn(

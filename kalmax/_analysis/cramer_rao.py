@@ -30,7 +30,13 @@ from .._kalman.nominal import moved_from, seen_from
 from .._least_squares.problem import Weighting
 from .._linalg import LazyCovariance, all_finite, cholesky, gram, matmul, sandwich, whitener
 from .._markers.markers import resolve
-from .._model.model import Model, check_model, refuse_adaptive_noise, refuse_sensor_cov, state_space
+from .._model.model import (
+    Model,
+    refuse_adaptive_noise,
+    refuse_sensor_cov,
+    require_model,
+    state_space,
+)
 from .._model.values import Inputs
 from .design import Design, with_gaps
 
@@ -87,7 +93,7 @@ def cramer_rao(
         Tichavsky, Muravchik and Nehorai (1998). Posterior Cramer-Rao bounds for discrete-time
         nonlinear filtering. IEEE Transactions on Signal Processing.
     """
-    check_model(model)
+    require_model(model)
     refuse_adaptive_noise(model, "cramer_rao")
     refuse_sensor_cov(model, "cramer_rao")
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))

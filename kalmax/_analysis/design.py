@@ -15,7 +15,7 @@ from .._engine.unread_inputs import warn_if_unread
 from .._inference.arguments import choose_method
 from .._jax.trees import replaced
 from .._markers.markers import resolve
-from .._model.model import Model, by_sensor, check_model, has_named_sensors, sensors_of
+from .._model.model import Model, by_sensor, has_named_sensors, require_model, sensors_of
 from .._model.noisy_function import output_of
 from .._model.values import as_function
 
@@ -36,9 +36,9 @@ class Design(eqx.Module):
         truth_map: Any = None,
         present: Any = None,
     ) -> "Design":
-        check_model(model)
+        require_model(model)
         truth = model if truth is None else truth
-        check_model(truth, "truth_model")
+        require_model(truth, "truth_model")
         own, true = list(sensors_of(model)), list(sensors_of(truth))
         if has_named_sensors(truth) != has_named_sensors(model) or not set(own) <= set(true):
             raise ValueError(f"truth_model must have the model's sensors, {own}; it has {true}.")

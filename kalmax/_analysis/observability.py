@@ -22,7 +22,7 @@ from .._jax.captions import Caption
 from .._jax.loops import fold
 from .._linalg import all_finite, gram, matmul
 from .._markers.markers import resolve
-from .._model.model import Model, check_model, labels_of
+from .._model.model import Model, labels_of, require_model
 from .._model.values import Step
 from .._spaces.labels import Names
 from .innovations import is_one_run
@@ -173,7 +173,7 @@ def observability(
     References:
         Kailath (1980). Linear Systems. Prentice-Hall.
     """
-    check_model(model)
+    require_model(model)
     refuse_per_row(model, "observability")
     state = None if state is None else as_floats(state, "state").reshape(-1)
     step, continuous = as_step(step), is_continuous(model.dynamics, step)

@@ -35,9 +35,9 @@ from .._model.dynamics import AbstractDynamics
 from .._model.model import (
     NEEDS_READINGS,
     Model,
-    check_model,
     has_named_sensors,
     refuse_adaptive_noise,
+    require_model,
     sensor_functions,
     sensors_of,
 )
@@ -115,7 +115,7 @@ def steady_state(model: Model, *, dt: Numbers | None = None, throw: bool = True)
     References:
         Anderson and Moore (1979). Optimal Filtering. Prentice-Hall.
     """
-    check_model(model)
+    require_model(model)
     if not model.linear:
         raise ValueError(
             "steady_state needs a linear model. For any other, use covariance_analysis."

@@ -19,7 +19,7 @@ from .._engine.run import belief_dtype
 from .._jax.trees import cast
 from .._live.step import StepFunction
 from .._markers.markers import resolve
-from .._model.model import Model, check_model
+from .._model.model import Model, require_model
 from .._model.values import Inputs
 from .firmware import Firmware
 from .retyping import NeedsWidth, in_32_bits
@@ -60,7 +60,7 @@ def in_precision(
     remembers its conversion of a NumPy array for as long as any trace holds it, whatever that setting
     is later. So a change of it gives this trace the wrong type, or a later run rounded numbers.
     """
-    check_model(model)
+    require_model(model)
     precision = belief_dtype(model.prior) if dtype is None else _as_dtype(dtype)
     model, method = cast(resolve((model, method)), precision)
 

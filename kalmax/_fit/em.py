@@ -39,8 +39,8 @@ from .._model.dynamics import LinearDynamics
 from .._model.model import (
     Model,
     Readings,
-    check_model,
     has_adaptive_noise,
+    require_model,
     sensor_label,
     sensors_of,
 )
@@ -115,7 +115,7 @@ def em(
         Shumway and Stoffer (1982), "An approach to time series smoothing and forecasting using the EM
         algorithm", Journal of Time Series Analysis 3(4).
     """
-    check_model(model)
+    require_model(model)
     max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
     split_marked(model)
     warn_of_captured_markers(model)

@@ -23,7 +23,7 @@ from .._jax.closures import captured
 from .._jax.host import either, on_host
 from .._jax.trees import replaced
 from .._markers.markers import is_marker, partition, resolve
-from .._model.model import Model, Readings, check_model, has_gates
+from .._model.model import Model, Readings, has_gates, require_model
 from .._model.values import Inputs, as_function
 from .._particle.bootstrap import ParticleFilter
 from .._sde.integrator import is_forward_only
@@ -130,13 +130,13 @@ def fit(
     build = None if params is None else as_function(model, "With params, model", "params")
     tree = model if build is None else params
     if build is None:
-        check_model(model)
+        require_model(model)
     raw, fixed = split_marked((tree, method))
     warn_of_captured_markers((tree, method))
     start = resolve(tree)
     if build is not None:
         start = build(start)
-        check_model(start, "The result of the function given as model")
+        require_model(start, "The result of the function given as model")
         _refuse_markers(build, "The function given as model")
         _refuse_markers(start, "The model built from params")
         warn_of_captured_markers(start)

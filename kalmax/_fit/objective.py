@@ -20,7 +20,7 @@ from .._inference.sequences import Sequences
 from .._jax.host import namespace, on_host
 from .._jax.trees import replaced, take
 from .._markers.markers import resolve
-from .._model.model import Model, check_model, with_gates
+from .._model.model import Model, require_model, with_gates
 from .losses import DENSITIES, sequence_loss
 from .small import value_by_value, within_kernel
 
@@ -61,7 +61,7 @@ class Objective(eqx.Module):
         """The tree, the model and the method, in plain arrays."""
         tree, method = resolve(eqx.combine(raw, self.fixed))
         model = tree if self.build is None else self.build(tree)
-        check_model(model, "The result of the function given as model")
+        require_model(model, "The result of the function given as model")
         return tree, model, method
 
     def data_loss(

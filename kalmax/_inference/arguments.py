@@ -14,13 +14,13 @@ from .._engine.run import Run, belief_dtype, counts_rows
 from .._engine.timeline import Timeline, as_readings, check_readings
 from .._engine.unread_inputs import warn_if_unread
 from .._kalman.filters import EKF, KF
-from .._model.model import Model, by_sensor, check_model, entry_label, sensors_of
+from .._model.model import Model, by_sensor, entry_label, require_model, sensors_of
 
 
 def run_over(
     model: Model,
     ys: Any,
-    method: Any,
+    method: AbstractMethod | None,
     times: Any = None,
     inputs: Any = None,
     t0: Any = None,
@@ -45,7 +45,7 @@ def warn_of_mistakes(run: Run, **given: Any) -> None:
 def checked_run(
     model: Model,
     ys: Any,
-    method: Any,
+    method: AbstractMethod | None,
     times: Any,
     inputs: Any,
     t0: Any,
@@ -53,7 +53,7 @@ def checked_run(
     key: Any,
     missing: bool,
 ) -> Run:
-    check_model(model)
+    require_model(model)
     readings = as_readings(model, ys, missing)
     timeline = Timeline(len(next(iter(readings.values()))), times, inputs, t0, k0, ys)
     given = [y for y in by_sensor(model, ys, "ys").values() if not isinstance(y, list | tuple)]
@@ -62,9 +62,9 @@ def checked_run(
     return Run(model, method, readings, timeline, key, bool(missing), dtype)
 
 
-def check_start(model: Model, belief: Any) -> None:
+def check_start(model: Model, belief: AbstractBelief) -> None:
     """Equinox takes long to bind a method, so a live loop's other checks wait for the one trace."""
-    check_model(model)
+    require_model(model)
     check_type(belief, AbstractBelief, "belief", "a belief such as a Gaussian or a filter's final")
 
 
@@ -82,7 +82,7 @@ def one_row(model: Model, belief: AbstractBelief, y: Any) -> tuple[dict[str, Any
 
 
 def choose_method(
-    model: Model, belief: AbstractBelief, method: Any, key: Any
+    model: Model, belief: AbstractBelief, method: AbstractMethod | None, key: Any
 ) -> tuple[AbstractMethod, PRNGKeyArray | None]:
     """The method to run, and its key if it needs one."""
     if method is None:

@@ -13,6 +13,7 @@ from .._checks.arrays import Numbers, check_type
 from .._data.clock import Clock
 from .._data.stamps import Time
 from .._data.times import TimesLike
+from .._distributions.belief import AbstractBelief
 from .._engine.compiled import compiled, raising
 from .._engine.estimates import as_frame, columns_of_estimates
 from .._engine.method import AbstractMethod
@@ -39,7 +40,7 @@ from .._model.model import (
     Model,
     PerSensor,
     as_given,
-    check_model,
+    require_model,
     sensor_label,
     sensors_of,
 )
@@ -172,7 +173,7 @@ def fitted(
         >>> print(filled.measurement_mean[:, 0].round(2), filled.measurement_cov[1].round(2))
         [3. 5. 7.] [[2.5]]
     """
-    check_model(model)
+    require_model(model)
     check_one_run(result)
     _check_size(model, result)
     forward = result.filtered if isinstance(result, SmoothResult) else result
@@ -250,7 +251,11 @@ class _UnreadRow(RowModel):
 
 @compiled
 def _fitted(
-    run: Run, before: Status, leads: Bool[Array, ""], beliefs: Any, innovations: dict[str, Array]
+    run: Run,
+    before: Status,
+    leads: Bool[Array, ""],
+    beliefs: AbstractBelief,
+    innovations: dict[str, Array],
 ) -> Fitted:
     def body(_: None, row: RowModel, extra: Any) -> tuple[None, Code, Moments]:
         row, (stored, innovations) = _UnreadRow(*row), extra

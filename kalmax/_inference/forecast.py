@@ -200,7 +200,7 @@ def _from_row(t0: Any) -> tuple[Any, Any]:
 
 
 def _ahead(run: Run) -> Forecast:
-    def body(belief: Any, row: RowModel, _: None) -> tuple[Any, Code, Any]:
+    def body(belief: AbstractBelief, row: RowModel, _: None) -> tuple[Any, Code, Any]:
         belief, code = predict_into(row, belief)
         moments, sensor_code = row.algorithm.expect(belief, row)
         return belief, first_failure(code, sensor_code), (row.algorithm.record(belief), moments)

@@ -37,9 +37,9 @@ from .._model.model import (
     Model,
     Readings,
     by_sensor,
-    check_model,
     entry_label,
     refuse_adaptive_noise,
+    require_model,
     sensors_of,
 )
 from .._model.noisy_function import Linearization, output_of
@@ -160,7 +160,7 @@ def riccati(
 
 
 def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
-    check_model(model)
+    require_model(model)
     if not isinstance(model.dynamics, AbstractContinuous):
         raise ValueError(
             "A continuous signal needs LinearSDE or SDE dynamics. Use filter or covariance_analysis."

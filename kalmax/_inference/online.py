@@ -141,10 +141,10 @@ def settled_step(step: Step, dtype: Any) -> Step:
 
 
 def _begin(
-    model: Model, method: Any, step: Step, key: Any, dtype: Any
+    model: Model, given: AbstractMethod | None, step: Step, key: Any, dtype: Any
 ) -> tuple[Any, RowModel, Code]:
     """The belief and the row as an algorithm takes them, and any fault in them."""
-    method, key = choose_method(model, model.prior, method, key)
+    method, key = choose_method(model, model.prior, given, key)
     if found := per_row_values((model, method)):
         raise ValueError(
             f"predict and update see one row, so they cannot use the PerRow at "
@@ -162,8 +162,8 @@ def _begin(
 
 
 @compiled
-def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
-    method, key = choose_method(model, model.prior, method, key)
+def _start(model: Model, given: AbstractMethod | None, key: Any) -> tuple[Any, Status]:
+    method, key = choose_method(model, model.prior, given, key)
     model, method = resolve((model, method))
     belief, code = checked_belief(model, model.prior, belief_dtype(model.prior))
     belief, own_code = algorithm_of(method).start(model, belief, start_key(key))
@@ -172,8 +172,10 @@ def _start(model: Model, method: Any, key: Any) -> tuple[Any, Status]:
 
 
 @compiled
-def _predict(model: Model, method: Any, step: Step, key: Any) -> tuple[Any, Status]:
-    belief, row, code = _begin(model, method, step, key, belief_dtype(model.prior))
+def _predict(
+    model: Model, given: AbstractMethod | None, step: Step, key: Any
+) -> tuple[Any, Status]:
+    belief, row, code = _begin(model, given, step, key, belief_dtype(model.prior))
     belief, own_code = row.algorithm.predict(belief, row)
     status = status_of(first_failure(code, own_code), step.k)
     return nan_if_failed(belief, status.code), status
@@ -181,9 +183,9 @@ def _predict(model: Model, method: Any, step: Step, key: Any) -> tuple[Any, Stat
 
 @compiled
 def _update(
-    model: Model, method: Any, step: Step, key: Any, ys: Any, dtype: Any
+    model: Model, given: AbstractMethod | None, step: Step, key: Any, ys: Any, dtype: Any
 ) -> tuple[Any, Diagnostics]:
-    belief, row, code = _begin(model, method, step, key, dtype)
+    belief, row, code = _begin(model, given, step, key, dtype)
     if isinstance(belief, Particles) and not isinstance(model.prior, Particles):
         row = row._replace(moved=False)  # These points were drawn just now, as at a filter's row 0.
 

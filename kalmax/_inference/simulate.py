@@ -36,7 +36,7 @@ from .._model.model import (
     Model,
     PerSensor,
     as_given,
-    check_model,
+    require_model,
     sensor_label,
     sensors_of,
     state_space,
@@ -94,7 +94,7 @@ def simulate(
         >>> print(truth.states.shape, truth.measurements.shape)
         (10, 1) (10, 1)
     """
-    check_model(model)
+    require_model(model)
     timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     run = simulation_run(model, timeline, as_key(key))
     warn_of_mistakes(run, inputs=inputs)

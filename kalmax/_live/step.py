@@ -25,7 +25,7 @@ from .._failures.status import Status, fail_unless, first_failure, raise_if_fail
 from .._inference.arguments import choose_method
 from .._jax.trees import cast, is_traced, replaced
 from .._linalg import all_finite
-from .._model.model import Model, check_model, has_named_sensors
+from .._model.model import Model, has_named_sensors, require_model
 from .._model.values import Inputs, per_row_values
 from .layout import Packing, Slot, by_path, concatenated, size_of, slots_of
 
@@ -262,9 +262,11 @@ def _fits(values: Float[Array, " size"], slot: Slot) -> Bool[Array, ""]:
     return jnp.all((values == jnp.floor(values)) & (jnp.abs(values) < limit))
 
 
-def _one_row(model: Model, method: Any, inputs: Inputs, k0: Any, key: Any, dtype: Any) -> Run:
+def _one_row(
+    model: Model, method: AbstractMethod | None, inputs: Inputs, k0: Any, key: Any, dtype: Any
+) -> Run:
     """A run whose one row stands for any."""
-    check_model(model)
+    require_model(model)
     if is_traced((model, method, inputs, k0, key)):
         raise TypeError(
             "This filter holds the model's numbers as constants, so make it outside jit, vmap and "

@@ -23,8 +23,8 @@ from .._model.model import (
     Readings,
     as_given,
     by_sensor,
-    check_model,
     has_gates,
+    require_model,
     sensors_of,
     with_gates,
 )
@@ -112,7 +112,7 @@ def inflate(
         Newey and West (1987). A simple, positive semi-definite, heteroskedasticity and autocorrelation
         consistent covariance matrix. Econometrica 55(3).
     """
-    check_model(model)
+    require_model(model)
     check_type(method, AbstractGaussianMethod | None, "method", "a Gaussian method such as EKF()")
     if is_traced((model, ys, method, times, inputs, t0, k0, key)):
         raise ValueError("inflate runs on the host, so call it outside jit, vmap and grad.")

@@ -149,7 +149,7 @@ def with_more_names(model: Model, base: Model, added: Names) -> Model:
     return replaced(model, _names=Caption(distinct(names + added) for names in base._names))
 
 
-def check_model(model: Any, name: str = "model") -> None:
+def require_model(model: object, name: str = "model") -> None:
     check_type(model, Model, name, "a kalmax.Model")
 
 

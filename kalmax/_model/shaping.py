@@ -22,7 +22,15 @@ from .._spaces.labels import numbered
 from .._spaces.spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
 from .derived_prior import follows_markers
 from .dynamics import AbstractDynamics, default_names, draw_transition, linearized_transition
-from .model import Model, as_given, by_sensor, check_model, sensors_of, state_space, with_more_names
+from .model import (
+    Model,
+    as_given,
+    by_sensor,
+    require_model,
+    sensors_of,
+    state_space,
+    with_more_names,
+)
 from .noisy_function import Linearization, Linearize, NoisyFunction
 from .part import EvaluationPoint, function_at, prepared_part
 from .sensors import AbstractSensor
@@ -64,7 +72,7 @@ def add_shaping_filter(
     References:
         Maybeck (1979). Stochastic Models, Estimation, and Control, volume 1. Academic Press.
     """
-    check_model(model)
+    require_model(model)
     if follows_markers(model):
         raise ValueError(
             "This model's prior follows its learned values, which a shaping filter would freeze. Add the "

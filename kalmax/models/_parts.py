@@ -33,7 +33,7 @@ from .._model.derived_prior import (
 from .._model.dynamics import AbstractDynamics, LinearDynamics, with_names
 from .._model.gates import AbstractGate
 from .._model.laws.belief import beliefs_within
-from .._model.model import Model, check_model, has_named_sensors
+from .._model.model import Model, has_named_sensors, require_model
 from .._model.noisy_function import NoisyFunction
 from .._model.part import EvaluationPoint, has_gaussian_noise, linear_function
 from .._model.sensors import LinearSensor
@@ -249,7 +249,7 @@ class _JointPrior(AbstractDerivedPrior):
 
 
 def _check_part(model: Model, name: str) -> None:
-    check_model(model, name)
+    require_model(model, name)
     sensor = model.sensor
     if has_named_sensors(model) or model.space is not None or model.cross_cov is not None:
         raise ValueError(f"{name} must have one unnamed sensor, and no space or cross_cov.")
