@@ -48,7 +48,6 @@ UNUSED_FEATURES = [
     "_jax/flax_modules.py",
     "_jax/index_sources.py",
     "_jax/masked_gradients.py",
-    "_jax/meshes.py",
     "_kalman/forms/diffuse.py",
     "_kalman/forms/information.py",
     *(f"_kalman/stages/{name}.py" for name in ("gate", "reset", "reweight", "underweight")),
