@@ -5,8 +5,10 @@ diffuse Kalman filter, The Annals of Statistics 19(2).
 """
 
 import functools
+import math
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,12 +29,28 @@ from .._linalg import (
     invert_lower,
     is_covariance,
     matmul,
+    null_terms,
     total,
 )
 from .._markers.markers import resolve
 from .._spaces.spaces import AbstractSpace, is_flat
 from .belief import AbstractBelief, as_moments, in_space, lazy_cov, with_mean
 from .gaussian import Gaussian, gaussian
+
+
+class Reach(NamedTuple):
+    """What tells the elements that unknown directions reach from those that hold only round-off."""
+
+    reached: Bool[Array, " n"]  # the elements of the state that they still can
+    blur: Float[Array, ""]  # how many times the usual round-off the regressors hold
+    spill: Float[Array, "n n"]  # see `SquareRootInformation`
+
+    def of(self, regressors: Float[Array, "rows n"], null: Float[Array, "n n"]) -> Array:
+        """`regressors null`, without its round-off. The derivative is untouched."""
+        terms = matmul(jax.lax.stop_gradient(jnp.abs(regressors)), null_terms(self.spill, null))
+        product = flushed(matmul(regressors, null), self.blur * terms)
+        reached = jnp.pad(self.reached, (0, len(product) - len(null)), constant_values=True)
+        return product - jax.lax.stop_gradient(jnp.where(reached[:, None], 0, product))
 
 
 class DiffusePart(NamedTuple):
@@ -74,15 +92,10 @@ class DiffusePart(NamedTuple):
 
     def covariance(self) -> LazyCovariance:
         known = LazyCovariance.of_columns(matmul(self.regressors, self.evidence.factor))
-        terms = matmul(jax.lax.stop_gradient(jnp.abs(self.regressors)), self.evidence.null_terms)
-        unbounded = flushed(matmul(self.regressors, self.evidence.null), self.blur * terms)
-        return known.with_unbounded(within(self.reached, unbounded))
+        return known.with_unbounded(self.reach().of(self.regressors, self.evidence.null))
 
-
-def within(reached: Bool[Array, " n"], unbounded: Float[Array, "rows n"]) -> Float[Array, "rows n"]:
-    """Without the round-off in rows that are not reached. The derivative is untouched."""
-    reached = jnp.pad(reached, (0, len(unbounded) - len(reached)), constant_values=True)
-    return unbounded - jax.lax.stop_gradient(jnp.where(reached[:, None], 0, unbounded))
+    def reach(self) -> Reach:
+        return Reach(self.reached, self.blur, self.evidence.spill)
 
 
 class AugmentedState(NamedTuple):
@@ -255,9 +268,19 @@ def with_running_state(belief: Information, state: AugmentedState | None) -> Inf
 
 def without_terms(tree: Any) -> Any:
     """With each belief as its moments alone, which is how results and files hold them."""
-    return jax.tree.map(
-        lambda x: with_running_state(x, None) if _has_terms(x) else x, tree, is_leaf=_has_terms
-    )
+    return jax.tree.map(lambda x: _as_moments(x) if _has_terms(x) else x, tree, is_leaf=_has_terms)
+
+
+def _as_moments(belief: Information) -> Information:
+    """The unknown directions take back their true volume, on which a resumed likelihood depends."""
+    unknown, A = belief._augmented and belief._augmented.unknown, belief._unknown
+    if unknown is None or A is None or not eqx.is_array(A):
+        return with_running_state(belief, None)
+    xp = namespace(A)
+    count = xp.maximum(xp.sum(xp.any(on_host(A) != 0, axis=-2), axis=-1, dtype=A.dtype), 1)
+    widest = -math.log(jnp.finfo(A.dtype).tiny) / 4
+    scale = xp.exp(xp.clip(-on_host(unknown.log_volume) / count, -widest, widest))
+    return replaced(belief, _unknown=on_device(on_host(A) * scale[..., None, None]), _augmented=None)
 
 
 def with_terms(tree: Any, like: Any) -> Any:

@@ -45,8 +45,10 @@ class AbstractSmoother(abc.ABC):
     has `smooth` for a belief, and `draw` for a point.
     """
 
-    def __init__(self, run: Run) -> None:
-        self.run, self.space = run, run.space
+    def __init__(self, run: Run, drawing: bool = False) -> None:
+        self.run = run
+        self.space = run.space
+        self.drawing = drawing  # whether it is to give paths
         self.kalman: KalmanAlgorithm = run.algorithm.with_optimal_gain()
 
     def start(self, belief: Any) -> Any:

@@ -163,7 +163,7 @@ def run_path_sampler(
     kind: type[AbstractSmoother], run: Run, key: PRNGKeyArray, paths: int
 ) -> tuple[Paths, Array | bool]:
     run, status = run.prepare()
-    smoother = kind(run)
+    smoother = kind(run, drawing=True)
     smoothed, steps = smoother.both_passes(status)
     filtered = smoothed.filtered
 

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._distributions.belief import lazy_cov, normals
-from .._distributions.information import AugmentedState, Information, augmented_state, within
+from .._distributions.information import AugmentedState, Information, Reach, augmented_state
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._failures.causes import Cause
@@ -27,6 +27,7 @@ from .._linalg import (
     flushed_product,
     invert_lower,
     matmul,
+    null_terms,
     split_off,
     triangularise,
     with_infinities,
@@ -39,6 +40,8 @@ from .forms import diffuse
 from .forms.base import LinearizedMeasurement
 from .forms.scalars import decorrelate
 from .round_off import LOST, noise_floor, reads_exactly
+
+_BACKWARD_BLUR = 16
 
 
 class WhitenedBelief(NamedTuple):
@@ -54,18 +57,17 @@ class Chart(NamedTuple):
 
     anchor: Float[Array, " size"]
     axes: Float[Array, "n k"]
-    reached: Bool[Array, " n"] | None  # by unknown directions
-    blur: Float[Array, ""] | None  # of those directions; see `DiffusePart`
+    reach: Reach | None  # of unknown directions
     rebased: Bool[Array, ""] | None  # whether they have been given new coordinates
 
     @staticmethod
     def of(terms: AugmentedState) -> "Chart":
-        if terms.unknown is None:
-            return Chart(terms.anchor, terms.factor, None, None, None)
         unknown = terms.unknown
-        return Chart(
-            terms.anchor, _side_by_side(terms), unknown.reached, unknown.blur, unknown.basis.any()
-        )
+        if unknown is None:
+            return Chart(terms.anchor, terms.factor, None, None)
+        # The backward pass adds its own round-off, over many rows.
+        reach = unknown.reach()._replace(blur=_BACKWARD_BLUR * unknown.blur)
+        return Chart(terms.anchor, _side_by_side(terms), reach, unknown.basis.any())
 
     def point(self, space: AbstractSpace, at: Float[Array, " k"]) -> Float[Array, " size"]:
         return space.add(self.anchor, matmul(self.axes, at))
@@ -77,10 +79,10 @@ class Chart(NamedTuple):
 
     def covariance(self, belief: WhitenedBelief) -> LazyCovariance:
         cov = LazyCovariance.of_columns(matmul(self.axes, belief.factor))
-        if self.reached is None or self.blur is None or belief.unknown is None:
+        if self.reach is None or belief.unknown is None:
             return cov
-        unbounded = flushed_product(self.axes, belief.unknown, self.blur)
-        return cov.with_unbounded(within(self.reached, unbounded))
+        n = len(self.axes)
+        return cov.with_unbounded(self.reach.of(self.axes[:, n:], belief.unknown[n:]))
 
 
 class SquareRootStep(NamedTuple):
@@ -132,10 +134,10 @@ class SquareRootStep(NamedTuple):
         self, earlier: WhitenedBelief, later: Float[Array, "k n"]
     ) -> WhitenedBelief:
         """With the directions that no reading reaches, from those at this row."""
-        assert self.after.blur is not None and self.after.rebased is not None
+        assert self.after.reach is not None and self.after.rebased is not None
         n = later.shape[1]
         gain, later = lax.stop_gradient((self.gain[n:, n:], later[n:]))
-        terms = self.after.blur * matmul(jnp.abs(gain), jnp.abs(later))
+        terms = self.after.reach.blur * matmul(jnp.abs(gain), null_terms(self.after.reach.spill, later))
         echelon = Echelon.of(matmul(gain, later), terms)
         unknown = jnp.pad(echelon.held_to(later)[0].basis, ((n, 0), (0, 0)))
         # What lies along them means nothing, and would grow without bound if they decay.
@@ -149,13 +151,14 @@ class SquareRootStep(NamedTuple):
         return self.mean(space, later) + noise
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _with_coordinates(
-    terms: AugmentedState, move: Linearization, reading: LinearizedMeasurement, recentre: bool
+    terms: AugmentedState, move: Linearization, reading: LinearizedMeasurement, recentre: bool, drawing: bool
 ) -> tuple[AugmentedState, tuple[Array, Array, Array], Float[Array, " n"]]:
     """The next row's terms; the offset, gain and noise of the step back; and its floor.
 
-    With `recentre`, the anchor is kept at the mean, as the method keeps its own.
+    With `recentre`, the anchor is kept at the mean, as the method keeps its own. A draw depends on
+    the factor itself, so for `drawing` its tangent is kept triangular.
     """
     n, dtype = len(terms.factor), terms.factor.dtype
     identity, zeros = jnp.eye(n, dtype=dtype), jnp.zeros((n, n), dtype)
@@ -173,7 +176,7 @@ def _with_coordinates(
     if recentre and (unknown := terms.unknown) is not None:
         centred = unknown._replace(evidence=unknown.evidence.recentred())
         terms = AugmentedState(terms.anchor + unknown.offset(), terms.factor, centred)
-    factor, gain, rest = split_off(terms.factor[:n], terms.factor[n:], 0)
+    factor, gain, rest = split_off(terms.factor[:n], terms.factor[n:], None if drawing else 0)
     terms = terms._replace(factor=jnp.concatenate([factor, gain]))
     H, _, noises, _ = decorrelate(reading)
     back = terms.anchor[n:], _side_by_side(terms)[n:], rest
@@ -204,7 +207,8 @@ class SquareRootSmoother(AbstractSmoother):
     def start(self, belief: Any) -> AugmentedState:
         if isinstance(belief := self.kalman.anchored(self.run.model, belief), Information):
             return augmented_state(belief)
-        return AugmentedState(belief.mean, lazy_cov(belief).rooted().factor(), None)
+        cov = lazy_cov(belief).rooted()
+        return AugmentedState(belief.mean, cov.lower() if self.drawing else cov.factor(), None)
 
     def step_back(self, own: Any, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
         """Filter the row again, on the linear model that the method made of it.
@@ -215,7 +219,7 @@ class SquareRootSmoother(AbstractSmoother):
         start, predicted = (self.kalman.anchored(model, x).mean for x in (before, step.predicted))
         terms = own._replace(anchor=space.subtract(own.anchor, start))
         move = step.move._replace(value=space.subtract(step.move.value, predicted))
-        linear = move, _stacked(step.readings), self.kalman.recentres(model)
+        linear = move, _stacked(step.readings), self.kalman.recentres(model), self.drawing
         after, (offset, gain, noise), floor = _with_coordinates(terms, *linear)
         unreset = None
         if (G := reset_jacobian(space, after.anchor)) is not None:

@@ -27,7 +27,7 @@ from .cholesky import (
 )
 from .exponential import exact_step
 from .lazy_covariance import LazyCovariance, with_infinities
-from .least_squares import SquareRootInformation
+from .least_squares import SquareRootInformation, null_terms
 from .product import gram, matmul, sandwich
 from .subspace import Echelon, Stretch
 from .triangular import downdate, orthogonalise, split_off, triangularise

@@ -32,7 +32,7 @@ class SquareRootInformation(NamedTuple):
     estimate: Float[Array, " n"]
     factor: Float[Array, "n n"]
     null: Float[Array, "n n"]  # its columns are orthonormal, or zero
-    null_terms: Float[Array, "n n"]  # the size of what was summed into each of its elements
+    spill: Float[Array, "n n"]  # how much round-off each element of a null vector takes from each
     cost: Float[Array, ""]  # the least
     log_det: Float[Array, ""]  # of the information, on the directions that it reaches
     rank: Int[Array, ""]
@@ -44,7 +44,7 @@ class SquareRootInformation(NamedTuple):
         zeros, one = jnp.zeros((n, n), dtype), jnp.ones((), dtype)
         root = jnp.asarray(np.diag(np.arange(n + 1) == n), dtype)
         null = jnp.eye(n, dtype=dtype)
-        return cls(root, zeros[0], zeros[0], zeros, null, null, one, 0 * one, jnp.int32(0), one)
+        return cls(root, zeros[0], zeros[0], zeros, null, zeros, one, 0 * one, jnp.int32(0), one)
 
     @classmethod
     def of(cls, root: Float[Array, "n+1 n+1"], sizes: Float[Array, " n"]) -> Self:
@@ -78,12 +78,10 @@ class SquareRootInformation(NamedTuple):
         log_det = total(logs + 2 * jnp.log(jnp.where(lengths > 0, lengths, 1)))
         estimate, factor = (x - matmul(basis.T, matmul(basis, x)) for x in (T[n], rows.T))
         rank, cost = jnp.sum(found, dtype=jnp.int32), total(V[n] ** 2)
-        null, margin = basis.T, margins.min()
-        # A column that has readings takes round-off from the whole of each null vector.
+        margin = margins.min()
         blur = jnp.clip(round_off(root) / margin, tolerance, round_off(root) ** 0.5) / tolerance
-        spill = outer(safe_divide(blur, sizes), matmul(sizes, jnp.abs(null)))
-        terms = lax.stop_gradient(jnp.abs(null) + jnp.where(null == 0, 0, spill))
-        return cls(root, sizes, estimate, factor, null, terms, cost, log_det, rank, margin)
+        spill = lax.stop_gradient(outer(safe_divide(blur, sizes), sizes))
+        return cls(root, sizes, estimate, factor, basis.T, spill, cost, log_det, rank, margin)
 
     def recentred(self) -> Self:
         """The same evidence, on `d - estimate`."""
@@ -101,3 +99,9 @@ class SquareRootInformation(NamedTuple):
         """Of half the cost, at the estimate. That too is zero, but for its derivative along `null`."""
         slope = matmul(self.root[:-1], self.recentred().root[-1])
         return with_value(0 * slope, slope)
+
+
+def null_terms(spill: Float[Array, "n n"], null: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """The size of what was summed into each element of these null vectors."""
+    sizes = lax.stop_gradient(jnp.abs(null))
+    return sizes + jnp.where(null == 0, 0, matmul(spill, sizes))
