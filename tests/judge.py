@@ -1,6 +1,12 @@
-"""Run `awkward` cases through kalmax, and say of each that it was right, refused or wrong."""
+"""Run `awkward` cases through kalmax, and say of each that it was right, refused or wrong.
 
+`python -m tests.judge 20000` prints the counts for that many models.
+"""
+
+import collections
 import functools
+import itertools
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +15,7 @@ import numpy as np
 import kalmax as kx
 
 from . import awkward, precise
+from .oracle import FORMS
 
 # Round-off may cost this share of a deviation before a run has to fail.
 LOST = 0.05
@@ -97,18 +104,24 @@ def errors(case, found, truth, dtype, exact_floor):
             gaps = np.where(unknown, 0, abs(ours - theirs) / scale)
         return np.max(np.where(np.isnan(gaps) | np.isnan(ours), np.inf, gaps))
 
+    def spread(name):
+        """The true deviations, and infinity too where kalmax has it. That is judged apart."""
+        ours = np.einsum("kii->ki", found[name][1])
+        return np.where(np.isinf(ours), np.inf, deviations(getattr(truth, name)[1]))
+
     for name, ours in found.items():
         theirs = getattr(truth, name)
         if name == "lag_one_cov":
-            std = deviations(truth.smoothed[1])
+            std = spread("smoothed")
             yield name, worst(ours, theirs, 2 * std[1:, :, None] * std[:-1, None, :])
         elif isinstance(ours, tuple):
-            std = deviations(theirs[1])
+            std = spread(name)
             yield f"{name} mean", worst(ours[0], theirs[0], std + 100 * eps * abs(theirs[0]))
             yield f"{name} cov", worst(ours[1], theirs[1], 2 * std[:, :, None] * std[:, None, :])
-            same = np.isinf(np.einsum("kii->ki", ours[1])) == np.isinf(std)
+            unknown = np.isinf(deviations(theirs[1]))
+            same = np.isinf(np.einsum("kii->ki", ours[1])) == unknown
             # An unknown may reach an element too faintly, beside the others, for floats to hold.
-            faint = np.isinf(std) & (theirs[2] < 100 * eps)
+            faint = unknown & (theirs[2] < 100 * eps)
             yield f"{name} unknowns", 0 if (same | faint).all() else np.inf
         elif theirs is not None:
             scale = np.sqrt(awkward.T * awkward.M) + abs(theirs) * (name == "slope")
@@ -175,8 +188,17 @@ def case_and_answer(seed, prior, correlated, named, lagged):
     return case, precise.answer(case, lagged)
 
 
-def verdict(seed, prior, what, form, dtype, correlated=False, named=False):
-    """ "right", "ill-posed", or one of "refused", "false alarm" and "wrong", with a colon and why."""
+def verdict(seed, prior, what, form, dtype, correlated=False, named=False, strict=True):
+    """One of these, and for some a colon and why.
+
+    - right; or ill-posed, if it failed where there is no answer
+    - refused; or false alarm, if it failed where the textbook has six digits
+    - ill-conditioned, if the answer is no further off than rounding the model would put it
+    - misjudged, if its numbers are right but for which variances are infinite
+    - wrong
+
+    A run is right within `LOST`. If `strict`, one in doubles from an ordinary prior has to do far better.
+    """
     case, truth = case_and_answer(seed, prior, correlated, named, what == "lagged")
     found, status = jax.device_get(
         run(cast(case, dtype), what, form, prior == "flat", correlated, named)
@@ -188,14 +210,39 @@ def verdict(seed, prior, what, form, dtype, correlated=False, named=False):
         return f"{kind}: {status.cause} at row {status.row}"
     if truth is None:
         return "wrong: a singular reading was taken"
-    easy = dtype == np.float64 and prior != "wide"
+    easy = strict and dtype == np.float64 and prior != "wide"
     floor = 1e-4 * (form in ("covariance", "sequential")) if easy else LOST
-    name, error = max(errors(case, found, truth, dtype, floor), key=lambda x: x[1], default=("", 0))
     allowed = (LOST / 5 if what == "slope" else 1e-6) if easy else LOST
-    if error <= allowed:
+    off = {name: e for name, e in errors(case, found, truth, dtype, floor) if not e <= allowed}
+    if not off:
         return "right"
-    return (
-        "ill-conditioned"
-        if is_ill_conditioned(case, truth, dtype)
-        else f"wrong: {name} by {error:.2g}"
-    )
+    if all(name.endswith("unknowns") for name in off):
+        return f"misjudged: {', '.join(off)}"
+    if is_ill_conditioned(case, truth, dtype):
+        return "ill-conditioned"
+    return "wrong: " + ", ".join(f"{name} by {error:.2g}" for name, error in off.items())
+
+
+def census(models):
+    """Print the counts for so many models, each filtered, smoothed and differentiated.
+
+    Priors and forms take turns. Each model runs in both precisions, but its slope in doubles only.
+    """
+    counts = collections.defaultdict(collections.Counter)
+    for number in range(models):
+        seed, prior = number // 3, awkward.PRIORS[number % 3]
+        form = "information" if prior == "flat" else FORMS[seed % len(FORMS)]
+        runs = [*itertools.product(("filtered", "smoothed"), (np.float64, np.float32))]
+        for what, dtype in [*runs, ("slope", np.float64)]:
+            text = verdict(seed, prior, what, form, dtype, strict=False)
+            for group in "all", f"{prior}, {dtype.__name__}":
+                counts[group][text.split(":")[0]] += 1
+            if text.startswith(("wrong", "false", "misjudged")):
+                print(seed, prior, what, form, dtype.__name__, text, flush=True)
+    for group in sorted(counts):
+        print(group, dict(counts[group]))
+
+
+if __name__ == "__main__":
+    kx.configure()
+    census(int(sys.argv[1]))

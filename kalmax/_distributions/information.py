@@ -280,7 +280,9 @@ def _as_moments(belief: Information) -> Information:
     count = xp.maximum(xp.sum(xp.any(on_host(A) != 0, axis=-2), axis=-1, dtype=A.dtype), 1)
     widest = -math.log(jnp.finfo(A.dtype).tiny) / 4
     scale = xp.exp(xp.clip(-on_host(unknown.log_volume) / count, -widest, widest))
-    return replaced(belief, _unknown=on_device(on_host(A) * scale[..., None, None]), _augmented=None)
+    return replaced(
+        belief, _unknown=on_device(on_host(A) * scale[..., None, None]), _augmented=None
+    )
 
 
 def with_terms(tree: Any, like: Any) -> Any:

@@ -11,6 +11,7 @@ how `P-` is computed and stored. Sums and differences of states are those of the
 import math
 from typing import cast
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._distributions.belief import lazy_cov
@@ -75,6 +76,10 @@ def predict(
         definite |= ~all_finite(Q.negative)
         code = first_failure(code, fail_unless(definite, Cause.INDEFINITE))
         mean = nan_if_failed(mean, code)
+    if not (rule.local or dynamics.linear) and P.unbounded is None and len(mean) == P.size:
+        # A deviation that the mean's own rounding hides is round-off, and points along it give wild slopes.
+        hidden = float(jnp.finfo(mean.dtype).eps) / 4 * jnp.abs(mean)
+        P_direct = (P_direct or P.mapped(F) + Q).exact_within(hidden)
     if P_direct is None:
         predicted = form.centred(form.predict(belief, mean, F, Q), space)
     else:

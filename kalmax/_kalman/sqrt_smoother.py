@@ -137,7 +137,9 @@ class SquareRootStep(NamedTuple):
         assert self.after.reach is not None and self.after.rebased is not None
         n = later.shape[1]
         gain, later = lax.stop_gradient((self.gain[n:, n:], later[n:]))
-        terms = self.after.reach.blur * matmul(jnp.abs(gain), null_terms(self.after.reach.spill, later))
+        terms = self.after.reach.blur * matmul(
+            jnp.abs(gain), null_terms(self.after.reach.spill, later)
+        )
         echelon = Echelon.of(matmul(gain, later), terms)
         unknown = jnp.pad(echelon.held_to(later)[0].basis, ((n, 0), (0, 0)))
         # What lies along them means nothing, and would grow without bound if they decay.
@@ -153,7 +155,11 @@ class SquareRootStep(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _with_coordinates(
-    terms: AugmentedState, move: Linearization, reading: LinearizedMeasurement, recentre: bool, drawing: bool
+    terms: AugmentedState,
+    move: Linearization,
+    reading: LinearizedMeasurement,
+    recentre: bool,
+    drawing: bool,
 ) -> tuple[AugmentedState, tuple[Array, Array, Array], Float[Array, " n"]]:
     """The next row's terms; the offset, gain and noise of the step back; and its floor.
 

@@ -204,6 +204,11 @@ class LazyCovariance(eqx.Module):
             return LazyCovariance.of_columns(self.lower()[span, span], triangular=True)
         return self._with_rows(lambda A: A[span])
 
+    def exact_within(self, deviations: Float[Array, " n"]) -> "LazyCovariance":
+        """Exactly zero for elements whose deviation is no more than this. The derivative is untouched."""
+        exact = (self.variances() <= deviations**2)[:, None]
+        return self._with_rows(lambda A: with_value(jnp.where(exact, 0, A), A))
+
     def masked(self, keep: Bool[Array, " n"]) -> "LazyCovariance":
         """With the elements not kept replaced by independent ones of unit variance."""
         kept = self._with_rows(lambda A: jnp.where(keep[:, None], A, 0))

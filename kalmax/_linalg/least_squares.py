@@ -13,11 +13,21 @@ from jaxtyping import Array, Float, Int
 
 from .._jax.primitives import with_value
 from .basic import cancellation, diagonal, difference, flushed, outer, round_off, safe_divide, total
+from .cholesky import invert_lower
 from .product import matmul
 from .triangular import orthogonalise
 
 # A column may be the pivot if it stands at least this share as clear of round-off as the clearest.
 _PIVOTING = 0.01
+
+
+class Solution(NamedTuple):
+    """`d = estimate + factor u + null d'`, for a standard normal `u` and a `d'` that is unknown."""
+
+    estimate: Float[Array, " n"]
+    factor: Float[Array, "n n"]
+    null: Float[Array, "n n"]
+    log_volume: Float[Array, ""]  # of the columns of `null`
 
 
 class SquareRootInformation(NamedTuple):
@@ -37,6 +47,9 @@ class SquareRootInformation(NamedTuple):
     log_det: Float[Array, ""]  # of the information, on the directions that it reaches
     rank: Int[Array, ""]
     margin: Float[Array, ""]  # the least share of a column that the other columns do not explain
+    # The same values, with derivatives that do not turn to keep `null` orthonormal and the rest at right
+    # angles to it. Those turns depend on units, and where units differ widely they swamp all else.
+    steady: Solution
 
     @classmethod
     def blank(cls, n: int, dtype: Any) -> Self:
@@ -44,7 +57,19 @@ class SquareRootInformation(NamedTuple):
         zeros, one = jnp.zeros((n, n), dtype), jnp.ones((), dtype)
         root = jnp.asarray(np.diag(np.arange(n + 1) == n), dtype)
         null = jnp.eye(n, dtype=dtype)
-        return cls(root, zeros[0], zeros[0], zeros, null, zeros, one, 0 * one, jnp.int32(0), one)
+        return cls(
+            root,
+            zeros[0],
+            zeros[0],
+            zeros,
+            null,
+            zeros,
+            one,
+            0 * one,
+            jnp.int32(0),
+            one,
+            Solution(zeros[0], zeros, null, 0 * one),
+        )
 
     @classmethod
     def of(cls, root: Float[Array, "n+1 n+1"], sizes: Float[Array, " n"]) -> Self:
@@ -73,21 +98,37 @@ class SquareRootInformation(NamedTuple):
         start = root / units[:, None], jnp.eye(n + 1, dtype=root.dtype)
         (V, T), (rows, logs, found, margins) = lax.scan(eliminate, start, length=n)
         T, rows = T[:, :n] / units[None, :n], rows / units[None, :n]
-        lengths, basis = orthogonalise(T[:n] * units[:n, None], 0.0)
-        lengths = diagonal(lengths)
-        log_det = total(logs + 2 * jnp.log(jnp.where(lengths > 0, lengths, 1)))
+        free = T[:n] * units[:n, None]
+        L, basis = orthogonalise(free, 0.0)
+        lengths = diagonal(L)
+        log_volume = total(jnp.log(jnp.where(lengths > 0, lengths, 1)))
+        log_det = total(logs) + 2 * log_volume
         estimate, factor = (x - matmul(basis.T, matmul(basis, x)) for x in (T[n], rows.T))
         rank, cost = jnp.sum(found, dtype=jnp.int32), total(V[n] ** 2)
+        null = with_value(basis, matmul(invert_lower(lax.stop_gradient(L)), free)).T
+        parts = (
+            with_value(value, x - matmul(null, lax.stop_gradient(matmul(basis, x))))
+            for value, x in ((estimate, T[n]), (factor, rows.T))
+        )
+        steady = Solution(*parts, null, with_value(0 * log_volume, log_volume))
         margin = margins.min()
         blur = jnp.clip(round_off(root) / margin, tolerance, round_off(root) ** 0.5) / tolerance
         spill = lax.stop_gradient(outer(safe_divide(blur, sizes), sizes))
-        return cls(root, sizes, estimate, factor, basis.T, spill, cost, log_det, rank, margin)
+        return cls(
+            root, sizes, estimate, factor, basis.T, spill, cost, log_det, rank, margin, steady
+        )
 
     def recentred(self) -> Self:
         """The same evidence, on `d - estimate`."""
         last = self.root[-1] + matmul(self.estimate, self.root[:-1])
         root = jnp.concatenate([self.root[:-1], last[None]])
-        return self._replace(root=root, estimate=jnp.zeros_like(self.estimate))
+        steady = self.steady._replace(estimate=self.steady.estimate - self.estimate)
+        return self._replace(root=root, estimate=jnp.zeros_like(self.estimate), steady=steady)
+
+    def steadied(self) -> Self:
+        """With the derivatives of `steady`."""
+        estimate, factor, null, _ = self.steady
+        return self._replace(estimate=estimate, factor=factor, null=null)
 
     def restricted(self, null: Float[Array, "n n"]) -> Self:
         """The evidence on `e`, for `d = estimate + null e`. There is none, but it has a derivative."""

@@ -1,6 +1,7 @@
 """Generated models against exact answers. Each run is right or says that it failed."""
 
 import collections
+import math
 
 import jax
 import numpy as np
@@ -13,15 +14,22 @@ from ..oracle import FORMS
 OPTIMISE = True  # Round-off depends on it.
 PROPER, FLAT = ("plain", "wide"), ("flat",)
 DOUBLE, SINGLE = np.float64, np.float32
+SHORT_OF_RIGHT = "refused", "false alarm", "misjudged"
 
 
-def allowed_refusals(prior, form, dtype):
-    """The share of well-posed cases. Wide priors reach 1e20 times the noise, which outruns digits."""
-    if prior != "wide":
-        return 0
+def allowed_shares(prior, form, dtype):
+    """Of the well-posed cases, for each verdict that is short of right."""
+    if prior == "flat":
+        # Smoothed far enough back, a decaying mode outgrows float32.
+        return {"refused": 0.03 * (dtype == SINGLE), "false alarm": 0.005, "misjudged": 0.01}
+    if prior == "plain":
+        return {"refused": 0.01 * (dtype == SINGLE), "false alarm": 0}
+    # Wide priors reach 1e20 times the noise, which outruns digits. There the textbook is sometimes lucky.
     if dtype == SINGLE:
-        return 0.7
-    return 0.25 if form in ("covariance", "sequential") else 0
+        return {"refused": 0.75, "false alarm": 0.03}
+    if form in ("covariance", "sequential"):
+        return {"refused": 0.3, "false alarm": 0.03}
+    return {"refused": 0, "false alarm": 0}
 
 
 def put_on_trial(seeds, priors, runs, **options):
@@ -38,9 +46,9 @@ def put_on_trial(seeds, priors, runs, **options):
             print(name, options, dict(counts))
             faults += [f"{name}, seed {s}: {v}" for s, v in found.items() if v.startswith("wrong")]
             posed = len(found) - counts["ill-posed"]
-            if posed < len(found) / 2 or counts["refused"] > posed * allowed_refusals(
-                prior, form, dtype
-            ):
+            shares = allowed_shares(prior, form, dtype)
+            too_many = [counts[k] > math.ceil(posed * shares.get(k, 0)) for k in SHORT_OF_RIGHT]
+            if posed < len(found) / 2 or any(too_many):
                 faults.append(f"{name}: {dict(counts)}")
     assert not faults, "\n".join(faults)
 

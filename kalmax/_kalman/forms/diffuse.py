@@ -67,7 +67,9 @@ def _fold(terms: AugmentedState, n: int) -> tuple[Bool[Array, ""], AugmentedStat
     """
     unknown = terms.unknown
     assert unknown is not None
-    evidence, cov = unknown.evidence, unknown.covariance()
+    evidence = unknown.evidence.steadied()
+    unknown = unknown._replace(evidence=evidence)
+    cov = unknown.covariance()
     assert cov.unbounded is not None
     sizes = matmul(jnp.abs(unknown.regressors[:n]), jnp.abs(evidence.null))
     sizes = jnp.where(cov.unbounded[:n] == 0, 0, sizes)
@@ -96,7 +98,7 @@ def _fold(terms: AugmentedState, n: int) -> tuple[Bool[Array, ""], AugmentedStat
         basis=lax.stop_gradient(basis),
         blur=lax.stop_gradient(blur),
         stretch=stretch,
-        log_volume=unknown.log_volume + held.log_det,
+        log_volume=unknown.log_volume + evidence.steady.log_volume + held.log_det,
     )
 
     # Spread along unknown directions means nothing, and would grow through a gap until it hid the rest.
