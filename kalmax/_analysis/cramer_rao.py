@@ -6,7 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from .._checks.arrays import Numbers, as_key, check_count
 from .._data.stamps import Time
@@ -30,10 +31,9 @@ from .._kalman.nominal import moved_from, seen_from
 from .._least_squares.problem import Weighting
 from .._linalg import LazyCovariance, all_finite, cholesky, gram, matmul, sandwich, whitener
 from .._markers.markers import resolve
+from .._model.joint import JointReading, independent_groups, is_tied_to_process
 from .._model.model import (
     Model,
-    refuse_adaptive_noise,
-    refuse_sensor_cov,
     require_model,
     state_space,
 )
@@ -60,12 +60,12 @@ def cramer_rao(
 ) -> Track:
     """The posterior Cramer-Rao bound: a floor under any filter's mean squared error.
 
-    It is a true bound for additive Gaussian noise that reaches every element whose dynamics are
+    It is a true bound for additive noise, if the process noise reaches every element whose dynamics are
     nonlinear. Otherwise it linearises the noise, and takes the mean Jacobian where there is none.
 
     Args:
         key: For the simulated paths.
-        model: A model with a Gaussian prior and Gaussian noises, and no `cross_cov`.
+        model: A model with a Gaussian prior, and no `Mixture` as a noise.
         trials: The number of paths that the expectations are over. Past 1,000, `trials` times the
             square of the state's size may not exceed 100 million.
         steps: The number of rows; `times` may stand in for it.
@@ -94,12 +94,11 @@ def cramer_rao(
         nonlinear filtering. IEEE Transactions on Signal Processing.
     """
     require_model(model)
-    refuse_adaptive_noise(model, "cramer_rao")
-    refuse_sensor_cov(model, "cramer_rao")
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
-    if model.cross_cov is not None or any(isinstance(n, Mixture | Information) for n in nodes):
+    if any(isinstance(node, Mixture | Information) for node in nodes):
         raise ValueError(
-            "cramer_rao needs a Gaussian prior and Gaussian noises, without cross_cov."
+            "cramer_rao needs a Gaussian prior, and takes no Mixture: no path can be drawn from a flat "
+            "prior, and a mixture's Fisher information has no closed form."
         )
     timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     design = Design.of(model, None, timeline, None, present=present)
@@ -117,6 +116,26 @@ def _informed(P: Array, rows: Array) -> Array:
     return FORMS["covariance"].update(gaussian(0 * ones, P), reading).belief.cov
 
 
+def _weighted_slopes(
+    joint: JointReading, x: Array, Q: Float[Array, "n n"]
+) -> tuple[Float[Array, "m n"], Float[Array, "m n"], Code]:
+    """The slopes of readings in the state and in the process noise, against the rest of their noise."""
+    _, H, noise = seen_from(joint.function, x)
+    noise += joint.scales()
+    G = jnp.zeros_like(H)
+    if joint.cross_cov is not None:
+        # The noise is `G w`, for the process noise `w`, and an independent rest.
+        W = whitener(Q)
+        explained = matmul(W, joint.cross_cov).T
+        G = matmul(explained, W)
+        noise = noise.minus(explained)
+    weigh, code = Weighting.against(noise.masked(joint.mask), joint.mask)
+    for reading in joint.readings.values():
+        if reading.adapts:  # Such a noise is tied to no other, so it is alone in its group.
+            H *= jnp.sqrt(reading.law.information(jnp.sum(reading.mask, dtype=H.dtype)))
+    return weigh(H), weigh(G), first_failure(joint.code, code)
+
+
 @compiled
 def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
     run, status = prepared_to_draw(simulation_run(design.truth, design.run.timeline, key))
@@ -126,20 +145,27 @@ def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
         assert row.key is not None
         x, ys, code = simulate_row(before, row._replace(key=jax.random.fold_in(row.key, index)))
         _, F, Q, _ = moved_from(row.model.dynamics, before, row.step, space, row.moved)
-        rows = []
-        for reading in row._replace(ys=with_gaps(ys, present), gaps=True).readings(x).values():
-            _, H, noise = seen_from(reading.function, x)
-            weigh, own = Weighting.against(noise.masked(reading.mask), reading.mask)
-            rows, code = [*rows, weigh(H)], first_failure(code, own)
-        return x, F, Q, jnp.concatenate(rows), code
+        readings = row._replace(ys=with_gaps(ys, present), gaps=True).readings(x)
+        groups = [{name: readings[name] for name in each} for each in independent_groups(row.model)]
+        H, G, codes = zip(*(_weighted_slopes(row.joint(g, x), x, Q) for g in groups), strict=True)
+        return x, F, Q, jnp.concatenate(H), jnp.concatenate(G), first_failure(code, *codes)
 
     def body(carry: tuple[Array, Array], row: RowModel, present: Any) -> tuple[Any, Code, Gaussian]:
         paths = jax.vmap(lambda index, before: path(index, before, row, present))
-        xs, F, Q, rows, codes = paths(jnp.arange(trials), carry[0])
-        usual, Q = jnp.mean(F, axis=0), jnp.mean(Q, axis=0)
+        xs, F, Q, H, G, codes = paths(jnp.arange(trials), carry[0])
+        usual = jnp.mean(F, axis=0)
+        spread = F - usual[None]
+        Q = jnp.mean(Q, axis=0)
         # How the Jacobian varies among paths is information about the state before the step.
-        P = _informed(carry[1], jax.vmap(matmul, (None, 0))(whitener(Q), F - usual[None]))
-        P = _informed(sandwich(usual, P) + Q, rows)
+        P = _informed(carry[1], jax.vmap(matmul, (None, 0))(whitener(Q), spread))
+        if is_tied_to_process(row.model):
+            # The readings tell of the noise too, so the unknowns are that state and the way from
+            # `usual` times it to the next.
+            before = jax.vmap(matmul, (0, None))(H, usual) - jax.vmap(matmul)(G, spread)
+            both = _informed(block_diag(P, Q), jnp.concatenate([before, H + G], axis=2))
+            P = sandwich(jnp.hstack([usual, jnp.eye(len(P), dtype=P.dtype)]), both)
+        else:
+            P = _informed(sandwich(usual, P) + Q, H)
         mean = space.add(xs[0], jnp.mean(jax.vmap(space.subtract, (0, None))(xs, xs[0]), axis=0))
         code = first_failure(jnp.max(codes), fail_unless(all_finite(P), Cause.NOT_FINITE))
         return (xs, P), code, gaussian(mean, P)

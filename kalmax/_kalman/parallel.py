@@ -4,7 +4,9 @@ A scan finds each row's filtered moments. Everything else that a result holds th
 usual row function, applied to all rows at once.
 """
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +15,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._distributions.belief import with_mean
-from .._distributions.gaussian import gaussian
+from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.compiled import compiled
 from .._engine.forward import Record, gathered
 from .._engine.passes import NEEDS_COVARIANCE_FORM
 from .._engine.results import FilterResult
+from .._engine.row import RowModel
 from .._engine.run import Run
 from .._failures.causes import Cause
 from .._failures.status import Status, fail_unless, first_failure, with_failure
@@ -25,16 +28,21 @@ from .._jax.trees import take, tree_where
 from .._linalg import LazyCovariance, diagonal, gram, matmul, round_off, sandwich, symmetrise
 from .._model.model import refuse_adaptive_noise, sensors_of
 from .._spaces.spaces import AbstractSpace, is_flat, resets
-from .algorithm import is_plain_linear
+from .algorithm import KalmanAlgorithm, is_plain_linear
 from .backward_pass import Smoothed, prepended
-from .forms.base import joseph
+from .forms.base import LinearizedMeasurement, joseph
 from .forms.covariance import kalman_gain
 from .measurement import linearize
 from .round_off import RoundOff
 from .rts import BackwardTransition, RTSSmoother
+from .suboptimal_gain import fixed_gain
 
 # How far the scan and a row's own step may differ, as a share of a deviation or of a variance.
 _AGREEMENT = 0.02
+_IN_TURN = (
+    "Its effect on a row depends on the belief before it, in a way that no scan can compose. Use "
+    "parallel=False."
+)
 
 
 class ScanElement(NamedTuple):
@@ -50,42 +58,53 @@ class ScanElement(NamedTuple):
 
 def check_parallel(run: Run, iterated: bool) -> None:
     """Refuse whatever makes one row's step depend on the belief before it."""
-    model, kalman = run.model, run.algorithm
+    model = run.model
+    kalman = run.algorithm
     if not kalman.in_covariance_form:
         raise ValueError(NEEDS_COVARIANCE_FORM)
     if not iterated and not is_plain_linear(model):
         raise ValueError(
-            "parallel=True needs a linear model without angles, or smooth with iterations above 1."
+            "parallel=True needs a linear model without angles, or smooth with iterations above 1: "
+            "where to linearise a row depends on the belief before it."
         )
-    refuse_adaptive_noise(model, "parallel=True", "Use parallel=False.")
+    refuse_adaptive_noise(model, "parallel=True", _IN_TURN)
     if resets(run.space):
-        raise ValueError("parallel=True supports no Quaternion(reset=True). Use parallel=False.")
+        raise ValueError(f"parallel=True supports no Quaternion(reset=True). {_IN_TURN}")
     edited = any(s.gate is not None or s.underweight for s in sensors_of(model).values())
-    if edited or model.cross_cov is not None or kalman.fading != 1 or not kalman.optimal:
-        raise ValueError(
-            "parallel=True supports no gate, underweight, cross_cov, fading, consider or FixedGain. "
-            "Use parallel=False."
-        )
+    if edited or kalman.consider:
+        raise ValueError(f"parallel=True supports no gate, underweight or consider. {_IN_TURN}")
 
 
 @compiled
 def run_parallel_filter(run: Run) -> FilterResult:
     check_parallel(run, False)
-    return forward_at_once(*run.prepare())[0]
+    run, status = run.prepare()
+
+    def filter_row(carry: tuple[Gaussian, RoundOff, None], row: RowModel, _: None) -> Any:
+        step = row.algorithm.filter_row(*carry[:2], row)
+        return None, step.result.code, (Record.of(row.algorithm, step.predicted, step.result), None)
+
+    return _at_once(run, status, None, run.algorithm, filter_row)[0]
 
 
 def forward_at_once(
     run: Run, status: Status, about: Any = None
 ) -> tuple[FilterResult, BackwardTransition]:
     """The result of `RTSSmoother.forward`."""
+    smoother = RTSSmoother(run)
+    return _at_once(run, status, about, smoother.kalman, smoother.filter_row)
+
+
+def _at_once(
+    run: Run, status: Status, about: Any, kalman: KalmanAlgorithm, filter_row: Callable[..., Any]
+) -> tuple[FilterResult, Any]:
     prior, status = run.start(status)
     space, indices = run.space, jnp.arange(run.timeline.length, dtype=jnp.int32)
 
     def scanned(before: Any, at: Any) -> tuple[Any, Array]:
-        element = functools.partial(_element, run, prior)
-        elements = jax.vmap(element)(indices, run.columns(), before, at)
-        regular = jnp.isfinite(elements.J).all(axis=(1, 2))
-        elements = lax.associative_scan(jax.vmap(joined), elements)
+        linear_row = functools.partial(_linear_row, run, kalman, prior)
+        rows = jax.vmap(linear_row)(indices, run.columns(), before, at)
+        elements, regular = _scan(rows, kalman.fading)
         return gaussian(jax.vmap(space.add)(at.mean, elements.b), elements.C), regular
 
     def recentred(last: tuple[Any, Array], _: None) -> tuple[tuple[Any, Array], None]:
@@ -103,7 +122,7 @@ def forward_at_once(
 
     def one_row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
         carry = belief, RoundOff.of(belief), None
-        _, code, kept = RTSSmoother(run).filter_row(carry, run.at(index, columns), about)
+        _, code, kept = filter_row(carry, run.at(index, columns), about)
         return first_failure(code, fail_unless(regular, Cause.PARALLEL)), kept
 
     earlier = prepended(prior, take(beliefs, slice(-1)))
@@ -125,22 +144,89 @@ def _agree(space: AbstractSpace, scanned: Any, records: Record) -> Bool[Array, "
     return jnp.all(means & (jnp.abs(ours - theirs) <= _AGREEMENT * theirs + slack * widest), axis=1)
 
 
-def _element(
-    run: Run, prior: Any, index: Array, columns: PyTree, before: Any, at: Any
-) -> ScanElement:
-    """One row, in tangent coordinates at the points that it is linearised about."""
-    row, space = run.at(index, columns), run.space
-    value, F, noise = row.algorithm.moved(before, row, before)[1]
-    b, Q = space.subtract(value, at.mean), noise.matrix()
-    first = b + matmul(F, space.subtract(prior.mean, before.mean)), sandwich(F, prior.cov) + Q
+class _LinearRow(NamedTuple):
+    """`x' = F x + b + w`, and a reading of `x'`, in tangent coordinates at their linearisation points."""
+
+    F: Float[Array, "n n"]
+    b: Float[Array, " n"]
+    Q: Float[Array, "n n"]
+    reading: LinearizedMeasurement
+    gain: Float[Array, "n m"] | None  # if it is known ahead
+
+    def kalman_gain(self) -> tuple[Float[Array, "n m"], Float[Array, "m m"]]:
+        """The gain given `x`, and the whitener of that innovation."""
+        H, R, _, C = self.reading
+        if C is None:
+            return kalman_gain(self.Q, H, R.matrix())[:2]
+        # The innovation is an exact reading of both noises together.
+        both = jnp.block([[self.Q, C], [C.T, R.matrix()]])
+        identity = jnp.eye(len(H), dtype=H.dtype)
+        K, W, _ = kalman_gain(both, jnp.hstack([H, identity]), 0 * identity)
+        return K[: len(C)], W
+
+    def element(self) -> ScanElement:
+        H, R, residual, C = self.reading
+        residual = residual - matmul(H, self.b)
+        HF = matmul(H, self.F)
+        if self.gain is None:
+            K, W = self.kalman_gain()
+        else:  # A gain that is given takes no account of what the reading says of `x`.
+            K = self.gain
+            W = jnp.zeros((len(H), len(H)), H.dtype)
+        cov = joseph(LazyCovariance.of(self.Q), K, H, R).matrix()
+        if C is not None:
+            cov -= 2 * matmul(C - matmul(K, matmul(H, C)), K.T)
+        seen = matmul(W, HF).T
+        A = self.F - matmul(K, HF)
+        b = self.b + matmul(K, residual)
+        return ScanElement(A, b, symmetrise(cov), matmul(seen, matmul(W, residual)), gram(seen))
+
+
+def _linear_row(
+    run: Run,
+    kalman: KalmanAlgorithm,
+    prior: Gaussian,
+    index: Array,
+    columns: PyTree,
+    before: Gaussian,
+    at: Gaussian,
+) -> _LinearRow:
+    """The first row takes in the prior, and so depends on no earlier state."""
+    row = run.at(index, columns)
+    space = run.space
+    unfaded = dataclasses.replace(row.algorithm, fading=1.0)
+    value, F, noise = unfaded.moved(before, row, before)[1]
+    b = space.subtract(value, at.mean)
+    Q = noise.matrix()
+    faded = jnp.where(row.moved, kalman.fading * F, F)
+    first = b + matmul(F, space.subtract(prior.mean, before.mean)), sandwich(faded, prior.cov) + Q
     F, b, Q = tree_where(index == 0, (0 * F, *first), (F, b, Q))
-    readings = row.joint(row.readings(at.mean), at.mean)
-    linear = linearize(row.algorithm.rule, readings, at, at, row)
-    H, R, residual, _ = linear.masked(readings.present)
-    (K, W, _), residual = kalman_gain(Q, H, R.matrix()), residual - matmul(H, b)
-    seen, C = matmul(W, matmul(H, F)).T, joseph(LazyCovariance.of(Q), K, H, R).matrix()
-    A, b = F - matmul(K, matmul(H, F)), b + matmul(K, residual)
-    return ScanElement(A, b, symmetrise(C), matmul(seen, matmul(W, residual)), gram(seen))
+    joint = row.joint(row.readings(at.mean), at.mean)
+    reading = linearize(row.algorithm.rule, joint, at, at, row).masked(joint.present)
+    K = None
+    if not kalman.optimal:
+        K = fixed_gain(row.algorithm.fixed_gain, row.model, at, reading)
+        K = jnp.where(joint.mask[None, :], K, 0)
+    return _LinearRow(F, b, Q, reading, K)
+
+
+def _scan(rows: _LinearRow, fading: float) -> tuple[ScanElement, Bool[Array, " T"]]:
+    """Each row's filtered moments, as `b` and `C`; and whether the row's element is regular."""
+
+    def scanned(rows: _LinearRow) -> tuple[ScanElement, Array]:
+        elements = jax.vmap(_LinearRow.element)(rows)
+        regular = jnp.isfinite(elements.J).all(axis=(1, 2))
+        return lax.associative_scan(jax.vmap(joined), elements), regular
+
+    if fading == 1:
+        return scanned(rows)
+    # Fading speeds up the covariances alone. Those give the gains, and the gains give the means.
+    F = fading * rows.F
+    faded, regular = scanned(rows._replace(F=F))
+    if rows.gain is None:
+        predicted = jax.vmap(sandwich)(F, jnp.roll(faded.C, 1, axis=0)) + rows.Q
+        rows = rows._replace(gain=jax.vmap(_LinearRow.kalman_gain)(rows._replace(Q=predicted))[0])
+    return scanned(rows)[0]._replace(C=faded.C), regular
 
 
 def joined(first: ScanElement, second: ScanElement) -> ScanElement:

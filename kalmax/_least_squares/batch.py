@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 from scipy.special import chdtri
 
 from .._checks.arrays import Numbers, as_floats, check_count, check_finite
@@ -20,23 +20,19 @@ from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.compiled import compiled
-from .._engine.row import RowModel
 from .._engine.run import Run
 from .._failures.causes import Cause
 from .._failures.status import (
-    Code,
     Status,
     fail_unless,
     first_failure,
     followed_by,
     nan_if_failed,
-    status_of,
     with_failure,
 )
 from .._inference.arguments import run_over
 from .._jax.trees import is_traced, tree_full, tree_where
-from .._kalman.nominal import moved_from, seen_from
-from .._linalg import all_finite, invert_lower, matmul, sandwich
+from .._linalg import diagonal, invert_lower, matmul, sandwich, whitener
 from .._model.dynamics import roughness
 from .._model.gates import AbstractGate, passes_gate
 from .._model.model import (
@@ -44,19 +40,20 @@ from .._model.model import (
     PerSensor,
     Readings,
     as_given,
+    has_adaptive_noise,
     has_gates,
-    refuse_adaptive_noise,
-    refuse_sensor_cov,
     sensors_of,
     state_space,
 )
-from .._model.sensors import Reading, present_in
+from .._model.part import noise_adapts
+from .._model.sensors import present_in
 from .._model.values import Inputs
 from .._sde.integrator import is_forward_only
 from .._spaces.spaces import as_space, is_flat, normalised, shifted
 from .iterate import (
     Linearized,
     Progress,
+    Tails,
     descend,
     frozen,
     implicit,
@@ -65,13 +62,12 @@ from .iterate import (
     outcome,
 )
 from .nonlinear import NonlinearLeastSquares
-from .problem import Unknowns, Weighting
+from .problem import Unknowns
+from .residuals import Masks, Path, Residuals, Widths, follow
 from .results import reported
-from .steps import LineSearch
+from .steps import Reweighting
 
 _GATING_ROUNDS = 10
-Masks = dict[str, Bool[Array, "T m"]]
-_Round = tuple[Progress, Masks, Masks, Array]  # a solve, what it used, what passes now, and a count
 
 
 class BatchEstimate(NonlinearLeastSquares):
@@ -113,6 +109,10 @@ def batch_estimate(
     The dynamics are taken as exact; it warns if they have noise. The prior, which may be flat, stays
     fixed while the reference trajectory moves.
 
+    With heavy-tailed noise, the estimate is a peak of the true posterior, and `cov` is the inverse of
+    the curvature there, to which an outlier adds nothing. `cost` then counts such a reading as twice
+    the fall of its log density from the peak.
+
     Args:
         model: As in `filter`.
         ys: As in `filter`.
@@ -139,8 +139,6 @@ def batch_estimate(
         Tapley, Schutz and Born (2004), Statistical Orbit Determination, Elsevier.
     """
     run = run_over(model, ys, None, times, inputs, t0, k0)
-    refuse_adaptive_noise(model, "batch_estimate", "Use a gate, or smooth with iterations.")
-    refuse_sensor_cov(model, "batch_estimate")
     if x0 is not None:
         x0 = as_floats(x0, "x0", run.dtype).reshape(-1)
         check_finite(x0, "x0")
@@ -154,94 +152,84 @@ def batch_estimate(
     return reported(result, throw)
 
 
-class _Residuals(NamedTuple):
-    """One sensor at one row, or at all of them."""
-
-    A: Array  # the weighted Jacobian in the epoch state
-    b: Array  # the weighted residual
-    size: Array  # of the weighted terms, whose round-off limits `b`
-    residual: Array  # NaN where missing
-    variances: Array
-    nis: Array
-
-
-def _residuals(reading: Reading, x: Array, Phi: Array, used: Array) -> tuple[_Residuals, Code]:
-    """A reading against the state `x`, to which the transition matrix `Phi` leads from the epoch."""
-    value, H, noise = seen_from(reading.function, x)
-    residual, present = reading.residual(value), reading.mask
-    weigh, code = Weighting.against(noise.masked(present & used), present & used)
-    whiten, _ = Weighting.against(noise.masked(present), present)
-    A, b, nis = matmul(weigh(H), Phi), weigh(residual), jnp.sum(whiten(residual) ** 2)
-    size = matmul(jnp.abs(H), jnp.abs(x)) if H.shape[1] == len(x) else jnp.abs(H).sum(axis=1)
-    size = weigh(size + (jnp.abs(value) if len(value) == len(H) else 1))
-    own = _Residuals(A, b, size, jnp.where(present, residual, jnp.nan), noise.variances(), nis)
-    return own, first_failure(reading.code, code, fail_unless(all_finite(residual), Cause.SENSOR))
-
-
-def _follow(run: Run, epoch: Array, n: int, used: Masks) -> tuple[Status, Any]:
-    """Along the path from an epoch state: each row's state, transition matrix, noise and sensors."""
-
-    def body(carry: tuple[Array, Array], row: RowModel, used: Masks) -> tuple[Any, Code, Any]:
-        x, F, Q, code = moved_from(row.model.dynamics, carry[0], row.step, row.space, row.moved)
-        Phi, sensors = matmul(F, carry[1]), {}
-        for name, reading in row.readings(x).items():
-            sensors[name], own = _residuals(reading, x, Phi, used[name])
-            code = first_failure(code, own)
-        return (x, Phi), code, (x, Phi, jnp.any(Q != 0), sensors)
-
-    return run.sweep(
-        body, (epoch, jnp.eye(n, dtype=run.dtype)), status_of(0), used, name="batch residuals"
-    )[1:]
-
-
-def _gated(gate: AbstractGate | None, own: _Residuals) -> Bool[Array, "T m"]:
-    """Gate the residuals against the sensor noise, widened while most residuals are larger than it."""
+def _excess(own: Residuals) -> Float[Array, ""]:
+    """How many times the noise's variance most residuals suggest; 1, unless that is over 2."""
     present = ~jnp.isnan(own.residual)
     medians = jnp.asarray([jnp.nan, *chdtri(range(1, present.shape[1] + 1), 0.5)], own.nis.dtype)
     excess = jnp.nanmedian(own.nis / medians[present.sum(axis=1)])
-    excess = jnp.where(excess > 2, excess, 1)
+    return jnp.where(excess > 2, excess, 1)
+
+
+def _gated(gate: AbstractGate | None, own: Residuals) -> Bool[Array, "T m"]:
+    """Gate the residuals against the sensor noise, widened while most residuals are larger than it."""
+    excess = _excess(own)
     passes = jax.vmap(functools.partial(passes_gate, gate))
-    return passes(own.residual, own.variances * excess, own.nis / excess, present)
+    return passes(own.residual, own.variances * excess, own.nis / excess, ~jnp.isnan(own.residual))
+
+
+class _Terms(NamedTuple):
+    """What one solve holds fixed."""
+
+    used: Masks
+    widths: Widths
+
+
+class _Round(NamedTuple):
+    progress: Progress
+    terms: _Terms  # of that solve
+    wanted: _Terms  # of the next
+    number: Array
 
 
 def _solve_and_gate(
-    run: Run, linearized: Callable[[Array, Masks], Any], z: Array, max_steps: int
-) -> tuple[Progress, Masks, Bool[Array, ""]]:
-    """Solve and gate in turn. Gives the last solve, what it used, and whether the gates agree."""
-    solver, sensors = LineSearch(), sensors_of(run.model)
-
-    def gated(z: Array, used: Masks) -> Masks:
-        *_, residuals = linearized(z, used)[2]
-        return {name: _gated(sensors[name].gate, own) for name, own in residuals.items()}
-
-    def one_round(carry: _Round) -> _Round:
-        last, _, used, rounds = carry
-        problem = frozen(lambda z: linearized(z, used)[0], last.point.z)
-        fresh = initial_progress(problem, last.point.z, solver, max_steps)
-        history = tree_where(rounds == 0, fresh.history, last.history)
-        fresh = fresh._replace(iterations=last.iterations, tries=last.tries, history=history)
-        progress = descend(problem, fresh, solver, max_steps)
-        if not has_gates(run.model):
-            return progress, used, used, rounds + 1
-        wanted = frozen(lambda z: gated(z, used), last.point.z)(progress.point.z)
-        return progress, used, wanted, rounds + 1
-
-    def unsettled(carry: _Round) -> Array:
-        _, used, wanted, rounds = carry
-        changed = jnp.any(jnp.array([jnp.any(used[name] != wanted[name]) for name in used]))
-        return (rounds == 0) | (changed & (rounds < _GATING_ROUNDS))
-
+    run: Run,
+    linearized: Callable[[Array, _Terms], tuple[Linearized, Status, Path]],
+    z: Array,
+    max_steps: int,
+) -> tuple[Progress, _Terms, Bool[Array, ""]]:
+    """Solve and gate in turn. Gives the last solve, its terms, and whether those have settled."""
+    solver = Reweighting()
+    sensors = sensors_of(run.model)
     present = {
         name: jax.vmap(functools.partial(present_in, as_space(sensors[name].space)))(y)
         for name, y in run.ys.items()
     }
+    ones = {name: jnp.ones((), run.dtype) for name in sensors if noise_adapts(sensors[name])}
+
+    def residuals(z: Array, terms: _Terms) -> dict[str, Residuals]:
+        return frozen(lambda z: linearized(z, terms)[2].sensors, z)(z)
+
+    def one_round(last: _Round) -> _Round:
+        before, _, terms, number = last
+        problem = frozen(lambda z: linearized(z, terms)[0], before.point.z)
+        fresh = initial_progress(problem, before.point.z, solver, max_steps)
+        history = tree_where(number == 0, fresh.history, before.history)
+        fresh = fresh._replace(iterations=before.iterations, tries=before.tries, history=history)
+        progress = descend(problem, fresh, solver, max_steps)
+        used = terms.used
+        if has_gates(run.model):
+            found = residuals(progress.point.z, terms)
+            used = {name: _gated(sensors[name].gate, own) for name, own in found.items()}
+        return _Round(progress, terms, _Terms(used, ones), number + 1)
+
+    def unsettled(last: _Round) -> Array:
+        changes = jax.tree.leaves(jax.tree.map(jnp.not_equal, last.terms, last.wanted))
+        changed = jnp.any(jnp.array([jnp.any(each) for each in changes]))
+        return (last.number == 0) | (changed & (last.number < _GATING_ROUNDS))
+
+    first = _Terms(present, ones)
+    if has_adaptive_noise(run.model):
+        # Every outlier has a peak of its own, which would capture a start that is nearer to it than
+        # to the rest. So the first solve has tails that begin beyond most of the residuals.
+        found = residuals(z, first)
+        first = _Terms(present, {name: _excess(found[name]) for name in ones})
     like = jax.eval_shape(
-        lambda: initial_progress(lambda z: linearized(z, present)[0], z, solver, max_steps)
+        lambda: initial_progress(lambda z: linearized(z, first)[0], z, solver, max_steps)
     )
     blank = tree_full(like, 0)
-    start = blank._replace(point=blank.point._replace(z=z)), present, present, jnp.int32(0)
-    end = lax.while_loop(lambda c: unsettled(c) & (c[0].tries < max_steps), one_round, start)
-    return end[0], end[1], ~unsettled(end)
+    start = _Round(blank._replace(point=blank.point._replace(z=z)), first, first, jnp.int32(0))
+    end = lax.while_loop(lambda c: unsettled(c) & (c.progress.tries < max_steps), one_round, start)
+    return end.progress, end.terms, ~unsettled(end)
 
 
 @compiled
@@ -260,17 +248,29 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
         jacobian = jax.jacfwd(lambda d: space.subtract(space.add(unknowns.origin, d), x))
         return jacobian(unknowns.shift(z))
 
-    def linearized(z: Array, used: Masks) -> tuple[Linearized, Status, Any]:
-        status, rows = _follow(run, state(z), n, used)
-        sensors = rows[-1]
-        A = jnp.concatenate([s.A.reshape(-1, n) for s in sensors.values()])
-        A = A if is_flat(space) else matmul(A, into_tangent(z, state(z)))
-        b = jnp.concatenate([s.b.ravel() for s in sensors.values()])
-        size = jnp.concatenate([s.size.ravel() for s in sensors.values()])
+    def linearized(z: Array, terms: _Terms) -> tuple[Linearized, Status, Path]:
+        status, path = follow(run, state(z), n, *terms)
+
+        def stacked(slopes: list[Array]) -> Array:
+            A = jnp.concatenate([each.reshape(-1, n) for each in slopes])
+            return A if is_flat(space) else matmul(A, into_tangent(z, state(z)))
+
+        b = jnp.concatenate([group.b.ravel() for group in path.groups])
+        b = nan_if_failed(b, status.code)
+        A, b = unknowns.stack(z, stacked([group.A for group in path.groups]), b)
+        size = jnp.concatenate([group.size.ravel() for group in path.groups])
         size = jnp.linalg.norm(lax.stop_gradient(size)) * roughness(model.dynamics, run.dtype)
-        aux = {k: (s.residual, jnp.where(used[k], s.residual, jnp.nan)) for k, s in sensors.items()}
-        A, b = unknowns.stack(z, A, nan_if_failed(b, status.code))
-        return Linearized(A, b, size, aux), status, rows
+        aux = {
+            name: (own.residual, jnp.where(terms.used[name], own.residual, jnp.nan))
+            for name, own in path.sensors.items()
+        }
+        heavy = [group.tails for group in path.groups if group.tails is not None]
+        if not heavy:
+            return Linearized(A, b, size, aux), status, path
+        costs, sizes, bends = zip(*heavy, strict=True)
+        bends = unknowns.slopes(stacked(list(bends)))
+        tails = Tails(jnp.stack(costs).sum(), jnp.stack(sizes).sum(), bends)
+        return Linearized(A, b, size, aux, tails), status, path
 
     # By way of a difference, so that an angle starts in the prior's own turn.
     shift = space.subtract(centre if x0 is None else x0, centre)
@@ -280,13 +280,19 @@ def _estimate(run: Run, x0: Array | None, max_steps: int) -> BatchEstimate:
 
     jacobian = jax.jacfwd if is_forward_only(model.dynamics) else jax.jacrev
     z = implicit(lambda z: linearized(z, kept)[0], progress.point, jacobian)
-    final, followed, (states, transitions, noisy, sensors) = linearized(z, kept)
+    final, followed, (states, transitions, noisy, sensors, _) = linearized(z, kept)
     point = iterate_at(z, final)
-    used = {name: kept[name] & ~jnp.isnan(own.residual) for name, own in sensors.items()}
+    used = {name: kept.used[name] & ~jnp.isnan(own.residual) for name, own in sensors.items()}
     count = jnp.asarray(sum(jnp.sum(mask, dtype=run.dtype) for mask in used.values()))
+    root = invert_lower(point.L)
+    if point.curvature is not None:
+        W = whitener(point.curvature)
+        root = matmul(W, root)
+        settled &= jnp.all(diagonal(W) > 0)  # Or else this is a saddle between two peaks.
     code = first_failure(outcome(progress.point, count), fail_unless(settled, Cause.NOT_CONVERGED))
     status = with_failure(followed_by(status, followed), code)
-    mean, cov = normalised(space, state(z)), unknowns.cov(invert_lower(point.L).T)
+    mean = normalised(space, state(z))
+    cov = unknowns.cov(root.T)
     cov = cov if is_flat(space) else sandwich(into_tangent(z, mean), cov)
     track = gaussian(states, jax.vmap(sandwich, (0, None))(transitions, cov))
 

@@ -13,13 +13,21 @@ from jaxtyping import Array, Bool, Float, Int
 from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure
 from .._jax.trees import closure_convert, tree_where
-from .._linalg import all_finite, invert_lower, matmul, round_off
+from .._linalg import all_finite, gram, invert_lower, matmul, round_off
 from .problem import QR
 from .results import has_full_rank
 from .steps import SOLVERS, Iterate, LineSearch
 
 # So many rejected steps in a row have shrunk the step to nothing.
 _PATIENCE = 60
+
+
+class Tails(NamedTuple):
+    """How a cost differs from its sum of squares, when the weights depend on the residuals."""
+
+    cost: Float[Array, ""]  # beyond that sum
+    size: Float[Array, ""]  # of the terms whose round-off limits that
+    bends: Float[Array, "k n"]  # half the cost's curvature is `A' A - bends' bends`
 
 
 class Linearized(NamedTuple):
@@ -29,6 +37,7 @@ class Linearized(NamedTuple):
     b: Float[Array, " m"]
     size: Float[Array, ""]  # of the weighted readings, whose round-off limits the residuals
     aux: Any = None
+    tails: Tails | None = None
 
 
 Problem = Callable[[Array], Linearized]
@@ -48,11 +57,19 @@ class Progress(NamedTuple):
 
 
 def iterate_at(z: Array, linearized: Linearized) -> Iterate:
-    A, b, size, aux = linearized
-    qr, cost, eps = QR.of(A), matmul(b, b), round_off(b)
+    A, b, size, aux, tails = linearized
+    qr = QR.of(A)
+    cost = matmul(b, b)
+    eps = round_off(b)
     resolution = 4 * eps * (cost + jnp.sqrt(cost) * size) + (4 * eps * size) ** 2
+    curvature = None
+    if tails is not None:
+        cost += tails.cost
+        resolution += 4 * eps * tails.size
+        bends = matmul(invert_lower(qr.L), tails.bends.T)
+        curvature = jnp.eye(len(z), dtype=z.dtype) - gram(bends)
     cost = jnp.where(all_finite(qr.L), cost, jnp.nan)
-    return Iterate(z, qr.L, qr.project(b), cost, resolution, aux)
+    return Iterate(z, qr.L, qr.project(b), cost, resolution, aux, curvature)
 
 
 def frozen(problem: Callable[[Array], Any], z: Array) -> Callable[[Array], Any]:

@@ -111,13 +111,17 @@ class Unknowns(NamedTuple):
             return L
         return matmul(self.across.T + diagonal_matrix(1 - diagonal(self.rows)), L)
 
+    def slopes(self, J: Float[Array, "m n"]) -> Float[Array, "m n"]:
+        """A Jacobian in the state, as one in `z`."""
+        if self.basis is None:
+            return J
+        # Round-off must not pass for a reading of a flat direction.
+        return (matmul if self.across is None else flushed_product)(J, self.basis)
+
     def stack(self, z: Array, J: Float[Array, "m n"], residuals: Array) -> tuple[Array, Array]:
         """The whole problem at `z`, from the readings' weighted Jacobian in the state and residuals."""
-        if self.basis is not None:
-            # Round-off must not pass for a reading of a flat direction.
-            J = (matmul if self.across is None else flushed_product)(J, self.basis)
-        from_prior = self.target - matmul(self.rows, z)
-        return jnp.concatenate([J, self.rows]), jnp.concatenate([residuals, from_prior])
+        A = jnp.concatenate([self.slopes(J), self.rows])
+        return A, jnp.concatenate([residuals, self.target - matmul(self.rows, z)])
 
     def cov(self, factor: Float[Array, "n _"]) -> Float[Array, "n n"]:
         """The state's covariance, from a factor of that of `z`."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import diagonal_matrix, invert_lower, matmul, safe_sqrt, total
+from .._linalg import diagonal, diagonal_matrix, invert_lower, matmul, safe_sqrt, total, whitener
 from .problem import QR
 
 
@@ -24,6 +24,8 @@ class Iterate(NamedTuple):
     cost: Float[Array, ""]
     resolution: Float[Array, ""]  # the least change in the cost that round-off lets through
     aux: Any  # what the problem gives besides, to keep in the history
+    # Under heavy tails the cost curves as `L curvature L'`, which is less than its squares do.
+    curvature: Float[Array, "n n"] | None = None
 
     @property
     def decrement(self) -> Float[Array, ""]:
@@ -60,6 +62,17 @@ class LineSearch:
 
     def learn(self, memory: Any, accepted: Array, point: Iterate, trial: Iterate) -> Any:
         return jnp.where(accepted, 1, memory / 2)
+
+
+class Reweighting(LineSearch):
+    """Reweighted least squares, which converges only linearly; so Newton's step, where that descends."""
+
+    def direction(self, point: Iterate, cost: Cost) -> Array:
+        if point.curvature is None:
+            return point.gauss_newton()
+        W = whitener(point.curvature)
+        c = jnp.where(jnp.all(diagonal(W) > 0), matmul(matmul(W, point.c), W), point.c)
+        return point._replace(c=c).gauss_newton()
 
 
 class GaussNewton(LineSearch):

@@ -4,7 +4,7 @@ A noise that is diagonal stays so, and sensors that share none can be had apart,
 readings cost time in proportion to their number.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,13 +12,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._failures.status import Code, first_failure
+from .._jax.trees import replaced
 from .._linalg import LazyCovariance
 from .._spaces.spaces import tangent_size
 from .correlations import with_shared_noise
-from .model import Model, by_sensor, sensor_label, state_space
+from .model import Model, as_given, by_sensor, sensor_label, sensors_of, state_space
 from .noisy_function import NoisyFunction, stacked
 from .sensors import Reading
-from .values import Step, matrix_at
+from .values import Step, Value, matrix_at
 
 
 class JointReading(NamedTuple):
@@ -107,7 +108,7 @@ def joint_sensor(
         joint = with_shared_noise(joint, functions, model.sensor_cov, step, present)
     if model.cross_cov is None:
         return joint, None
-    given = by_sensor(model, model.cross_cov, "cross_cov", partial=True)
+    given = _with_process(model)
     n = tangent_size(state_space(model), len(x))
     blocks = []
     for name, function in functions.items():
@@ -117,6 +118,55 @@ def joint_sensor(
             matrix_at(given.get(name, jnp.zeros(shape, x.dtype)), step, x.dtype, label, shape)
         )
     return joint, jnp.concatenate(blocks, axis=1)
+
+
+def _with_process(model: Model) -> dict[str, Value]:
+    given = model.cross_cov
+    return {} if given is None else by_sensor(model, given, "cross_cov", partial=True)
+
+
+def correlations_of(model: Model) -> dict[tuple[str | None, str], Value]:
+    """The covariance of each pair of noises that has one, by their sensors. None is the process."""
+    pairs = {(None, name): C for name, C in _with_process(model).items()}
+    return pairs | (model.sensor_cov or {})
+
+
+def with_correlations(
+    model: Model, change: Callable[[str | None, Value, str], Value | None]
+) -> Model:
+    """The model with `change(a, C, b)` for each of those, or without it where that is None."""
+    with_process = {}
+    between = {}
+    for (a, b), C in correlations_of(model).items():
+        C = change(a, C, b)
+        if C is not None and a is None:
+            with_process[b] = C
+        elif C is not None:
+            between[a, b] = C
+    cross_cov = as_given(model, with_process) if with_process else None
+    return replaced(model, cross_cov=cross_cov, sensor_cov=between or None)
+
+
+def is_tied_to_process(model: Model) -> bool:
+    return model.cross_cov is not None
+
+
+def untied_from_process(model: Model) -> Model:
+    """The model for a row that no process noise has entered."""
+    return replaced(model, cross_cov=None)
+
+
+def tied_sensors(model: Model) -> list[str]:
+    """Those whose noises must be taken together. Given the process noise, that may be all."""
+    named = {name for pair in correlations_of(model) for name in pair}
+    return [name for name in sensors_of(model) if name in named or None in named]
+
+
+def independent_groups(model: Model) -> list[list[str]]:
+    """The sensors, in groups that share no noise with each other."""
+    tied = tied_sensors(model)
+    alone = [[name] for name in sensors_of(model) if name not in tied]
+    return [tied, *alone] if tied else alone
 
 
 def are_independent(model: Model) -> bool:

@@ -214,8 +214,6 @@ HEAVY = kx.StudentT(1, 3)
         (lambda: kx.filter(walk(), [1.0], parallel=True), "parallel=True cannot"),
         (lambda: kx.steady_state(walk()), "use monte_carlo"),
         (lambda: kx.covariance_analysis(walk(), steps=2), "use monte_carlo"),
-        (lambda: kx.cramer_rao(KEY, walk(), steps=2), "cramer_rao cannot"),
-        (lambda: kx.batch_estimate(walk(), [1.0]), "batch_estimate cannot"),
         (lambda: kx.filter(walk(scale=0.0), [1.0]), "noise of the readings is singular"),
     ],
 )

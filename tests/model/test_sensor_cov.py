@@ -113,8 +113,6 @@ YS = {"a": [1.0], "b": [1.0]}
         (lambda: kx.simulate(KEY, pair(2.1), steps=1), "sensor_cov is too large"),
         (lambda: kx.filter(pair(), YS, kx.EnKF(10), key=KEY), "cannot honour sensor_cov"),
         (lambda: kx.filter(pair(), YS, kx.ParticleFilter(10), key=KEY), "cannot honour sensor_cov"),
-        (lambda: kx.batch_estimate(pair(), YS), "cannot honour sensor_cov"),
-        (lambda: kx.cramer_rao(KEY, pair(), steps=1), "cannot honour sensor_cov"),
     ],
 )
 def test_what_cannot_be_right_is_refused(call, message):

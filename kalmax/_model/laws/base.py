@@ -118,6 +118,10 @@ class AbstractLaw(eqx.Module):
         """
         return jnp.ones_like(distance)
 
+    def information(self, size: Float[Array, ""]) -> Float[Array, ""]:
+        """Fisher's, of a reading of `size` elements, as a multiple of the inverse of the scale."""
+        raise ValueError(f"{type(self).__name__} does not give its Fisher information.")
+
     def equivalent(
         self,
         condition: Condition,

@@ -101,6 +101,9 @@ class StudentLaw(AbstractScaledLaw):
     def multiple(self, distance: Float[Array, ""], size: Float[Array, ""]) -> Float[Array, ""]:
         return (self.dof + distance) / (self.dof + size)
 
+    def information(self, size: Float[Array, ""]) -> Float[Array, ""]:
+        return (self.dof + size) / (self.dof + size + 2)
+
     def equivalent(
         self,
         condition: Condition,
