@@ -20,6 +20,7 @@ from .._kalman.forms.information import InformationForm
 from .._linalg import matmul, sandwich
 from .._markers.markers import resolve
 from .._model.dynamics import Dynamics, LinearDynamics, with_names
+from .._model.joint import with_correlations
 from .._model.model import Model, as_given, require_model, sensors_of, state_space, without_names
 from .._model.sensors import LinearSensor, Sensor
 from .._model.values import Step, is_per_row
@@ -62,24 +63,19 @@ def change_variables(
         back = jnp.linalg.inv(T)
         prior = _changed_belief(prior, T, back)
     given = given_by_sensor(model, measurement, "measurement")
-    shared, sensors, changes = given_by_sensor(model, model.cross_cov, "cross_cov"), {}, {}
+    changes: dict[str | None, Array | None] = {None: T}
+    sensors = {}
     for name, sensor in sensors_of(model).items():
-        M = _as_change(given.get(name), "measurement", sensor.space)
-        changes[name] = M, None if M is None else M.T
-        sensors[name] = _changed(sensor, M, back)
-        if name in shared:
-            shared[name] = _between(T, shared[name], changes[name][1])
+        changes[name] = _as_change(given.get(name), "measurement", sensor.space)
+        sensors[name] = _changed(sensor, changes[name], back)
+    transposed = jax.tree.map(jnp.transpose, {name: changes[name] for name in sensors})
+    model = with_correlations(model, lambda a, C, b: _between(changes[a], C, transposed[b]))
     dynamics = _changed(model.dynamics, T, back)
     if T is not None:  # The old names would mislead.
-        model, dynamics = without_names(model), with_names(dynamics, None)
-    cross_cov = None if model.cross_cov is None else as_given(model, shared)
-    parts = {"dynamics": dynamics, "sensor": as_given(model, sensors), "cross_cov": cross_cov}
-    if model.sensor_cov is not None:
-        pairs = model.sensor_cov.items()
-        parts["sensor_cov"] = {
-            (a, b): _between(changes[a][0], C, changes[b][1]) for (a, b), C in pairs
-        }
-    return replaced(model, prior=in_space(prior, state_space(model), "The prior"), **parts)
+        model = without_names(model)
+        dynamics = with_names(dynamics, None)
+    prior = in_space(prior, state_space(model), "The prior")
+    return replaced(model, prior=prior, dynamics=dynamics, sensor=as_given(model, sensors))
 
 
 def _as_change(given: Any, name: str, space: Any) -> Array | None:

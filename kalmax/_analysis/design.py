@@ -15,6 +15,7 @@ from .._engine.unread_inputs import warn_if_unread
 from .._inference.arguments import choose_method
 from .._jax.trees import replaced
 from .._markers.markers import resolve
+from .._model.joint import with_correlations
 from .._model.model import Model, by_sensor, has_named_sensors, require_model, sensors_of
 from .._model.noisy_function import output_of
 from .._model.values import as_function
@@ -58,12 +59,10 @@ class Design(eqx.Module):
         truth = self.truth
         if has_named_sensors(truth):
             names = sensors_of(self.run.model)
-            cross_cov = {name: C for name, C in (truth.cross_cov or {}).items() if name in names}
-            sensors = {name: sensors_of(truth)[name] for name in names}
-            shared = {k: C for k, C in (truth.sensor_cov or {}).items() if set(k) <= names.keys()}
-            truth = replaced(
-                truth, sensor=sensors, cross_cov=cross_cov or None, sensor_cov=shared or None
+            truth = with_correlations(
+                truth, lambda a, C, b: C if {a, b} <= {None, *names} else None
             )
+            truth = replaced(truth, sensor={name: sensors_of(truth)[name] for name in names})
         return Run(truth, None, {}, self.run.timeline, None, False, self.run.dtype)
 
     def as_filter_state(self, x: Array, like: Array) -> Array:

@@ -36,6 +36,7 @@ from .._kalman.smoother import with_safe_smoother
 from .._linalg import gram, matmul, sandwich, symmetrise, whitener
 from .._markers.markers import is_free, is_marker, partition, resolve
 from .._model.dynamics import LinearDynamics
+from .._model.joint import correlations_of
 from .._model.model import (
     Model,
     Readings,
@@ -84,8 +85,8 @@ def em(
     From a tiny noise it crawls, and `converged` is False unless the gradient leads no lower.
 
     Args:
-        model: `LinearDynamics` and `LinearSensor`s with markers, and no gate, underweighting,
-            `StudentT` noise, `cross_cov` or `sensor_cov`.
+        model: `LinearDynamics` and `LinearSensor`s with markers, Gaussian noises, and no gate or
+            underweighting. A part whose noise is correlated with another's may have no marker.
         ys: One sequence or a batch, as in `fit`. Every sequence starts from the prior.
         method: A `KF` with no option but `form`.
         max_steps: As in `fit`.
@@ -203,15 +204,16 @@ def _count_markers(tree: Any) -> int:
 
 def _check(model: Model, method: Any) -> None:
     prior, sensors = model.prior, sensors_of(model).values()
-    if has_adaptive_noise(model) or model.sensor_cov is not None:
-        _refuse("does not support StudentT noise or sensor_cov")
+    if has_adaptive_noise(model):
+        _refuse("needs Gaussian noises: under heavy tails the smoothed moments are not exact")
     linear = model.linear and all(isinstance(s, LinearSensor) for s in sensors)
     if not (linear and isinstance(model.dynamics, LinearDynamics)):
         _refuse("needs LinearDynamics and LinearSensor")
     if method is not None and (not isinstance(method, KF) or method != KF(form=method.form)):
         _refuse("needs the method KF, with no option but form")
-    if model.cross_cov is not None or any(s.gate or s.underweight for s in sensors):
-        _refuse("does not support cross_cov, gates or underweighting")
+    if any(s.gate or s.underweight for s in sensors):
+        _refuse("does not support gates or underweighting, whose smoothed moments are not exact")
+    tied = {_DYNAMICS if name is None else name for pair in correlations_of(model) for name in pair}
     layout = layout_of(prior) if isinstance(prior, Gaussian) else "matrix"
     if layout not in ("scalar", "diagonal", "matrix") and _count_markers(prior):
         _refuse("cannot learn a prior that is given by a factor")
@@ -219,6 +221,12 @@ def _check(model: Model, method: Any) -> None:
     for key, where in _relations(model).items():
         (matrix, noise), gain = where(model), None if key == _PRIOR else parts[key].noise_gain
         known += is_marker(matrix) + is_marker(noise)
+        if key in tied and (is_marker(matrix) or is_marker(noise)):
+            name = "the dynamics" if key == _DYNAMICS else sensor_label(model, key)
+            _refuse(
+                f"cannot learn {name}, whose noise is correlated with another: its closed-form step "
+                "holds only for a noise that is independent of the rest"
+            )
         constant = all(eqx.is_array(resolve(x)) for x in (matrix, noise))
         if is_marker(matrix) and (not is_free(matrix) or gain is not None or not constant):
             _refuse(

@@ -35,6 +35,7 @@ from .._jax.trees import replaced, tree_where
 from .._linalg import all_finite
 from .._markers.markers import resolve
 from .._model.dynamics import LinearDynamics
+from .._model.joint import is_tied_to_process, untied_from_process
 from .._model.model import (
     ONLY,
     Model,
@@ -191,8 +192,9 @@ def fitted(
     model = model if part is None else with_one_part(model, part)
     method, key = choose_method(model, beliefs, method, key)
     # Nothing moves here, so the dynamics are spared their checks on the rows.
-    shared = model.cross_cov if predicted and part is None else None
-    model = replaced(model, prior=model.prior, dynamics=LinearDynamics(1, 0), cross_cov=shared)
+    model = replaced(model, dynamics=LinearDynamics(1, 0))
+    if not predicted or part is not None:
+        model = untied_from_process(model)
     run = Run(model, method, {}, timeline, key, False, belief_dtype(beliefs))
     with raising(throw):
         found = _fitted(run, result.status, leads, beliefs, gaps)
@@ -261,8 +263,8 @@ def _fitted(
         row, (stored, innovations) = _UnreadRow(*row), extra
         belief, start_code = row.algorithm.start(row.model, stored, row.subkey(0))
         moments, code = expected = row.algorithm.expect(belief, row)
-        if row.model.cross_cov is not None:
-            alone = row.algorithm.expect(belief, row.with_model(cross_cov=None))
+        if is_tied_to_process(row.model):
+            alone = row.algorithm.expect(belief, row._replace(model=untied_from_process(row.model)))
             moments, code = tree_where(leads | (row.index > 0), expected, alone)
         code = jnp.where(_hidden_by_gaps(moments, innovations), 0, code)
         for name, function in row.raw_sensors(belief.mean).items():

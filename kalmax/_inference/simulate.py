@@ -31,7 +31,7 @@ from .._kalman.nominal import moved_from
 from .._linalg import all_finite, matmul, whitener
 from .._model.correlations import are_compatible
 from .._model.dynamics import draw_transition
-from .._model.joint import joint_sensor
+from .._model.joint import joint_sensor, tied_sensors
 from .._model.model import (
     Model,
     PerSensor,
@@ -148,8 +148,7 @@ def simulate_row(before: Array, row: RowModel) -> tuple[Array, dict[str, Array],
         for name, sensor in sensors_of(model).items()
     }
     code = first_failure(code, *(function.code for function in functions.values()))
-    sharing = {name for pair in model.sensor_cov or () for name in pair}
-    tied = {n: f for n, f in functions.items() if model.cross_cov is not None or n in sharing}
+    tied = {name: functions[name] for name in tied_sensors(model)}
     keys, noises = dict(zip(functions, others, strict=True)), {}
     if tied:
         noises, own = _correlated_noise(keys[next(iter(tied))], before, x, tied, row)
@@ -175,7 +174,8 @@ def _correlated_noise(
     model, space, step = row.model, row.space, row.step
     if any(f.added is None or (f.law and not f.law.gaussian) for f in functions.values()):
         raise ValueError(
-            "To simulate with cross_cov, every sensor's noise must be additive and Gaussian."
+            "To simulate noise that is tied to the process noise, every sensor's noise must be additive "
+            "and Gaussian. A covariance alone does not say how other noises are tied together."
         )
     sizes = [function.tangent_size for function in functions.values()]
     masks = zip((infinite_variances(f)[0] for f in functions.values()), sizes, strict=True)

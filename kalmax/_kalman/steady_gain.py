@@ -18,6 +18,7 @@ from .._jax.trees import tree_full
 from .._linalg import LazyCovariance, diagonal, log_diagonal, matmul, round_off
 from .._markers.markers import resolve
 from .._model.dynamics import LinearDynamics
+from .._model.joint import are_independent
 from .._model.sensors import LinearSensor
 from .._spaces.spaces import normalised
 from .algorithm import KalmanAlgorithm
@@ -47,7 +48,7 @@ def _can_settle(kalman: KalmanAlgorithm, run: Run) -> bool:
         and all(y.shape[1] <= _LONGEST for y in run.ys.values())
         and all(x is None or eqx.is_array(x) for x in constant)
         and not any(callable(x) for part in parts for x in (part.control, part.offset))
-        and all(x is None for x in (sensor.gate, sensor.underweight, model.cross_cov))
+        and (sensor.gate is None and sensor.underweight is None and are_independent(model))
         and (kalman.in_covariance_form and kalman.optimal and kalman.iterations == 1)
     )
 

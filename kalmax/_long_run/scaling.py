@@ -20,8 +20,9 @@ from .._distributions.mixture import Mixture
 from .._jax.host import namespace, on_device, on_host
 from .._jax.trees import replaced
 from .._model.dynamics import AbstractDynamics, Dynamics
+from .._model.joint import with_correlations
 from .._model.laws.gaussian import scale_of, with_scale
-from .._model.model import Model, as_given, by_sensor, sensor_label, sensors_of, state_space
+from .._model.model import Model, as_given, sensor_label, sensors_of, state_space
 from .._model.noisy_function import output_of
 from .._model.part import AbstractPart
 from .._model.superposition import StackedDynamics, SummedSensor
@@ -41,16 +42,8 @@ def scaled_model(model: Model, process: Scales, sensors: dict[str, Scales]) -> M
         for name, sensor in sensors_of(model).items()
     }
     model = replaced(model, dynamics=dynamics, sensor=as_given(model, scaled))
-    if model.cross_cov is not None:
-        given = by_sensor(model, model.cross_cov, "cross_cov", partial=True).items()
-        shared = {name: _scaled(C, process, sensors[name]) for name, C in given}
-        model = replaced(model, cross_cov=as_given(model, shared))
-    if model.sensor_cov is not None:
-        pairs = {
-            (a, b): _scaled(C, sensors[a], sensors[b]) for (a, b), C in model.sensor_cov.items()
-        }
-        model = replaced(model, sensor_cov=pairs)
-    return model
+    scales = {None: process, **sensors}
+    return with_correlations(model, lambda a, C, b: _scaled(C, scales[a], scales[b]))
 
 
 def noisy_parts(

@@ -132,12 +132,17 @@ def correlations_of(model: Model) -> dict[tuple[str | None, str], Value]:
 
 
 def with_correlations(
-    model: Model, change: Callable[[str | None, Value, str], Value | None]
+    model: Model,
+    change: Callable[[str | None, Value, str], Value | None],
+    source: Model | None = None,
 ) -> Model:
-    """The model with `change(a, C, b)` for each of those, or without it where that is None."""
+    """The model with `change(a, C, b)` for each of those, or without it where that is None.
+
+    They are those of `source`, if that is given.
+    """
     with_process = {}
     between = {}
-    for (a, b), C in correlations_of(model).items():
+    for (a, b), C in correlations_of(model if source is None else source).items():
         C = change(a, C, b)
         if C is not None and a is None:
             with_process[b] = C

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._checks.arrays import check_type
+from .._display.reprs import PublicModule
 from .._distributions.belief import in_space, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._failures.status import Code, first_failure
@@ -22,6 +23,7 @@ from .._spaces.labels import numbered
 from .._spaces.spaces import AbstractSpace, Euclidean, Product, shifted, tangent_size
 from .derived_prior import follows_markers
 from .dynamics import AbstractDynamics, default_names, draw_transition, linearized_transition
+from .joint import with_correlations
 from .model import (
     Model,
     as_given,
@@ -50,7 +52,7 @@ def add_shaping_filter(
     The model's own white noises stay as they are. Markers stay learnable, by `fit`.
 
     Args:
-        model: A model with a Gaussian prior, and without `cross_cov`.
+        model: A model with a Gaussian prior.
         dynamics: How `s` moves, such as `kalmax.models.gauss_markov(variance, time_constant)`.
         prior: The belief about `s`, usually its stationary distribution.
         into_sensor: A matrix `C` that adds `C s` to the reading; a dict of them for named sensors.
@@ -85,8 +87,6 @@ def add_shaping_filter(
         raise ValueError(
             "Give into_sensor= or into_state=, to say where the correlated noise enters."
         )
-    if model.cross_cov is not None:
-        raise ValueError("add_shaping_filter needs a model without cross_cov.")
     if into_state is not None and model.dynamics.continuous:
         raise ValueError(
             "into_state is for discrete dynamics; give an SDE the extra states itself."
@@ -108,7 +108,9 @@ def add_shaping_filter(
     space = None if model.space is None else Product((model.space, size), (None, extra))
     added = default_names(dynamics) or ()
     added = added if len(added) == extra else numbered(extra, "s")
-    whole = Model(joint, shaped, as_given(model, sensors), space=space, sensor_cov=model.sensor_cov)
+    whole = Model(joint, shaped, as_given(model, sensors), space=space)
+    # The shaping filter's own noise is tied to none of the model's.
+    whole = with_correlations(whole, lambda a, C, b: _Padded(C, extra) if a is None else C, model)
     return with_more_names(whole, model, added)
 
 
@@ -121,6 +123,17 @@ class _BlockDiagonal(NamedTuple):
     def __call__(self, *stored: Any) -> Array:
         beliefs = map(gaussian, map(jnp.zeros, self.sizes), stored, self.layouts)
         return LazyCovariance.stack([lazy_cov(belief) for belief in beliefs]).matrix()
+
+
+class _Padded(PublicModule):
+    """A matrix of any kind, with rows of zeros below it."""
+
+    value: Any
+    rows: int = eqx.field(static=True)
+
+    def __call__(self, step: Step) -> Array:
+        matrix = self.value(step) if callable(self.value) else self.value
+        return jnp.pad(jnp.atleast_2d(jnp.asarray(matrix)), ((0, self.rows), (0, 0)))
 
 
 class _ShapedDynamics(AbstractDynamics):

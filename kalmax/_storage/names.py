@@ -66,6 +66,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "AbstractSensor": _own("space gate"),
     "LinearSensor": _own("H control offset"),
     "Sensor": _own("h"),
+    "_Padded": _own("value"),
     "_ShapedSensor": _own("base into_sensor base_space"),
     "SigmaGate": _own("sigmas"),
     "Product": {"_spaces": "spaces"},

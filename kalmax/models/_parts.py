@@ -32,6 +32,7 @@ from .._model.derived_prior import (
 )
 from .._model.dynamics import AbstractDynamics, LinearDynamics, with_names
 from .._model.gates import AbstractGate
+from .._model.joint import is_tied_to_process
 from .._model.laws.belief import beliefs_within
 from .._model.model import Model, has_named_sensors, require_model
 from .._model.noisy_function import NoisyFunction
@@ -251,8 +252,11 @@ class _JointPrior(AbstractDerivedPrior):
 def _check_part(model: Model, name: str) -> None:
     require_model(model, name)
     sensor = model.sensor
-    if has_named_sensors(model) or model.space is not None or model.cross_cov is not None:
-        raise ValueError(f"{name} must have one unnamed sensor, and no space or cross_cov.")
+    if has_named_sensors(model) or model.space is not None or is_tied_to_process(model):
+        raise ValueError(
+            f"{name} must have one unnamed sensor, and no space. Its sensor must share no noise "
+            "with its process."
+        )
     if any(option is not None for option in (sensor.space, sensor.gate, sensor.underweight)):
         raise ValueError(
             f"The sensor of {name} must have no space, gate or underweight. Give superpose the gate."

@@ -102,12 +102,14 @@ def shared(C):
     return kx.Model(NOISES.prior, NOISES.dynamics, sensors, sensor_cov={("a", "b"): C})
 
 
-def test_em_refuses_heavy_tails_and_shared_noise():
+def test_em_refuses_heavy_tails_and_to_learn_a_correlated_noise():
     ys, sensor = READINGS[0], kx.LinearSensor(1, kx.StudentT(1.0, 4))
     heavy = kx.Model(NOISES.prior, NOISES.dynamics, sensor)
-    for model, given in (heavy, ys), (shared(1.0), {"a": ys, "b": ys}):
-        with pytest.raises(ValueError, match=r"StudentT noise or sensor_cov\. Use kalmax\.fit"):
-            kx.em(model, given)
+    with pytest.raises(ValueError, match=r"needs Gaussian noises.*Use kalmax\.fit"):
+        kx.em(heavy, ys)
+    tied = kx.Model(NOISES.prior, NOISES.dynamics, NOISES.sensor, cross_cov=0.1)
+    with pytest.raises(ValueError, match=r"correlated with another.*Use kalmax\.fit"):
+        kx.em(tied, ys)
 
 
 @pytest.mark.thorough
