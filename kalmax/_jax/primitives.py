@@ -1,5 +1,6 @@
 """Operations that change no value, and only steer batching or differentiation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -41,8 +42,8 @@ ad.primitive_jvps[_with_value] = lambda primals, tangents: (with_value(*primals)
 def derivative_rule(name: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Of `rule(x, dx, values, **settings) -> (values, tangents)`, make `attach(x, *values, **settings)`.
 
-    That gives values, which were worked out from `x`, the rule's derivative. It is a `custom_jvp` that
-    JAX cannot drop, so it may differ from the derivative of the code itself.
+    That gives values, which were worked out from the matrix `x`, the rule's derivative. It is a
+    `custom_jvp` that JAX cannot drop, so it may differ from the derivative of the code itself.
     """
 
     def attach(rule: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,9 +51,12 @@ def derivative_rule(name: str) -> Callable[[Callable[..., Any]], Callable[..., A
 
         def jvp(primals: Any, tangents: Any, **settings: Any) -> tuple[Any, Any]:
             values = primitive.bind(*primals, **settings)
-            values, changes = rule(
-                primals[0], ad.instantiate_zeros(tangents[0]), values, **settings
-            )
+            each = functools.partial(rule, **settings)
+            for _ in primals[0].shape[
+                :-2
+            ]:  # Axes that `vmap` put in before the derivative was taken.
+                each = jax.vmap(each)
+            values, changes = each(primals[0], ad.instantiate_zeros(tangents[0]), values)
             return list(values), list(changes)
 
         ad.primitive_jvps[primitive] = jvp
