@@ -4,6 +4,7 @@ Skipped pivots and derivatives follow the conventions of `cholesky.py`.
 """
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +12,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._jax.fusion import materialize
-from .._jax.loops import fold
+from .._jax.loops import UNROLLED, fold
 from .._jax.primitives import derivative_rule
-from .basic import LAPACK_SIZE, cancellation, diagonal, difference, round_off, total
+from .basic import LAPACK_SIZE, cancellation, diagonal, difference, outer, round_off, total
 from .cholesky import cholesky, invert_lower
 from .product import gram, matmul
+
+_Pair = tuple[Array, Array]
 
 
 def triangularise(A: Float[Array, "n k"], upright: int | None = None) -> Float[Array, "n n"]:
@@ -50,17 +53,16 @@ def split_off(
 def _factors(A: Array, tolerance: float, upright: int | None, twice: bool) -> tuple[Array, Array]:
     n, k = A.shape
     given = lax.stop_gradient(A)
-    info = jnp.finfo(A.dtype)
-    # Near underflow a row loses some of its squares, and its direction would not be a unit vector.
-    floor = jnp.maximum(tolerance**2 * total(given**2), float(info.tiny) / float(info.eps) ** 0.5)
-    by_hand = functools.partial(_gram_schmidt, given, floor, upright or 0, twice)
+    by_hand = functools.partial(_gram_schmidt, given, tolerance, upright or 0, twice)
     if n <= LAPACK_SIZE or k < n:
         L, Q = by_hand()
     else:
         Q, R = jnp.linalg.qr(given.T)
         signs = jnp.sign(diagonal(R))[:, None]
         quick = (signs * R).T, signs * Q.T
-        L, Q = lax.cond(jnp.all(diagonal(R) ** 2 > floor), lambda: quick, by_hand)
+        L, Q = lax.cond(
+            jnp.all(diagonal(R) ** 2 > _floor(given, tolerance)), lambda: quick, by_hand
+        )
     L, Q = _with_tangents(A, L, Q, tolerance=tolerance, upright=upright, twice=twice)
     return L, Q
 
@@ -83,36 +85,42 @@ def _with_tangents(
     return (L, Q), (along - matmul(L, turn), dQ + matmul(turn, Q))
 
 
-def _gram_schmidt(A: Array, floor: Array, cleaned: int, twice: bool) -> tuple[Array, Array]:
+def _floor(A: Float[Array, "n k"], tolerance: float) -> Float[Array, " n"]:
+    """The least square of each pivot. Near underflow, a direction would not be a unit vector."""
+    info = jnp.finfo(A.dtype)
+    return jnp.maximum(tolerance**2 * total(A * A), float(info.tiny) / float(info.eps) ** 0.5)
+
+
+def _gram_schmidt(A: Array, tolerance: float, first: int, twice: bool) -> tuple[Array, Array]:
     """Modified Gram-Schmidt, whose triangular factor is as stable as Householder's.
 
-    Its directions are at right angles only if each is projected `twice`. What the first `cleaned` rows
-    explain in full becomes exactly zero: they stand for a reading.
+    Its directions are at right angles only if each is projected `twice`. The `first` rows stand for a
+    reading: what they explain in full becomes exactly zero, and what they leave is judged by its own size.
     """
     places = np.arange(len(A))
 
     def project(
-        carry: tuple[Array, Array], j: Array
-    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        subtract: Callable[[Array, Array], Array], floor: Array, carry: _Pair, j: Array
+    ) -> tuple[_Pair, _Pair]:
         V, Q = carry
-        row = V[j]
-        if twice:
-            row = materialize(row - matmul(matmul(Q, row), Q))
+        row = materialize(V[j] - matmul(matmul(Q, V[j]), Q)) if twice else V[j]
         overlaps = matmul(V, row)
         square = matmul(row, row) if twice else overlaps[j]
         inverse_norm = jnp.where(square <= floor[j], 0, 1 / jnp.sqrt(square))
         column = jnp.where(places < j, 0, overlaps * inverse_norm)
         direction = row * inverse_norm
-        explained = column[:, None] * direction[None, :]
-        V = (
-            jnp.where(j < cleaned, difference(V, explained), V - explained)
-            if cleaned
-            else V - explained
-        )
+        V = materialize(subtract(V, outer(column, direction)))
         Q = jnp.where((places == j)[:, None], direction[None, :], Q) if twice else Q
-        return (materialize(V), Q), (column, direction)
+        return (V, Q), (column, direction)
 
-    columns, Q = fold(project, (A, jnp.zeros_like(A)), places)[1]
+    carry = A, jnp.zeros_like(A)
+    found = []
+    for subtract, rows in (difference, places[:first]), (jnp.subtract, places[first:]):
+        if len(rows):
+            step = functools.partial(project, subtract, _floor(carry[0], tolerance))
+            carry, parts = fold(step, carry, rows, unroll=len(A) <= UNROLLED)
+            found.append(parts)
+    columns, Q = (jnp.concatenate(parts) for parts in zip(*found, strict=True))
     return columns.T, Q
 
 
