@@ -14,7 +14,7 @@ from .._checks.arrays import Numbers, check_type, float_dtype
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.compiled import compiled
 from .._engine.run import belief_dtype
-from .._failures.causes import Cause
+from .._failures.causes import Cause, flags_for
 from .._failures.status import (
     AbstractResult,
     Code,
@@ -24,6 +24,7 @@ from .._failures.status import (
     nan_if_failed,
     raise_if_failed,
     status_of,
+    with_flags,
 )
 from .._inference.online import as_step, settled_step
 from .._jax.dependence import with_dependence
@@ -177,7 +178,9 @@ def _steady(model: Model, step: Step, continuous: bool) -> SteadyState:
     sensors = sensor_functions(model, step, x).items()
     sizes = tuple((name, each.tangent_size) for name, each in sensors)
     parts, named = nan_if_failed((predicted, cov, K, S, wiener), code), has_named_sensors(model)
-    return SteadyState(status_of(code), *parts, sizes if named else None, continuous)
+    # This verb has no `form` to change.
+    status = with_flags(status_of(code), flags_for(F.dtype == jnp.float64, factored=True))
+    return SteadyState(status, *parts, sizes if named else None, continuous)
 
 
 def stationary_prior(

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from .._compiler import kernels_are_on
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._failures.causes import Cause
-from .._failures.status import Code, Status, fail_unless, nan_if_failed, with_failure
+from .._failures.status import Code, Status, fail_unless, nan_if_failed, with_failure, with_flags
 from .._jax.batches import in_chunks, with_derivative_of
 from .._jax.trees import closure_convert
 from .._linalg import all_finite
@@ -117,4 +117,5 @@ def _added(total: Array, lost: Array | None, term: Array) -> tuple[Array, Array 
 def _closed(run: Run, final: AbstractBelief, status: Status) -> Status:
     """Each prediction checks the row before it, which leaves the last row."""
     finite = all_finite(final.mean, lazy_cov(final).variances())
-    return with_failure(status, fail_unless(finite, Cause.OVERFLOW), run.timeline.length - 1)
+    status = with_failure(status, fail_unless(finite, Cause.OVERFLOW), run.timeline.length - 1)
+    return with_flags(status, run.flags)

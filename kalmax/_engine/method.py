@@ -61,6 +61,11 @@ class AbstractAlgorithm(abc.ABC):
         """Whether its rows use factors of the noises, which are then taken ahead of the loop."""
         return True
 
+    @property
+    def factored(self) -> bool:
+        """Whether it keeps factors of its covariances, so that `form="sqrt"` would gain nothing."""
+        return False
+
     @abc.abstractmethod
     def check(self, model: Model, belief: AbstractBelief) -> None:
         """Refuse a pairing that cannot work, and name one that can."""

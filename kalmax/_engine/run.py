@@ -17,7 +17,7 @@ from .._compiler import as_kernel, scan
 from .._data.times import warn_if_uneven
 from .._distributions.belief import AbstractBelief, in_space, is_valid
 from .._distributions.gaussian import Gaussian, gaussian, layout_of
-from .._failures.causes import Cause
+from .._failures.causes import Cause, flags_for
 from .._failures.status import (
     Code,
     Status,
@@ -27,6 +27,7 @@ from .._failures.status import (
     nan_if_failed,
     status_of,
     with_failure,
+    with_flags,
 )
 from .._jax.trees import cast, is_traced, replaced, take
 from .._linalg import symmetrise
@@ -94,6 +95,13 @@ class Run(eqx.Module):
     def space(self) -> AbstractSpace:
         return state_space(self.model)
 
+    @property
+    def flags(self) -> int:
+        """The remedies for round-off that this run already has."""
+        return flags_for(
+            self.dtype == np.float64, self.method is not None and self.algorithm.factored
+        )
+
     def prepare(self) -> tuple["Run", Status]:
         """Resolve markers, settle the precision, and check what was traced."""
         model, method = resolve((self.model, self.method))
@@ -152,7 +160,7 @@ class Run(eqx.Module):
             return end, then(end.carry, outputs)
 
         end, outputs = as_kernel(loop if then is None else lambda: loop_and(then), name)
-        return end.carry, with_failure(status, end.code, end.row), outputs
+        return end.carry, with_flags(with_failure(status, end.code, end.row), self.flags), outputs
 
     def reduce(
         self, body: Body[Any], state: Any, total: Array, status: Status, *, name: str
@@ -175,7 +183,7 @@ class Run(eqx.Module):
         state, total, code, row = (
             as_kernel(at_once, name) if short else finished(self._in_blocks(body, start, name))
         )
-        return state, total, with_failure(status, code, row)
+        return state, total, with_flags(with_failure(status, code, row), self.flags)
 
     def _in_blocks(self, body: Body[Any], start: _Loop, name: str) -> _Loop:
         length = self.timeline.length

@@ -13,7 +13,7 @@ from .._compiler import backend
 from .._data.frames import by_position, in_order
 from .._distributions.gaussian import gaussian
 from .._engine.timeline import as_inputs, as_readings, check_length
-from .._failures.causes import Cause
+from .._failures.causes import advice_for
 from .._failures.status import NumericalError
 from .._inference.simulate import simulate
 from .._jax.trees import replaced
@@ -65,7 +65,7 @@ def simulated_rows(model: Model, firmware: Firmware, example: Inputs, varied: bo
         drawn = simulate(jax.random.key(0), truth, times=times, inputs=inputs, t0=t0, throw=False)
     if code := int(drawn.status.code):
         raise NumericalError(
-            f"The self-test's rows could not be simulated: {Cause(code).advice} {OWN_ROWS}"
+            f"The self-test's rows could not be simulated: {advice_for(code)} {OWN_ROWS}"
         )
     rows = _flat_rows(
         firmware, by_sensor(model, drawn.measurements, "ys"), times, by_position(inputs)

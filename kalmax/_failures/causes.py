@@ -1,22 +1,40 @@
 """Why a run can fail, and what to do about it."""
 
 import enum
+import re
 from typing import Self
 
 _VALID = "Make it finite, symmetric and positive semidefinite; kalmax.learn markers keep it so."
 _INDEX = "An index past the end of its array, as in table[step.u], counts as NaN."
+_VANISHED = """If fit ran a noise to zero, that is the cause: give it a floor with
+    kalmax.learn.bounded."""
+
+# A failure's code is its cause, plus these flags for the remedies that the run already had.
+IN_FLOAT64 = 1 << 8
+IN_FACTORS = 1 << 9
+CAUSE_BITS = IN_FLOAT64 - 1
+_FLAGS = {"float64": IN_FLOAT64, 'form="sqrt"': IN_FACTORS}
 
 
 class Cause(enum.IntEnum):
-    """Why a run failed, with its message. Saved results hold a cause's place here: add at the end."""
+    """Why a run failed, with its message. Saved results hold a cause's place here: add at the end.
+
+    A message lists its remedies as `<this|that>`, so that those in use can be left out.
+    """
 
     _value_: int
-    advice: str
+    text: str
 
     def __new__(cls, advice: str) -> Self:
         cause = int.__new__(cls, len(cls.__members__))
-        cause._value_, cause.advice = int(cause), " ".join(advice.split())
+        cause._value_ = int(cause)
+        cause.text = " ".join(advice.split())
         return cause
+
+    @property
+    def advice(self) -> str:
+        """The message, with every remedy."""
+        return advice_for(self)
 
     OK = "ok"
     PRIOR = """the prior or belief is not valid. Its mean must be finite and lie in the model's space,
@@ -34,12 +52,12 @@ class Cause(enum.IntEnum):
         space. Mark a missing element with NaN."""
     SENSOR = f"""the sensor's prediction is not finite. Check the sensor, its derivative and the inputs
         at the predicted state. {_INDEX}"""
-    SINGULAR = """the innovation covariance is singular to working precision. Give the sensor some
-        noise, drop redundant readings, or use form="sqrt" or float64."""
+    SINGULAR = f"""the innovation covariance is singular to working precision. <Give the sensor some
+        noise|drop redundant readings|use form="sqrt"|use float64>. {_VANISHED}"""
     INDEFINITE = """a negative sigma-point weight made the covariance indefinite. Use CKF, or a UKF with
         beta >= alpha**2."""
     EXACT_STATE = "part of the state is known exactly, and its information is infinite."
-    OVERFLOW = """the estimate overflowed. Rescale the model, or use form="sqrt" or float64."""
+    OVERFLOW = """the estimate overflowed. <Rescale the model|use form="sqrt"|use float64>."""
     UNDETERMINED = """the data leave part of the state undetermined, so it has no finite covariance. Add
         readings or a prior that reach it. To draw states or particles, the prior must not be flat."""
     SOLVER_STEPS = """the differential equation solver ran out of steps. Raise max_steps, loosen the
@@ -69,22 +87,41 @@ class Cause(enum.IntEnum):
         every reading some noise."""
     NOT_CONSTANT = """the model changes with time, so it has no steady state. Use
         covariance_analysis."""
-    CROWDED = """the sigma points lie so close to the mean that round-off swamps them. Use a larger
-        alpha, such as the default of 1, or float64."""
+    CROWDED = f"""the sigma points lie so close to the mean that round-off swamps them. <Use a larger
+        alpha, such as the default of 1|use float64>. {_VANISHED}"""
     FLAT_CONSIDER = """a consider state is unknown, and readings may not determine it. Give the prior
         some information on it."""
-    SCAN = """parallel=True lost its accuracy to round-off. Use parallel=False, a narrower prior or
-        float64."""
+    SCAN = """parallel=True lost its accuracy to round-off. Use <parallel=False|a narrower
+        prior|float64>."""
     START = """the model reads step.t, and these dates do not say where it counts from. Pass
         times=kalmax.Times(dates, t0=..., start=...), with the filter's first date as start."""
     TRANSITION = """each row of the IMM's transition must hold probabilities that sum to 1, with
         transition[i, j] that of moving from mode i to mode j."""
-    ROUND_OFF = """round-off has grown past 5% of a deviation, because a variance is too wide beside the
-        precision of the readings. Use form="sqrt", float64, or a narrower prior; for a state that is
-        unknown, use kalmax.Information.flat."""
-    COARSE_READING = """the state or the reading is so large beside its own deviation that rounding it
-        moves it by more than 5% of that. Use float64, or measure from a nearer origin."""
+    ROUND_OFF = f"""round-off has grown past 5% of a deviation, because a variance is too wide beside the
+        precision of the readings. Use <form="sqrt"|float64|a narrower prior>; for a state that is
+        unknown, use kalmax.Information.flat. {_VANISHED}"""
+    COARSE_READING = f"""the state or the reading is so large beside its own deviation that rounding it
+        moves it by more than 5% of that. <Measure from a nearer origin|use float64>. {_VANISHED}"""
     INPUT = """u holds a fraction, a NaN or too large a number, where the example in inputs has an
         integer or a flag. If it is a real number, write the example with floats."""
     SENSOR_COV = """sensor_cov is too large for the sensors' own noises: together they are not a
         covariance. Reduce it."""
+
+
+def advice_for(code: int) -> str:
+    """The message of a failure, without the remedies that its flags say were in use."""
+    used = tuple(word for word, flag in _FLAGS.items() if code & flag)
+
+    def listed(match: re.Match[str]) -> str:
+        *others, last = (each for each in match[1].split("|") if not each.endswith(used))
+        return ", ".join([*others, f"or {last}"]) if others else last
+
+    return re.sub(r"<([^<>]*\|[^<>]*)>", listed, Cause(code & CAUSE_BITS).text)
+
+
+def flags_for(float64: bool, factored: bool) -> int:
+    return IN_FLOAT64 * float64 + IN_FACTORS * factored
+
+
+FLAGGED = tuple(cause for cause in Cause if "|" in cause.text)
+"""The causes whose codes carry flags."""

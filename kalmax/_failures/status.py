@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._display.reprs import PublicModule
 from .._jax.trees import Tree, is_traced
-from .causes import Cause
+from .causes import CAUSE_BITS, FLAGGED, Cause, advice_for
 
 Code = Int[Array, ""] | int
 """A `Cause`, or 0. A plain 0 says that a step cannot fail, and costs nothing."""
@@ -65,7 +65,7 @@ class Status(PublicModule):
     def cause(self) -> Any:
         """A short name such as `"ok"` or `"singular"`; an array of them for a batch."""
         names = np.array([cause.name.lower() for cause in Cause], dtype=object)
-        return names[np.asarray(self.code)]
+        return names[np.asarray(self.code) & CAUSE_BITS]
 
     @property
     def message(self) -> str:
@@ -76,7 +76,7 @@ class Status(PublicModule):
             return "ok"
         first = failed[0]
         where = f" at row {rows[first]}" if rows[first] >= 0 else ""
-        text = f"Failed{where}: {Cause(codes[first]).advice}"
+        text = f"Failed{where}: {advice_for(int(codes[first]))}"
         if self.code.ndim:
             return f"{len(failed)} of {len(codes)} runs failed; the first is run {first}. {text}"
         return text
@@ -131,6 +131,14 @@ def with_failure(status: Status, code: Code, row: ArrayLike = -1) -> Status:
     """The status if it is a failure, and otherwise the later one."""
     later = status_of(code, row)
     return jax.tree.map(lambda a, b: jnp.where(status.ok, b, a), status, later)
+
+
+def with_flags(status: Status, flags: int) -> Status:
+    """The status, knowing which remedies are in use: see `flags_for`."""
+    if not flags:
+        return status
+    flagged = jnp.any(status.code == np.array(FLAGGED, np.int32))
+    return Status(jnp.where(flagged, status.code + flags, status.code), status.row)
 
 
 def followed_by(status: Status, later: Status) -> Status:

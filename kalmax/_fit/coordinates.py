@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._engine.progress import repeat_while
 from .._jax.host import either, namespace, on_host, put
 from .._linalg import round_off
+from .._markers.bounded import AbstractBounded, Interval
 from .._markers.markers import is_marker, partition
 from .._markers.stationary import is_stationary
 from .lbfgs import Point
@@ -35,21 +36,23 @@ class Coordinates(NamedTuple):
     # The values that a first search holds still. An autoregression would explain a mean or a variance
     # that starts far off by a unit root, and stay at that local optimum after they had been found.
     waiting: Bool[np.ndarray, " p"]
+    limits: Int[np.ndarray, " p"]  # how many `learn.bounded` has set
 
     @staticmethod
     def of(tree: PyTree) -> "Coordinates":
-        def pieces(node: PyTree) -> list[tuple[np.ndarray, bool, bool]]:
+        def pieces(node: PyTree) -> list[tuple[np.ndarray, bool, bool, int]]:
             if not is_marker(node):
-                return [(np.zeros(node.size, bool), True, False)]
+                return [(np.zeros(node.size, bool), True, False, 0)]
             if (own := node.logarithms()) is not None:
-                return [(own.ravel(), False, is_stationary(node))]
+                limits = isinstance(node, AbstractBounded) + isinstance(node, Interval)
+                return [(own.ravel(), False, is_stationary(node), limits)]
             return [p for x in jax.tree.leaves(node.raw, is_leaf=is_marker) for p in pieces(x)]
 
         markers = jax.tree.leaves(partition(tree)[0], is_leaf=is_marker)
         flags, *kinds = zip(*(piece for marker in markers for piece in pieces(marker)), strict=True)
-        free, stationary = (np.repeat(kind, list(map(len, flags))) for kind in kinds)
+        free, stationary, limits = (np.repeat(kind, list(map(len, flags))) for kind in kinds)
         logarithms: Any = np.concatenate(flags)
-        return Coordinates(logarithms, np.flatnonzero(free), stationary & ~stationary.all())
+        return Coordinates(logarithms, np.flatnonzero(free), stationary & ~stationary.all(), limits)
 
 
 def measure_units(

@@ -105,11 +105,16 @@ class _Round(NamedTuple):
 
 
 def minimize_lbfgs(
-    problem: Problem, raw: PyTree, start: Evaluation, log: Log, wanted: Array | bool = True
+    problem: Problem,
+    raw: PyTree,
+    start: Evaluation,
+    log: Log,
+    wanted: Array | bool = True,
+    held: Bool[Array, " p"] | np.bool_ = np.False_,
 ) -> Solution:
     """Search in the measured units of the free values, until those at the end are no different."""
     (x, unravel), xp = raveled(raw), problem.xp
-    (logarithms, free, waiting), traced = problem.coordinates, problem.traced
+    (logarithms, free, waiting, limits), traced = problem.coordinates, problem.traced
     at = functools.partial(problem.at, unravel)
 
     def search_from(last: _Round) -> _Round:
@@ -118,7 +123,7 @@ def minimize_lbfgs(
         noise = problem.least_change(last.point.loss)
         units = measure_units(at, last.point, free, noise, measured, traced)
         partial = last.first & waiting.any()
-        moving = ~(partial & waiting)
+        moving = ~(partial & waiting) & ~held
         search, units, needed = _new_search(last, units, moving, logarithms & moving)
 
         def tick(state: tuple[lbfgs.Search, Log]) -> tuple[lbfgs.Search, Log]:
@@ -126,7 +131,7 @@ def minimize_lbfgs(
             _, loss, gradient = at(search.trial * units)
             gradient, logs = xp.where(moving, gradient * units, 0), logarithms & moving
             tolerance = problem.least_change(search.origin.loss)
-            search, stepped = lbfgs.advance(search, loss, gradient, logs, tolerance)
+            search, stepped = lbfgs.advance(search, loss, gradient, logs, limits == 2, tolerance)
             log = log.record(search.origin.loss * problem.scale, stepped)
             problem.watch(log)
             return search, log

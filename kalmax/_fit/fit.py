@@ -20,7 +20,7 @@ from .._engine.progress import is_tracing, nan_allowed, progress_bar
 from .._failures.status import Status, raise_if_failed
 from .._inference.sequences import Sequences, as_sequences
 from .._jax.closures import captured
-from .._jax.host import either, on_host
+from .._jax.host import either, on_device, on_host
 from .._jax.trees import replaced
 from .._markers.markers import is_marker, partition, resolve
 from .._model.model import Model, Readings, has_gates, require_model
@@ -181,13 +181,23 @@ def fit(
     if loss in DENSITIES and (traced or converged):
         unbounded = is_unbounded(problem, end.raw, end.loss)
         converged = converged & ~unbounded
+    bounds = None
     curved = loss == "likelihood" and not isinstance(method, ParticleFilter)
     few = len(coordinates.logarithms) <= uncertainty.MAX_VALUES
     if curved and few and (traced or status.ok):
-        stderr, stalled = uncertainty.standard_errors(problem, end.raw)
-        stderr = jax.tree.map(lambda error: problem.xp.where(unbounded, np.inf, error), stderr)
-        converged = converged & ~stalled
+        found = uncertainty.standard_errors(problem, end.raw, unbounded)
+        if not traced and unbounded and found.held.any() and minimize is minimize_lbfgs:
+            # Round-off stopped one variance, and with it the search. The other values go on alone.
+            first = objective.evaluate(found.raw)
+            again = minimize_lbfgs(problem, found.raw, first, end.log, held=found.held)
+            if np.isfinite(again.loss):
+                end = again
+                found = uncertainty.standard_errors(problem, end.raw, unbounded)
+        stderr = found.stderr
+        bounds = found.bounds
+        converged = converged & ~found.stalled
     result = as_fit(objective, end._replace(converged=converged), status, stderr, traced, start)
+    result = replaced(result, _bounds=on_device(bounds))
     return raise_if_failed(result, status, throw)
 
 

@@ -118,11 +118,17 @@ def begin(point: Point, logarithms: Bool[Array, " p"]) -> Search:
 
 
 def advance(
-    search: Search, loss: Array, gradient: Array, logarithms: Bool[Array, " p"], tolerance: Array
+    search: Search,
+    loss: Array,
+    gradient: Array,
+    logarithms: Bool[Array, " p"],
+    logits: Bool[np.ndarray, " p"],
+    tolerance: Array,
 ) -> tuple[Search, Bool[Array, ""]]:
     """Take in the evaluation at `search.trial`. Also say whether that completed a step.
 
-    A change in the loss of `tolerance` or less counts as none.
+    A change in the loss of `tolerance` or less counts as none. `logits` marks the logarithms that
+    have a second plateau, at an upper limit.
     """
     xp = namespace(search, loss, gradient, tolerance)
     origin, step, probing = search.origin, search.step, search.probe >= 0
@@ -150,9 +156,10 @@ def advance(
     ascent, memory = either(trusted, (ascent, memory), _steepest(best))
     descent = _descend(best, ascent, memory, stalls, logarithms)
     places = xp.arange(len(best.x))
-    rising = logarithms & (best.gradient <= 0) & (places > search.probe)
+    inward = xp.where(logits & (best.x > 0), -1, 1).astype(best.x.dtype)
+    rising = logarithms & (inward * best.gradient <= 0) & (places > search.probe)
     coordinate = xp.argmax(rising)
-    probe = _along(best, (places == coordinate).astype(best.x.dtype), 1, memory, coordinate, stalls)
+    probe = _along(best, xp.where(places == coordinate, inward, 0), 1, memory, coordinate, stalls)
     probe = probe._replace(done=~rising.any())
     following = either(stalls < 3, descent, probe)
     return either(ended, following, going), ended & (gained | ~probing)

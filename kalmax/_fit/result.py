@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import re
+import textwrap
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ from .._jax.trees import is_traced, replaced
 from .._markers.markers import is_marker, marked_values
 from .._model.model import Model
 from .._storage import note_fitted
+from .bounds import MEANINGS
 from .criteria import information_criteria, why_no_criteria
 from .descent import Solution
 from .objective import Objective
@@ -64,6 +66,7 @@ class Fit(Report, AbstractResult, AbstractSavedApart):
     _method_learned: bool = eqx.field(static=True, default=False)
     _criteria: Float[Array, "*batch 2"] | None = None  # zeros, if there are none
     _notes: "_Notes" = eqx.field(static=True, default_factory=lambda: _Notes())
+    _bounds: PyTree = eqx.field(default=None, kw_only=True)  # see `Uncertainty`
 
     @property
     def aic(self) -> Float[Array, "*batch"]:
@@ -95,11 +98,15 @@ class Fit(Report, AbstractResult, AbstractSavedApart):
         return bool(np.any(on_host(self._criteria)))
 
     def _as_saved(self) -> Self:
-        return self if self._has_criteria() else replaced(self, _criteria=None)
+        criteria = self._criteria if self._has_criteria() else None
+        bounds = self._bounds if is_traced(self._bounds) or self.at_bound else None
+        return replaced(self, _criteria=criteria, _bounds=bounds)
 
     def _as_loaded(self, saved: Any) -> Any:
         if saved._criteria is None:
             saved = replaced(saved, _criteria=_no_criteria(saved.loss))
+        if not jax.tree.leaves(saved._bounds) and self._bounds is not None:
+            saved = replaced(saved, _bounds=jax.tree.map(lambda x: 0 * x, self._bounds))
         rebuild = self._notes.rebuild
         return saved if rebuild is None else replaced(saved, model=rebuild(saved.params))
 
@@ -109,6 +116,32 @@ class Fit(Report, AbstractResult, AbstractSavedApart):
         errors = jax.tree.leaves_with_path(self.stderr)
         return [_path_name(path) for path, error in errors if np.isinf(error).any()]
 
+    @property
+    def at_bound(self) -> list[str]:
+        """The paths of the values that ran to zero, or to a limit of `learn.bounded`.
+
+        Their standard errors are infinite, and the others' take them as known. It is empty where
+        `stderr` is None. Read it outside `jit`.
+        """
+        return [_path_name(p) for p, kind in jax.tree.leaves_with_path(self._bounds) if kind.any()]
+
+    def _findings(self) -> list[str]:
+        """What it means that some standard errors are infinite."""
+        found = []
+        errors = on_host(self.stderr)
+        if self._bounds is not None:
+            bounds = on_host(self._bounds)
+            errors = jax.tree.map(lambda error, kind: np.where(kind, 0, error), errors, bounds)
+            for kind, meaning in MEANINGS.items():
+                leaves = jax.tree.leaves_with_path(bounds)
+                names = [_elements(p, x == kind, self.loss.ndim) for p, x in leaves if kind in x]
+                found += [textwrap.fill(meaning.format(", ".join(names)), 96)] if names else []
+        unknown = [_path_name(p) for p, x in jax.tree.leaves_with_path(errors) if np.isinf(x).any()]
+        if unknown:
+            where = "In some fits, the" if self.loss.ndim else "The"
+            found.append(f"{where} data cannot identify all of: {', '.join(unknown)}")
+        return found
+
     def _parts(self) -> list[str | Table] | None:
         if is_traced(self):
             return None
@@ -117,9 +150,7 @@ class Fit(Report, AbstractResult, AbstractSavedApart):
         parts = _batch_report(on_host(self)) if self.loss.ndim else self._own_report()
         if self._method_learned:
             parts.append("The values marked in the method are in this fit's `method`.")
-        if self.unidentified:
-            where = "In some fits, the" if self.loss.ndim else "The"
-            parts.append(f"{where} data cannot identify all of: {', '.join(self.unidentified)}")
+        parts += self._findings()
         return [*parts, _CAUTIONS[self._notes.by_likelihood], _NEXT]
 
     def _own_report(self) -> list[str | Table]:
@@ -258,6 +289,17 @@ def _path_name(path: Any) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     name = re.sub(r"\.\((.*?)\)", r"[\1]", name)  # a pair of sensors
     return name.replace("._stored", ".cov").replace("._masses", ".weights") or "params"
+
+
+def _elements(path: Any, chosen: Bool[np.ndarray, "..."], batch_axes: int) -> str:
+    """A value's name, with which of its elements are meant; for a batch, in how many fits."""
+    name = _path_name(path)
+    if batch_axes:
+        count = chosen.any(axis=tuple(range(batch_axes, chosen.ndim))).sum()
+        return f"{name} in {count} of the fits"
+    if chosen.all() or chosen.sum() > _SHOWN_MEMBERS:
+        return name if chosen.all() else f"part of {name}"
+    return ", ".join(f"{name}{place}" for place in np.argwhere(chosen).tolist())
 
 
 def _texts(tree: PyTree, digits: int) -> dict[str, str]:

@@ -15,6 +15,7 @@ from .._jax.host import namespace, on_host, put, raveled
 from .._jax.trees import is_traced
 from .._linalg import matmul, symmetrise
 from .._markers.markers import marked_values
+from .bounds import find_bounds
 from .coordinates import PROBE, measure_units
 from .descent import Problem, loss_noise
 
@@ -34,12 +35,22 @@ _STALLED = 1e-3
 _STRIDES = (1.0, -1.0, 2.0, -2.0)
 
 
-def standard_errors(problem: Problem, raw: PyTree) -> tuple[PyTree, Bool[Array, ""]]:
-    """The errors, and whether the optimiser stalled in a valley too narrow for it to follow.
+class Uncertainty(NamedTuple):
+    stderr: PyTree
+    bounds: PyTree  # shaped alike: the kind of bound that each value has reached, or 0
+    stalled: Bool[Array, ""]  # in a valley too narrow for the optimiser to follow
+    held: Bool[Array, " p"]  # which unconstrained values are at a bound
+    raw: PyTree  # where the curvature was measured
+
+
+def standard_errors(
+    problem: Problem, raw: PyTree, unbounded: Bool[Array, ""] | bool
+) -> Uncertainty:
+    """The errors, with any value that has reached a bound held there.
 
     The curvature comes from differences of the gradient, which is already compiled.
     """
-    objective, (logarithms, free, _), traced = (
+    objective, (logarithms, free, *_), traced = (
         problem.objective,
         problem.coordinates,
         problem.traced,
@@ -55,22 +66,33 @@ def standard_errors(problem: Problem, raw: PyTree) -> tuple[PyTree, Bool[Array, 
 
     # A rough first pass finds each value's own scale, to which the second fits its steps.
     rough = xp.where(logarithms, 0.05, 1e-3 * xp.abs(x) + 1e-6).astype(x.dtype)
+    at = functools.partial(problem.at, unravel)
     if len(free):
-        at = functools.partial(problem.at, unravel)
         here = at(xp.asarray(x))
         units = measure_units(at, here, free, loss_noise(objective.dtype, here.loss), True, traced)
         rough = put(rough, free, PROBE * units[free])
     first = gradients(xp.concatenate([xp.diag(rough), xp.zeros_like(x)[None]]))
     curvature = xp.abs(xp.diag(first[:-1] - first[-1][None]) / rough)
+    level = logarithms & (curvature <= _WIDEST_LOGARITHM**-2)
+    reached, x = find_bounds(problem, at, xp.asarray(x), level)
+    held = reached > 0
+    centre = gradient(xp.zeros_like(x)) if traced or held.any() else first[-1]
     steps = xp.where(curvature > 0, _FRACTION[bits] / xp.sqrt(curvature), rough)
     steps = xp.where(logarithms, xp.minimum(steps, _FRACTION[bits]), steps)
     ahead, behind = xp.split(gradients(xp.concatenate([xp.diag(steps), -xp.diag(steps)])), 2)
-    axes = _axes((ahead - behind) / ((x + steps) - (x - steps))[:, None], logarithms, bits)
+    hessian = (ahead - behind) / ((x + steps) - (x - steps))[:, None]
+    axes = _axes(xp.where(held[:, None], 0, hessian), logarithms, bits)
     along = _along_weak(gradient, axes, traced)
-    sizes, directions, flat, rise = _refined(axes, first[-1], along, logarithms, bits)
+    sizes, directions, flat, rise = _refined(axes, centre, along, logarithms, bits)
     unseen = xp.maximum(problem.tolerance, 100 * loss_noise(objective.dtype, xp.ones(())))
     stalled = rise > xp.maximum(_STALLED, unseen * problem.scale)
-    return _propagated(objective.fixed, raw, axes.scales, sizes, directions, flat), stalled
+    # A likelihood without a maximum gives errors only if the values that are not to blame have settled.
+    settled = held.any() & (xp.sum((centre * axes.scales) ** 2) < 1)
+    jacobians = on_host(_jacobians(objective.fixed, unravel(x)))
+    stderr = _propagated(jacobians, axes.scales, sizes, directions, flat)
+    stderr = jax.tree.map(lambda error: xp.where(unbounded & ~settled, np.inf, error), stderr)
+    bounds = jax.tree.map(lambda J: xp.where(J != 0, reached, 0).max(axis=-1), jacobians)
+    return Uncertainty(stderr, bounds, stalled, held, unravel(x))
 
 
 class _Axes(NamedTuple):
@@ -145,10 +167,10 @@ def _refined(
 
 
 def _propagated(
-    fixed: PyTree, raw: PyTree, scales: Array, sizes: Array, directions: Array, flat: Array
+    jacobians: PyTree, scales: Array, sizes: Array, directions: Array, flat: Array
 ) -> PyTree:
     """The delta method; infinite for a value that moves along an unidentified direction."""
-    jacobians, lost = on_host(_jacobians(fixed, raw)), scales == 0
+    lost = scales == 0
     xp = namespace(jacobians, scales, sizes)
 
     def errors(jacobian: Array) -> Array:

@@ -16,7 +16,7 @@ from .._engine.results import AnyBelief, Diagnostics
 from .._engine.row import RowModel
 from .._engine.run import belief_dtype, checked_belief, row_key, start_key
 from .._engine.timeline import as_inputs
-from .._failures.causes import Cause
+from .._failures.causes import Cause, flags_for
 from .._failures.status import (
     Code,
     Status,
@@ -25,6 +25,7 @@ from .._failures.status import (
     nan_if_failed,
     raise_if_failed,
     status_of,
+    with_flags,
 )
 from .._jax.trees import is_traced, replaced
 from .._markers.markers import resolve
@@ -196,6 +197,7 @@ def _update(
 
     result = row.algorithm.update(belief, row._replace(ys={name: reading(name) for name in ys}))
     status = status_of(first_failure(code, result.code), step.k)
+    status = with_flags(status, flags_for(dtype == jnp.float64, row.algorithm.factored))
     belief, log_likelihood = nan_if_failed((result.belief, result.log_likelihood), status.code)
     named = has_named_sensors(model)
     return belief, Diagnostics(status, result.reports, result.extras, named, log_likelihood)

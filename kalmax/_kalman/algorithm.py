@@ -141,6 +141,10 @@ class KalmanAlgorithm(AbstractAlgorithm):
     def factors_noise(self) -> bool:
         return not self.in_covariance_form
 
+    @property
+    def factored(self) -> bool:
+        return self.form.factored
+
     def check(self, model: Model, belief: AbstractBelief) -> None:
         if self.linear_only and not model.linear:
             raise ValueError(

@@ -19,7 +19,7 @@ from .._distributions.information import AugmentedState, Information, Reach, aug
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._failures.causes import Cause
-from .._failures.status import Status, fail_unless, with_failure
+from .._failures.status import Status, fail_unless, with_failure, with_flags
 from .._jax.trees import take
 from .._linalg import (
     Echelon,
@@ -246,7 +246,8 @@ class SquareRootSmoother(AbstractSmoother):
         errors = (6 * float(jnp.finfo(wide.dtype).eps) / LOST) ** 2 * wide
         lost = jnp.any(errors > narrow + narrow[-1] + floor, axis=1)
         code = fail_unless(~lost.any(), Cause.ROUND_OFF)
-        return with_failure(result.filtered.status, code, jnp.argmax(lost))
+        status = with_failure(result.filtered.status, code, jnp.argmax(lost))
+        return with_flags(status, self.run.flags)
 
     def carried(self, filtered: FilterResult, steps: SquareRootStep) -> WhitenedBelief:
         return steps.filtered

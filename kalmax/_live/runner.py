@@ -10,7 +10,7 @@ import numpy as np
 from .._distributions.belief import AbstractBelief
 from .._engine.run import counts_rows, needs_times
 from .._engine.timeline import check_readings
-from .._failures.causes import Cause
+from .._failures.causes import Cause, advice_for
 from .._failures.status import NumericalError
 from .._model.model import ONLY, entry_label, sensors_of
 from .buffer import BufferFunction, RowBuffer
@@ -304,4 +304,5 @@ class Runner:
                 check_readings(self.trial.y[slot.span], space, label, True)
         when = "" if kind is ROWS else f" (t={as_time(kind, stamp)})"
         error = ValueError if cause in (Cause.READING, Cause.INPUT, Cause.TIMES) else NumericalError
-        return error(f"Failed at row {k}{when}: {cause.advice} The filter is as it was.")
+        advice = advice_for(cause + function.run.flags)
+        return error(f"Failed at row {k}{when}: {advice} The filter is as it was.")

@@ -78,7 +78,7 @@ class _Positive(AbstractMarker):
 
     @property
     def value(self) -> Array:
-        return on_device(_exp(self.raw))
+        return on_device(safe_exp(self.raw))
 
     def nearest(self, target: Array) -> AbstractMarker:
         variances = jnp.diag(target) if self.raw.ndim else jnp.diag(target).mean()
@@ -91,7 +91,7 @@ class _DiagonalMatrix(AbstractMarker):
     @property
     def value(self) -> Array:
         as_matrix: Any = diagonal_matrix if is_traced(self.raw) else np.diag
-        return on_device(as_matrix(_exp(self.raw)))
+        return on_device(as_matrix(safe_exp(self.raw)))
 
     def nearest(self, target: Array) -> AbstractMarker:
         return _DiagonalMatrix(jnp.log(jnp.diag(target)))
@@ -104,7 +104,7 @@ class _Scale(AbstractMarker):
     @property
     def value(self) -> Array:
         start = jax.lax.stop_gradient(self.start) if is_traced(self.start) else on_host(self.start)
-        return on_device(start * _exp(self.raw).astype(start.dtype))
+        return on_device(start * safe_exp(self.raw).astype(start.dtype))
 
     def nearest(self, target: Array) -> AbstractMarker:
         pattern = self.start
@@ -164,10 +164,10 @@ class Joined(AbstractMarker):
 @functools.partial(jax.jit, inline=True)
 def _from_log_cholesky(raw: Array) -> Array:
     unit = jnp.tril(raw, -1) + jnp.eye(len(raw), dtype=raw.dtype)
-    return gram(jnp.sqrt(_exp(diagonal_of(raw)))[:, None] * unit)
+    return gram(jnp.sqrt(safe_exp(diagonal_of(raw)))[:, None] * unit)
 
 
-def _exp(x: Array) -> Array:
+def safe_exp(x: Array) -> Array:
     """An exponential that neither overflows nor reaches zero."""
     xp, bound = namespace(x), 0.8 * float(np.log(jnp.finfo(x.dtype).max))
     return xp.exp(xp.clip(on_host(x), -bound, bound))

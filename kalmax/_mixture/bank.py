@@ -45,6 +45,10 @@ class AbstractBankAlgorithm(AbstractAlgorithm):
     kalman: KalmanAlgorithm
 
     @property
+    def factored(self) -> bool:
+        return self.kalman.factored
+
+    @property
     def random(self) -> bool:
         return self.kalman.random
 

@@ -48,6 +48,8 @@ SAVED: dict[str, dict[str, Name]] = {
     "_DiagonalMatrix": {"raw": "log_diagonal"},
     "_Scale": _own("start") | {"raw": "log_scale"},
     "LogCholesky": {"raw": "log_cholesky"},
+    "_HalfLine": _own("limit side") | {"raw": "log_distance"},
+    "Interval": _own("lower upper") | {"raw": "logit"},
     "_Stationary": {"raw": "stationary"},
     "_Invertible": {"raw": "invertible"},
     "_Derived": {"raw": "derived"},
@@ -128,6 +130,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "NonlinearLeastSquares": _own("iterations last") | {"_stalled": "stalled"},
     "BatchEstimate": _own("track used residual_history mean_history rms_history ignored_noise"),
     "Fit": _own("model method params stderr loss history iterations converged")
+    | {"_bounds": "bounds_reached"}
     | {"_criteria": "information_criteria"},
     # Live filters
     "LiveSnapshot": _own("belief k log_likelihood started clock origin rows nis used"),
@@ -152,6 +155,7 @@ SAVED: dict[str, dict[str, Name]] = {
 ADDED = frozenset(
     {
         "information_criteria",
+        "bounds_reached",
         "state_scores",
         "continuation",
         "exact_ends",
