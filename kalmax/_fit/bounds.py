@@ -43,7 +43,7 @@ class _Walk(NamedTuple):
     waiting: Bool[Array, " p"]
     stride: Int[Array, ""]  # stride 0 is toward the bound
     found: Bool[Array, " p"]
-    falling: Bool[Array, " p"]  # whether the loss still falls toward the bound, or the filter fails
+    failing: Bool[Array, " p"]  # whether the filter fails nearer to the bound
 
 
 def find_bounds(
@@ -70,16 +70,16 @@ def find_bounds(
         rise = at(put(inside, i, inside[i] + step)).loss - here
         found = ~first & (rise > enough)
         ended = xp.where(first, rise > noise, ~(rise <= enough) | (walk.stride == _STRIDES))
-        falling = xp.where(first, ~(rise > -enough), walk.falling[i])
+        failing = xp.where(first, xp.isnan(rise), walk.failing[i])
         stride = xp.where(ended, 0, walk.stride + 1).astype(np.int32)
         waiting = put(walk.waiting, i, ~ended)
-        return _Walk(waiting, stride, put(walk.found, i, found), put(walk.falling, i, falling))
+        return _Walk(waiting, stride, put(walk.found, i, found), put(walk.failing, i, failing))
 
     none = xp.zeros(len(x), bool)
     start = _Walk(level, xp.zeros((), np.int32), none, none)
     end = repeat_while(lambda walk: walk.waiting.any(), onward, start, problem.traced)
     reached = xp.where(end.found, xp.where(limits > 0, LIMIT, ZERO), 0).astype(np.int32)
     # Where round-off stopped a variance, the loss is rough until some digits have been won back.
-    retreat = -0.4 * float(np.log(np.finfo(x.dtype).eps))
-    clear = xp.where(end.falling, inside + retreat * inward, inside)
+    retreat = -0.35 * float(np.log(np.finfo(problem.objective.dtype).eps))
+    clear = xp.where(end.failing, inside + retreat * inward, inside)
     return Bounds(reached, xp.where(end.found, clear, x))

@@ -11,7 +11,7 @@ from .._linalg import round_off
 from .descent import Problem
 
 # A log density that grows without end gains at least 0.5 as a variance shrinks by a factor of e.
-_LEAST_SLOPE = 0.1
+LEAST_SLOPE = 0.1
 # The slope is measured again this many such factors back.
 _RETREAT = 2.0
 
@@ -37,13 +37,13 @@ def is_unbounded(problem: Problem, raw: PyTree, loss: Array) -> Bool[Array, ""]:
         ys, truth = either(index == 2, disturbed, data)
         found = objective.with_data(ys=ys, truth=truth).evaluate(unravel(point))
         slopes = raveled(found.gradient)[0] * xp.where(logarithms, 1, point)
-        uphill = slopes / xp.maximum(xp.max(xp.abs(slopes)), _LEAST_SLOPE)
+        uphill = slopes / xp.maximum(xp.max(xp.abs(slopes)), LEAST_SLOPE)
         back = xp.where(index == 0, _RETREAT * uphill, back)
         return back, (found.loss, xp.vdot(slopes, back) / _RETREAT)
 
     losses, (here, before, *_) = accumulate(probe, xp.zeros_like(x), 4, problem.traced)[1]
     steady = (before > here / 2) & (before < 2 * here)
-    falling = (here > _LEAST_SLOPE) & (steady | xp.isnan(losses[3]))
+    falling = (here > LEAST_SLOPE) & (steady | xp.isnan(losses[3]))
     return falling | ~(losses[2] - loss < problem.scale / 2)
 
 

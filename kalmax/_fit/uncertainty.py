@@ -18,6 +18,7 @@ from .._markers.markers import marked_values
 from .bounds import find_bounds
 from .coordinates import PROBE, measure_units
 from .descent import Problem, loss_noise
+from .unbounded import LEAST_SLOPE
 
 # Each value costs three gradients, and a free one about five.
 MAX_VALUES = 100
@@ -73,7 +74,9 @@ def standard_errors(
         rough = put(rough, free, PROBE * units[free])
     first = gradients(xp.concatenate([xp.diag(rough), xp.zeros_like(x)[None]]))
     curvature = xp.abs(xp.diag(first[:-1] - first[-1][None]) / rough)
-    level = logarithms & (curvature <= _WIDEST_LOGARITHM**-2)
+    # Where round-off stopped a variance, its curvature is noise, but its slope still shows.
+    sliding = unbounded & (first[-1] > LEAST_SLOPE)
+    level = logarithms & ((curvature <= _WIDEST_LOGARITHM**-2) | sliding)
     reached, x = find_bounds(problem, at, xp.asarray(x), level)
     held = reached > 0
     centre = gradient(xp.zeros_like(x)) if traced or held.any() else first[-1]
