@@ -22,12 +22,14 @@ from .._inference.sequences import Sequences, as_sequences
 from .._jax.closures import captured
 from .._jax.host import either, on_device, on_host
 from .._jax.trees import replaced
+from .._long_run.wild import wild_doubts
+from .._long_run.windows import Labels
 from .._markers.markers import is_marker, partition, resolve
 from .._model.model import Model, Readings, has_gates, require_model
 from .._model.values import Inputs, as_function
 from .._particle.bootstrap import ParticleFilter
 from .._sde.integrator import is_forward_only
-from . import uncertainty
+from . import long_run, uncertainty
 from .coordinates import Coordinates
 from .descent import MAX_STEPS, Log, Problem, Solution, holds, minimize_lbfgs, minimize_optax
 from .gating import minimize_gated
@@ -54,6 +56,9 @@ def fit(
     truth: Numbers | None = None,
     smoothed: bool = False,
     weights: Numbers | Mapping[str, float] | None = None,
+    window: Numbers | None = None,
+    sources: Labels | Mapping[str, Labels] | None = None,
+    groups: Labels | Mapping[str, Labels] | None = None,
     log_prior: Callable[[PyTree], ArrayLike] | None = None,
     optimizer: optax.GradientTransformation | optax.MultiSteps | None = None,
     max_steps: int = 500,
@@ -71,6 +76,13 @@ def fit(
 ) -> Fit:
     """Learn the values marked with `kalmax.learn`, by gradient.
 
+    The likelihood rewards predicting the next reading. Real errors last for many readings, so it
+    tunes a filter to follow them. `loss="long_run"` tests the likelihood's values for that fault,
+    and keeps them if they pass. If not, it fits the means of the residuals over long windows. The
+    model that it gives is for the full-rate log, and each noise is a long-run variance. A value of
+    which the means say little stays near the likelihood's. It needs a Gaussian method, and runs on
+    the host, so call it outside `jit`.
+
     Args:
         model: A model with markers; or, with `params`, a function that builds a model from them.
         ys: One sequence, or a batch: an array `(sequences, T, m)` padded with NaN or, with `batch`,
@@ -78,16 +90,23 @@ def fit(
         method: As in `filter`. It may hold markers too.
         params: A pytree with markers, whose plain values `model` is called with. Use it to tie values.
             The model that is built may hold no marker of its own.
-        loss: `"likelihood"`; `"squared_error"` of the filtered means against `truth`;
-            `"truth_density"`, minus the log density of `truth` under the filtered beliefs; or a
-            function `(filter_result, truth)` that gives one sequence's loss. It sees every row of
-            an array, padding included, so it cannot take a list of unequal lengths.
+        loss: `"likelihood"`; `"long_run"`, for real logs; `"squared_error"` of the filtered means
+            against `truth`; `"truth_density"`, minus the log density of `truth` under the filtered
+            beliefs; or a function `(filter_result, truth)` that gives one sequence's loss. It sees
+            every row of an array, padding included, so it cannot take a list of unequal lengths.
         truth: The true states, with NaN for gaps.
         smoothed: Whether the loss is on the smoothed beliefs, and a function's on `smooth`'s result.
             It needs a Gaussian method.
         weights: What `"squared_error"` multiplies each square by: one for each element of the
             covariance, a dict of them by name with 0 for the rest, or an array that follows `truth`
             and broadcasts to its rows and those elements.
+        window: For `"long_run"`: the time to average over, several times as long as errors last.
+            By default it is the duration over the square root of the number of readings, of the
+            slowest sensor that fails the long-run test. If it is given, there is no test.
+        sources: For `"long_run"`: a label for each row, such as the landmark that it saw, as in
+            `inflate`. Each source's residuals are then also averaged on their own.
+        groups: For `"long_run"`: a label for each element of a reading, as in `inflate`. Give one
+            label to elements that share a marked noise, such as the ranges to many landmarks.
         log_prior: The log prior density, as a function of the model, or `params`, in plain values.
         optimizer: Any optax optimiser. The default is L-BFGS, or Adam for minibatches.
         max_steps: The most steps to take, up to 10 million. Running out is no failure: `converged`
@@ -118,6 +137,15 @@ def fit(
         >>> print(f"{fit.params.sensor.noise:.1f} +- {fit.stderr.sensor.noise:.0f}")
         5.0 +- 4
 
+        A sensor that holds each error for ten readings is about that many times worse than it seems:
+
+        >>> import numpy as np
+        >>> ys = np.repeat(np.random.default_rng(0).normal(size=1000), 10)
+        >>> for loss in "likelihood", "long_run":
+        ...     print(f"{kx.fit(model, ys, loss=loss).params.sensor.noise:.0f}")
+        1
+        10
+
     References:
         Durbin and Koopman (2012), Time Series Analysis by State Space Methods, 2nd edition, Oxford
         University Press, chapter 7.
@@ -126,6 +154,8 @@ def fit(
         Mathematical Programming 45.
     """
     check_loss(loss, truth, weights, smoothed, method)
+    options = long_run.options_for(loss, window, sources, groups)
+    loss = loss if options is None else "likelihood"  # The long-run fit goes on from that one.
     max_steps = check_count(max_steps, "max_steps", least=0, most=MAX_STEPS)
     build = None if params is None else as_function(model, "With params, model", "params")
     tree = model if build is None else params
@@ -153,6 +183,8 @@ def fit(
     raw, traced = on_host(raw), is_tracing((objective, raw))
     if loss == "likelihood" and build is None and data.count is None and not traced:
         objective = replaced(objective, small=is_small(run, len(coordinates.logarithms)))
+    if options is not None:
+        long_run.check_problem(objective, raw, options, traced)
 
     with progress_bar(False if traced else progress, None, "Fitting", "step") as bar:
 
@@ -173,12 +205,16 @@ def fit(
             end, status, objective = minimize_gated(descend, objective, raw, log)
         else:
             end, status = descend(objective, raw, log)
+        choice = None
+        if options is not None and status.ok:
+            problem = Problem(objective, coordinates, objective.scale(end.loss), tolerance, traced)
+            objective, end, status, choice = long_run.fit_long_run(descend, problem, end, options)
 
     if throw and not traced and not status.ok:
-        explain_start(objective, raw, status)
+        explain_start(objective, end.raw, status)
     problem = Problem(objective, coordinates, objective.scale(end.loss), tolerance, traced)
     stderr, converged, unbounded = None, end.converged & status.ok, False
-    if loss in DENSITIES and (traced or converged):
+    if objective.loss in DENSITIES and (traced or converged):
         unbounded = is_unbounded(problem, end.raw, end.loss)
         converged = converged & ~unbounded
     bounds = None
@@ -196,8 +232,11 @@ def fit(
         stderr = found.stderr
         bounds = found.bounds
         converged = converged & ~found.stalled
-    result = as_fit(objective, end._replace(converged=converged), status, stderr, traced, start)
+    end = end._replace(converged=converged)
+    result = as_fit(objective, end, status, stderr, traced, start, choice)
     result = replaced(result, _bounds=on_device(bounds))
+    if choice is not None and np.any(choice.wild):
+        warnings.warn(" ".join(["fit:", *wild_doubts(start, choice.wild)]), stacklevel=3)
     return raise_if_failed(result, status, throw)
 
 

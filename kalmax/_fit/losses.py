@@ -43,7 +43,8 @@ def _truth_density(space: AbstractSpace, x: Array, belief: Any, _: None) -> Arra
 
 
 AGAINST_TRUTH = {"squared_error": _squared_error, "truth_density": _truth_density}
-NAMES = ("likelihood", *AGAINST_TRUTH)
+WITHOUT_TRUTH = "likelihood", "long_run"
+NAMES = (*WITHOUT_TRUTH, *AGAINST_TRUTH)
 DENSITIES = "likelihood", "truth_density"
 
 
@@ -52,16 +53,16 @@ def check_loss(loss: Any, truth: Any, weights: Any, smoothed: bool, method: Any)
         raise ValueError(
             f"loss must be one of {NAMES} or a function (result, truth); got {loss!r}."
         )
-    if truth is None and loss in NAMES[1:]:
+    if truth is None and loss in NAMES[2:]:
         raise ValueError(f"loss={loss!r} needs truth=, the true states.")
-    if truth is not None and loss == "likelihood":
-        raise ValueError(f"The likelihood does not use truth. Choose a loss from {NAMES[1:]}.")
+    if truth is not None and loss in WITHOUT_TRUTH:
+        raise ValueError(f"The likelihood does not use truth. Choose a loss from {NAMES[2:]}.")
     if weights is not None and loss != "squared_error":
         raise ValueError('weights= is for loss="squared_error" alone.')
-    if smoothed and loss == "likelihood":
+    if smoothed and loss in WITHOUT_TRUTH:
         raise ValueError(
             f"Smoothing does not change the likelihood. With smoothed=True, choose a loss from "
-            f"{NAMES[1:]}, or give a function."
+            f"{NAMES[2:]}, or give a function."
         )
     if smoothed and method is not None and not isinstance(method, AbstractGaussianMethod):
         raise ValueError(

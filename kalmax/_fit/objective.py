@@ -15,12 +15,14 @@ from .._engine.compiled import compiled
 from .._engine.devices import device_count, local_copy, on_each_device
 from .._engine.user_functions import is_surveyed
 from .._failures.causes import Cause
-from .._failures.status import Status, fail_unless, on_trial, with_failure
+from .._failures.status import Status, fail_unless, nan_if_failed, on_trial, status_of, with_failure
 from .._inference.sequences import Sequences
-from .._jax.host import namespace, on_host
+from .._jax.host import namespace, on_host, raveled
 from .._jax.trees import replaced, take
-from .._markers.markers import resolve
+from .._long_run.window_means import window_loss, window_model
+from .._markers.markers import marked_values, resolve
 from .._model.model import Model, require_model, with_gates
+from .expansion import Expansion
 from .losses import DENSITIES, sequence_loss
 from .small import value_by_value, within_kernel
 
@@ -29,6 +31,13 @@ class Evaluation(NamedTuple):
     loss: Float[Array, ""]
     gradient: PyTree
     status: Status
+
+
+class Anchor(NamedTuple):
+    """A Gaussian prior on the unconstrained values, in the order of `raveled`."""
+
+    mean: Float[Array, " p"]
+    std: Float[Array, " p"]
 
 
 class Objective(eqx.Module):
@@ -44,12 +53,16 @@ class Objective(eqx.Module):
     forward: bool = eqx.field(static=True, default=False)  # whether reverse mode is ruled out
     smoothed: bool = eqx.field(static=True, default=False)  # whether the loss is on a smoother
     small: bool = eqx.field(static=True, default=False)  # see `small.py`
+    anchor: Anchor | None = None
+    means: Int[Array, ""] | None = None  # how many the long-run loss is the density of
 
     def with_data(self, **changes: Any) -> "Objective":
         return replaced(self, data=replaced(self.data, **changes))
 
     def scale(self, loss: Array) -> Float[Array, ""]:
         """A log density grows with the number of elements; any other loss has units of its own."""
+        if self.means is not None:
+            return on_host(self.means).astype(loss.dtype)
         if self.loss not in DENSITIES:
             return namespace(loss).where(abs(loss) > 0, abs(loss), 1)
         data = self.data.ys if self.loss == "likelihood" else self.data.truth
@@ -72,7 +85,13 @@ class Objective(eqx.Module):
         model = with_gates(model, lambda gate: None)
 
         def loss(data: Sequences) -> tuple[Array, Status]:
+            if isinstance(data.windows, Expansion):
+                values = marked_values(eqx.combine(raw, self.fixed))
+                return window_loss(data.windows.at(values)), status_of(0)
             run = data.run(model, method, self.smoothed)
+            if self.loss == "long_run":
+                windows, status = window_model(run, data.windows)
+                return nan_if_failed(window_loss(windows), status.code), status
             run = within_kernel(run) if inner else run
             return sequence_loss(self.loss, run, data.truth, data.weights, self.smoothed)
 
@@ -85,6 +104,9 @@ class Objective(eqx.Module):
     def penalty(self, raw: PyTree) -> Float[Array, ""]:
         """Minus the log prior."""
         density = 0.0 if self.log_prior is None else self.log_prior(self.parts(raw)[0])
+        if self.anchor is not None:
+            mean, std = on_host(self.anchor)
+            density -= (((raveled(raw)[0] - mean) / std) ** 2).sum() / 2
         return -jnp.asarray(density, self.dtype)
 
     def value(self, raw: PyTree, chosen: Array | None) -> Float[Array, ""]:

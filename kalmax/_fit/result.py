@@ -24,17 +24,14 @@ from .._jax.trees import is_traced, replaced
 from .._markers.markers import is_marker, marked_values
 from .._model.model import Model
 from .._storage import note_fitted
+from .advice import Choice, InnovationCheck, keep_check, verdict_on
 from .bounds import MEANINGS
 from .criteria import information_criteria, why_no_criteria
 from .descent import Solution
 from .objective import Objective
 
 _SHOWN_VALUES, _SHOWN_MEMBERS = 16, 8
-_NEXT = "Check the model with kalmax.innovation_tests, and widen its noises with kalmax.inflate."
-_CAUTIONS = {
-    True: "Likelihood tunes one-step prediction, and can leave a filter overconfident.",
-    False: "A low loss on these data can still leave a filter overconfident.",
-}
+_AGAINST_TRUTH = "A low loss on these data can still leave a filter overconfident on others."
 
 
 class Fit(Report, AbstractResult, AbstractSavedApart):
@@ -46,7 +43,7 @@ class Fit(Report, AbstractResult, AbstractSavedApart):
         params: The learned values in the user's units, shaped like the marked tree, with None for
             what was not marked.
         stderr: Their standard errors, shaped alike, and infinite where the data cannot identify a
-            value. It is None unless `fit` maximised the likelihood over at most 100 values, by
+            value. It is None unless the loss is `"likelihood"` or `"long_run"`, over at most 100 values, by
             a method other than `ParticleFilter`, whose likelihood is too rough to have a curvature.
         loss: The final loss, summed over rows and sequences; by default, minus the log-likelihood.
         history: The loss at the start and after each step. Under `jit` it is padded with NaN.
@@ -67,6 +64,12 @@ class Fit(Report, AbstractResult, AbstractSavedApart):
     _criteria: Float[Array, "*batch 2"] | None = None  # zeros, if there are none
     _notes: "_Notes" = eqx.field(static=True, default_factory=lambda: _Notes())
     _bounds: PyTree = eqx.field(default=None, kw_only=True)  # see `Uncertainty`
+    _choice: Choice | None = None
+
+    @property
+    def window(self) -> float | None:
+        """What `loss="long_run"` averaged over; None if the values are those of another loss."""
+        return None if self._choice is None else float(self._choice.window) or None
 
     @property
     def aic(self) -> Float[Array, "*batch"]:
@@ -151,7 +154,9 @@ class Fit(Report, AbstractResult, AbstractSavedApart):
         if self._method_learned:
             parts.append("The values marked in the method are in this fit's `method`.")
         parts += self._findings()
-        return [*parts, _CAUTIONS[self._notes.by_likelihood], _NEXT]
+        if self._choice is not None and not self.loss.ndim:
+            return [*parts, *on_host(self._choice).explained(self.model)]
+        return [*parts, verdict_on(self.loss) if self._notes.by_likelihood else _AGAINST_TRUTH]
 
     def _own_report(self) -> list[str | Table]:
         ending = "converged" if self.converged else "did not converge"
@@ -224,6 +229,7 @@ def as_fit(
     stderr: Any,
     traced: bool,
     start: Model | None = None,
+    choice: Choice | None = None,
 ) -> Fit:
     """`start` is the model at the starting values, if a function builds it."""
     history, steps = end.log
@@ -244,7 +250,11 @@ def as_fit(
             rebuild = functools.partial(_rebuilt, objective.build, tree)
     notes = _Notes(why, objective.loss == "likelihood", rebuild)
     method_learned = bool(jax.tree.leaves(raw[1]))
-    return Fit(status, model, method, params, stderr, *ending, method_learned, criteria, notes)
+    private = method_learned, criteria, notes, on_device(choice)
+    fit = Fit(status, model, method, params, stderr, *ending, *private)
+    if notes.by_likelihood and choice is None and not traced and objective.mesh is None:
+        keep_check(fit.loss, InnovationCheck(model, method, objective.data))
+    return fit
 
 
 def _note_captured(start: Model | None, model: Model) -> bool:
@@ -264,6 +274,11 @@ def explain_start(objective: Objective, raw: PyTree, status: Status) -> None:
     if status.code != Cause.NOT_FINITE:
         return
     loss, gradient, _ = objective.evaluate(raw)
+    if objective.loss == "long_run":
+        raise NumericalError(
+            f"{status.message} The means over the long-run fit's windows have no density. The model "
+            "may be unstable over so long a time, or be free of noise. Give a shorter window=."
+        )
     if not np.isfinite(loss):
         raise NumericalError(
             f"{status.message} The loss is {float(loss)} at the starting values. Check log_prior, "

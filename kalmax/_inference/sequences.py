@@ -70,6 +70,7 @@ class Sequences(eqx.Module):
     k0: Any
     gaps: bool = eqx.field(static=True)
     count: int | None = eqx.field(static=True)  # None for one sequence, without the leading axis
+    windows: PyTree = None  # for the long-run fit
 
     def split(self) -> tuple["Sequences", "Sequences"]:
         """What each sequence has of its own, and what they share."""
@@ -77,7 +78,7 @@ class Sequences(eqx.Module):
         timed = self.times is not None and self.times.t.ndim == 2
         inputs = jax.tree.map(lambda u: u.shape[:2] == shape, self.inputs)
         none = jax.tree.map(lambda _: False, self)
-        always = dict.fromkeys(("ys", "truth", "weights", "rows"), True)
+        always = dict.fromkeys(("ys", "truth", "weights", "rows", "windows"), True)
         own = replaced(none, **always, times=timed, inputs=inputs)
         return eqx.partition(self, own)
 

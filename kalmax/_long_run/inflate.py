@@ -1,21 +1,21 @@
 """Noises raised to their long-run variance, so that a covariance is honest on real data."""
 
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from .._checks.arrays import Numbers, as_numbers, check_type
+from .._checks.arrays import Numbers, check_type
 from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._engine.compiled import reading_once
 from .._failures.status import Status, nan_if_failed, raise_if_failed
 from .._inference.sequences import Sequences, as_sequences
-from .._jax.host import on_device, on_host
-from .._jax.trees import is_traced, replaced, take
+from .._jax.host import on_device
+from .._jax.trees import is_traced
 from .._kalman.method import AbstractGaussianMethod
 from .._markers.markers import resolve
 from .._model.model import (
@@ -29,14 +29,14 @@ from .._model.model import (
     with_gates,
 )
 from .._model.values import Inputs
-from .._spaces.spaces import is_flat
 from .corrections import Corrections, corrections
 from .factor_search import FactorSearch
 from .inflation import Inflation, doubts_about
 from .noise_groups import noise_groups
 from .scaling import scaled_model
-
-Labels = Numbers | Sequence[Hashable]
+from .survey import by_log
+from .wild import without, without_wild
+from .windows import Labels, as_positive
 
 
 def inflate(
@@ -70,7 +70,8 @@ def inflate(
 
     Args:
         model: The model, best tuned by `fit` first. Markers are fixed at their present values. Its
-            gates decide once, before anything is scaled, which readings count.
+            gates decide once, before anything is scaled, which readings count. A sensor that has
+            none loses a few wild readings, past ten deviations, and a warning says so.
         ys: One log or several, as in `fit`: an array `(logs, T, m)`, or a list of logs.
         method: A Gaussian method, as in `filter`. The noises are measured with the Kalman gain, so
             `consider=` and a fixed gain are set aside.
@@ -116,7 +117,8 @@ def inflate(
     check_type(method, AbstractGaussianMethod | None, "method", "a Gaussian method such as EKF()")
     if is_traced((model, ys, method, times, inputs, t0, k0, key)):
         raise ValueError("inflate runs on the host, so call it outside jit, vmap and grad.")
-    window, limit = _positive(window, "window"), _positive(limit, "limit") or np.inf
+    window = as_positive(window, "window")
+    limit = as_positive(limit, "limit") or np.inf
     if limit < 1:
         raise ValueError(f"limit is the largest factor, so it must be at least 1; got {limit}.")
     model, method = resolve((model, method))
@@ -128,9 +130,13 @@ def inflate(
     with reading_once():
         found, status = _measured(model, method, data)
         passes, locked_out, ungated = 1, set(), with_gates(model, lambda gate: None)
+        wild = {}
+        if status.ok:
+            innovations = {name: np.asarray(each.filtered) for name, each in found.sensors.items()}
+            data, wild = without_wild(model, method, data, innovations)
         if has_gates(model):
             data, locked_out = _without_rejected(model, data, found)
-        if locked_out and status.ok:
+        if (locked_out or wild) and status.ok:
             (found, status), passes = _measured(ungated, method, data), 2
         listed = noise_groups(model, data, found, groups, sources, window)
         search = FactorSearch(listed, found, limit)
@@ -145,7 +151,8 @@ def inflate(
     rest: Any = on_device((np.int32(passes), search.evidence(locked_out)))
     labels = tuple(group.label for group in listed)
     fields: Any = *nan_if_failed(scaled, int(status.code)), *rest, labels
-    result = Inflation(on_device(status), *fields)
+    counts = np.array([wild.get(name, 0) for name in sensors_of(model)], np.int32)
+    result = Inflation(on_device(status), *fields, on_device(counts))
     if status.ok and (doubts := doubts_about(result)):
         warnings.warn(" ".join(["inflate:", *doubts]), stacklevel=2)
     return raise_if_failed(result, status, throw)
@@ -157,29 +164,22 @@ def _scaled(model: Model, search: FactorSearch) -> Model:
 
 def _measured(model: Model, method: Any, data: Sequences) -> tuple[Corrections, Status]:
     """One pass, on the host and with an axis of logs, and its first failure."""
-    found, status = on_host(corrections(model, method, data))
-    if data.count is None:
-        return take(found, None), status
-    return found, take(status, np.argmax(status.code != 0))
+    return by_log(data, *corrections(model, method, data))
 
 
 def _without_rejected(
     model: Model, data: Sequences, found: Corrections
 ) -> tuple[Sequences, set[str]]:
     """The logs without what the gates rejected, and the sensors whose gates are not to be believed."""
-    kept, locked_out = {}, set()
-    for name, sensor in sensors_of(model).items():
-        ys, rejected = np.asarray(data.ys[name]), found.rejected[name]
-        locked = rejected.sum(axis=(1, 2)) > np.sum(
-            ~np.isnan(found.sensors[name].filtered), axis=(1, 2)
-        )
+    lost = {}
+    locked_out = set()
+    for name, rejected in found.rejected.items():
+        used = ~np.isnan(found.sensors[name].filtered)
+        locked = rejected.sum(axis=(1, 2)) > used.sum(axis=(1, 2))
         if locked.any():
             locked_out.add(name)
-        rejected = (rejected & ~locked[:, None, None]).reshape(*ys.shape[:-1], -1)
-        if not is_flat(sensor.space):
-            rejected = rejected.any(axis=-1, keepdims=True)
-        kept[name] = np.where(rejected, np.nan, ys)
-    return replaced(data, ys=on_device(kept)), locked_out
+        lost[name] = rejected & ~locked[:, None, None]
+    return without(model, data, lost), locked_out
 
 
 def _is_list_of_logs(ys: Any) -> bool:
@@ -187,12 +187,3 @@ def _is_list_of_logs(ys: Any) -> bool:
     if not isinstance(ys, list) or not all(np.ndim(item) for item in ys):
         return False
     return len(set(map(len, ys))) > 1
-
-
-def _positive(value: Any, name: str) -> float | None:
-    if value is None:
-        return None
-    number = np.asarray(as_numbers(value, name))
-    if number.ndim or not number > 0:
-        raise ValueError(f"{name} must be one positive number; got {value}.")
-    return float(number)

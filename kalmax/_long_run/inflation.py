@@ -11,6 +11,7 @@ from .._failures.status import AbstractResult
 from .._jax.host import on_host
 from .._jax.trees import is_traced
 from .._model.model import PerSensor
+from .wild import wild_doubts
 
 # A variance ratio below this is right.
 SETTLED = 1.2
@@ -49,6 +50,7 @@ class Inflation(Report, AbstractResult):
     passes: Int[Array, ""]
     _evidence: Evidence
     _labels: tuple[str, ...] = eqx.field(static=True)
+    _wild: Int[Array, " sensors"] | None = None  # the readings that were left out
 
     _repr_shown: ClassVar[tuple[str, ...]] = ("status", "process", "sensor")
 
@@ -94,7 +96,7 @@ class Inflation(Report, AbstractResult):
             "The first model was far from fitting {}, so the wrong noises may have been raised, at a "
             "cost in accuracy. Fit the noises first.",
         )
-        return doubts
+        return doubts + wild_doubts(self.model, self._wild)
 
     def _parts(self) -> list[str | Table] | None:
         if is_traced(self) or self.passes.ndim:

@@ -131,7 +131,8 @@ SAVED: dict[str, dict[str, Name]] = {
     "BatchEstimate": _own("track used residual_history mean_history rms_history ignored_noise"),
     "Fit": _own("model method params stderr loss history iterations converged")
     | {"_bounds": "bounds_reached"}
-    | {"_criteria": "information_criteria"},
+    | {"_criteria": "information_criteria", "_choice": "long_run_choice"},
+    "Choice": _own("window sensor tested ratio wild"),
     # Live filters
     "LiveSnapshot": _own("belief k log_likelihood started clock origin rows nis used"),
     "SavedRows": _own("stamps u y absent borrowed"),
@@ -146,7 +147,8 @@ SAVED: dict[str, dict[str, Name]] = {
     "Scores": _own("error cov drift nees nis") | {"states": "state_scores"},
     "SumOfSquares": _own("rows degrees overall"),
     "Score": _own("error nees mean_nees expected_nees rmse bias std coverage rows"),
-    "Inflation": _own("model process sensor passes") | {"_evidence": "evidence"},
+    "Inflation": _own("model process sensor passes")
+    | {"_evidence": "evidence", "_wild": "wild_readings"},
     "Evidence": _own("factor before after degrees window noisy unsettled locked_out untuned"),
     "Tally": _own("trials mean scatter"),
     "Outcome": _own("status nees diverged"),
@@ -156,6 +158,8 @@ ADDED = frozenset(
     {
         "information_criteria",
         "bounds_reached",
+        "long_run_choice",
+        "wild_readings",
         "state_scores",
         "continuation",
         "exact_ends",

@@ -1,0 +1,203 @@
+"""The long-run fit, which goes on from the likelihood's. It runs on the host.
+
+1. Leave out any wild readings, and test the innovations. If they pass, the likelihood's values stand.
+2. Otherwise linearise about the filter's path, and fit the means of the residuals over long windows.
+3. For a model that is not linear, do that again about the better path that the new values give.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._checks.arrays import Numbers, check_type
+from .._engine.compiled import compiled
+from .._failures.status import Status
+from .._inference.sequences import Sequences
+from .._jax.host import on_host, raveled
+from .._jax.trees import replaced
+from .._kalman.method import AbstractGaussianMethod
+from .._linalg import round_off
+from .._long_run.choice import FEWEST_WINDOWS, Stream, long_run_test, streams_of
+from .._long_run.plans import window_plan
+from .._long_run.survey import survey
+from .._long_run.wild import without_wild
+from .._long_run.window_means import WindowModel, WindowPlan, window_loss, window_model
+from .._long_run.windows import as_positive
+from .._markers.markers import marked_values
+from .._model.model import Model, has_adaptive_noise, with_gates
+from .advice import Choice
+from .coordinates import Coordinates, measure_units
+from .descent import Log, Problem, Solution, loss_noise
+from .expansion import expanded
+from .objective import Anchor, Objective
+
+Descend = Callable[[Objective, PyTree, Log], tuple[Solution, Status]]
+
+# The means may say nothing of a value, such as a noise that is all fast. A Gaussian prior with this
+# deviation, in its logarithm or its own unit, keeps it near what the likelihood found.
+_LEEWAY = 3.0
+# Past so many values, an expansion would cost more passes than the search does.
+_MOST_EXPANDED = 32
+# A change in the log density that no estimate would show.
+_NEGLIGIBLE = 1e-3
+
+
+class Options(NamedTuple):
+    """As the user gave them."""
+
+    window: float | None
+    sources: Any
+    groups: Any
+
+
+class Outcome(NamedTuple):
+    objective: Objective
+    end: Solution
+    status: Status
+    choice: Choice
+
+
+def options_for(loss: Any, window: Numbers | None, sources: Any, groups: Any) -> Options | None:
+    """None for any other loss."""
+    if loss == "long_run":
+        return Options(as_positive(window, "window"), sources, groups)
+    if not (window is None and sources is None and groups is None):
+        raise ValueError('window=, sources= and groups= are for loss="long_run" alone.')
+    return None
+
+
+def check_problem(objective: Objective, raw: PyTree, options: Options, traced: bool) -> None:
+    """Raise for what cannot be fitted, before any time is spent on the likelihood."""
+    if traced:
+        raise ValueError('loss="long_run" runs on the host, so call it outside jit, vmap and grad.')
+    _, model, method = objective.parts(raw)
+    wanted = "a Gaussian method such as EKF()"
+    check_type(method, AbstractGaussianMethod | None, 'With loss="long_run", method', wanted)
+    if jax.tree.leaves(raw[1]):
+        raise ValueError(
+            'loss="long_run" judges the model alone, so it cannot learn a value marked in the method.'
+        )
+    if has_adaptive_noise(model):
+        raise ValueError(
+            'loss="long_run" cannot take StudentT noise, since a mean does not discount outliers. '
+            "Give the sensor a Gaussian noise and a gate."
+        )
+    streams = _streams(objective, raw, options)
+    if options.window is None:
+        if not any(stream.is_long_enough for stream in streams.values()):
+            readings = max(stream.heard.sum() for stream in streams.values())
+            raise ValueError(
+                f'loss="long_run" needs {FEWEST_WINDOWS**2} readings of a sensor to choose a window, '
+                f"but the most is {readings}. Give a longer log or several, or use the likelihood."
+            )
+        return
+    windows = max(stream.count_windows(options.window) for stream in streams.values())
+    if windows < FEWEST_WINDOWS:
+        raise ValueError(
+            f"The readings fill {windows} windows of {options.window:g}, but the long-run fit needs "
+            f"{FEWEST_WINDOWS}. Give a shorter window or a longer log. A window is in the units of "
+            "times, or in rows without them."
+        )
+
+
+def fit_long_run(descend: Descend, problem: Problem, end: Solution, options: Options) -> Outcome:
+    """`problem` is the likelihood's, without what gates rejected, and `end` is its solution."""
+    objective = problem.objective
+    empty = Log.empty(len(end.log.history) - 1, objective.dtype)
+    found, status = survey(*_ungated(objective, end.raw), objective.data)
+    _, gated, method = objective.parts(end.raw)
+    data, wild = without_wild(gated, method, objective.data, found.innovations)
+    if wild:
+        objective = replaced(objective, data=data)
+        end = descend(objective, end.raw, empty)[0]
+        found, status = survey(*_ungated(objective, end.raw), data)
+
+    streams = _streams(objective, end.raw, options)
+    finding = None
+    window = options.window
+    if window is None:
+        finding = long_run_test(streams, found.innovations)
+        if finding is None or not finding.faulty:
+            return Outcome(objective, end, status, Choice.of(gated, None, finding, wild))
+        window = finding.window
+
+    anchor = _anchor(problem._replace(objective=objective), end)
+    objective = replaced(objective, loss="long_run", anchor=anchor, small=False)
+    end = end._replace(log=empty)
+    last = objective
+    for _ in range(1 if gated.linear else 2):
+        if status.ok:
+            plan = window_plan(*_ungated(objective, end.raw), data, found, streams, window)
+            last, end, status = _search(descend, objective, problem.coordinates, plan, end)
+        if status.ok:  # This also shows that the full-rate filter works at the new values.
+            found, status = survey(*_ungated(objective, end.raw), data)
+    return Outcome(last, end, status, Choice.of(gated, window, finding, wild))
+
+
+def _search(
+    descend: Descend,
+    objective: Objective,
+    coordinates: Coordinates,
+    plan: WindowPlan,
+    start: Solution,
+) -> tuple[Objective, Solution, Status]:
+    """By the expansion if that proves exact, and otherwise through the whole log at each step."""
+    means = sum(np.count_nonzero(sensor.noise_scales) for sensor in on_host(plan.cuts[0].sensors))
+    objective = replaced(objective, means=jax.device_put(np.int32(means)))
+    exact = objective.with_data(windows=plan)
+    if not len(coordinates.free) and len(coordinates.logarithms) <= _MOST_EXPANDED:
+        model_at = functools.partial(_window_models, exact)
+        values_at = functools.partial(_values, objective.fixed)
+        expansion = expanded(model_at, values_at, start.raw, objective.data.count)
+        quick = objective.with_data(windows=expansion)
+        end, status = descend(quick, start.raw, start.log)
+        real = _loss(model_at(end.raw)) + on_host(objective.penalty(end.raw))
+        allowed = _NEGLIGIBLE + 10 * round_off(real) * abs(real)
+        if status.ok and abs(real - end.loss) <= allowed:
+            return quick, end, status
+    return exact, *descend(exact, start.raw, start.log)
+
+
+def _anchor(problem: Problem, end: Solution) -> Anchor:
+    x, unravel = raveled(end.raw)
+    at = functools.partial(problem.at, unravel)
+    units = np.ones_like(x)
+    if len(problem.coordinates.free):
+        here = at(x)
+        noise = loss_noise(problem.objective.dtype, here.loss)
+        units = measure_units(at, here, problem.coordinates.free, noise, True, False)
+    return jax.device_put(Anchor(x, _LEEWAY * units))  # pyright: ignore
+
+
+def _ungated(objective: Objective, raw: PyTree) -> tuple[Model, Any]:
+    _, model, method = objective.parts(raw)
+    return with_gates(model, lambda gate: None), method
+
+
+def _streams(objective: Objective, raw: PyTree, options: Options) -> dict[str, Stream]:
+    model = objective.parts(raw)[1]
+    return streams_of(model, objective.data, options.groups, options.sources)
+
+
+def _values(fixed: PyTree, raw: PyTree) -> PyTree:
+    return marked_values(eqx.combine(raw, fixed))
+
+
+@compiled
+def _window_models(objective: Objective, raw: PyTree) -> WindowModel:
+    model, method = _ungated(objective, raw)
+
+    def of_log(log: Sequences) -> WindowModel:
+        return window_model(log.run(model, method), log.windows)[0]
+
+    return objective.data.map(of_log)
+
+
+@jax.jit
+def _loss(models: WindowModel) -> Float[Array, ""]:
+    return window_loss(models) if models.mean.ndim == 1 else jax.vmap(window_loss)(models).sum()
