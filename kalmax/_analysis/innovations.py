@@ -2,7 +2,7 @@
 
 import dataclasses
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
@@ -14,6 +14,7 @@ from .._engine.results import FilterResult, SmoothResult, has_named_reports, rep
 from .._failures.status import AbstractResult
 from .._jax.trees import is_traced
 from .._model.model import ONLY, PerSensor
+from .held import hold_length
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +66,8 @@ class InnovationTests(Report):
             average away as fast as the filter believes.
         long_run_p_value: The one-sided test of those ratios, with Bonferroni's correction.
         persistent: Whether any element's ratio is too large to be chance.
+        held: How many times each value is written, if a reading seems to be held and repeated
+            between fixes; otherwise 1.
     """
 
     elements: int
@@ -80,6 +83,7 @@ class InnovationTests(Report):
     long_run: float
     long_run_p_value: float
     persistent: bool
+    held: int = 1
 
     def _parts(self) -> list[str | Table]:
         def judged(word: str, p_value: float) -> str:
@@ -98,7 +102,7 @@ class InnovationTests(Report):
             "bias": judged(bias if self.biased else "none", self.bias_p_value),
             "long run": judged(long_run, self.long_run_p_value),
         }
-        return [Table(list(cells), [list(cells.values())]), *_advice([self])]
+        return [Table(list(cells), [list(cells.values())]), *_advice({ONLY: self})]
 
 
 # Past this NIS for each element, a wrong model is as likely as a wrong noise.
@@ -111,16 +115,26 @@ class _Summary(Report, dict):
     def _parts(self) -> list[str | Table]:
         tables = {name: figures._parts()[0] for name, figures in self.items()}
         rows = [[name, *table.rows[0][1:]] for name, table in tables.items()]
-        tests = [figures for figures in self.values() if isinstance(figures, InnovationTests)]
+        tests = {name: each for name, each in self.items() if isinstance(each, InnovationTests)}
         return [Table(next(iter(tables.values())).header, rows), *(_advice(tests) if tests else ())]
 
 
-def _advice(sensors: Sequence[InnovationTests]) -> list[str]:
+def _mask_repeats(sensors: Mapping[str, InnovationTests]) -> str:
+    held = [f"{name}, {tests.held} times" for name, tests in sensors.items() if tests.held > 1]
+    return (
+        f"Readings seem to be held and repeated between fixes ({'; '.join(held)}), and the filter "
+        "counts each repeat as news. Mask the repeats first: y[1:][y[1:] == y[:-1]] = np.nan."
+    )
+
+
+def _advice(sensors: Mapping[str, InnovationTests]) -> list[str]:
     """What to try next, in the order to try it."""
-    heard, steps = [tests for tests in sensors if tests.elements], []
+    heard, steps = [tests for tests in sensors.values() if tests.elements], []
     sizes = [tests.nis_ratio for tests in heard if not tests.consistent]
     if len(heard) < len(sensors):
         steps.append("No reading of a sensor was used: see kalmax.rejections.")
+    if any(tests.held > 1 for tests in heard):
+        steps.append(_mask_repeats(sensors))
     if max(sizes, default=0) > _DIVERGED:
         steps.append(
             "Innovations so large may mean wrong axes, signs, units or clocks: check those."
@@ -129,15 +143,18 @@ def _advice(sensors: Sequence[InnovationTests]) -> list[str]:
         steps.append("Learn the noises with kalmax.fit, if you have not.")
     elif sizes:
         steps.append(
-            "Innovations that are too small are right after kalmax.inflate, and so is some "
-            "correlation. Otherwise, learn the noises with kalmax.fit."
+            "Innovations that are too small are right after a long-run fit or kalmax.inflate, and so is "
+            "some correlation. Otherwise, learn the noises with kalmax.fit."
         )
     if any(tests.biased for tests in heard):
         steps.append(
             "Calibrate the biased sensor, or give its offset a state with kalmax.add_shaping_filter."
         )
     if any(tests.persistent or tests.biased for tests in heard):
-        steps.append("Allow for the errors that persist with kalmax.inflate.")
+        steps.append(
+            'Allow for the errors that persist with kalmax.fit(..., loss="long_run"), or after that '
+            "with kalmax.inflate."
+        )
     elif any(tests.whiteness_p_value >= 0 and not tests.white for tests in heard):
         steps.append("Look for a missing state or a delay, with kalmax.plot.autocorrelation.")
     if not heard or any(np.isnan(tests.whiteness_p_value) for tests in heard):
@@ -201,6 +218,8 @@ def innovation_tests(
     The last two find the errors that make a tuned filter overconfident: those too slow for a few lags to
     show. The long run is the square root of an element's number of readings.
 
+    It also notices a reading that a logger held, and repeated at a steady rate until the next fix.
+
     A gate trims the largest innovations, so a tight one makes `nis_ratio` a little low.
 
     Args:
@@ -242,7 +261,8 @@ def innovation_tests(
         ratio = square / count if count else np.nan
         figures = count, ratio, size_p, correlations, white_p
         slow = _slow_errors(own, level)
-        summary[name] = InnovationTests(*figures, size_p > level, white_p > level, *slow)
+        held = hold_length(np.asarray(report.innovation), np.asarray(result.predicted.mean))
+        summary[name] = InnovationTests(*figures, size_p > level, white_p > level, *slow, held)
     return summary if named else summary[ONLY]
 
 

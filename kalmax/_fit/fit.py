@@ -193,7 +193,9 @@ def fit(
                 bar.set_postfix(loss=f"{log.history[log.steps]:.8g}", refresh=False)
                 bar.update(int(log.steps) - bar.n)
 
-        def descend(objective: Objective, raw: PyTree, log: Log) -> tuple[Solution, Status]:
+        def descend(
+            objective: Objective, raw: PyTree, log: Log, tolerance: float = tolerance
+        ) -> tuple[Solution, Status]:
             first = objective.evaluate(raw)
             log = either(log.steps == 0, log.record(first.loss, False), log)
             scale = objective.scale(first.loss)

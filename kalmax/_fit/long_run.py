@@ -31,20 +31,21 @@ from .._long_run.windows import as_positive
 from .._markers.markers import marked_values
 from .._model.model import Model, has_adaptive_noise, with_gates
 from .advice import Choice
-from .coordinates import Coordinates, measure_units
+from .coordinates import measure_units
 from .descent import Log, Problem, Solution, loss_noise
 from .expansion import expanded
 from .objective import Anchor, Objective
 
-Descend = Callable[[Objective, PyTree, Log], tuple[Solution, Status]]
+Descend = Callable[..., tuple[Solution, Status]]
 
 # The means may say nothing of a value, such as a noise that is all fast. A Gaussian prior with this
 # deviation, in its logarithm or its own unit, keeps it near what the likelihood found.
 _LEEWAY = 3.0
 # Past so many values, an expansion would cost more passes than the search does.
 _MOST_EXPANDED = 32
-# A change in the log density that no estimate would show.
-_NEGLIGIBLE = 1e-3
+# A change in the log density that no estimate would show, and one that a first path can ignore.
+_NEGLIGIBLE = 1e-4
+_ROUGH = 0.1
 
 
 class Options(NamedTuple):
@@ -130,37 +131,40 @@ def fit_long_run(descend: Descend, problem: Problem, end: Solution, options: Opt
     objective = replaced(objective, loss="long_run", anchor=anchor, small=False)
     end = end._replace(log=empty)
     last = objective
-    for _ in range(1 if gated.linear else 2):
+    for change in (_NEGLIGIBLE,) if gated.linear else (_ROUGH, _NEGLIGIBLE):
         if status.ok:
             plan = window_plan(*_ungated(objective, end.raw), data, found, streams, window)
-            last, end, status = _search(descend, objective, problem.coordinates, plan, end)
+            last, end, status = _search(
+                descend, problem._replace(objective=objective), plan, end, change
+            )
         if status.ok:  # This also shows that the full-rate filter works at the new values.
             found, status = survey(*_ungated(objective, end.raw), data)
     return Outcome(last, end, status, Choice.of(gated, window, finding, wild))
 
 
 def _search(
-    descend: Descend,
-    objective: Objective,
-    coordinates: Coordinates,
-    plan: WindowPlan,
-    start: Solution,
+    descend: Descend, problem: Problem, plan: WindowPlan, start: Solution, change: float
 ) -> tuple[Objective, Solution, Status]:
-    """By the expansion if that proves exact, and otherwise through the whole log at each step."""
+    """By the expansion if that proves exact, and otherwise through the whole log at each step.
+
+    A `change` in the loss counts as none.
+    """
+    coordinates = problem.coordinates
     means = sum(np.count_nonzero(sensor.noise_scales) for sensor in on_host(plan.cuts[0].sensors))
-    objective = replaced(objective, means=jax.device_put(np.int32(means)))
+    tolerance = max(problem.tolerance, change / max(means, 1))
+    objective = replaced(problem.objective, means=jax.device_put(np.int32(means)))
     exact = objective.with_data(windows=plan)
     if not len(coordinates.free) and len(coordinates.logarithms) <= _MOST_EXPANDED:
         model_at = functools.partial(_window_models, exact)
         values_at = functools.partial(_values, objective.fixed)
         expansion = expanded(model_at, values_at, start.raw, objective.data.count)
         quick = objective.with_data(windows=expansion)
-        end, status = descend(quick, start.raw, start.log)
+        end, status = descend(quick, start.raw, start.log, tolerance)
         real = _loss(model_at(end.raw)) + on_host(objective.penalty(end.raw))
-        allowed = _NEGLIGIBLE + 10 * round_off(real) * abs(real)
+        allowed = change + 10 * round_off(real) * abs(real)
         if status.ok and abs(real - end.loss) <= allowed:
             return quick, end, status
-    return exact, *descend(exact, start.raw, start.log)
+    return exact, *descend(exact, start.raw, start.log, tolerance)
 
 
 def _anchor(problem: Problem, end: Solution) -> Anchor:

@@ -13,7 +13,7 @@ from .linearized import LinearRows
 # A longer reading is not turned, since that costs the cube of its length for each row.
 _LONGEST_TURNED = 12
 # No mean is credited with more than this many times the readings that it has.
-_MOST_CREDIT = 4
+_MOST_CREDIT = 16
 
 
 class Averaging(NamedTuple):
@@ -84,7 +84,12 @@ def _stacked(arrays: list[np.ndarray], fill: int) -> np.ndarray:
 
 def _members(times: Float[np.ndarray, " kept"], shift: float) -> Int[np.ndarray, "windows rows"]:
     """The rows of each window that has any, from their times in windows."""
-    counts = np.unique(np.floor(times - times[:1] + shift), return_counts=True)[1]
+    times = times - times[:1]
+    # The log is stretched to fill its last window, or a sliver would pass for a whole one.
+    duration = times.max(initial=0)
+    if duration > 0:
+        times = times * (max(round(duration), 1) - 1e-6) / duration
+    counts = np.unique(np.floor(times + shift), return_counts=True)[1]
     within = np.arange(counts.max(initial=0))
     return np.where(within < counts[:, None], (np.cumsum(counts) - counts)[:, None] + within, -1)
 

@@ -77,3 +77,36 @@ def test_a_right_model_fails_no_more_often_than_the_level():
     assert 15 < sum(t.biased for t in tests) < 65  # 50 and two deviations
     assert 15 < sum(t.persistent for t in tests) < 65
     assert "kalmax.score" in str(tests[0])
+
+
+def _tracked(ys, sensor):
+    dynamics = kx.models.constant_velocity(0.01, dt=1)
+    model = kx.Model(kx.Gaussian([300, 200, 1, 1], 1), dynamics, sensor)
+    if ys is None:
+        return np.array(kx.simulate(jax.random.key(0), model, steps=1200).measurements)
+    return kx.innovation_tests(kx.filter(model, ys))
+
+
+@pytest.mark.parametrize("kind", ["position", "radar"])
+def test_a_held_reading_is_noticed_and_the_advice_mends_it(kind):
+    sensor = kx.LinearSensor(np.eye(2, 4), 1.0)
+    if kind == "radar":
+        sensor = kx.models.range_bearing_sensor([1.0, 1e-5])
+    fresh = _tracked(None, sensor)
+    assert _tracked(fresh, sensor).held == 1
+    for times in 2, 5, 40:
+        y = np.repeat(fresh[::times], times, axis=0)
+        tests = _tracked(y, sensor)
+        assert tests.held == times
+        assert "y[1:][y[1:] == y[:-1]] = np.nan" in " ".join(str(tests).split())
+        y[1:][y[1:] == y[:-1]] = np.nan
+        tests = _tracked(y, sensor)
+        assert tests.held == 1 and tests.consistent and "held" not in str(tests)
+
+
+def test_a_coarse_or_a_smooth_sensor_is_not_taken_to_be_held():
+    sensor = kx.LinearSensor(np.eye(2, 4), 1.0)
+    noise = np.random.default_rng(0).normal(size=(1200, 2))
+    wave = np.sin(np.arange(1200)[:, None] / [30, 50])
+    for ys in np.round(0.4 * noise), np.round(0.1 * noise.cumsum(axis=0)), wave, 0 * wave:
+        assert _tracked(ys + [300, 200], sensor).held == 1

@@ -19,8 +19,10 @@ def test_a_first_fit_compiles_only_its_objective_and_the_slopes_of_its_markers()
         dynamics = kx.LinearDynamics(1, kx.learn.positive(1e3))
         sensor = kx.LinearSensor(1, kx.learn.positive(1e4))
         fit = kx.fit(kx.Model(kx.Information.flat(1), dynamics, sensor), kx.models.nile()[1])
-        assert "Fit converged" in str(fit)
     assert made == ["jit(_evaluate)", "jit(_jacobians)"]
+    with compilations() as made:  # The test of the innovations waits for the report.
+        assert "Fit converged" in str(fit) and "pass the long-run test" in str(fit)
+    assert made == ["jit(_survey)"]
     assert all(isinstance(x, jax.Array) for x in jax.tree.leaves(fit))
 
 
