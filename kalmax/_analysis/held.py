@@ -14,6 +14,8 @@ _MOST_STATES = 64
 # `H` may vary, so each block has its own, from so many readings for each element of the state.
 _BLOCK = 10
 _REWEIGHTINGS = 12
+# At least half of a held sensor's readings are repeats, so this quantile falls on one.
+_AMONG_REPEATS = 0.35
 # What is left at a repeat is below the root mean square by this factor.
 _CONTRAST = 20
 # A coarse sensor repeats itself too, but by chance. A logger's runs are many, and mostly alike.
@@ -48,17 +50,19 @@ def _unexplained(
     tiny = np.finfo(float).tiny
     X = X / (np.abs(X).max(axis=1, keepdims=True) + tiny)
     y = y / (np.abs(y).max() + tiny)
-    roots = np.ones_like(y)
-    left = np.abs(y)
+    # Where only half of the rows are repeats, the search needs a start among them.
+    even = np.arange(y.shape[1])[:, None] % 2 == 0
+    roots = np.stack([np.ones_like(even), even, ~even])[:, None] * np.ones_like(y)
+    left = roots
     for _ in range(_REWEIGHTINGS):
         left = np.abs(y - X @ (np.linalg.pinv(roots * X) @ (roots * y)))
         roots = (left + 1e-9) ** -0.5
-    return left
+    best = np.quantile(left, _AMONG_REPEATS, axis=2, keepdims=True).argmin(axis=0)
+    return np.take_along_axis(left, best[None], axis=0)[0]
 
 
 def _run_length(left: Float[np.ndarray, " rows"]) -> int:
-    # At least half of a held sensor's readings are repeats, so this is the size at one of those.
-    small = np.quantile(left, 0.35)
+    small = np.quantile(left, _AMONG_REPEATS)
     large = np.sqrt(np.mean(left**2))
     if not _CONTRAST * small < large:
         return 1

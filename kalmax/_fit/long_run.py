@@ -7,7 +7,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -38,8 +38,8 @@ from .objective import Anchor, Objective
 
 Descend = Callable[..., tuple[Solution, Status]]
 
-# The means may say nothing of a value, such as a noise that is all fast. A Gaussian prior with this
-# deviation, in its logarithm or its own unit, keeps it near what the likelihood found.
+# The means may say nothing of a value, such as a noise that is all fast. A prior with this
+# width, in its logarithm or its own unit, keeps it near what the likelihood found.
 _LEEWAY = 3.0
 # Past so many values, an expansion would cost more passes than the search does.
 _MOST_EXPANDED = 32
@@ -159,12 +159,24 @@ def _search(
         values_at = functools.partial(_values, objective.fixed)
         expansion = expanded(model_at, values_at, start.raw, objective.data.count)
         quick = objective.with_data(windows=expansion)
-        end, status = descend(quick, start.raw, start.log, tolerance)
+        end, status = _descend(descend, quick, start, tolerance)
         real = _loss(model_at(end.raw)) + on_host(objective.penalty(end.raw))
         allowed = change + 10 * round_off(real) * abs(real)
         if status.ok and abs(real - end.loss) <= allowed:
             return quick, end, status
-    return exact, *descend(exact, start.raw, start.log, tolerance)
+    return exact, *_descend(descend, exact, start, tolerance)
+
+
+def _descend(
+    descend: Descend, objective: Objective, start: Solution, tolerance: float
+) -> tuple[Solution, Status]:
+    """A first search begins with no anchor, which would hold a variance on a plateau near zero."""
+    if not start.log.steps:
+        centre, width = on_host(cast(Anchor, objective.anchor))
+        adrift = replaced(objective, anchor=jax.device_put(Anchor(centre, np.inf * width)))
+        rough = max(tolerance, _ROUGH / float(objective.scale(start.loss)))
+        start = descend(adrift, start.raw, start.log, rough)[0]
+    return descend(objective, start.raw, start.log, tolerance)
 
 
 def _anchor(problem: Problem, end: Solution) -> Anchor:

@@ -34,10 +34,17 @@ class Evaluation(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    """A Gaussian prior on the unconstrained values, in the order of `raveled`."""
+    """A weak prior on the unconstrained values, in the order of `raveled`."""
 
-    mean: Float[Array, " p"]
-    std: Float[Array, " p"]
+    centre: Float[Array, " p"]
+    width: Float[Array, " p"]
+
+    def penalty(self, x: Float[Array, " p"]) -> Float[Array, ""]:
+        """Gaussian below the centre. The tail above is heavy, since a centre may have run to zero."""
+        xp = namespace(self, x)
+        centre, width = on_host(self)
+        halved = ((x - centre) / width) ** 2 / 2
+        return xp.sum(xp.where(x < centre, halved, xp.log1p(halved)))
 
 
 class Objective(eqx.Module):
@@ -105,8 +112,7 @@ class Objective(eqx.Module):
         """Minus the log prior."""
         density = 0.0 if self.log_prior is None else self.log_prior(self.parts(raw)[0])
         if self.anchor is not None:
-            mean, std = on_host(self.anchor)
-            density -= (((raveled(raw)[0] - mean) / std) ** 2).sum() / 2
+            density -= self.anchor.penalty(raveled(raw)[0])
         return -jnp.asarray(density, self.dtype)
 
     def value(self, raw: PyTree, chosen: Array | None) -> Float[Array, ""]:

@@ -10,8 +10,8 @@ from .._inference.sequences import Sequences
 from .._jax.host import on_device
 from .._jax.trees import replaced
 from .._model.gates import SigmaGate
-from .._model.part import noise_adapts
 from .._model.model import Model, as_given, sensor_label, sensors_of
+from .._model.part import noise_adapts
 from .._spaces.spaces import is_flat
 from .survey import survey
 

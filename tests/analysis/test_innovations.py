@@ -109,4 +109,4 @@ def test_a_coarse_or_a_smooth_sensor_is_not_taken_to_be_held():
     noise = np.random.default_rng(0).normal(size=(1200, 2))
     wave = np.sin(np.arange(1200)[:, None] / [30, 50])
     for ys in np.round(0.4 * noise), np.round(0.1 * noise.cumsum(axis=0)), wave, 0 * wave:
-        assert _tracked(ys + [300, 200], sensor).held == 1
+        assert _tracked(ys + np.array([300, 200]), sensor).held == 1
