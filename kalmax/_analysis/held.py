@@ -13,11 +13,13 @@ _MOST_READINGS = 3000
 _MOST_STATES = 64
 # `H` may vary, so each block has its own, from so many readings for each element of the state.
 _BLOCK = 10
-_REWEIGHTINGS = 12
+_REFITS = 8
 # At least half of a held sensor's readings are repeats, so this quantile falls on one.
 _AMONG_REPEATS = 0.35
 # What is left at a repeat is below the root mean square by this factor.
 _CONTRAST = 20
+# A fresh reading jumps by at least this share of it.
+_LEAST_JUMP = 0.1
 # A coarse sensor repeats itself too, but by chance. A logger's runs are many, and mostly alike.
 _FEWEST_RUNS = 8
 _ALIKE = 0.7
@@ -46,17 +48,15 @@ def hold_length(
 def _unexplained(
     y: Float[np.ndarray, "blocks rows 1"], X: Float[np.ndarray, "blocks rows size"]
 ) -> Float[np.ndarray, "blocks rows 1"]:
-    """The sizes of the residuals of least absolute deviations, by reweighted least squares."""
-    tiny = np.finfo(float).tiny
-    X = X / (np.abs(X).max(axis=1, keepdims=True) + tiny)
-    y = y / (np.abs(y).max() + tiny)
+    """The sizes of the residuals of least trimmed squares: a fit to the half that fit best."""
+    X = X / (np.abs(X).max(axis=1, keepdims=True) + np.finfo(float).tiny)
     # Where only half of the rows are repeats, the search needs a start among them.
     even = np.arange(y.shape[1])[:, None] % 2 == 0
-    roots = np.stack([np.ones_like(even), even, ~even])[:, None] * np.ones_like(y)
-    left = roots
-    for _ in range(_REWEIGHTINGS):
-        left = np.abs(y - X @ (np.linalg.pinv(roots * X) @ (roots * y)))
-        roots = (left + 1e-9) ** -0.5
+    chosen = np.stack([np.ones_like(even), even, ~even])[:, None] * np.ones_like(y)
+    left = chosen
+    for _ in range(_REFITS):
+        left = np.abs(y - X @ (np.linalg.pinv(chosen * X) @ (chosen * y)))
+        chosen = left <= np.median(left, axis=2, keepdims=True)
     best = np.quantile(left, _AMONG_REPEATS, axis=2, keepdims=True).argmin(axis=0)
     return np.take_along_axis(left, best[None], axis=0)[0]
 
@@ -66,7 +66,7 @@ def _run_length(left: Float[np.ndarray, " rows"]) -> int:
     large = np.sqrt(np.mean(left**2))
     if not _CONTRAST * small < large:
         return 1
-    fresh = left > max(np.sqrt(small * large), large / _CONTRAST)
+    fresh = left > max(np.sqrt(small * large), large * _LEAST_JUMP)
     runs = np.diff(np.flatnonzero(fresh))
     if len(runs) < _FEWEST_RUNS:
         return 1

@@ -65,10 +65,10 @@ def test_it_beats_the_likelihood_whose_report_points_to_it():
 
 
 def test_a_variance_that_the_likelihood_takes_to_zero_is_recovered():
-    """The sum of five draws in a row has a long-run variance of 25."""
+    """A moving average's long-run variance is the square of the sum of its weights."""
     rng = np.random.default_rng(0)
     states = np.cumsum(np.sqrt(Q) * rng.normal(size=ROWS))
-    ys = states + np.convolve(rng.normal(size=ROWS + 4), np.ones(5), "valid")
+    ys = states + np.convolve(rng.normal(size=ROWS + 4), [0.5, 1, 2, 1, 0.5], "valid")
     assert kx.fit(walk(), ys).params.sensor.noise < 1e-6
     fit = kx.fit(walk(), ys, loss="long_run")
     assert abs(fit.params.sensor.noise - 25) < 2 * fit.stderr.sensor.noise < 12
