@@ -14,7 +14,6 @@ from .._data.stamps import Time
 from .._data.times import TimesLike
 from .._distributions.belief import lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
-from .._distributions.information import Information
 from .._distributions.mixture import Mixture
 from .._engine.compiled import compiled
 from .._engine.results import labelled
@@ -24,7 +23,7 @@ from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure, raise_if_failed
 from .._inference.kalman_bucy import Track
 from .._inference.simulate import first_state, prepared_to_draw, simulate_row, simulation_run
-from .._jax.trees import replaced
+from .._jax.trees import replaced, take
 from .._kalman.forms import FORMS
 from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.nominal import moved_from, seen_from
@@ -65,7 +64,7 @@ def cramer_rao(
 
     Args:
         key: For the simulated paths.
-        model: A model with a Gaussian prior, and no `Mixture` as a noise.
+        model: A model without a `Mixture`. Its prior must not be flat, since the paths start from it.
         trials: The number of paths that the expectations are over. Past 1,000, `trials` times the
             square of the state's size may not exceed 100 million.
         steps: The number of rows; `times` may stand in for it.
@@ -94,11 +93,11 @@ def cramer_rao(
         nonlinear filtering. IEEE Transactions on Signal Processing.
     """
     require_model(model)
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture | Information))
-    if any(isinstance(node, Mixture | Information) for node in nodes):
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Mixture))
+    if any(isinstance(node, Mixture) for node in nodes):
         raise ValueError(
-            "cramer_rao needs a Gaussian prior, and takes no Mixture: no path can be drawn from a flat "
-            "prior, and a mixture's Fisher information has no closed form."
+            "cramer_rao needs a Gaussian prior, and takes no Mixture as a noise: a mixture's Fisher "
+            "information has no closed form."
         )
     timeline = Timeline(count_rows(steps, times, inputs), times, inputs, t0, k0)
     design = Design.of(model, None, timeline, None, present=present)
@@ -170,7 +169,9 @@ def _bound(design: Design, key: PRNGKeyArray, trials: int) -> Track:
         code = first_failure(jnp.max(codes), fail_unless(all_finite(P), Cause.NOT_FINITE))
         return (xs, P), code, gaussian(mean, P)
 
-    draw = jax.vmap(lambda key: first_state(replaced(run, key=key), status)[0])
-    start = draw(jax.random.split(key, trials)), lazy_cov(run.model.prior).matrix()
+    draw = jax.vmap(lambda key: first_state(replaced(run, key=key), status))
+    xs, statuses = draw(jax.random.split(key, trials))
+    start = xs, lazy_cov(run.model.prior).matrix()
+    status = take(statuses, 0)
     _, status, beliefs = run.sweep(body, start, status, design.present, name="Cramer-Rao bound")
     return labelled(Track(status, beliefs), run.model)

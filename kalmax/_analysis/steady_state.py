@@ -124,7 +124,10 @@ def steady_state(model: Model, *, dt: Numbers | None = None, throw: bool = True)
     refuse_per_row(model, "steady_state")
     refuse_adaptive_noise(model, "steady_state", NEEDS_READINGS)
     if any(sensor.underweight is not None for sensor in sensors_of(model).values()):
-        raise ValueError("steady_state cannot allow for underweight. Use covariance_analysis.")
+        raise ValueError(
+            "steady_state cannot allow for underweight, which switches on and off with the covariance, so "
+            "that there may be several steady states or none. Use covariance_analysis."
+        )
     step = as_step(Step() if dt is None else Step(dt=dt))
     result = _steady(without_inputs(model, offsets=True), step, is_continuous(model.dynamics, dt))
     return raise_if_failed(result, result.status, throw)

@@ -13,7 +13,9 @@ from .._engine.method import AbstractMethod, algorithm_of
 from .._engine.run import Run, belief_dtype, counts_rows
 from .._engine.timeline import Timeline, as_readings, check_readings
 from .._engine.unread_inputs import warn_if_unread
+from .._jax.trees import replaced
 from .._kalman.filters import EKF, KF
+from .._kalman.method import AbstractGaussianMethod
 from .._model.model import Model, by_sensor, entry_label, require_model, sensors_of
 
 
@@ -86,9 +88,12 @@ def choose_method(
 ) -> tuple[AbstractMethod, PRNGKeyArray | None]:
     """The method to run, and its key if it needs one."""
     if method is None:
-        form = "information" if may_be_flat(belief) else "covariance"
-        method = KF(form=form) if model.linear else EKF(form=form)
+        method = KF() if model.linear else EKF()
     check_type(method, AbstractMethod, "method", "a method such as EKF() or SigmaPointFilter(rule)")
+    if may_be_flat(belief) and isinstance(method, AbstractGaussianMethod):
+        method = replaced(
+            method, form="information"
+        )  # No other form can hold an infinite variance.
     algorithm = algorithm_of(method)
     algorithm.check(model, belief)
     if algorithm.random and key is None:

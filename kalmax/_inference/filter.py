@@ -51,7 +51,8 @@ def filter(
             continue from an earlier one's `final`.
         key: A `jax.random.key`, for the random methods: `MCKF`, `ParticleFilter` and `EnKF`.
         missing: False promises that `ys` has no gaps, so a batch can share its covariances.
-        parallel: Use an associative scan, of depth `log T`, for a linear model in covariance form.
+        parallel: Use an associative scan, of depth `log T`, for a linear model and a form
+            that is not factored.
         throw: Whether a numerical failure raises. If not, see the result's `ok` and `status`.
 
     Returns:

@@ -168,10 +168,12 @@ def _continuous_run(model: Model, times: Any, inputs: Any) -> Run:
     sensors = sensors_of(model).values()
     if not all(is_flat(space) for space in (model.space, *(s.space for s in sensors))):
         raise ValueError("A continuous signal needs states and readings of vectors and angles.")
-    refuse_adaptive_noise(model, "A continuous signal")
+    refuse_adaptive_noise(model, "A continuous signal", "It has no separate readings to weigh.")
     if may_be_flat(model.prior) or any(s.gate is not None or s.underweight for s in sensors):
         raise ValueError(
-            "A continuous signal needs a Gaussian prior, and takes no gate or underweight."
+            "A continuous signal needs a Gaussian prior, and takes no gate or underweight: the Riccati "
+            "equation has no finite rate at an infinite variance, and there are no separate readings to "
+            "judge."
         )
     timeline = Timeline(count_rows(None, times), times, inputs, None, 0)
     if timeline.leads:

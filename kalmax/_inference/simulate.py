@@ -174,8 +174,8 @@ def _correlated_noise(
     model, space, step = row.model, row.space, row.step
     if any(f.added is None or (f.law and not f.law.gaussian) for f in functions.values()):
         raise ValueError(
-            "To simulate noise that is tied to the process noise, every sensor's noise must be additive "
-            "and Gaussian. A covariance alone does not say how other noises are tied together."
+            "To simulate a sensor's noise that is tied to the process noise, it must be additive and "
+            "Gaussian. A covariance alone does not say how other noises are tied together."
         )
     sizes = [function.tangent_size for function in functions.values()]
     masks = zip((infinite_variances(f)[0] for f in functions.values()), sizes, strict=True)

@@ -159,7 +159,7 @@ class KalmanAlgorithm(AbstractAlgorithm):
         if self.fixed_gain is not None:
             raise ValueError(
                 "FixedGain cannot start from a flat prior, whose error no fixed gain makes finite. "
-                'Use KF(form="information").'
+                "Use KF."
             )
         if resets(state_space(model)):
             raise ValueError(

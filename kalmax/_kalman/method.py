@@ -45,7 +45,7 @@ class AbstractGaussianMethod(AbstractSmoothingMethod):
             does for a long reading whose `noise` is a diagonal or one variance.
             `"sqrt"` keeps a triangular factor, for float32 or scales that differ widely.
             `"potter"` (a square factor) and `"ud"` (Bierman and Thornton's) are as robust.
-            `"information"` can start from a flat prior.
+            `"information"` can start from a flat prior, and such a prior picks it, whatever is given.
         iterations: Passes of each update, up to 100,000. Each pass after the first linearises about
             the newest posterior and conditions the same prediction again: the iterated EKF, or
             posterior linearisation with any other rule.

@@ -18,7 +18,6 @@ from .._distributions.belief import with_mean
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.compiled import compiled
 from .._engine.forward import Record, gathered
-from .._engine.passes import NEEDS_COVARIANCE_FORM
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
 from .._engine.run import Run
@@ -60,8 +59,11 @@ def check_parallel(run: Run, iterated: bool) -> None:
     """Refuse whatever makes one row's step depend on the belief before it."""
     model = run.model
     kalman = run.algorithm
-    if not kalman.in_covariance_form:
-        raise ValueError(NEEDS_COVARIANCE_FORM)
+    if kalman.form.factored:
+        raise ValueError(
+            'parallel=True needs form="covariance" or "sequential", and a Gaussian prior. Its scans '
+            "combine covariance matrices, which hold no flat prior and lose the digits that a factor keeps."
+        )
     if not iterated and not is_plain_linear(model):
         raise ValueError(
             "parallel=True needs a linear model without angles, or smooth with iterations above 1: "

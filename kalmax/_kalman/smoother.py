@@ -25,7 +25,7 @@ from .._jax.trees import is_traced, replaced
 from .._linalg import all_finite
 from .algorithm import is_plain_linear
 from .backward_pass import AbstractSmoother, Smoothed
-from .parallel import backward_at_once, check_parallel, forward_at_once
+from .parallel import backward_at_once, check_parallel, forward_at_once, run_parallel_filter
 from .rts import RTSSmoother
 from .sqrt_smoother import SquareRootSmoother
 from .suboptimal_gain import considered
@@ -96,7 +96,8 @@ def run_smoother(
     beliefs, cross, filtered = result.beliefs, result.lag_one_cov[1:], result.filtered
     status = filtered.status
     if not run.algorithm.optimal:
-        filtered = run_filter(run)
+        scans = parallel and is_plain_linear(run.model)
+        filtered = run_parallel_filter(run) if scans else run_filter(run)
         status = followed_by(status, filtered.status)
     if run.algorithm.consider:
         beliefs, cross = _with_consider_states(run, beliefs, cross, filtered)

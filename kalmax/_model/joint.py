@@ -18,6 +18,7 @@ from .._spaces.spaces import tangent_size
 from .correlations import with_shared_noise
 from .model import Model, as_given, by_sensor, sensor_label, sensors_of, state_space
 from .noisy_function import NoisyFunction, stacked
+from .part import has_gaussian_noise
 from .sensors import Reading
 from .values import Step, Value, matrix_at
 
@@ -162,9 +163,13 @@ def untied_from_process(model: Model) -> Model:
 
 
 def tied_sensors(model: Model) -> list[str]:
-    """Those whose noises must be taken together. Given the process noise, that may be all."""
+    """Those whose noises are taken together. If one is tied to the process, every Gaussian one is."""
     named = {name for pair in correlations_of(model) for name in pair}
-    return [name for name in sensors_of(model) if name in named or None in named]
+    return [
+        name
+        for name, sensor in sensors_of(model).items()
+        if name in named or (None in named and has_gaussian_noise(sensor))
+    ]
 
 
 def independent_groups(model: Model) -> list[list[str]]:

@@ -103,7 +103,8 @@ class Model(PublicModule):
             given = by_sensor(self, cross_cov, "cross_cov", partial=True).items()
             self.cross_cov = {n: as_matrix(C, f"cross_cov[{n!r}]") for n, C in given} or None
         if self.cross_cov is not None:
-            refuse_adaptive_noise(self, "A model with cross_cov", _NO_JOINT_LAW)
+            tied = by_sensor(self, self.cross_cov, "cross_cov", partial=True)
+            refuse_adaptive_noise(self, "A sensor with cross_cov", _NO_JOINT_LAW, tied)
         self.sensor_cov = None if sensor_cov is None else as_sensor_cov(sensor_cov, self.sensor)
         self._names = _state_names(self, names)
 
@@ -179,10 +180,13 @@ def has_adaptive_noise(model: Model) -> bool:
     return any(map(noise_adapts, sensors_of(model).values()))
 
 
-def refuse_adaptive_noise(model: Model, user: str, reason: str = "") -> None:
-    for sensor in filter(noise_adapts, sensors_of(model).values()):
+def refuse_adaptive_noise(
+    model: Model, user: str, reason: str, among: Iterable[str] | None = None
+) -> None:
+    sensors = sensors_of(model)
+    for sensor in filter(noise_adapts, map(sensors.__getitem__, among or sensors)):
         kind = type(sensor.noise).__name__
-        raise ValueError(f"{user} cannot take {kind} noise. {reason}".strip())
+        raise ValueError(f"{user} cannot take {kind} noise. {reason}")
 
 
 def refuse_sensor_cov(model: Model, user: str) -> None:

@@ -60,3 +60,13 @@ def test_heavy_tails_count_by_their_fisher_information():
         information = integrate.quad(squared_score, -np.inf, np.inf)[0]
         bound = kx.cramer_rao(KEY, scalar_model(Q=0.0, R=kx.StudentT(4.0, dof)), trials=2, steps=3)
         close(bound.cov[:, 0, 0], 1 / (1 + information * np.arange(1, 4)), 1e-6)
+
+
+@pytest.mark.thorough
+def test_an_information_prior_will_do_unless_it_is_flat():
+    def bound(prior):
+        model = kx.Model(prior, kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        return kx.cramer_rao(KEY, model, trials=2, steps=2, throw=False)
+
+    close(bound(kx.Information([0.0], [[1.0]])).cov[:, 0, 0], [0.5, 0.6])
+    assert bound(kx.Information.flat(1)).status.cause == "undetermined"

@@ -77,3 +77,15 @@ def test_fading_and_a_fixed_gain(gain, leads):
         ours, theirs = (kx.smooth(*arguments, t0=-1, parallel=each) for each in (True, False))
         close(ours.mean, theirs.mean)
         close(ours.cov, theirs.cov)
+
+
+@pytest.mark.thorough
+def test_the_sequential_form():
+    system = System.random(2, n=2, T=5)
+    method = kx.KF(form="sequential")
+    system.check_smoother(kx.smooth(system.model(), system.ys, method, parallel=True))
+
+
+def test_a_factored_form_is_refused():
+    with pytest.raises(ValueError, match="digits that a factor keeps"):
+        kx.filter(scalar_model(), [1.0], kx.KF(form="sqrt"), parallel=True)

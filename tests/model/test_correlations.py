@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import kalmax as kx
 
@@ -75,3 +75,29 @@ def test_em_learns_the_parts_that_are_not_tied(tied):
     found = kx.em(model(kx.learn.positive(0.5)), ys, tolerance=1e-13).model
     learned = found.dynamics if tied == "sensors" else found.sensor["b"]
     close(learned.noise, optimize.minimize_scalar(loss, bounds=(0.1, 10)).x, 1e-4)
+
+
+@pytest.mark.thorough
+def test_a_sensor_that_is_not_tied_to_the_process_may_have_heavy_tails():
+    heavy = kx.StudentT(0.5, 3.0)
+    sensors = {"a": kx.LinearSensor(1, heavy), "b": kx.LinearSensor(1, 1.0)}
+    model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(0.9, 1), sensors, cross_cov={"b": 0.6})
+    # The same, with the process noise as a second state.
+    sensors = {"a": kx.LinearSensor([[1, 0]], heavy), "b": kx.LinearSensor([[1, 0.6]], 0.64)}
+    dynamics = kx.LinearDynamics([[0.9, 0], [0, 0]], np.ones((2, 2)))
+    wider = kx.Model(kx.Gaussian([0, 0], 1), dynamics, sensors)
+    key = jax.random.key(0)
+    drawn = kx.simulate(key, model, steps=3000)
+    errors = {name: (y - drawn.states)[1:, 0] for name, y in drawn.measurements.items()}
+    assert stats.kstest(errors["a"], stats.t(3, scale=0.5**0.5).cdf).pvalue > 0.01
+    close(np.cov(errors["b"], (drawn.states[1:] - 0.9 * drawn.states[:-1])[:, 0])[0, 1], 0.6, 0.1)
+    ys = {name: np.array(y[:12]) for name, y in drawn.measurements.items()}
+    ys["a"][3] += 30
+    ys["a"][5] = ys["b"][7] = np.nan
+    ours, theirs = (kx.smooth(each, ys, t0=-1) for each in (model, wider))
+    for own, other in (ours, theirs), (ours.filtered, theirs.filtered):
+        close(own.mean, other.mean[:, :1], 1e-7)
+        close(own.std, other.std[:, :1], 1e-7)
+    close(ours.filtered.log_likelihood, theirs.filtered.log_likelihood, 1e-7)
+    ours, theirs = (kx.cramer_rao(key, each, trials=2, steps=3, t0=-1) for each in (model, wider))
+    close(ours.std, theirs.std[:, :1])
