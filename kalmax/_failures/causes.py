@@ -79,8 +79,8 @@ class Cause(enum.IntEnum):
     WEIGHTS = "weights must be finite, not negative, and sum to a positive number."
     COLLAPSE = """the particles collapsed: none of them explains the reading, or the smoothed paths
         share one ancestor. Use more particles, or more sensor or process noise."""
-    PARALLEL = """parallel=True needs H Q H' + R to be regular, and it is singular. Use
-        parallel=False."""
+    PARALLEL = """parallel=True needs H Q H' + R to be regular, and it is singular: a reading
+        then gives infinite information on the row before, which no scan can hold. Use parallel=False."""
     ROUGH = """the drift bends too much within this interval's noise for a draw to be accurate. Add rows
         in between."""
     EXACT_READING = """the noise of the readings is singular, and this verb weights by its inverse. Give
