@@ -21,11 +21,19 @@ from .row import RowModel, UpdateResult
 class AbstractMethod(PublicModule):
     """How to approximate: the type of every verb's `method`. It is not for subclassing."""
 
+    def _for_flat_prior(self) -> "AbstractMethod":
+        """The method, or a variant that gives the same answers and can hold an infinite variance."""
+        return self
+
     @abc.abstractmethod
     def _algorithm(self) -> "AbstractAlgorithm": ...
 
     def _tidied(self) -> Self:
         return self
+
+
+def for_flat_prior(method: AbstractMethod) -> AbstractMethod:
+    return type(method)._for_flat_prior(method)
 
 
 def algorithm_of(method: AbstractMethod) -> "AbstractAlgorithm":

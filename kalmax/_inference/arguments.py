@@ -9,13 +9,11 @@ from .._checks.arrays import as_key, as_numbers, check_type
 from .._data.pandas_indexes import warn_of_dates
 from .._distributions.belief import AbstractBelief
 from .._distributions.information import may_be_flat
-from .._engine.method import AbstractMethod, algorithm_of
+from .._engine.method import AbstractMethod, algorithm_of, for_flat_prior
 from .._engine.run import Run, belief_dtype, counts_rows
 from .._engine.timeline import Timeline, as_readings, check_readings
 from .._engine.unread_inputs import warn_if_unread
-from .._jax.trees import replaced
 from .._kalman.filters import EKF, KF
-from .._kalman.method import AbstractGaussianMethod
 from .._model.model import Model, by_sensor, entry_label, require_model, sensors_of
 
 
@@ -90,10 +88,8 @@ def choose_method(
     if method is None:
         method = KF() if model.linear else EKF()
     check_type(method, AbstractMethod, "method", "a method such as EKF() or SigmaPointFilter(rule)")
-    if may_be_flat(belief) and isinstance(method, AbstractGaussianMethod):
-        method = replaced(
-            method, form="information"
-        )  # No other form can hold an infinite variance.
+    if may_be_flat(belief):
+        method = for_flat_prior(method)
     algorithm = algorithm_of(method)
     algorithm.check(model, belief)
     if algorithm.random and key is None:

@@ -10,6 +10,7 @@ from .._checks.arrays import as_count, as_setting, check_count
 from .._engine.passes import AbstractSmoothingMethod, SmoothingOptions
 from .._engine.results import FilterResult, Paths, SmoothResult
 from .._engine.run import Run
+from .._jax.trees import replaced
 from .algorithm import KalmanAlgorithm
 from .forms import FORMS
 from .parallel import run_parallel_filter
@@ -82,6 +83,9 @@ class AbstractGaussianMethod(AbstractSmoothingMethod):
         name, form = type(self).__name__, FORMS[self.form]
         options = self.iterations, self.damping, self.fading, self.consider
         return KalmanAlgorithm(name, self._rule, form, *options, linear_only=self._linear_only)
+
+    def _for_flat_prior(self) -> "AbstractGaussianMethod":
+        return replaced(self, form="information")
 
     def _shortcut(self, run: Run) -> SteadyGain | None:
         return SteadyGain.of(run)

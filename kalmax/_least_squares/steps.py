@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._linalg import diagonal_matrix, invert_lower, matmul, safe_sqrt, total
+from .._linalg import diagonal, diagonal_matrix, invert_lower, matmul, safe_sqrt, total, whitener
 from .problem import QR
 
 
@@ -70,10 +70,8 @@ class Reweighting(LineSearch):
     def direction(self, point: Iterate, cost: Cost) -> Array:
         if point.curvature is None:
             return point.gauss_newton()
-        sizes, axes = jnp.linalg.eigh(point.curvature)
-        # Where the cost curves downward, a few reweighted steps at once lead away from the ridge.
-        sizes = jnp.where(sizes > 0, jnp.maximum(sizes, 1e-3), 0.25)
-        c = matmul(axes, matmul(point.c, axes) / sizes)
+        W = whitener(point.curvature)
+        c = jnp.where(jnp.all(diagonal(W) > 0), matmul(matmul(W, point.c), W), point.c)
         return point._replace(c=c).gauss_newton()
 
 
