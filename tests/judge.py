@@ -182,6 +182,13 @@ def is_ill_conditioned(case, truth, dtype):
     return any(error > LOST for _, error in errors(case, found, truth, dtype, LOST))
 
 
+def is_barely_determined(case, found, truth, dtype):
+    """Whether an element that kalmax leaves unknown is determined, but more weakly than floats can tell."""
+    ours, theirs = (np.einsum("kii->ki", each[1]) for each in (found["filtered"], truth.filtered))
+    huge = np.isfinite(theirs) & (theirs > (case.units / (1e3 * np.finfo(dtype).eps)) ** 2)
+    return np.any(huge & np.isinf(ours))
+
+
 @functools.lru_cache(maxsize=1000)
 def case_and_answer(seed, prior, correlated, named, lagged):
     case = awkward.generate(seed, prior, correlated, named)
@@ -194,6 +201,7 @@ def verdict(seed, prior, what, form, dtype, correlated=False, named=False, stric
     - right; or ill-posed, if it failed where there is no answer
     - refused; or false alarm, if it failed where the textbook has six digits
     - ill-conditioned, if the answer is no further off than rounding the model would put it
+    - barely determined, if it takes for unknown a direction whose deviation outruns the precision
     - misjudged, if its numbers are right but for which variances are infinite
     - wrong
 
@@ -216,6 +224,8 @@ def verdict(seed, prior, what, form, dtype, correlated=False, named=False, stric
     off = {name: e for name, e in errors(case, found, truth, dtype, floor) if not e <= allowed}
     if not off:
         return "right"
+    if "filtered" in found and is_barely_determined(case, found, truth, dtype):
+        return "barely determined"
     if all(name.endswith("unknowns") for name in off):
         return f"misjudged: {', '.join(off)}"
     if is_ill_conditioned(case, truth, dtype):

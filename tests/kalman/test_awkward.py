@@ -14,14 +14,15 @@ from ..oracle import FORMS
 OPTIMISE = True  # Round-off depends on it.
 PROPER, FLAT = ("plain", "wide"), ("flat",)
 DOUBLE, SINGLE = np.float64, np.float32
-SHORT_OF_RIGHT = "refused", "false alarm", "misjudged"
+SHORT_OF_RIGHT = "refused", "false alarm", "misjudged", "barely determined"
 
 
 def allowed_shares(prior, form, dtype):
     """Of the well-posed cases, for each verdict that is short of right."""
     if prior == "flat":
         # Smoothed far enough back, a decaying mode outgrows float32.
-        return {"refused": 0.03 * (dtype == SINGLE), "false alarm": 0.005, "misjudged": 0.01}
+        single = {"refused": 0.03, "false alarm": 0.005, "barely determined": 0.01}
+        return {"misjudged": 0.01} | (single if dtype == SINGLE else {})
     if prior == "plain":
         return {"refused": 0.01 * (dtype == SINGLE), "false alarm": 0}
     # Wide priors reach 1e20 times the noise, which outruns digits. There the textbook is sometimes lucky.

@@ -91,8 +91,8 @@ def _fold(terms: AugmentedState, n: int) -> tuple[Bool[Array, ""], AugmentedStat
     stretch = unknown.stretch.times(change)
     # A basis along the axes holds no round-off.
     exact = jnp.sum(basis != 0) == jnp.sum(echelon.pivots != 0)
-    blur = round_off(basis) / cancellation(basis) / (clarity * evidence.margin)
-    blur = jnp.where(exact, 1, jnp.where(same, unknown.blur, jnp.maximum(blur, 1)))
+    gained = round_off(basis) / cancellation(basis) / (clarity * evidence.margin)
+    blur = jnp.where(exact, 1, unknown.blur + jnp.where(same, 0, gained))
     rest = DiffusePart.of(regressors, evidence.restricted(change))._replace(
         live=left,
         basis=lax.stop_gradient(basis),
@@ -275,10 +275,12 @@ def _constrained(state: _State, f: Array, b: Array, v: Array) -> tuple[_State, A
     The evidence thereby comes to speak of `u` too, which Potter's formula takes in.
     """
     shift, L, A, root, sizes, change = state
-    # Only columns without evidence are mixed, if `b` reaches one, so that they stay without.
+    # Columns without evidence must stay so, and those in far smaller units keep their digits only if
+    # they are not mixed. So the reflection leaves some out, and `p` takes their share of `b` away.
     blank = sizes == 0
-    others = jnp.where(blank | ~jnp.any(blank & (b != 0)), 0, b)
-    largest = lax.stop_gradient(jnp.max(jnp.abs(b - others)))
+    reach = lax.stop_gradient(jnp.where(blank | ~jnp.any(blank & (b != 0)), jnp.abs(b), 0))
+    largest = reach.max()
+    others = jnp.where(reach < _DECLINE * largest, b, 0)
     b = (b - others) / largest
     length, spent = jnp.sqrt(total(b * b)), jnp.arange(len(b)) == jnp.argmax(jnp.abs(b))
     # Any `p` with `b p = 1` will do. One that turned with `b` would have slopes that depend on units.
