@@ -102,6 +102,10 @@ class AbstractAlgorithm(abc.ABC):
     ) -> tuple[dict[str, tuple[Array, Array]], Code]:
         """The mean and covariance of each sensor's reading at this row."""
 
+    def carried(self, belief: AbstractBelief) -> AbstractBelief:
+        """A prediction, without what it keeps only for the update of its own row."""
+        return belief
+
     def record(self, belief: AbstractBelief) -> AbstractBelief:
         """What a result keeps of each row's belief."""
         return belief

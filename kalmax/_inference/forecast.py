@@ -203,10 +203,13 @@ def _ahead(run: Run) -> Forecast:
     def body(belief: AbstractBelief, row: RowModel, _: None) -> tuple[Any, Code, Any]:
         belief, code = predict_into(row, belief)
         moments, sensor_code = row.algorithm.expect(belief, row)
+        belief = row.algorithm.carried(belief)
         return belief, first_failure(code, sensor_code), (row.algorithm.record(belief), moments)
 
     run, status = run.prepare()
-    _, status, (beliefs, moments) = run.sweep(body, *run.start(status), name="forecast")
+    belief, status = run.start(status)
+    belief = run.algorithm.carried(belief)
+    _, status, (beliefs, moments) = run.sweep(body, belief, status, name="forecast")
     readings, sensors = as_fitted(status, run.model, moments, None), sensor_labels(run.model)
     result = Forecast(status, beliefs, readings.measurement_mean, readings.measurement_cov, sensors)
     return with_clock(labelled(result, run.model), run.timeline.clock(run.dtype))

@@ -1,7 +1,7 @@
 """The particle smoother of Godsill, Doucet and West (2004): whole paths, drawn backward."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._distributions.particles import Particles, centred_points, particles
 from .._distributions.weighted import normalise, pick, score
 from .._engine.compiled import compiled
 from .._engine.forward import run_filter
-from .._engine.results import FilterResult, Paths, SmoothResult, labelled
+from .._engine.results import FilterResult, Paths, SmoothResult, labelled, reports_of
 from .._engine.row import RowModel
 from .._engine.run import Run
 from .._failures.causes import Cause
@@ -20,7 +20,8 @@ from .._failures.status import fail_unless, nan_if_failed, with_failure
 from .._jax.trees import replaced, take
 from .._linalg import matmul
 from .._model.model import state_space
-from .densities import transition_density
+from .densities import reading_density, transition_density
+from .shared_noise import needs_process_noise
 
 # The most pairs of a path and a particle that are weighed at once.
 _PAIRS = 2**17
@@ -44,7 +45,8 @@ def run_particle_smoother(run: Run) -> SmoothResult:
         lone = drawn.traced & jnp.all(drawn.indices == drawn.indices[:, :1], axis=1)
         lone &= jnp.any(filtered.std > 0, axis=1) & (method.paths > 1)
         status = with_failure(status, fail_unless(~lone.any(), Cause.COLLAPSE), jnp.argmax(lone))
-    points, logs = nan_if_failed(states, status.code), jax.vmap(normalise)(drawn.scores)[0]
+    points = nan_if_failed(states, status.code)
+    logs = jax.vmap(normalise)(drawn.scores)[0]
     clouds = jax.vmap(particles, (0, 0, None))(points, logs, state_space(run.model))
 
     def cross(before: Particles, after: Array) -> Array:
@@ -68,17 +70,22 @@ def run_particle_paths(run: Run, key: PRNGKeyArray, paths: int) -> Paths:
 def _sample_backward(run: Run, key: PRNGKeyArray, paths: int) -> tuple[FilterResult, Array, _Draws]:
     """The forward pass as the method records it, and the paths' states, row by row."""
     filtered = run_filter(replaced(run, method=replaced(run.method, store=True)))
-    clouds, ready, length = filtered.beliefs, run.prepare()[0], run.timeline.length
-    keys, final = jax.random.split(key, length), take(clouds, -1)
+    clouds = filtered.beliefs
+    ready = run.prepare()[0]
+    length = run.timeline.length
+    keys = jax.random.split(key, length)
+    final = take(clouds, -1)
+    used = {name: report.used for name, report in reports_of(filtered).items()}
 
-    def back(after: _Draws, item: Any) -> tuple[_Draws, tuple[_Draws, Array]]:
-        index, columns, key, cloud, later = item
-        drawn, sound = _step_back(ready.at(index, columns), key, cloud, later[after.indices], after)
+    def back(after: _Draws, item: tuple) -> tuple[_Draws, tuple[_Draws, Array]]:
+        index, columns, key, used, cloud, later = item
+        row = ready.at(index, columns)
+        drawn, sound = _step_back(row, key, used, cloud, later[after.indices], after)
         return drawn, (drawn, sound)
 
     indices = pick(keys[0], final.weights, (paths,))
     last = _Draws(indices, score(final.log_weights[indices]), jnp.zeros((), bool))
-    rows = take((jnp.arange(length, dtype=jnp.int32), ready.columns(), keys), slice(1, None))
+    rows = take((jnp.arange(length, dtype=jnp.int32), ready.columns(), keys, used), slice(1, None))
     items = *rows, take(clouds, slice(-1)), clouds.points[1:]
     earlier, sound = lax.scan(jax.checkpoint(back), last, items, reverse=True)[1]
     drawn = jax.tree.map(lambda a, b: jnp.concatenate([a, b[None]]), earlier, last)
@@ -91,22 +98,31 @@ def _sample_backward(run: Run, key: PRNGKeyArray, paths: int) -> tuple[FilterRes
 
 
 def _step_back(
-    row: RowModel, key: PRNGKeyArray, cloud: Particles, states: Array, after: _Draws
+    row: RowModel,
+    key: PRNGKeyArray,
+    used: dict[str, Array],
+    cloud: Particles,
+    states: Array,
+    after: _Draws,
 ) -> tuple[_Draws, Bool[Array, ""]]:
     """Each path's particle at the row before `states`, and whether a user's density was sound."""
     ancestors = row.algorithm.ancestors(cloud, row)[0][after.indices]
     density = transition_density(row, cloud.points)
     if density is None:
         return _Draws(ancestors, after.scores, jnp.ones((), bool)), jnp.ones((), bool)
+    tied = reading_density(row, cloud.points, used) if needs_process_noise(row.model) else None
 
     def choose(item: tuple[PRNGKeyArray, Array]) -> tuple[Array, Array, Array]:
         logs = cloud.log_weights + density(item[1])
+        if tied is not None:
+            logs += tied(item[1])
         found = jnp.isfinite(jnp.max(logs))
         logs = normalise(jnp.where(found, logs, 0))[0]
         index = pick(item[0], jnp.exp(logs))
         return index, score(logs[index]), found
 
-    keys, batch = jax.random.split(key, len(states)), math.ceil(_PAIRS / len(cloud.points))
+    keys = jax.random.split(key, len(states))
+    batch = math.ceil(_PAIRS / len(cloud.points))
     indices, scores, found = lax.map(choose, (keys, states), batch_size=min(batch, len(keys)))
     drawn = _Draws(jnp.where(found, indices, ancestors), after.scores + scores, ~found.all())
     return drawn, found.all() | (row.algorithm.method.sampler_log_density is None)

@@ -1,46 +1,92 @@
 """What the particle and ensemble filters share."""
 
-import dataclasses
-from typing import Any, ClassVar
+import abc
 
-from .._distributions.belief import AbstractBelief
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
 from .._distributions.particles import Particles
 from .._engine.method import AbstractAlgorithm
-from .._engine.row import RowModel
+from .._engine.row import RowModel, UpdateResult
 from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure
+from .._jax.trees import run_if, tree_full
 from .._linalg import all_finite
-from .._model.model import Model, refuse_sensor_cov, sensor_label, sensors_of
 from .innovations import PredictedReadings
-from .propagation import MEASURING, key_for
+from .propagation import MEASURING, key_for, transition_moments
+from .shared_noise import (
+    ProcessNoise,
+    known_process_noise,
+    needs_process_noise,
+    unread_noise,
+    with_process_noise,
+)
 
 
-@dataclasses.dataclass
 class AbstractParticleAlgorithm(AbstractAlgorithm):
-    """An algorithm whose belief is `Particles`."""
+    """An algorithm whose belief is `Particles`. It hands an update any process noise that it needs."""
 
-    method: Any
-    random: ClassVar[bool] = True
+    @abc.abstractmethod
+    def moved(
+        self, cloud: Particles, row: RowModel
+    ) -> tuple[Particles, Float[Array, "count size"], Code]:
+        """The cloud moved into this row, and where each of its points came from."""
 
-    def check(self, model: Model, belief: AbstractBelief) -> None:
-        name = type(self.method).__name__
-        if model.cross_cov is not None:
-            raise ValueError(
-                f"{name} draws process and sensor noise apart, so it cannot honour cross_cov. Use "
-                "a Gaussian method, or add the shared noise to the state."
-            )
-        refuse_sensor_cov(model, name)
-        for key, sensor in sensors_of(model).items():
-            if sensor.underweight is not None:
-                raise ValueError(
-                    f"{name} cannot honour the underweight of {sensor_label(model, key)}. Remove it, or "
-                    "use a Gaussian method."
-                )
+    @abc.abstractmethod
+    def updated(self, cloud: Particles, row: RowModel, noise: ProcessNoise | None) -> UpdateResult:
+        """The cloud given this row's readings."""
 
-    def expect(self, belief: Particles, row: RowModel) -> tuple[dict[str, Any], Code]:
-        moments, codes = {}, []
+    @property
+    def random(self) -> bool:
+        return True
+
+    def predict(self, belief: Particles, row: RowModel) -> tuple[Particles, Code]:
+        cloud, origins, code = self.moved(belief, row)
+        if not needs_process_noise(row.model):
+            return cloud, code
+        centres, Q = transition_moments(row, origins)
+        noise = ProcessNoise(jax.vmap(row.space.subtract)(cloud.points, centres), Q)
+        return with_process_noise(cloud, noise), code
+
+    def update(self, belief: Particles, row: RowModel) -> UpdateResult:
+        if not needs_process_noise(row.model):
+            return self.updated(belief, row, None)
+        # In a lone update, the model's prior is the belief that the user gave.
+        noise = known_process_noise(belief, row.model.prior)
+        return self.updated(self.carried(belief), row._replace(moved=True), noise)
+
+    def carried(self, belief: Particles) -> Particles:
+        return with_process_noise(belief, None)
+
+    def init(self, belief: Particles) -> Particles:
+        return self.carried(belief)
+
+    def step(self, state: Particles, row: RowModel) -> tuple[Particles, Particles, UpdateResult]:
+        if not needs_process_noise(row.model):
+            return super().step(state, row)
+
+        def move() -> tuple[Particles, ProcessNoise, Code]:
+            cloud, code = self.predict(state, row)
+            noise = known_process_noise(cloud, cloud)
+            return self.carried(cloud), noise, jnp.asarray(code, jnp.int32)
+
+        def still(shapes: tuple) -> tuple[Particles, ProcessNoise, Code]:
+            return state, *tree_full(shapes[1:], 0)
+
+        predicted, noise, code = run_if(row.moved, move, still)
+        result = self.updated(predicted, row, noise)
+        return result.belief, predicted, result._replace(code=first_failure(code, result.code))
+
+    def expect(
+        self, belief: Particles, row: RowModel
+    ) -> tuple[dict[str, tuple[Array, Array]], Code]:
+        moments = {}
+        codes = []
         for index, (name, function) in enumerate(row.sensors(belief.mean).items()):
-            predicted = PredictedReadings.of(function, belief, key_for(row, MEASURING, index))
-            moments[name] = predicted.mean, predicted.covariance().matrix()
-            codes += [function.code, fail_unless(all_finite(predicted.offsets), Cause.SENSOR)]
+            seen = PredictedReadings.of(function, belief, key_for(row, MEASURING, index))
+            means, noise, code = unread_noise(row, name, function, belief)
+            seen = seen.with_noise(means, noise, belief, function.target)
+            moments[name] = seen.mean, seen.covariance().matrix()
+            codes += [function.code, fail_unless(all_finite(seen.offsets), Cause.SENSOR), code]
         return moments, first_failure(*codes)

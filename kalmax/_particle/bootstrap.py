@@ -1,7 +1,7 @@
 """The bootstrap particle filter of Gordon, Salmond and Smith (1993)."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -28,10 +28,10 @@ from .._model.values import as_function
 from .._spaces.spaces import is_flat
 from .backward_sampling import run_particle_paths, run_particle_smoother
 from .base import AbstractParticleAlgorithm
-from .densities import noise_likelihoods, user_likelihoods
-from .innovations import compare_reading
-from .propagation import MEASURING, RESAMPLING, draw_points, key_for, propagate
-from .resampling import SCHEMES, resample
+from .densities import Likelihoods, noise_likelihoods, shared_likelihoods, user_likelihoods
+from .innovations import Comparison, compare
+from .propagation import RESAMPLING, SCHEMES, draw_points, key_for, propagate, resample
+from .shared_noise import ProcessNoise, check_ties, process_noise_of, with_process_noise
 
 _MAX_PARTICLES = 10_000_000
 _USUAL_PATHS = 1000
@@ -104,7 +104,8 @@ class ParticleFilter(AbstractSmoothingMethod):
         allow_collapse: bool = False,
     ) -> None:
         self.particles = check_count(particles, "particles", most=_MAX_PARTICLES)
-        self.resampling, self.threshold = resampling, as_setting(threshold)
+        self.resampling = resampling
+        self.threshold = as_setting(threshold)
         if resampling not in SCHEMES:
             raise ValueError(f"resampling must be one of {list(SCHEMES)}; got {resampling!r}.")
         if not 0 <= self.threshold <= 1:
@@ -116,7 +117,8 @@ class ParticleFilter(AbstractSmoothingMethod):
         self.log_likelihood = _function(log_likelihood, "log_likelihood", "y, x, step")
         paths = min(self.particles, _USUAL_PATHS) if paths is None else paths
         self.paths = check_count(paths, "paths", most=_MAX_PARTICLES)
-        self.store, self.allow_collapse = bool(store), bool(allow_collapse)
+        self.store = bool(store)
+        self.allow_collapse = bool(allow_collapse)
 
     def _algorithm(self) -> "_Bootstrap":
         return _Bootstrap(self)
@@ -134,24 +136,31 @@ class ParticleFilter(AbstractSmoothingMethod):
 
 
 class _Bootstrap(AbstractParticleAlgorithm):
-    method: ParticleFilter
+    def __init__(self, method: ParticleFilter) -> None:
+        self.method = method
 
-    def _likelihoods(self, model: Model) -> dict[str, Any]:
+    def _own_likelihoods(self, model: Model) -> dict[str, Callable[..., Any]]:
         given = self.method.log_likelihood
         return {} if given is None else by_sensor(model, given, "log_likelihood", partial=True)
 
     def check(self, model: Model, belief: AbstractBelief) -> None:
-        super().check(model, belief)
-        given = self._likelihoods(model)
+        given = self._own_likelihoods(model)
+        check_ties(model, given, self.method.sampler is not None)
         for name, sensor in sensors_of(model).items():
             label = sensor_label(model, name)
+            if sensor.underweight is not None:
+                raise ValueError(
+                    f"The underweight of {label} shrinks a Kalman gain, and ParticleFilter has no "
+                    "gain: it weighs by the exact density. Remove it, or use EnKF or a Gaussian method."
+                )
             dense = getattr(sensor, "additive", True) and not isinstance(
                 belief_of(sensor.noise), Particles
             )
             if name not in given and not dense:
                 raise ValueError(
-                    "ParticleFilter knows the density of additive Gaussian, Mixture or StudentT "
-                    f"noise only, which {label} does not have. Give log_likelihood=, or use EnKF."
+                    f"ParticleFilter weighs by the density of a reading, and that of {label} is not "
+                    "known: its noise is not additive, or is made of points. Give log_likelihood=, or "
+                    "use EnKF."
                 )
             curved = not is_flat(sensor.space)
             if name in given and curved and isinstance(sensor.gate, SigmaGate):
@@ -160,17 +169,23 @@ class _Bootstrap(AbstractParticleAlgorithm):
                     f"SigmaGate of {label} rejected. Use a ChiSquareGate."
                 )
 
-    def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Particles, Code]:
-        count, space = self.method.particles, state_space(model)
+    def start(
+        self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None
+    ) -> tuple[Particles, Code]:
+        count = self.method.particles
+        space = state_space(model)
         if isinstance(belief, Particles) and len(belief.points) == count:
-            return particles(belief.points, belief.log_weights, space), 0
+            cloud = particles(belief.points, belief.log_weights, space)
+            return with_process_noise(cloud, process_noise_of(belief)), 0
         check_size(particles=count, states=belief.mean.size)
         points, scores, code = draw_points(key, belief, space, count)
         return particles(points, _scored(scores - math.log(count)), space), code
 
     def ancestors(self, belief: Particles, row: RowModel) -> tuple[Int[Array, " count"], Array]:
         """The parent of each of this row's particles, and the log weights that they inherit."""
-        count, threshold, logs = self.method.particles, self.method.threshold, belief.log_weights
+        count = self.method.particles
+        threshold = self.method.threshold
+        logs = belief.log_weights
 
         def resampled() -> tuple[Array, Array]:
             key = key_for(row, RESAMPLING)
@@ -184,34 +199,49 @@ class _Bootstrap(AbstractParticleAlgorithm):
             return resampled() if threshold else kept()
         return lax.cond(effective_size(belief) < threshold * count, resampled, kept)
 
-    def predict(self, belief: Particles, row: RowModel) -> tuple[Particles, Code]:
-        indices, logs = self.ancestors(belief, row)
-        points, scores, code = propagate(belief.points[indices], row, self.method.sampler)
+    def moved(self, cloud: Particles, row: RowModel) -> tuple[Particles, Array, Code]:
+        indices, logs = self.ancestors(cloud, row)
+        origins = cloud.points[indices]
+        points, scores, code = propagate(origins, row, self.method.sampler)
         logs = logs if scores is None else _scored(logs + scores)
-        return particles(points, logs, belief.space), code
+        return particles(points, logs, cloud.space), origins, code
 
-    def update(self, belief: Particles, row: RowModel) -> UpdateResult:
-        given, points, logs = self._likelihoods(row.model), belief.points, belief.log_weights
-        reports, codes, unexplained = {}, [], jnp.zeros((), bool)
-        for index, (name, reading) in enumerate(row.readings(points[0]).items()):
-            seen, report, code = compare_reading(reading, belief, key_for(row, MEASURING, index))
-            reports[name], used = report, report.used
-            if name in given:
-                own, far, fault = user_likelihoods(given[name], reading, points, used, row.step)
-            else:
-                own, far, fault = noise_likelihoods(reading, seen.values, used)
-            logs, unexplained = logs + own, unexplained | far
-            codes += [code, fault]
+    def updated(self, cloud: Particles, row: RowModel, noise: ProcessNoise | None) -> UpdateResult:
+        comparison = compare(cloud, row, noise)
+        logs = cloud.log_weights
+        unexplained = jnp.zeros((), bool)
+        codes = [comparison.code]
+        for own, far, fault in self._likelihoods(comparison, cloud, row):
+            logs += own
+            unexplained |= far
+            codes.append(fault)
         logs, log_sum = normalise(logs)
-        size = effective_size(particles(points, logs, belief.space))
+        size = effective_size(particles(cloud.points, logs, cloud.space))
         collapsed = ~jnp.isfinite(log_sum)
         if not self.method.allow_collapse:
             collapsed |= unexplained & (size < max(2, self.method.particles / 100))
         code = first_failure(*codes, fail_unless(~collapsed, Cause.COLLAPSE))
-        used = jnp.concatenate([report.used for report in reports.values()])
-        log_likelihood = jnp.where(used.any(), log_sum, 0)
-        posterior = particles(points, nan_if_failed(logs, code), belief.space)
-        return UpdateResult(posterior, reports, log_likelihood, code, {"effective_size": size})
+        log_likelihood = jnp.where(comparison.used(comparison.readings).any(), log_sum, 0)
+        posterior = particles(cloud.points, nan_if_failed(logs, code), cloud.space)
+        extras = {"effective_size": size}
+        return UpdateResult(posterior, comparison.reports, log_likelihood, code, extras)
+
+    def _likelihoods(
+        self, comparison: Comparison, cloud: Particles, row: RowModel
+    ) -> Iterator[Likelihoods]:
+        """The independent factors of the row's likelihood."""
+        given = self._own_likelihoods(row.model)
+        for name in comparison.independent():
+            reading = comparison.readings[name]
+            used = comparison.reports[name].used
+            if name in given:
+                yield user_likelihoods(given[name], reading, cloud.points, used, row.step)
+            else:
+                yield noise_likelihoods(reading, comparison.seen[name].values, used)
+        if comparison.shared is not None:
+            tied = comparison.shared.joint.readings
+            predicted = jnp.hstack([comparison.seen[name].values for name in tied])
+            yield shared_likelihoods(comparison.shared, predicted, comparison.used(tied))
 
     def record(self, belief: Particles) -> AbstractBelief:
         if self.method.store:

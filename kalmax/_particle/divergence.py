@@ -24,7 +24,8 @@ _FEWEST = 5
 
 def warn_if_diverged(result: FilterResult, throw: bool) -> FilterResult:
     """Within a trace it takes a callback, which only a run that may raise is allowed."""
-    reports, ok = reports_of(result), result.ok
+    reports = reports_of(result)
+    ok = result.ok
     if is_traced(ok) and (not throw or on_trial.value):
         return result
     named = has_named_reports(result)

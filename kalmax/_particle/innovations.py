@@ -1,22 +1,25 @@
 """A cloud of points as a sensor sees it, and the covariance of its innovation."""
 
+from collections.abc import Iterable
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._distributions.density import GaussianDensity
 from .._distributions.particles import Particles, cov_weights
 from .._distributions.weighted import centred
-from .._engine.row import InnovationReport, innovation_report
+from .._engine.row import InnovationReport, RowModel, innovation_report
 from .._failures.causes import Cause
 from .._failures.status import Code, fail_unless, first_failure
 from .._linalg import LazyCovariance, all_finite, gram, log_diagonal, matmul, safe_sqrt, whitener
 from .._model.noisy_function import NoisyFunction
 from .._model.sensors import Reading
-from .propagation import apply_with_noise
+from .._spaces.spaces import AbstractSpace
+from .propagation import MEASURING, apply_with_noise, key_for
+from .shared_noise import ProcessNoise, SharedNoise
 
 
 class PredictedReadings(NamedTuple):
@@ -38,29 +41,117 @@ class PredictedReadings(NamedTuple):
         noise = function.added or LazyCovariance.of(jnp.zeros_like(offsets[0]))
         return PredictedReadings(values, mean, offsets, cov_weights(cloud), noise)
 
+    def with_noise(
+        self,
+        means: Float[Array, "count m"] | None,
+        noise: LazyCovariance | None,
+        cloud: Particles,
+        space: AbstractSpace,
+    ) -> "PredictedReadings":
+        """For a noise that has its own mean at each point. `values` stay without it."""
+        seen = self._replace(noise=noise or self.noise)
+        if means is None:
+            return seen
+        shift = matmul(cloud.weights, means)
+        offsets = self.offsets + means - shift[None, :]
+        return seen._replace(mean=space.add(self.mean, shift), offsets=offsets)
+
     def covariance(self) -> LazyCovariance:
         return LazyCovariance.of_columns(self.offsets.T, self.weights) + self.noise
 
+    def nis(self, residual: Float[Array, " m"], keep: Bool[Array, " m"]) -> Float[Array, ""]:
+        S = EnsembleCovariance.of(self.offsets, self.weights, self.noise, keep)
+        return S.nis(jnp.where(keep, residual, 0))
 
-def compare_reading(
-    reading: Reading, cloud: Particles, key: PRNGKeyArray
-) -> tuple[PredictedReadings, InnovationReport, Code]:
-    """A reading against the mean and covariance of its prediction, which is what a gate tests."""
-    present = reading.mask
+
+class Comparison(NamedTuple):
+    """A row's readings against a cloud, each by its sensor's name."""
+
+    readings: dict[str, Reading]
+    seen: dict[str, PredictedReadings]
+    reports: dict[str, InnovationReport]
+    shared: SharedNoise | None
+    code: Code
+
+    @property
+    def weights(self) -> Float[Array, " count"]:
+        """Of the squared offsets."""
+        return next(iter(self.seen.values())).weights
+
+    def independent(self) -> list[str]:
+        """The sensors whose noise is tied to no other."""
+        tied = {} if self.shared is None else self.shared.joint.readings
+        return [name for name in self.readings if name not in tied]
+
+    def order(self) -> list[str]:
+        """Every sensor, with the tied ones last and together."""
+        return [*self.independent(), *(() if self.shared is None else self.shared.joint.readings)]
+
+    def used(self, names: Iterable[str]) -> Bool[Array, " m"]:
+        return jnp.concatenate([self.reports[name].used for name in names])
+
+    def noise(self, weights: Float[Array, " count"]) -> LazyCovariance:
+        """Of all the readings, in `order`. A noise that adapts is left out, as in `JointReading`."""
+        blocks = []
+        for name in self.independent():
+            own = self.seen[name].noise
+            nothing = LazyCovariance.of(jnp.zeros(own.size, own.dtype))
+            blocks.append(nothing if self.readings[name].adapts else own)
+        if self.shared is not None:
+            blocks.append(self.shared.mean_cov(weights))
+        return LazyCovariance.stack(blocks)
+
+
+def compare(cloud: Particles, row: RowModel, noise: ProcessNoise | None) -> Comparison:
+    """Each reading against the mean and covariance of its prediction, which is what a gate tests."""
+    readings = row.readings(cloud.points[0])
+    seen = {
+        name: _predicted(reading, cloud, key_for(row, MEASURING, index))
+        for index, (name, reading) in enumerate(readings.items())
+    }
+    shared = SharedNoise.of(row, readings, cloud.points[0], noise)
+    if shared is not None and shared.means is not None:
+        rest = shared.mean_cov(cloud.weights)
+        for name, reading, span in shared.joint.spans():
+            means = shared.means[:, span]
+            space = reading.function.target
+            seen[name] = seen[name].with_noise(means, rest.rows(span), cloud, space)
+
+    reports = {}
+    codes = [] if shared is None else [shared.code]
+    for name, reading in readings.items():
+        residual = reading.residual(seen[name].mean)
+        reports[name] = _report(reading, seen[name], residual)
+        codes += [reading.code, fail_unless(all_finite(residual), Cause.SENSOR)]
+    return Comparison(readings, seen, reports, shared, first_failure(*codes))
+
+
+def _predicted(reading: Reading, cloud: Particles, key: PRNGKeyArray) -> PredictedReadings:
     if reading.present is not None and reading.function.slope is None:
         # At a gap the sensor may be singular; its infinite slope must not reach the gradient.
-        cloud = jax.tree.map(lambda x: jnp.where(present.any(), x, lax.stop_gradient(x)), cloud)
-    seen = PredictedReadings.of(reading.function, cloud, key)
-    residual = reading.residual(seen.mean)
-    if reading.adapts:
-        # As in a Gaussian method, the report shows the noise at the weight that this reading suggests.
-        scale = reading.law.scale()
-        nis = EnsembleCovariance.of(seen.offsets, seen.weights, scale, present).nis(residual)
-        multiple = reading.law.multiple(nis, jnp.sum(present, dtype=nis.dtype))
-        seen = seen._replace(noise=scale.scaled(multiple))
-    S = EnsembleCovariance.of(seen.offsets, seen.weights, seen.noise, present)
-    code = first_failure(reading.code, fail_unless(all_finite(residual), Cause.SENSOR))
-    return seen, innovation_report(reading, residual, seen.covariance(), S.nis(residual)), code
+        read = reading.mask.any()
+        cloud = jax.tree.map(lambda x: jnp.where(read, x, lax.stop_gradient(x)), cloud)
+    return PredictedReadings.of(reading.function, cloud, key)
+
+
+def _report(
+    reading: Reading, seen: PredictedReadings, residual: Float[Array, " m"]
+) -> InnovationReport:
+    def under(noise: LazyCovariance) -> InnovationReport:
+        own = seen._replace(noise=noise)
+        nis = own.nis(residual, reading.mask)
+        return innovation_report(reading, residual, own.covariance(), nis)
+
+    if not reading.adapts:
+        return under(seen.noise)
+    # As in a Gaussian method, a gate judges at the law's scale. The report then shows the noise at the
+    # weight that the elements which passed suggest.
+    scale = reading.law.scale()
+    nis, used = under(scale)[2:]
+    if reading.sensor.gate is not None:
+        nis = seen._replace(noise=scale).nis(residual, used)
+    multiple = reading.law.multiple(nis, jnp.sum(used, dtype=nis.dtype))
+    return under(scale.scaled(multiple))._replace(used=used)
 
 
 class EnsembleCovariance(NamedTuple):
@@ -71,8 +162,15 @@ class EnsembleCovariance(NamedTuple):
     inner: Float[Array, "count count"] | None  # the whitener of I + Y R^-1 Y', in that case
 
     @classmethod
-    def of(cls, offsets: Array, weights: Array, noise: LazyCovariance, keep: Array) -> Self:
-        offsets, noise = jnp.where(keep[None, :], offsets, 0), noise.masked(keep)
+    def of(
+        cls,
+        offsets: Float[Array, "count m"],
+        weights: Float[Array, " count"],
+        noise: LazyCovariance,
+        keep: Bool[Array, " m"],
+    ) -> Self:
+        offsets = jnp.where(keep[None, :], offsets, 0)
+        noise = noise.masked(keep)
         count, m = offsets.shape
         direct = m <= count
         whole = LazyCovariance.of_columns(offsets.T, weights) + noise
@@ -94,7 +192,9 @@ class EnsembleCovariance(NamedTuple):
 
     def shifts(self, residuals: Array, X: Float[Array, "count n"]) -> Float[Array, "count n"]:
         """The gain `X' Y S^-1` applied to each residual, for the states' scaled offsets `X`."""
-        white, Y, W = jax.vmap(self.density.whiten)(residuals), self.whitened, self.inner
+        white = jax.vmap(self.density.whiten)(residuals)
+        Y = self.whitened
+        W = self.inner
         if W is None:
             return matmul(white, matmul(Y.T, X))
         return matmul(matmul(matmul(matmul(white, Y.T), W.T), W), X)

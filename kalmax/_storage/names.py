@@ -39,6 +39,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "Information": _own("vector matrix") | {"_known": "known", "_unknown": "unknown"},
     "Mixture": _own("components space")
     | {"_masses": lambda belief: "log_weights" if holds_logarithms(belief) else "weights"},
+    "MovedParticles": {"_noise": "process_noise", "_noise_cov": "process_noise_cov"},
     "Particles": _own("points space") | {"_logs": "log_weights"},
     "LazyCovariance": _own("terms negative unbounded"),
     "_Term": _own("outer core root"),

@@ -209,7 +209,6 @@ HEAVY = kx.StudentT(1, 3)
         (lambda: kx.LinearDynamics(1, HEAVY), "is for sensors"),
         (lambda: kx.Sensor(lambda x, v, step: x, HEAVY, additive=False), "must be additive"),
         (lambda: walk(cross_cov=0.1), "cross_cov cannot take StudentT"),
-        (lambda: kx.filter(walk(), [1.0], kx.EnKF(10), key=KEY), "EnKF cannot"),
         (lambda: kx.filter(walk(), [1.0], kx.FixedGain(0.5)), "FixedGain cannot"),
         (lambda: kx.filter(walk(), [1.0], parallel=True), "parallel=True cannot"),
         (lambda: kx.steady_state(walk()), "use monte_carlo"),

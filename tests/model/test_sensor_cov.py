@@ -111,8 +111,6 @@ YS = {"a": [1.0], "b": [1.0]}
         (lambda: kx.filter(pair([[1, 1]]), YS), r"must have shape \(1, 1\)"),
         (lambda: kx.filter(pair(2.1), YS), "sensor_cov is too large"),
         (lambda: kx.simulate(KEY, pair(2.1), steps=1), "sensor_cov is too large"),
-        (lambda: kx.filter(pair(), YS, kx.EnKF(10), key=KEY), "cannot honour sensor_cov"),
-        (lambda: kx.filter(pair(), YS, kx.ParticleFilter(10), key=KEY), "cannot honour sensor_cov"),
     ],
 )
 def test_what_cannot_be_right_is_refused(call, message):

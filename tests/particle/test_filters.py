@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import kalmax as kx
-from kalmax._particle.resampling import SCHEMES, resample
+from kalmax._particle.propagation import SCHEMES, resample
 
 from ..assertions import close
 from ..oracle import System, central_difference, scalar_model
@@ -295,15 +295,14 @@ def with_sensor(sensor):
 def test_what_points_cannot_honour_is_refused(kind):
     with pytest.raises(ValueError, match="needs key="):
         kx.filter(MODEL, YS, kind(9))
-    with pytest.raises(ValueError, match="cross_cov"):
-        kx.filter(scalar_model(cross_cov=0.1), YS, kind(9), key=KEY)
-    with pytest.raises(ValueError, match="underweight"):
-        kx.filter(with_sensor(kx.LinearSensor(1, 1, underweight=0.8)), YS, kind(9), key=KEY)
     with pytest.raises(ValueError, match="000,000; got"):
         kind(10**9)
 
 
 def test_other_refusals():
+    cautious = with_sensor(kx.LinearSensor(1, 1, underweight=0.8))
+    with pytest.raises(ValueError, match=r"underweight .* has no gain"):
+        kx.filter(cautious, YS, kx.ParticleFilter(9), key=KEY)
     inside = with_sensor(kx.Sensor(lambda x, v, step: x * v, [1.0], additive=False))
     with pytest.raises(ValueError, match="Give log_likelihood="):
         kx.filter(inside, YS, kx.ParticleFilter(9), key=KEY)
