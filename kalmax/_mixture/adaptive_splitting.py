@@ -48,7 +48,8 @@ def split_where_nonlinear(
     form: AbstractForm, belief: Mixture, probe: Probe, row: RowModel, tolerance: float
 ) -> Mixture:
     """The mixture in `ROOM` times the places, split until its errors are within the tolerance."""
-    space, size = belief.space, ROOM * len(belief.means)
+    space = belief.space
+    size = ROOM * len(belief.means)
 
     def once(belief: Mixture, passes_left: Array) -> tuple[Mixture, None]:
         factors = jax.vmap(LazyCovariance.lower)(component_covs(belief))
@@ -72,7 +73,8 @@ def _nonlinearity(probe: Probe, row: RowModel, mean: Array, L: Array) -> tuple[A
     It comes from how the slope changes one deviation out along each axis. Each side counts on its
     own, so that a bend which is odd about the mean does not cancel.
     """
-    n, cov = len(L), LazyCovariance.of_columns(L, triangular=True)
+    n = len(L)
+    cov = LazyCovariance.of_columns(L, triangular=True)
     steps = jnp.concatenate([jnp.zeros_like(L[:1]), L.T, -L.T])
     slopes, noises = jax.vmap(lambda step: probe(row, row.space.add(mean, step), cov))(steps)
     # An exact sensor makes any bend count.
@@ -89,7 +91,8 @@ def _counts(log_weights: Array, excess: Array, passes_left: Array) -> Int[Array,
 
     `excess[i, j]` is the error of component `i` along its direction `j`, over the tolerance.
     """
-    live, size = log_weights != -jnp.inf, len(log_weights)
+    live = log_weights != -jnp.inf
+    size = len(log_weights)
     in_reach = jnp.arange(excess.shape[1], dtype=jnp.int32) < passes_left
     bent = live[:, None] & in_reach[None, :] & (excess > 1)
     # The error falls as the square of the width.

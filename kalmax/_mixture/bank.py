@@ -1,13 +1,21 @@
-"""A bank of Gaussian filters run side by side, which mixture filters and IMM both are."""
+"""A bank of Gaussian filters run side by side, which Gaussian sums and the IMM both are.
 
-import dataclasses
+    expand   the belief into hypotheses: each component, with each choice of the noises' components
+    update   each hypothesis by a Kalman filter
+    weigh    each by its likelihood
+    reduce   them to the belief that goes on
+
+A method supplies the first and the last.
+"""
+
+import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._checks.arrays import check_type
 from .._distributions.belief import AbstractBelief, lazy_cov
@@ -19,30 +27,70 @@ from .._distributions.weighted import differences_in, normalise
 from .._engine.method import AbstractAlgorithm
 from .._engine.row import InnovationReport, RowModel, UpdateResult
 from .._failures.status import Code
-from .._jax.trees import replaced
+from .._jax.trees import Tree, replaced, take
 from .._kalman.algorithm import KalmanAlgorithm
 from .._kalman.filters import EKF
 from .._kalman.method import AbstractGaussianMethod
 from .._linalg import LazyCovariance
 from .._model.gates import AbstractGate
-from .._model.laws.belief import mixture_of, with_branch
+from .._model.laws.base import AbstractLaw
+from .._model.laws.belief import mixture_of
 from .._model.model import Model, as_given, sensors_of
+from .._model.part import AbstractPart
 from .._spaces.spaces import AbstractSpace, as_space
 
+Result = TypeVar("Result")
 
-def as_component(component: Any) -> AbstractGaussianMethod:
+
+def as_component(component: AbstractGaussianMethod | None) -> AbstractGaussianMethod:
     """The method that each Gaussian of a bank runs. On a linear model, `EKF` is `KF`."""
     component = EKF() if component is None else component
     check_type(component, AbstractGaussianMethod, "component", "a Gaussian method such as EKF()")
     return component
 
 
-@dataclasses.dataclass
 class AbstractBankAlgorithm(AbstractAlgorithm):
     """An algorithm whose belief is a `Mixture`, with a Kalman filter on each component."""
 
-    method: Any
-    kalman: KalmanAlgorithm
+    def __init__(self, name: str, kalman: KalmanAlgorithm) -> None:
+        self.name = name
+        self.kalman = kalman
+
+    @abc.abstractmethod
+    def expand(self, belief: Mixture, row: RowModel) -> "Bank":
+        """The hypotheses that this row's readings are to judge."""
+
+    @abc.abstractmethod
+    def reduce(self, result: UpdateResult, predicted: Mixture) -> UpdateResult:
+        """From an update that has a component for each hypothesis, to the method's own."""
+
+    def update(self, belief: Mixture, row: RowModel) -> UpdateResult:
+        bank = self.expand(belief, row)
+        each = bank.gated(self.kalman).map(self.kalman.update)
+
+        # A sensor of which nothing was used says nothing of its noise, so it does not branch.
+        before = bank.log_weights({name: own.used.any() for name, own in each.reports.items()})
+        after, log_likelihood = weigh(before, each.log_likelihood)
+
+        sensors = sensors_of(row.model)
+        logs = bank.log_weights()
+        reports = {
+            name: _pooled_report(logs, own, as_space(sensors[name].space))
+            for name, own in each.reports.items()
+        }
+        posterior = mixture(after, each.belief, belief.space)
+        code = live_failure(each.code, before)
+        return self.reduce(UpdateResult(posterior, reports, log_likelihood, code), belief)
+
+    def expected_readings(self, bank: "Bank") -> tuple[dict[str, tuple[Array, Array]], Code]:
+        """The mean and covariance of each sensor's reading, over these hypotheses."""
+        logs = bank.log_weights()
+        each, codes = bank.map(self.kalman.expect)
+        moments = {}
+        for name, sensor in sensors_of(bank.row.model).items():
+            whole = mixture(logs, gaussian(*each[name]), as_space(sensor.space))
+            moments[name] = whole.mean, lazy_cov(whole).matrix()
+        return moments, live_failure(codes, logs)
 
     @property
     def factored(self) -> bool:
@@ -55,20 +103,25 @@ class AbstractBankAlgorithm(AbstractAlgorithm):
     def check(self, model: Model, belief: AbstractBelief) -> None:
         if may_be_flat(belief):
             raise ValueError(
-                f"An Information prior may be flat, which leaves {type(self.method).__name__} no "
-                "likelihood to weigh its Gaussians by. Use a wide Gaussian prior."
+                f"An Information prior may be flat, which leaves {self.name} no likelihood to weigh "
+                "its Gaussians by. Use a wide Gaussian prior."
             )
 
-    def start_each(self, model: Model, whole: Any, key: PRNGKeyArray | None) -> tuple[Any, Code]:
+    def start_each(
+        self, model: Model, whole: Mixture, key: PRNGKeyArray | None
+    ) -> tuple[Mixture, Code]:
         """The mixture with its components in the filter's own form, and a code for each."""
         components, codes = jax.vmap(lambda g: self.kalman.start(model, g, key))(whole.components)
         return replaced(whole, components=components), codes
 
 
-def for_each_pair(work: Callable[[Any, Any], Any], components: Any, branches: Any) -> Any:
-    """`work(component, branch)` for every pair, along one axis on which the branches run fastest."""
-    grid = jax.vmap(jax.vmap(work, (None, 0)), (0, None))(components, branches)
-    return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), grid)
+def weigh(
+    log_weights: Float[Array, " count"], log_likelihoods: Float[Array, " count"]
+) -> tuple[Float[Array, " count"], Float[Array, ""]]:
+    """Bayes' rule: each hypothesis's new log weight, and the log-likelihood of them all."""
+    # One without weight may have failed, and then its likelihood is NaN.
+    after, log_sum = normalise(log_weights + jnp.where(log_weights == -jnp.inf, 0, log_likelihoods))
+    return after, log_sum - normalise(log_weights)[1]
 
 
 def live_failure(codes: Code, log_weights: Float[Array, " count"]) -> Code:
@@ -86,84 +139,100 @@ class _DecidedGate(AbstractGate):
 
 
 class Bank(NamedTuple):
-    """Every component of a belief, paired with every choice of the sensors' noise components."""
+    """Hypotheses: every component of a belief, with every choice of some noises' components."""
 
-    kalman: KalmanAlgorithm
-    row: RowModel
     belief: Mixture
-    choices: dict[str, np.ndarray]  # for each sensor that branches, its component in each choice
+    row: RowModel
+    branching: str | None = None  # the model's "dynamics" or "sensor", if its mixture noises branch
 
-    @staticmethod
-    def branching(kalman: KalmanAlgorithm, row: RowModel, belief: Mixture) -> "Bank":
-        laws = {name: mixture_of(sensor.noise) for name, sensor in sensors_of(row.model).items()}
-        counts = {name: len(law.means) for name, law in laws.items() if law is not None}
-        grid = zip(counts, np.indices(list(counts.values())), strict=True)
-        return Bank(kalman, row, belief, {name: choice.ravel() for name, choice in grid})
-
-    def update(self) -> UpdateResult:
-        """Condition each pair and weigh it by its likelihood, to give a component for each."""
-        before, sensors = self._log_weights(), sensors_of(self.row.model)
-        each, reports = self._gated(before)._each(self.kalman.update), {}
-        for name, report in each.reports.items():
-            reports[name] = _pooled_report(before, report, as_space(sensors[name].space))
-        prior = self._log_weights({name: report.used.any() for name, report in reports.items()})
-        after, log_sum = normalise(prior + jnp.where(prior == -jnp.inf, 0, each.log_likelihood))
-        posterior = mixture(after, each.belief, self.belief.space)
-        code = live_failure(each.code, prior)
-        return UpdateResult(posterior, reports, log_sum - normalise(prior)[1], code)
-
-    def expect(self) -> tuple[dict[str, tuple[Array, Array]], Code]:
-        """The mean and covariance of each sensor's reading."""
-        logs, moments = self._log_weights(), {}
-        each, codes = self._each(self.kalman.expect)
-        for name, sensor in sensors_of(self.row.model).items():
-            whole = mixture(logs, gaussian(*each[name]), as_space(sensor.space))
-            moments[name] = whole.mean, lazy_cov(whole).matrix()
-        return moments, live_failure(codes, logs)
-
-    def _gated(self, log_weights: Float[Array, " pairs"]) -> "Bank":
-        """The bank with each gate decided: it passes what any pair with weight would pass."""
-        gated = {n: s for n, s in sensors_of(self.row.model).items() if s.gate and n in self.row.ys}
-        trials = self._each(self.kalman.update).reports if gated else {}
-        for name, sensor in gated.items():
-            used = jnp.any(trials[name].used & (log_weights != -jnp.inf)[:, None], axis=0)
-            gated[name] = replaced(sensor, gate=_DecidedGate(used))
-        return self._replace(row=_with_sensors(self.row, gated))
-
-    def _each(self, work: Callable[[Any, RowModel], Any]) -> Any:
-        if not self.choices:
+    def map(self, work: Callable[[AbstractBelief, RowModel], Result]) -> Result:
+        """`work` for every hypothesis, along one axis on which the choices run fastest."""
+        if not self._noises():
             return jax.vmap(lambda one: work(one, self.row))(self.belief.components)
 
-        def chosen(component: Any, choice: dict[str, Any]) -> Any:
-            sensors = {n: with_branch(sensors_of(self.row.model)[n], i) for n, i in choice.items()}
-            return work(component, _with_sensors(self.row, sensors))
+        def chosen(one: AbstractBelief, choice: list[Int[Array, ""]]) -> Result:
+            assert self.branching is not None
+            part = _with_branches(getattr(self.row.model, self.branching), choice)
+            return work(one, self.row.with_model(**{self.branching: part}))
 
-        return for_each_pair(chosen, self.belief.components, self.choices)
+        each_pair = jax.vmap(jax.vmap(chosen, (None, 0)), (0, None))
+        grid = each_pair(self.belief.components, self._choices())
+        return jax.tree.map(lambda x: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]), grid)
 
-    def _log_weights(self, used: dict[str, Array] | None = None) -> Float[Array, " pairs"]:
-        """Each pair's weight ahead of the readings. A sensor that is not `used` does not branch."""
+    def log_weights(self, heard: dict[str, Array] | None = None) -> Float[Array, " count"]:
+        """Of the hypotheses. The noise of a sensor that is not `heard` takes only its first choice."""
         logs = self.belief.log_weights[:, None]
-        for name, indices in self.choices.items():
-            law: Any = mixture_of(sensors_of(self.row.model)[name].noise)
-            own = law.log_weights[indices]
-            if used is not None:
+        for (name, noise), indices in zip(self._noises(), self._choices(), strict=True):
+            own = noise.log_weights[indices]
+            if heard is not None:
                 first = jnp.where(indices == 0, 0, jnp.full_like(own, -jnp.inf))
-                own = jnp.where(used.get(name, False), own, first)
+                own = jnp.where(heard[name], own, first)
             logs = logs + own[None, :]
         return logs.reshape(-1)
 
+    def gated(self, kalman: KalmanAlgorithm) -> "Bank":
+        """With each gate decided: it passes what any hypothesis with weight would pass."""
+        sensors = sensors_of(self.row.model)
+        gated = [name for name, sensor in sensors.items() if sensor.gate is not None]
+        if not gated:
+            return self
+        trials = self.map(kalman.update).reports
+        live = self.log_weights() != -jnp.inf
+        for name in gated:
+            used = jnp.any(trials[name].used & live[:, None], axis=0)
+            sensors[name] = replaced(sensors[name], gate=_DecidedGate(used))
+        return self._replace(row=self.row.with_model(sensor=as_given(self.row.model, sensors)))
 
-def _with_sensors(row: RowModel, changed: dict[str, Any]) -> RowModel:
-    return row.with_model(sensor=as_given(row.model, sensors_of(row.model) | changed))
+    def _noises(self) -> list[tuple[str, Mixture]]:
+        """Each noise that branches, with the name of its part."""
+        model = self.row.model
+        parts = {None: {}, "dynamics": {"dynamics": model.dynamics}, "sensor": sensors_of(model)}
+        named = parts[self.branching].items()
+        return [(name, noise) for name, part in named for noise in _mixture_noises(part)]
+
+    def _choices(self) -> list[np.ndarray]:
+        """For each of those, its component in each choice."""
+        counts = [len(noise.means) for _, noise in self._noises()]
+        return [choice.ravel() for choice in np.indices(counts)]
+
+
+def _mixture_noises(part: AbstractPart) -> list[Mixture]:
+    """Those of a prepared part, and of any parts that it wraps."""
+    noises = map(_mixture_in, jax.tree.leaves(part, is_leaf=_is_law))
+    return [noise for noise in noises if noise is not None]
+
+
+def _with_branches(parts: Tree, choice: list[Int[Array, ""]]) -> Tree:
+    """Prepared parts, with one component in place of each of their mixture noises."""
+    indices = iter(choice)
+
+    def chosen(node: Tree) -> Tree:
+        noise = _mixture_in(node)
+        if noise is None:
+            return node
+        return replaced(node, belief=take(noise.components, next(indices)))
+
+    return jax.tree.map(chosen, parts, is_leaf=_is_law)
+
+
+def _is_law(node: object) -> bool:
+    return isinstance(node, AbstractLaw)
+
+
+def _mixture_in(node: object) -> Mixture | None:
+    return mixture_of(node) if _is_law(node) else None
 
 
 def _pooled_report(logs: Array, each: InnovationReport, space: AbstractSpace) -> InnovationReport:
     """The reading against the mean and covariance of the whole bank's prediction."""
     covs = jax.vmap(LazyCovariance.matrix)(each.cov)
-    present, unknown = ~jnp.isnan(each.innovation[0]), jnp.isnan(covs[0])
-    means, covs = jnp.where(present[None], each.innovation, 0), jnp.where(unknown[None], 0, covs)
+    present = ~jnp.isnan(each.innovation[0])
+    unknown = jnp.isnan(covs[0])
+    means = jnp.where(present[None], each.innovation, 0)
+    covs = jnp.where(unknown[None], 0, covs)
     whole = mixture(logs, gaussian(means, covs), differences_in(space))
     S = lazy_cov(whole).matrix()
     nis = GaussianDensity.of(LazyCovariance.of(S).masked(present)).distance(whole.mean)
-    innovation, S = jnp.where(present, whole.mean, jnp.nan), jnp.where(unknown, jnp.nan, S)
+    innovation = jnp.where(present, whole.mean, jnp.nan)
+    S = jnp.where(unknown, jnp.nan, S)
     return InnovationReport(innovation, LazyCovariance.of(S), nis, each.used[0])

@@ -1,10 +1,8 @@
 """The Gaussian sum filter of Alspach and Sorenson (1972)."""
 
 import math
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
@@ -16,12 +14,11 @@ from .._engine.row import RowModel, UpdateResult
 from .._failures.status import Code, nan_if_failed
 from .._jax.trees import tree_where
 from .._kalman.method import AbstractGaussianMethod, kalman_of
-from .._model.dynamics import is_one_function
-from .._model.laws.belief import beliefs_within, mixture_of, with_branch
-from .._model.model import Model, sensors_of, state_space
+from .._model.laws.belief import beliefs_within
+from .._model.model import Model, by_sensor, sensors_of, state_space
 from .._spaces.spaces import is_flat
-from .adaptive_splitting import ROOM, dynamics_probe, sensor_probe, split_where_nonlinear
-from .bank import AbstractBankAlgorithm, Bank, as_component, for_each_pair, live_failure
+from .adaptive_splitting import ROOM, Probe, dynamics_probe, sensor_probe, split_where_nonlinear
+from .bank import AbstractBankAlgorithm, Bank, as_component, live_failure
 from .runnalls import pruned, resized
 
 _USUAL_COMPONENTS = 16
@@ -77,7 +74,8 @@ class MixtureFilter(AbstractMethod):
         self.component = as_component(component)
         if max_components is not None:
             max_components = check_count(max_components, "max_components", most=MAX_COMPONENTS)
-        self.max_components, self.prune = max_components, as_setting(prune)
+        self.max_components = max_components
+        self.prune = as_setting(prune)
         self.split = _USUAL_TOLERANCE if split is True else as_setting(split)
         if not 0 <= self.prune <= 1:
             raise ValueError(f"prune must be a fraction from 0 to 1; got {prune}.")
@@ -85,11 +83,13 @@ class MixtureFilter(AbstractMethod):
             raise ValueError(f"split must be True, False or a positive tolerance; got {split}.")
 
     def _algorithm(self) -> "_GaussianSum":
-        return _GaussianSum(self, kalman_of(self.component))
+        return _GaussianSum(self)
 
 
 class _GaussianSum(AbstractBankAlgorithm):
-    method: MixtureFilter
+    def __init__(self, method: MixtureFilter) -> None:
+        super().__init__("MixtureFilter", kalman_of(method.component))
+        self.method = method
 
     def _size(self, belief: AbstractBelief) -> int:
         return self.method.max_components or max(_count(belief), _USUAL_COMPONENTS)
@@ -97,64 +97,78 @@ class _GaussianSum(AbstractBankAlgorithm):
     def check(self, model: Model, belief: AbstractBelief) -> None:
         super().check(model, belief)
         self.kalman.check(model, belief)
-        moves = _count(mixture_of(model.dynamics.noise))
-        reads = math.prod(_count(mixture_of(sensor.noise)) for sensor in sensors_of(model).values())
-        if model.cross_cov is not None and (moves * reads > 1 or self.method.split):
-            raise ValueError(
-                "MixtureFilter cannot share cross_cov out among the components of a mixture noise "
-                "or of a split. Use Gaussian noises without split=, or a Gaussian method."
-            )
-        if not is_one_function(model.dynamics) and beliefs_within(model.dynamics):
-            raise ValueError(
-                "MixtureFilter cannot branch on a process noise inside a shaping filter's model. "
-                "Write the extra states into the dynamics, or use ParticleFilter."
-            )
-        growth = max(moves, reads) * (ROOM if self.method.split else 1)
-        if (made := self._size(belief) * growth) > MAX_COMPONENTS:
+        self._check_cross_cov(model)
+        growth = max(_branches(model.dynamics), _branches(model.sensor))
+        made = self._size(belief) * growth * (ROOM if self.method.split else 1)
+        if made > MAX_COMPONENTS:
             raise ValueError(
                 f"One step would turn {self._size(belief):,} components into {made:,}, past the "
                 f"limit of {MAX_COMPONENTS:,}. Lower max_components, or use ParticleFilter."
             )
 
-    def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Mixture, Code]:
+    def _check_cross_cov(self, model: Model) -> None:
+        if model.cross_cov is None:
+            return
+        sensors = sensors_of(model)
+        tied = [sensors[name] for name in by_sensor(model, model.cross_cov, "cross_cov", True)]
+        if _branches([model.dynamics, *tied]) > 1:
+            raise ValueError(
+                "cross_cov is one covariance for two whole noises, and does not say how each "
+                "component of a mixture is tied to the other. Make both Gaussian, or use a Gaussian "
+                "method, which needs only their moments."
+            )
+        straight = all(sensor.linear and is_flat(sensor.space) for sensor in sensors.values())
+        if self.method.split and not (straight and is_flat(model.space)):
+            raise ValueError(
+                "cross_cov holds for a whole prediction. Each piece that a nonlinear sensor splits "
+                "off would have a sensor noise with its own mean and covariance, which no component "
+                "carries. Leave out split=, add the shared noise to the state, or use ParticleFilter."
+            )
+
+    def start(
+        self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None
+    ) -> tuple[Mixture, Code]:
         whole, codes = self.start_each(model, as_mixture(belief, state_space(model)), key)
-        if len(whole.means) > (size := self._size(belief)):
+        size = self._size(belief)
+        if len(whole.means) > size:
             whole = pruned(whole, self.method.prune)
         return resized(self.kalman.form, whole, size), live_failure(codes, whole.log_weights)
 
     def predict(self, belief: Mixture, row: RowModel) -> tuple[Mixture, Code]:
-        size, dynamics, split = len(belief.means), row.model.dynamics, self.method.split
-        if split and not (dynamics.linear and is_flat(row.space)):
-            belief = split_where_nonlinear(self.kalman.form, belief, dynamics_probe, row, split)
-
-        def move(one: Any, branch: Array) -> tuple[Any, Code]:
-            return self.kalman.predict(one, row.with_model(dynamics=with_branch(dynamics, branch)))
-
-        logs = belief.log_weights
-        if (law := mixture_of(dynamics.noise)) is None:
-            moved, codes = jax.vmap(lambda one: self.kalman.predict(one, row))(belief.components)
-        else:
-            moved, codes = for_each_pair(move, belief.components, jnp.arange(len(law.means)))
-            logs = for_each_pair(jnp.add, logs, law.log_weights)
+        fine = belief
+        if self.method.split and not (row.model.dynamics.linear and is_flat(row.space)):
+            fine = self._split(belief, dynamics_probe, row)
+        bank = Bank(fine, row, "dynamics")
+        moved, codes = bank.map(self.kalman.predict)
+        logs = bank.log_weights()
         code = live_failure(codes, logs)
-        return self._reduced(mixture(logs, moved, belief.space), size, code), code
+        return self._reduced(mixture(logs, moved, belief.space), len(belief.means), code), code
 
-    def update(self, belief: Mixture, row: RowModel) -> UpdateResult:
-        fine, split = belief, self.method.split
-        if split and not row.model.linear:
-            fine = split_where_nonlinear(self.kalman.form, belief, sensor_probe, row, split)
-        result = Bank.branching(self.kalman, row, fine).update()
-        posterior = self._reduced(result.belief, len(belief.means), result.code)
+    def expand(self, belief: Mixture, row: RowModel) -> Bank:
+        if self.method.split and not row.model.linear:
+            belief = self._split(belief, sensor_probe, row)
+        return Bank(belief, row, "sensor")
+
+    def reduce(self, result: UpdateResult, predicted: Mixture) -> UpdateResult:
+        posterior = self._reduced(result.belief, len(predicted.means), result.code)
         used = jnp.concatenate([report.used for report in result.reports.values()])
-        return result._replace(belief=tree_where(used.any(), posterior, belief))
+        return result._replace(belief=tree_where(used.any(), posterior, predicted))
 
-    def expect(self, belief: Mixture, row: RowModel) -> tuple[dict[str, Any], Code]:
-        return Bank.branching(self.kalman, row, belief).expect()
+    def expect(self, belief: Mixture, row: RowModel) -> tuple[dict[str, tuple[Array, Array]], Code]:
+        return self.expected_readings(Bank(belief, row, "sensor"))
+
+    def _split(self, belief: Mixture, probe: Probe, row: RowModel) -> Mixture:
+        return split_where_nonlinear(self.kalman.form, belief, probe, row, self.method.split)
 
     def _reduced(self, belief: Mixture, size: int, code: Code) -> Mixture:
         belief = pruned(belief, self.method.prune)
         return nan_if_failed(resized(self.kalman.form, belief, size), code)
 
 
-def _count(belief: AbstractBelief | None) -> int:
+def _branches(parts: object) -> int:
+    """The choices of a component of each mixture noise in some dynamics or sensors."""
+    return math.prod(map(_count, beliefs_within(parts)))
+
+
+def _count(belief: AbstractBelief) -> int:
     return belief.means.shape[-2] if isinstance(belief, Mixture) else 1

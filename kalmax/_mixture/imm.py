@@ -83,7 +83,8 @@ class IMM(AbstractMethod):
         count = check_count(len(dynamics), "The number of modes", most=_MAX_MODES)
         for each in dynamics:
             check_type(each, AbstractDynamics, "Each of dynamics", "dynamics or an SDE")
-        self.component, self.dynamics = as_component(component), tuple(dynamics)
+        self.component = as_component(component)
+        self.dynamics = tuple(dynamics)
         self.transition = as_matrix(transition, "transition")
         _check_transition(self.transition, count)
         probabilities = np.ones(count) / count if probabilities is None else probabilities
@@ -98,11 +99,13 @@ class IMM(AbstractMethod):
         return replaced(self, transition=chain, probabilities=shares(self.probabilities))
 
     def _algorithm(self) -> "_IMMAlgorithm":
-        return _IMMAlgorithm(self, kalman_of(self.component))
+        return _IMMAlgorithm(self)
 
 
 class _IMMAlgorithm(AbstractBankAlgorithm):
-    method: IMM
+    def __init__(self, method: IMM) -> None:
+        super().__init__("IMM", kalman_of(method.component))
+        self.method = method
 
     def check(self, model: Model, belief: AbstractBelief) -> None:
         super().check(model, belief)
@@ -110,20 +113,23 @@ class _IMMAlgorithm(AbstractBankAlgorithm):
             self.kalman.check(replaced(model, dynamics=dynamics), belief)
             if dynamics.continuous and not model.dynamics.continuous:
                 raise ValueError(
-                    "A mode of IMM runs in continuous time, so the model's own dynamics must too. "
-                    "Give the model one of the continuous modes."
+                    "A mode of IMM runs in continuous time and so needs each row's interval, but the "
+                    "model's own dynamics only count rows. Give the model one of the continuous modes."
                 )
         count = len(self.method.dynamics)
-        if isinstance(belief, Modes) and (given := belief.log_weights.shape[-1]) != count:
+        if isinstance(belief, Modes) and belief.log_weights.shape[-1] != count:
+            given = belief.log_weights.shape[-1]
             raise ValueError(
                 f"The belief comes from an IMM of {given} modes, but this one has {count}. Start "
                 "from kalmax.Gaussian(belief.mean, belief.cov)."
             )
 
-    def start(self, model: Model, belief: Any, key: PRNGKeyArray | None) -> tuple[Modes, Code]:
+    def start(
+        self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None
+    ) -> tuple[Modes, Code]:
         if isinstance(belief, Modes):
             belief, codes = self.start_each(model, belief, key)
-            return belief, jnp.max(codes)
+            return _modes(belief), jnp.max(codes)
         one, code = self.kalman.start(model, belief, key)
         probabilities = self.method.probabilities.astype(belief.mean.dtype)
         components = jax.vmap(lambda _: one)(probabilities)
@@ -132,7 +138,8 @@ class _IMMAlgorithm(AbstractBankAlgorithm):
 
     def predict(self, belief: Modes, row: RowModel) -> tuple[Modes, Code]:
         """Mix the modes into a start for each, then move each by its own dynamics."""
-        count, dtype = len(self.method.dynamics), belief.log_weights.dtype
+        count = len(self.method.dynamics)
+        dtype = belief.log_weights.dtype
         chain = matrix_at(self.method.transition, row.step, dtype, "transition", (count, count))
         arrivals = (belief.log_weights[:, None] + log_of(chain)).T
         # A mode that nothing leads to follows the whole belief, ready for when something does.
@@ -152,9 +159,10 @@ class _IMMAlgorithm(AbstractBankAlgorithm):
             code = first_failure(code, fail_unless(~_improper(chain).any(), Cause.TRANSITION))
         return _modes(mixture(jnp.where(unreached, -jnp.inf, logs), moved, belief.space)), code
 
-    def _mixed(self, belief: Modes, log_weights: Float[Array, " modes"]) -> Any:
+    def _mixed(self, belief: Modes, log_weights: Float[Array, " modes"]) -> AbstractBelief:
         """One Gaussian with the moments of the modes so weighed. A factored form stays in factors."""
-        form, whole = self.kalman.form, mixture(log_weights, belief.components, belief.space)
+        form = self.kalman.form
+        whole = mixture(log_weights, belief.components, belief.space)
         if not form.factored:
             return form.pack(whole.mean, lazy_cov(whole))
         mean, offsets = centred(whole.space, whole.means, whole.weights)
@@ -163,13 +171,17 @@ class _IMMAlgorithm(AbstractBankAlgorithm):
         shares = jnp.repeat(whole.weights, blocks.shape[2])
         return form.pack(mean, LazyCovariance.of_columns(jnp.hstack(list(blocks)), shares))
 
-    def update(self, belief: Modes, row: RowModel) -> UpdateResult:
-        result = Bank(self.kalman, row, belief, {}).update()
+    def expand(self, belief: Mixture, row: RowModel) -> Bank:
+        """One hypothesis for each mode, so a mixture noise counts by its moments."""
+        return Bank(belief, row)
+
+    def reduce(self, result: UpdateResult, predicted: Mixture) -> UpdateResult:
+        """Every mode is kept, for the next prediction to mix."""
         posterior = nan_if_failed(_modes(result.belief), result.code)
         return result._replace(belief=posterior, extras={"mode_probabilities": posterior.weights})
 
-    def expect(self, belief: Modes, row: RowModel) -> tuple[dict[str, Any], Code]:
-        return Bank(self.kalman, row, belief, {}).expect()
+    def expect(self, belief: Modes, row: RowModel) -> tuple[dict[str, tuple[Array, Array]], Code]:
+        return self.expected_readings(self.expand(belief, row))
 
 
 def _modes(belief: Mixture) -> Modes:
@@ -191,7 +203,8 @@ def _check_transition(transition: Any, count: int) -> None:
     if is_traced(chain):
         return
     rows = np.asarray(chain).reshape(-1, count)
-    if (bad := _improper(rows)).any():
+    bad = _improper(rows)
+    if bad.any():
         raise ValueError(
             "Each row of transition must hold probabilities that sum to 1, with transition[i, j] "
             f"that of moving from mode i to mode j; got the row {rows[bad][0]}."

@@ -40,8 +40,11 @@ def resized(form: AbstractForm, belief: Mixture, size: int) -> Mixture:
 
 def _merged(form: AbstractForm, belief: Mixture, size: int) -> Mixture:
     """The groups are chosen without a derivative, and then each is merged in one step, with one."""
-    space, logs, means = belief.space, belief.log_weights, belief.means
-    covs, live = jax.vmap(LazyCovariance.matrix)(component_covs(belief)), logs > -jnp.inf
+    space = belief.space
+    logs = belief.log_weights
+    means = belief.means
+    covs = jax.vmap(LazyCovariance.matrix)(component_covs(belief))
+    live = logs > -jnp.inf
     scale = lazy_cov(belief).variances()
     leader = _leaders(*lax.stop_gradient((space, _Moments(logs, means, covs), scale)), size)
     leads = live & (leader == jnp.arange(len(logs), dtype=leader.dtype))
@@ -73,7 +76,8 @@ class _Moments(NamedTuple):
 
     def joined(self, other: "_Moments", space: AbstractSpace) -> "_Moments":
         log_weight = jnp.logaddexp(self.log_weight, other.log_weight)
-        a, b = jnp.exp(self.log_weight - log_weight), jnp.exp(other.log_weight - log_weight)
+        a = jnp.exp(self.log_weight - log_weight)
+        b = jnp.exp(other.log_weight - log_weight)
         gap = space.subtract(other.mean, self.mean)
         cov = a * self.cov + b * other.cov + a * b * outer(gap, gap)
         return _Moments(log_weight, space.add(self.mean, b * gap), cov)
@@ -108,7 +112,8 @@ def _leaders(space: AbstractSpace, parts: _Moments, scale: Array, size: int) -> 
         costs = jnp.nan_to_num(costs - search.own - search.own[i])
         costs = jnp.where((search.bound == jnp.inf) | (indices == i), jnp.inf, costs)
         j = jnp.argmin(costs).astype(jnp.int32)
-        bound, partner = search.bound.at[i].set(costs[j]), search.partner.at[i].set(j)
+        bound = search.bound.at[i].set(costs[j])
+        partner = search.partner.at[i].set(j)
         return search._replace(bound=bound, partner=partner)
 
     def merge(search: _Search, i: Array) -> _Search:

@@ -316,6 +316,29 @@ def test_imm_with_an_unreachable_mode_and_a_learned_chain():
     assert np.isnan(run(np.zeros((2, 2)))[0])
 
 
+@pytest.mark.thorough
+def test_cross_cov_beside_a_mixture_that_it_does_not_tie():
+    noise = kx.Mixture([0.8, 0.2], [0, 0], [1, 9])
+    sensors = {"a": kx.LinearSensor(1, 1), "b": kx.LinearSensor(1, noise)}
+    model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), sensors, cross_cov={"a": 0.5})
+    found = kx.log_likelihood(model, {"a": [1.0], "b": [4.0]}, kx.MixtureFilter(), t0=-1)
+    heights = [multivariate_normal(cov=[[4, 2.5], [2.5, 2 + R]]).pdf([1, 4]) for R in (1, 9)]
+    close(found, np.log(np.dot([0.8, 0.2], heights)))
+
+
+@pytest.mark.thorough
+def test_cross_cov_with_dynamics_that_split():
+    dynamics = kx.Dynamics(lambda x, step: x**2, 0.5)
+    model = kx.Model(kx.Gaussian(0.5, 1), dynamics, kx.LinearSensor(1, 1), cross_cov=0.5)
+    method = kx.MixtureFilter(max_components=32, split=True)
+    result = kx.filter(model, [3.0], method, t0=-1)
+    x = np.linspace(-8, 8, 1601)
+    heights = 0.01 * multivariate_normal(0.5).pdf(x) * multivariate_normal(3, 2.5).pdf(x**2)
+    close(result.log_likelihood, np.log(heights.sum()), 0.02)
+    close(result.mean[0, 0], heights @ (x**2 + (3 - x**2) / 2.5) / heights.sum(), 0.02)
+
+
+BENT = kx.Model(kx.Gaussian(0, 1), STILL, kx.Sensor(lambda x, step: x**2, 1), cross_cov=0.01)
 NOISY = kx.Model(kx.Gaussian(0.0, 1.0), STILL, kx.LinearSensor(1.0, kx.Mixture([1, 1], [0, 1], 1)))
 CORRELATED = kx.Model(NOISY.prior, STILL, NOISY.sensor, cross_cov=0.01)
 FLAT = kx.Model(kx.Information.flat(1), STILL, NOISY.sensor)
@@ -331,6 +354,7 @@ FLAT = kx.Model(kx.Information.flat(1), STILL, NOISY.sensor)
         (lambda: kx.MixtureFilter(kx.EnKF(5)), "component must be a Gaussian method"),
         (lambda: kx.filter(NOISY, [0], kx.MixtureFilter(kx.MCKF(9))), "needs key="),
         (lambda: kx.filter(CORRELATED, [0], kx.MixtureFilter()), "cross_cov"),
+        (lambda: kx.filter(BENT, [0], kx.MixtureFilter(split=True)), "a whole prediction"),
         (lambda: kx.filter(FLAT, [0], kx.MixtureFilter()), "may be flat"),
         (lambda: kx.smooth(NOISY, [0], kx.MixtureFilter()), "does not support MixtureFilter"),
         (lambda: kx.IMM(dynamics=[STILL] * 3, transition=CHAIN.T), "sum to 1"),

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 import kalmax as kx
 
@@ -54,11 +55,24 @@ def test_each_point_takes_its_own_discretised_step(scheme):
     close(moved[1].std(), 0 if exact else 1, 0.05, atol=1e-12)
 
 
+@pytest.mark.thorough
+def test_a_gaussian_sum_branches_on_the_noises_within_a_wrapper():
+    def shaped(Q, drift):
+        extra = kx.LinearDynamics(0.8, drift), kx.Gaussian(0, 1)
+        return kx.add_shaping_filter(scalar_model(Q=Q), *extra, into_sensor=1)
+
+    model = shaped(kx.Mixture([0.9, 0.1], [0, 0], [1, 100]), kx.Mixture([0.3, 0.7], [0, 0], [2, 9]))
+    weights = np.outer([0.9, 0.1], [0.3, 0.7])
+    S = np.array([[3, 1.8], [1.8, 2.64]])
+    heights = [
+        [multivariate_normal(cov=S + np.diag([0, Q + drift])).pdf([1, 9]) for drift in (2, 9)]
+        for Q in (1, 100)
+    ]
+    found = kx.log_likelihood(model, [1.0, 9.0], kx.MixtureFilter(max_components=4))
+    close(found, np.log(np.sum(weights * heights)))
+
+
 def test_what_a_wrapper_hides_is_refused():
-    heavy = kx.Mixture([0.9, 0.1], [0, 0], [1, 100])
-    model = kx.add_shaping_filter(scalar_model(Q=heavy), *DRIFT, into_sensor=1)
-    with pytest.raises(ValueError, match="shaping filter"):
-        kx.filter(model, YS, kx.MixtureFilter())
     sensor = kx.Sensor(lambda x, v, step: x * (1 + v), [1.0], additive=False)
     model = kx.Model(kx.Gaussian(1, 1), kx.LinearDynamics(1, 1), sensor)
     with pytest.raises(ValueError, match="log_likelihood="):
