@@ -9,13 +9,13 @@ A method supplies the first and the last.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._checks.arrays import check_type
 from .._distributions.belief import AbstractBelief, lazy_cov
@@ -150,7 +150,7 @@ class Bank(NamedTuple):
         if not self._noises():
             return jax.vmap(lambda one: work(one, self.row))(self.belief.components)
 
-        def chosen(one: AbstractBelief, choice: list[Int[Array, ""]]) -> Result:
+        def chosen(one: AbstractBelief, choice: Sequence[Int[ArrayLike, ""]]) -> Result:
             assert self.branching is not None
             part = _with_branches(getattr(self.row.model, self.branching), choice)
             return work(one, self.row.with_model(**{self.branching: part}))
@@ -202,7 +202,7 @@ def _mixture_noises(part: AbstractPart) -> list[Mixture]:
     return [noise for noise in noises if noise is not None]
 
 
-def _with_branches(parts: Tree, choice: list[Int[Array, ""]]) -> Tree:
+def _with_branches(parts: Tree, choice: Sequence[Int[ArrayLike, ""]]) -> Tree:
     """Prepared parts, with one component in place of each of their mixture noises."""
     indices = iter(choice)
 

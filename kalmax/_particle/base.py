@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._distributions.belief import AbstractBelief
 from .._distributions.particles import Particles
 from .._engine.method import AbstractAlgorithm
 from .._engine.row import RowModel, UpdateResult
@@ -62,7 +63,9 @@ class AbstractParticleAlgorithm(AbstractAlgorithm):
     def init(self, belief: Particles) -> Particles:
         return self.carried(belief)
 
-    def step(self, state: Particles, row: RowModel) -> tuple[Particles, Particles, UpdateResult]:
+    def step(
+        self, state: Particles, row: RowModel
+    ) -> tuple[Particles, AbstractBelief, UpdateResult]:
         if not needs_process_noise(row.model):
             return super().step(state, row)
 

@@ -26,13 +26,13 @@ from .._kalman.forms.base import LinearizedMeasurement
 from .._kalman.measurement import Pending, Prior, innovation_reports
 from .._kalman.stages import edits_of
 from .._linalg import LazyCovariance, cholesky, gram, matmul, safe_sqrt
-from .._model.model import Model, state_space
+from .._model.model import Model, sensor_label, sensors_of, state_space
 from .._spaces.spaces import is_flat
 from .base import AbstractParticleAlgorithm
 from .divergence import warn_if_diverged
 from .innovations import Comparison, EnsembleCovariance, compare
 from .propagation import PERTURBING, draw_points, key_for, propagate
-from .shared_noise import ProcessNoise, check_ties
+from .shared_noise import ProcessNoise, check_ties, tied_to_dynamics
 
 Analysis = Callable[
     [Float[Array, "count n"], EnsembleCovariance, Float[Array, " m"], Float[Array, "count m"]],
@@ -70,6 +70,14 @@ class EnsembleAlgorithm(AbstractParticleAlgorithm):
 
     def check(self, model: Model, belief: AbstractBelief) -> None:
         check_ties(model)
+        for name, sensor in sensors_of(model).items():
+            mixed = name in tied_to_dynamics(model) or not getattr(sensor, "additive", True)
+            if mixed and sensor.underweight is not None:
+                raise ValueError(
+                    f"The underweight of {sensor_label(model, name)} scales H P H' and not the noise. "
+                    "An ensemble's spread holds both, where that noise is not additive or is tied to "
+                    "the process noise. Remove it, or use a Gaussian method."
+                )
 
     def start(
         self, model: Model, belief: AbstractBelief, key: PRNGKeyArray | None
@@ -165,7 +173,9 @@ def _edited(comparison: Comparison, cloud: Particles, row: RowModel) -> _Reading
     joint = row.joint({name: comparison.readings[name] for name in names}, cloud.points[0])
     offsets = jnp.hstack([comparison.seen[name].offsets for name in names])
     residual = joint.residual(jnp.concatenate([comparison.seen[name].mean for name in names]))
-    H = jnp.where(joint.mask[:, None], offsets.T, 0) * safe_sqrt(comparison.weights)[None, :]
+    # NaN that a gap hides must not spread through the factor.
+    known = joint.mask[:, None] | jnp.isfinite(offsets.T)
+    H = jnp.where(known, offsets.T, 0) * safe_sqrt(comparison.weights)[None, :]
     if len(H) < len(offsets):
         H = cholesky(gram(H))
     identity = jnp.eye(H.shape[1], dtype=H.dtype)

@@ -157,8 +157,10 @@ def _report(
 class EnsembleCovariance(NamedTuple):
     """`S = Y' Y + R` for a cloud's scaled offsets `Y`, factorised at its smaller size."""
 
+    Y: Float[Array, "count m"]
+    R: LazyCovariance
     density: GaussianDensity  # of S; or of R, where the reading is longer than the cloud
-    whitened: Float[Array, "count m"]
+    whitened: Float[Array, "count m"]  # Y, by that density
     inner: Float[Array, "count count"] | None  # the whitener of I + Y R^-1 Y', in that case
 
     @classmethod
@@ -175,9 +177,10 @@ class EnsembleCovariance(NamedTuple):
         direct = m <= count
         whole = LazyCovariance.of_columns(offsets.T, weights) + noise
         density = GaussianDensity.of(LazyCovariance.of(whole.matrix()) if direct else noise)
-        Y = jax.vmap(density.whiten)(offsets * safe_sqrt(weights)[:, None])
-        inner = None if direct else whitener(jnp.eye(count, dtype=Y.dtype) + gram(Y))
-        return cls(density, Y, inner)
+        Y = offsets * safe_sqrt(weights)[:, None]
+        whitened = jax.vmap(density.whiten)(Y)
+        inner = None if direct else whitener(jnp.eye(count, dtype=Y.dtype) + gram(whitened))
+        return cls(Y, noise, density, whitened, inner)
 
     @property
     def log_peak(self) -> Float[Array, ""]:

@@ -65,11 +65,11 @@ def draw_points(
 ) -> tuple[Float[Array, "count size"], Float[Array, " count"], Code]:
     """Equally likely points of any belief, and the scores of the choices made on the way."""
     assert key is not None
-    which, key = jax.random.split(jax.random.fold_in(key, _OWN_KEYS))
+    which, where = jax.random.split(jax.random.fold_in(key, _OWN_KEYS))
     if isinstance(belief, Particles):
         indices = resample(which, belief.weights, count, "systematic")
         return belief.points[indices], score(belief.log_weights[indices]), 0
-    keys = jax.random.split(key, count)
+    keys = jax.random.split(where, count)
     if isinstance(belief, Mixture):
         indices = pick(which, belief.weights, (count,))
         draw = jax.vmap(lambda i, key: draw_from(take(belief.components, i), key, space))

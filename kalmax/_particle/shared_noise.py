@@ -91,12 +91,17 @@ def compact(cov: LazyCovariance) -> Float[Array, "..."]:
     return cov.variances() if cov.is_diagonal else cov.matrix()
 
 
+def tied_to_dynamics(model: Model) -> list[str]:
+    """The sensors whose noise is tied to the process noise."""
+    if model.cross_cov is None:
+        return []
+    return list(by_sensor(model, model.cross_cov, "cross_cov", partial=True))
+
+
 def tied_sensors(model: Model) -> list[str]:
     """Those whose noise is tied to any other noise, in the order of their names."""
-    names = {name for pair in model.sensor_cov or () for name in pair}
-    if model.cross_cov is not None:
-        names.update(by_sensor(model, model.cross_cov, "cross_cov", partial=True))
-    return sorted(names)
+    sharing = {name for pair in model.sensor_cov or () for name in pair}
+    return sorted(sharing.union(tied_to_dynamics(model)))
 
 
 def check_ties(model: Model, likelihoods: Collection[str] = (), sampler: bool = False) -> None:
@@ -216,7 +221,7 @@ def unread_noise(
 
     None stands for zero, and for the sensor's own noise.
     """
-    if not needs_process_noise(row.model) or name not in tied_sensors(row.model):
+    if name not in tied_to_dynamics(row.model):
         return None, None, 0
     C = joint_sensor(row.model, {name: function}, row.step, cloud.points[0])[1]
     assert C is not None and function.added is not None

@@ -52,6 +52,7 @@ def test_the_ensembles_mean_takes_the_kalman_filters_step(kind, m):
     close(belief.mean, exact.mean, 1e-7)
     close(report.log_likelihood, expected.log_likelihood, 1e-7)
     close(report.nis["a"], expected.nis["a"], 1e-7)
+    close(report.innovation_cov["a"], expected.innovation_cov["a"], 1e-7)
     np.testing.assert_array_equal(report.used["a"], expected.used["a"])
 
 
@@ -73,3 +74,9 @@ def test_an_ensemble_with_student_t_and_its_gradient_converge_to_the_kalman_filt
     ours, exact = (jax.grad(figures, has_aux=True)(0.5, m) for m in (kx.EnKF(50_000), kx.KF()))
     for a, b in zip(jax.tree.leaves(ours), jax.tree.leaves(exact), strict=True):
         close(a, b, 0.03, atol=0.01)
+
+
+def test_an_ensemble_cannot_underweight_a_spread_that_holds_the_noise():
+    sensor = kx.Sensor(lambda x, v, step: x + v, [1.0], additive=False, underweight=0.7)
+    with pytest.raises(ValueError, match="spread holds both"):
+        kx.filter(read_by(sensor), [1.0], kx.EnKF(9), key=KEY)

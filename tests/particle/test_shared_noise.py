@@ -49,7 +49,7 @@ def named(system, gate=None):
 
 @pytest.mark.parametrize("kind", METHODS)
 @pytest.mark.parametrize("case", ["both", "leading", "sensors"])
-@pytest.mark.thorough_except("both-ParticleFilter", "both-EnKF")
+@pytest.mark.thorough_except("both-ParticleFilter")
 def test_the_filter_with_gaps_and_gates(kind, case):
     system = tied(leads=case == "leading", correlated=case != "sensors")
     wild, rejected = system.ys.copy(), system.ys.copy()
@@ -173,6 +173,21 @@ def test_an_ensemble_takes_one_noise_that_drives_both_the_state_and_the_reading(
     result, exact = kx.filter(model, YS, kx.EnKF(40_000), key=KEY), kx.filter(model, YS)
     close(result.mean, exact.mean, 0, atol=0.02)
     close(result.cov, exact.cov, 0.04)
+
+
+@pytest.mark.parametrize("kind", METHODS)
+@pytest.mark.thorough
+def test_continuous_time_and_angles_in_float32(kind):
+    one = np.float32(1)
+    sensor = kx.LinearSensor(one, 0.02 * one, space=kx.Angles(0))
+    prior, dynamics = kx.Gaussian(3.1 * one, 0.01 * one), kx.LinearSDE(0 * one, 0.02 * one)
+    model = kx.Model(prior, dynamics, sensor, space=kx.Angles(0), cross_cov=0.008 * one)
+    ys, times = np.float32([3.0, -3.0]), [0.0, 0.5]
+    result = kx.filter(model, ys, kind(40_000), times=times, key=KEY)
+    exact = kx.filter(model, ys, times=times)
+    assert result.mean.dtype == np.float32
+    close(result.mean, exact.mean, 0, atol=0.003)
+    close(result.cov, exact.cov, 0.05)
 
 
 def test_a_large_ensemble_forms_no_square_matrix():
