@@ -189,14 +189,6 @@ def refuse_adaptive_noise(
         raise ValueError(f"{user} cannot take {kind} noise. {reason}")
 
 
-def refuse_sensor_cov(model: Model, user: str) -> None:
-    if model.sensor_cov is not None:
-        raise ValueError(
-            f"{user} takes each sensor on its own, so it cannot honour sensor_cov. Join the sensors "
-            "that share noise into one."
-        )
-
-
 def by_sensor(model: Model, given: Any, argument: str, partial: bool = False) -> dict[str, Any]:
     """A per-sensor argument as a dict in the order of `sensors_of`, with its names checked."""
     if not has_named_sensors(model):
