@@ -31,6 +31,7 @@ from ._failures.status import NumericalError, Status
 from ._fit.em import em
 from ._fit.fit import fit
 from ._fit.result import Fit
+from ._inference.backtest import Backtest, backtest
 from ._inference.filter import filter, log_likelihood
 from ._inference.fitted import Fitted, fitted
 from ._inference.forecast import Forecast, forecast
@@ -98,6 +99,7 @@ __all__ = [
     "AbstractSigmaPointRule",
     "AbstractSpace",
     "Angles",
+    "Backtest",
     "BatchEstimate",
     "ChiSquareGate",
     "Comparison",
@@ -155,6 +157,7 @@ __all__ = [
     "Transition",
     "add_shaping_filter",
     "backend",
+    "backtest",
     "batch_estimate",
     "change_variables",
     "check_model",

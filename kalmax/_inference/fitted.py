@@ -232,7 +232,7 @@ def _timeline(
     return timeline.on(clock), on_host(clock.leads) != 0
 
 
-class _UnreadRow(RowModel):
+class UnreadRow(RowModel):
     """A row whose sensors have a finite variance in place of an infinite one."""
 
     def raw_sensors(self, x: Array) -> dict[str, NoisyFunction]:
@@ -260,20 +260,14 @@ def _fitted(
     innovations: dict[str, Array],
 ) -> Fitted:
     def body(_: None, row: RowModel, extra: Any) -> tuple[None, Code, Moments]:
-        row, (stored, innovations) = _UnreadRow(*row), extra
+        row, (stored, innovations) = UnreadRow(*row), extra
         belief, start_code = row.algorithm.start(row.model, stored, row.subkey(0))
         moments, code = expected = row.algorithm.expect(belief, row)
         if is_tied_to_process(row.model):
             alone = row.algorithm.expect(belief, row._replace(model=untied_from_process(row.model)))
             moments, code = tree_where(leads | (row.index > 0), expected, alone)
-        code = jnp.where(_hidden_by_gaps(moments, innovations), 0, code)
-        for name, function in row.raw_sensors(belief.mean).items():
-            if (infinite := infinite_variances(function)[0]) is not None:
-                mean, cov = moments[name]
-                moments[name] = (
-                    mean,
-                    jnp.where(np.eye(len(cov), dtype=bool) & infinite[None], jnp.inf, cov),
-                )
+        code = jnp.where(hidden_by_gaps(moments, innovations), 0, code)
+        moments = with_infinite_variances(moments, row, belief.mean)
         return None, first_failure(start_code, code), moments
 
     run, status = run.prepare()
@@ -283,7 +277,19 @@ def _fitted(
     return as_fitted(status, run.model, moments, clock)
 
 
-def _hidden_by_gaps(moments: Moments, innovations: dict[str, Array]) -> Bool[Array, ""]:
+def with_infinite_variances(moments: Moments, row: UnreadRow, x: Float[Array, " size"]) -> Moments:
+    """The moments, with the variances that the row had made finite put back."""
+    stated = {}
+    for name, function in row.raw_sensors(x).items():
+        mean, cov = moments[name]
+        infinite = infinite_variances(function)[0]
+        if infinite is not None:
+            cov = jnp.where(np.eye(len(cov), dtype=bool) & infinite[None], jnp.inf, cov)
+        stated[name] = mean, cov
+    return stated
+
+
+def hidden_by_gaps(moments: Moments, innovations: dict[str, Array]) -> Bool[Array, ""]:
     """Whether some sensor has no moments at this row, and each such had a gap in its reading."""
     undefined, gaps = [], []
     for name, (mean, cov) in moments.items():

@@ -123,6 +123,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "Paths": _own("states filtered"),
     "Forecast": _own("measurement_mean measurement_cov"),
     "Fitted": _own("measurement_mean measurement_cov") | {"_clock": "continuation"},
+    "Backtest": _own("measurement_mean measurement_cov error rmse coverage count level"),
     "Simulation": _own("states measurements"),
     "Moments": _own("mean cov cross_cov slope offset residual_cov"),
     "AbstractSolved": {"_factor": "factor", "_rows": "rows"},

@@ -6,11 +6,12 @@ state is chosen by its index, or by its name if the model has names.
 
 from ._estimates import all_errors, errors, estimates, mixture, track
 from ._studies import nees, nis, sigmas
-from ._tuning import autocorrelation, innovations, loss
+from ._tuning import autocorrelation, backtest, innovations, loss
 
 __all__ = [
     "all_errors",
     "autocorrelation",
+    "backtest",
     "errors",
     "estimates",
     "innovations",

@@ -1,4 +1,4 @@
-"""Pictures that need no truth: of innovations, and of a fit."""
+"""Pictures that need no truth: of innovations, of a backtest, and of a fit."""
 
 from typing import TYPE_CHECKING
 
@@ -6,9 +6,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._analysis.innovations import innovation_tests, one_run
+from .._checks.arrays import check_type
 from .._data.times import TimesLike
 from .._engine.results import FilterResult, SmoothResult
 from .._fit.result import Fit
+from .._inference.backtest import Backtest
 from ._axes import BOUNDS, axes_or_new, finished, finite, of_sensor, time_axes
 
 if TYPE_CHECKING:
@@ -106,6 +108,60 @@ def autocorrelation(
         ax.plot(np.arange(1, lags + 1), correlations[:, j], ".-", ms=3, linewidth=1, label=label)
     ax.locator_params(axis="x", integer=True)
     return finished(ax, xlabel="lag, in readings", ylabel="autocorrelation")
+
+
+def backtest(
+    result: Backtest,
+    index: int = 0,
+    *,
+    sensor: str | None = None,
+    label: str | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A backtest's RMSE by horizon, beside the deviation that the model claimed for the same errors.
+
+    An honest model's two curves agree. Draw several models on one `ax` to compare them.
+
+    Args:
+        result: One successful run of `kalmax.backtest`.
+        index: The element of the error.
+        sensor: The sensor's name, if the model has several.
+        label: The model's name in the legend.
+        ax: The axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import kalmax as kx
+        >>> model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, 1), kx.LinearSensor(1, 1))
+        >>> kx.plot.backtest(kx.backtest(model, [1.0, 2.0, 4.0, 3.0], horizon=2)).get_xlabel()
+        'rows ahead'
+    """
+    check_type(result, Backtest, "result", "what kalmax.backtest gave")
+    if result.status.code.ndim:
+        raise ValueError("result is a batch. Pick one with jax.tree.map(lambda x: x[i], result).")
+    if not result.ok:
+        raise ValueError(f"The backtest has no scores. {result.status}")
+    rmse = of_sensor(result.rmse, sensor)[:, index]
+    scored = ~np.isnan(of_sensor(result.error, sensor)[:, :, index])
+    variances = of_sensor(result.measurement_cov, sensor)[:, :, index, index]
+    total = np.sum(variances, axis=0, where=scored)
+    claimed = np.sqrt(total / np.where(scored.any(axis=0), scored.sum(axis=0), np.nan))
+    ahead = np.arange(1, len(rmse) + 1)
+    prefix = f"{label}: " if label else ""
+    ax = axes_or_new(ax)
+    (line,) = ax.plot(ahead, rmse, ".-", markersize=3, label=f"{prefix}RMSE")
+    ax.plot(
+        ahead,
+        finite(claimed),
+        ".--",
+        markersize=1,
+        color=line.get_color(),
+        label=f"{prefix}claimed",
+    )
+    ax.locator_params(axis="x", integer=True)
+    return finished(ax, xlabel="rows ahead", ylabel=f"{sensor or ''} error {index}".strip())
 
 
 def loss(fit: Fit, *, label: str | None = None, ax: "Axes | None" = None) -> "Axes":
