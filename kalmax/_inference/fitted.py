@@ -192,7 +192,7 @@ def fitted(
     model = model if part is None else with_one_part(model, part)
     method, key = choose_method(model, beliefs, method, key)
     # Nothing moves here, so the dynamics are spared their checks on the rows.
-    model = replaced(model, dynamics=LinearDynamics(1, 0))
+    model = replaced(model, prior=model.prior, dynamics=LinearDynamics(1, 0))
     if not predicted or part is not None:
         model = untied_from_process(model)
     run = Run(model, method, {}, timeline, key, False, belief_dtype(beliefs))
