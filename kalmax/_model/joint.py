@@ -128,8 +128,11 @@ def _with_process(model: Model) -> dict[str, Value]:
 
 def correlations_of(model: Model) -> dict[tuple[str | None, str], Value]:
     """The covariance of each pair of noises that has one, by their sensors. None is the process."""
-    pairs = {(None, name): C for name, C in _with_process(model).items()}
-    return pairs | (model.sensor_cov or {})
+    pairs: dict[tuple[str | None, str], Value] = {
+        (None, name): C for name, C in _with_process(model).items()
+    }
+    pairs.update(model.sensor_cov or {})
+    return pairs
 
 
 def with_correlations(

@@ -78,7 +78,9 @@ BAD = {
     r"method must be .* the class EKF": lambda: run(method=kx.EKF),
     r"form must be one of": lambda: kx.EKF(form="cholesky"),
     r"KF needs a linear model.*EKF": lambda: kx.filter(CURVED, YS, kx.KF()),
-    r'KF\(form="information"\)': lambda: run(prior=kx.Information.flat(2), method=kx.KF()),
+    r"FixedGain cannot start from a flat": lambda: run(
+        prior=kx.Information.flat(2), method=kx.FixedGain(I)
+    ),
     r"MCKF is random": lambda: run(method=kx.MCKF(10)),
     r"3,486,784,401 points.*CKF": lambda: kx.transform(
         jnp.sin, kx.Gaussian(np.zeros(20), 1), kx.GHKF()
