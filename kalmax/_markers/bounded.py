@@ -115,7 +115,7 @@ def _marker(x: Array, lower: Array, upper: Array, limits: int) -> AbstractMarker
     if limits == 2:
         return Interval(*on_device((xp.log(x - lower) - xp.log(upper - x), lower, upper)))
     limit = xp.where(_is_finite(lower), lower, upper)
-    side = np.where(_is_finite(lower), 1, -1).astype(x.dtype)
+    side = xp.where(_is_finite(lower), 1, -1).astype(x.dtype)
     return _HalfLine(*on_device((xp.log(side * (x - limit)), limit, side)))
 
 
