@@ -48,24 +48,24 @@ def drive(rng, rows=ROWS, receivers=(0, 0), wheel=0, push=0, offsets=(0, 0)):
     return np.c_[x, v], np.stack([*fixes, v + 0.1 * noise(wheel)], axis=1)
 
 
-def inflation(logs):
-    """Each fault's model is fitted on one log. Others are then inflated and scored, one by one."""
+def remedies(logs):
+    """Each log is tuned in three ways, and scored: the medians of the NEES and of the RMSE in x."""
+    marked = cart(kx.learn.positive(0.01), kx.learn.diagonal([4, 4, 0.01]))
     rows = []
     for fault, options in FAULTS.items():
-        rng, found = np.random.default_rng(0), []
-        marked = cart(kx.learn.positive(0.01), kx.learn.diagonal([4, 4, 0.01]))
-        model = kx.fit(marked, drive(rng, **options)[1]).model
+        rng = np.random.default_rng(0)
+        found = []
         for _ in range(logs):
             states, ys = drive(rng, **options)
-            honest = kx.inflate(model, ys)
-            before, after = (kx.score(kx.filter(m, ys), states) for m in (model, honest.model))
-            change = after.rmse[0] / before.rmse[0] - 1
-            found.append([before.mean_nees, after.mean_nees, change, honest.passes])
-        before, after, change, passes = np.array(found, float).T
-        spread = f"{np.median(after):.2f} ({after.min():.2f} to {after.max():.2f})"
-        figures = f"{np.median(change):+.0%}", f"{passes.max():.0f}"
-        rows.append([fault, f"{np.median(before):.2f}", spread, *figures])
-    return Table(["wrong", "NEES before", "after", "RMSE in x", "most passes"], rows)
+            likeliest = kx.fit(marked, ys).model
+            long_run = kx.fit(marked, ys, loss="long_run").model
+            models = likeliest, kx.inflate(likeliest, ys).model, long_run
+            scores = (kx.score(kx.filter(model, ys), states) for model in models)
+            found.append([(score.rmse[0], score.mean_nees) for score in scores])
+        rows.append(
+            [fault, *(f"{rmse:.2f} ({nees:.1f})" for rmse, nees in np.median(found, axis=0))]
+        )
+    return Table(["wrong", "likelihood", "then inflated", "long run"], rows)
 
 
 def false_alarms(logs):
@@ -88,5 +88,5 @@ def false_alarms(logs):
 
 if __name__ == "__main__":
     share = float(sys.argv[1]) if len(sys.argv) > 1 else 1
-    print(inflation(round(20 * share)), end="\n\n", flush=True)
+    print(remedies(round(10 * share)), end="\n\n", flush=True)
     print(false_alarms(round(4000 * share)))

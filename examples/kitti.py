@@ -60,10 +60,10 @@ class Drive:
         return kx.Model(self.prior, dynamics, sensors, space=kx.Quaternion(6))
 
 
-def tune(drive):
+def tune(drive, loss="likelihood"):
     """Learn the five noises from every second fix of the first half."""
     model = drive.model([kx.learn.positive(noise) for noise in PUBLISHED])
-    return kx.fit(model, drive.readings(2, drive.half), **drive.clock(drive.half))
+    return kx.fit(model, drive.readings(2, drive.half), loss=loss, **drive.clock(drive.half))
 
 
 def accuracy(drive, model, every):

@@ -40,11 +40,15 @@ class Anchor(NamedTuple):
     width: Float[Array, " p"]
 
     def penalty(self, x: Float[Array, " p"]) -> Float[Array, ""]:
-        """Gaussian below the centre. The tail above is heavy, since a centre may have run to zero."""
+        """Gaussian below the centre.
+
+        Above, it is twice as wide and has a heavy tail: the likelihood takes a sensor's variance too
+        low, even to zero, and one that is too low does a filter more harm than one too high.
+        """
         xp = namespace(self, x)
         centre, width = on_host(self)
         halved = ((x - centre) / width) ** 2 / 2
-        return xp.sum(xp.where(x < centre, halved, xp.log1p(halved)))
+        return xp.sum(xp.where(x < centre, halved, xp.log1p(halved / 4)))
 
 
 class Objective(eqx.Module):

@@ -71,7 +71,7 @@ def test_a_variance_that_the_likelihood_takes_to_zero_is_recovered():
     ys = states + np.convolve(rng.normal(size=ROWS + 4), [0.5, 1, 2, 1, 0.5], "valid")
     assert kx.fit(walk(), ys).params.sensor.noise < 1e-6
     fit = kx.fit(walk(), ys, loss="long_run")
-    assert abs(fit.params.sensor.noise - 25) < 2 * fit.stderr.sensor.noise < 12
+    assert abs(fit.params.sensor.noise - 25) < 2 * fit.stderr.sensor.noise < 25
 
 
 def test_a_right_model_is_left_to_the_likelihood():

@@ -7,7 +7,7 @@ import pytest
 from scipy.io import loadmat
 
 import kalmax as kx
-from examples import mrclam
+from examples import broad, kitti, mrclam
 
 from ..assertions import close
 from ..oracle import long_hand_diffuse_likelihood
@@ -115,6 +115,68 @@ def test_mrclam_from_the_raw_files(data):
     assert scores["EKF"].mean_nees == pytest.approx(12.13, abs=5e-3)
     assert 2 < scores["inflated EKF"].mean_nees < 4.5
     assert rmse["inflated EKF"] < rmse["EKF"] and inflation.settled
+
+
+@pytest.mark.parametrize(
+    "robot", [pytest.param(1, marks=pytest.mark.slow), pytest.param(3, marks=pytest.mark.thorough)]
+)
+def test_the_long_run_fit_on_mrclam(data, robot):
+    score = mrclam.tune(data / f"mrclam6_robot{robot}", ["long_run"])["long_run"]
+    rmse = np.hypot(*score.rmse[:2])
+    print(f"MRCLAM {robot}: {rmse:.4f} m, NEES {score.mean_nees:.2f}")
+    assert rmse <= 0.175
+    assert 2 <= score.mean_nees <= 4.5
+
+
+@pytest.mark.thorough
+def test_the_long_run_fit_in_the_woods(woods):
+    options = {"params": woods.start, "groups": 17 * ["range"] + 17 * ["bearing"]}
+    fit = kx.fit(
+        woods.additive, woods.ys, SEQUENTIAL, loss="long_run", inputs=woods.inputs, **options
+    )
+    rmse, nees = woods.rmse_and_nees(
+        kx.filter(fit.model, woods.ys, SEQUENTIAL, inputs=woods.inputs)
+    )
+    print(f"Woods: {rmse:.5f} m, NEES {nees:.2f}")
+    assert fit.converged and rmse <= 0.0285
+    assert 1.8 <= nees <= 4.5
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("number", ["02", "10", "21"])
+def test_the_long_run_fit_on_broad_beats_the_guess(data, number):
+    trial = broad.Trial(next((data / "broad").glob(f"{number}_*.mat")))
+    fit = trial.tune("long_run")
+    rmse, claimed = trial.degrees(fit.model)
+    print(f"BROAD {number}: {rmse:.2f} degrees, claimed {claimed:.2f}")
+    assert fit.converged and rmse < trial.degrees(trial.model(*broad.GUESS))[0]
+
+
+@pytest.mark.thorough
+def test_the_long_run_fit_does_no_harm_on_kitti(data):
+    drive = kitti.Drive(data / "kitti_drive")
+    likelihood, long_run = (
+        drive.rmse(kx.filter(kitti.tune(drive, loss).model, drive.readings(2), **drive.clock()), 2)
+        for loss in ("likelihood", "long_run")
+    )
+    assert long_run < 1.1 * likelihood
+
+
+@pytest.mark.thorough
+def test_inflate_is_not_misled_by_wild_sightings(data):
+    camera, odometry, truth = mrclam.read(data / "mrclam6_robot3")
+    log = kx.merge({"camera": camera}, odometry, share_rows=False)
+    rows = {"times": log.times, "inputs": (log.inputs, log.details["camera"])}
+    start = mrclam.first_pose(log.times[0], truth)
+    with pytest.warns(UserWarning, match="4 wild readings of sensor 'camera'"):
+        ungated = kx.inflate(mrclam.robot(start), log.ys, sources=log.details, **rows)
+    gated = kx.inflate(mrclam.robot(start, kx.SigmaGate(10)), log.ys, sources=log.details, **rows)
+    close(ungated.process, gated.process)
+    close(ungated.sensor["camera"], gated.sensor["camera"])
+    clocks = {"times": log.times, "truth_times": truth[:, 0], "max_gap": 0.5}
+    score = kx.score(kx.filter(gated.model, log.ys, **rows), truth[:, 1:], **clocks)
+    print(f"Inflated: {np.hypot(*score.rmse[:2]):.3f} m, NEES {score.mean_nees:.2f}")
+    assert 2 <= score.mean_nees <= 4.5
 
 
 @pytest.mark.thorough
