@@ -47,13 +47,13 @@ def cuts_of(
     ways = (True, False) if any(stream.has_sources for stream in streams) else (False,)
     cuts = []
     for shift in 0.0, 0.5:
-        members = _stacked(
+        members = stacked(
             [_members(streams[0].times[log, own] / window, shift) for log, own in enumerate(kept)],
             -1,
         )
         logs = np.arange(len(kept))[:, None, None]
-        places = _stacked(list(kept), 0)[logs, members]
-        present = rows.present[logs, members] & (members >= 0)[..., None]
+        places = stacked(list(kept), 0)[logs, members]
+        present = np.asarray(rows.present)[logs, members] & (members >= 0)[..., None]
         seen = _seen_from_start(rows, covs, members)
         variances = rows.R if rows.R.ndim == 3 else np.diagonal(rows.R, axis1=2, axis2=3)
         deviations = np.sqrt(np.where(variances > 0, variances, 1))[logs, members]
@@ -74,11 +74,11 @@ def cuts_of(
     return tuple(cuts)
 
 
-def _stacked(arrays: list[np.ndarray], fill: int) -> np.ndarray:
+def stacked(arrays: list[np.ndarray], fill: int) -> np.ndarray:
     """Integer arrays as one, each padded to the largest."""
     stack = np.full((len(arrays), *np.max([x.shape for x in arrays], axis=0)), fill, np.int32)
-    for target, x in zip(stack, arrays, strict=True):
-        target[tuple(map(slice, x.shape))] = x
+    for i, x in enumerate(arrays):
+        stack[i, *map(slice, x.shape)] = x
     return stack
 
 
@@ -155,7 +155,7 @@ def _turns(
     The best rotation is the polar factor of the two readings' covariance: Procrustes' problem.
     """
     m = counted.shape[-1]
-    in_slot = counted.any(axis=-1)
+    in_slot = np.asarray(counted.any(axis=-1))
     middles = np.argmax(2 * np.cumsum(in_slot, axis=2) > in_slot.sum(axis=2, keepdims=True), axis=2)
     # A slot whose readings have different gaps is left as it is: a turn would mix those in.
     uneven = in_slot[..., None] & (counted != counted.any(axis=2, keepdims=True))

@@ -150,9 +150,9 @@ def inflate(
     scaled: Any = _scaled(model, search), *on_device((process, as_given(model, sensor)))
     rest: Any = on_device((np.int32(passes), search.evidence(locked_out)))
     labels = tuple(group.label for group in listed)
-    fields: Any = *nan_if_failed(scaled, int(status.code)), *rest, labels
     counts = np.array([wild.get(name, 0) for name in sensors_of(model)], np.int32)
-    result = Inflation(on_device(status), *fields, on_device(counts))
+    fields: Any = *nan_if_failed(scaled, int(status.code)), *rest, labels, on_device(counts)
+    result = Inflation(on_device(status), *fields)
     if status.ok and (doubts := doubts_about(result)):
         warnings.warn(" ".join(["inflate:", *doubts]), stacklevel=2)
     return raise_if_failed(result, status, throw)

@@ -13,7 +13,7 @@ from .._inference.sequences import Sequences
 from .._jax.trees import Tree, replaced, take
 from .._model.model import Model
 from .choice import Stream
-from .cuts import cuts_of
+from .cuts import cuts_of, stacked
 from .linearized import LinearRows, Path, linearized
 from .survey import Survey, by_log
 from .window_means import WindowPlan
@@ -48,9 +48,7 @@ def window_plan(
         before = np.broadcast_to(np.asarray(model.prior.mean, means.dtype), means[:, :1].shape)
 
     kept = [np.flatnonzero(own) for own in heard]
-    padded = np.zeros((len(kept), max(map(len, kept))), np.int32)
-    for target, own in zip(padded, kept, strict=True):
-        target[: len(own)] = own
+    padded = stacked(kept, 0)
     path = Path(np.concatenate([before, means], axis=1), ends, padded)  # pyright: ignore
 
     def as_data(tree: Tree) -> Tree:
@@ -64,7 +62,7 @@ def window_plan(
 
 def _first_determined(found: Survey) -> np.ndarray:
     """The row of each log by which the readings have fixed every state."""
-    finite = np.isfinite(found.cov).all(axis=(2, 3))
+    finite = np.asarray(np.isfinite(found.cov).all(axis=(2, 3)))
     if not finite[:, :-1].any(axis=1).all():
         raise ValueError(
             'The readings never determine the whole state, which loss="long_run" needs after a flat '
