@@ -28,17 +28,22 @@ class Choice(NamedTuple):
     tested: Float[Array, ""]  # the window of that test
     ratio: Float[Array, ""]
     wild: Int[Array, " sensors"]  # the readings that were left out
+    remaining: Float[Array, ""]  # the tuned model's long-run ratio, if that is too large; or 1
 
     @staticmethod
     def of(
-        model: Model, window: float | None, finding: Finding | None, wild: Mapping[str, int]
+        model: Model,
+        window: float | None,
+        finding: Finding | None,
+        wild: Mapping[str, int],
+        remaining: float = 1.0,
     ) -> "Choice":
         names = list(sensors_of(model))
         counts = np.array([wild.get(name, 0) for name in names], np.int32)
         sensor = np.int32(-1 if finding is None else names.index(finding.sensor))
         tested = np.float64(0 if finding is None else finding.window)
         ratio = np.float64(1 if finding is None else finding.ratio)
-        return Choice(np.float64(window or 0), sensor, tested, ratio, counts)  # pyright: ignore
+        return Choice(np.float64(window or 0), sensor, tested, ratio, counts, np.float64(remaining))  # pyright: ignore
 
     def explained(self, model: Model) -> list[str]:
         names = list(sensors_of(model))
@@ -57,7 +62,14 @@ class Choice(NamedTuple):
                 "The likelihood's values were kept, since their innovations pass the long-run test "
                 f"over windows of {self.tested:.3g}."
             )
-        return [textwrap.fill(each, _WIDTH) for each in (text, *wild_doubts(model, self.wild))]
+        texts = [text, *wild_doubts(model, self.wild)]
+        if self.remaining > 1:
+            texts.append(
+                "Some errors outlast the window: long sums of the innovations still have "
+                f"{self.remaining:.3g} times the variance that the filter claims, so its covariance "
+                "is too small. Give a longer window=, or go on with kalmax.inflate."
+            )
+        return [textwrap.fill(each, _WIDTH) for each in texts]
 
 
 def _fault(model: Model, finding: Finding) -> str:

@@ -22,7 +22,7 @@ from .._jax.host import on_host, raveled
 from .._jax.trees import replaced
 from .._kalman.method import AbstractGaussianMethod
 from .._linalg import round_off
-from .._long_run.choice import FEWEST_WINDOWS, Stream, long_run_test, streams_of
+from .._long_run.choice import FEWEST_WINDOWS, Stream, long_run_test, remaining_ratio, streams_of
 from .._long_run.plans import window_plan
 from .._long_run.survey import survey
 from .._long_run.wild import without_wild
@@ -139,7 +139,8 @@ def fit_long_run(descend: Descend, problem: Problem, end: Solution, options: Opt
             )
         if status.ok:  # This also shows that the full-rate filter works at the new values.
             found, status = survey(*_ungated(objective, end.raw), data)
-    return Outcome(last, end, status, Choice.of(gated, window, finding, wild))
+    remaining = remaining_ratio(streams, found.innovations, window) if status.ok else 1.0
+    return Outcome(last, end, status, Choice.of(gated, window, finding, wild, remaining))
 
 
 def _search(

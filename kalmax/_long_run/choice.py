@@ -22,6 +22,9 @@ from .windows import clock_and_window, elapsed, group_members, source_numbers
 FEWEST_WINDOWS = 8
 # The chance that a right model is found at fault.
 _LEVEL = 0.01
+# A tuned model is tested over this many windows too, and is doubted if it is out by this factor.
+_LONGER = 4
+_BADLY = 2.0
 
 
 class Stream(NamedTuple):
@@ -93,7 +96,7 @@ def long_run_test(
     readings enough.
     """
     ratios = {
-        name: _ratios(stream, innovations[name])
+        name: _ratios(stream, innovations[name], stream.window, relative=True)
         for name, stream in streams.items()
         if stream.is_long_enough
     }
@@ -108,16 +111,38 @@ def long_run_test(
     return max(findings, key=lambda each: (each.faulty, each.window), default=None)
 
 
-def _ratios(stream: Stream, innovations: Float[np.ndarray, "logs T m"]) -> list[VarianceRatio]:
-    """Of each element, summed over all sources, and within each if there are several."""
+def remaining_ratio(
+    streams: Mapping[str, Stream],
+    innovations: Mapping[str, Float[np.ndarray, "logs T m"]],
+    window: float,
+) -> float:
+    """After the long-run fit: by how much sums over longer windows clearly vary too much; or 1."""
+    ratios = [
+        found
+        for name, stream in streams.items()
+        for length in (window, _LONGER * window)
+        if stream.count_windows(length) >= FEWEST_WINDOWS
+        for found in _ratios(stream, innovations[name], length, relative=False)
+    ]
+    clear = [each.ratio for each in ratios if each.p_value < _LEVEL / len(ratios)]
+    return max((ratio for ratio in clear if ratio > _BADLY), default=1.0)
+
+
+def _ratios(
+    stream: Stream, innovations: Float[np.ndarray, "logs T m"], window: float, relative: bool
+) -> list[VarianceRatio]:
+    """Of each element, summed over all sources, and within each if there are several.
+
+    They are over the filter's claim, or if `relative`, over the innovations' own mean square.
+    """
     found = []
-    window = stream.window
     for column in np.moveaxis(innovations, -1, 0):
         log, row = np.nonzero(~np.isnan(column))
         z = column[log, row].astype(float)
         if len(z) < 2 * FEWEST_WINDOWS or not z.any():
             continue
-        z /= np.sqrt(np.mean(z**2))
+        if relative:
+            z /= np.sqrt(np.mean(z**2))
         places = stream.times[log, row] / window
         found.append(long_run_variance(z, places, log))
         if stream.has_sources:

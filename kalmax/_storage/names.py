@@ -134,7 +134,7 @@ SAVED: dict[str, dict[str, Name]] = {
     "Fit": _own("model method params stderr loss history iterations converged")
     | {"_bounds": "bounds_reached"}
     | {"_criteria": "information_criteria", "_choice": "long_run_choice"},
-    "Choice": _own("window sensor tested ratio wild"),
+    "Choice": _own("window sensor tested ratio wild remaining"),
     # Live filters
     "LiveSnapshot": _own("belief k log_likelihood started clock origin rows nis used"),
     "SavedRows": _own("stamps u y absent borrowed"),

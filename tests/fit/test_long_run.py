@@ -53,6 +53,7 @@ def test_it_finds_the_long_run_variance_with_honest_errors():
     assert 0.5 < np.median([fit.params.dynamics.noise for fit in fits]) / Q < 2
     assert "Long-run fit over windows of 63.2" in text(fits[0])
     assert not hasattr(fits[0], "aic")
+    assert not any("outlast" in text(fit) for fit in fits)
 
 
 def test_it_beats_the_likelihood_whose_report_points_to_it():
@@ -72,6 +73,16 @@ def test_a_variance_that_the_likelihood_takes_to_zero_is_recovered():
     assert kx.fit(walk(), ys).params.sensor.noise < 1e-6
     fit = kx.fit(walk(), ys, loss="long_run")
     assert abs(fit.params.sensor.noise - 25) < 2 * fit.stderr.sensor.noise < 25
+
+
+@pytest.mark.slow
+def test_the_report_says_when_errors_outlast_the_window():
+    rng = np.random.default_rng(0)
+    ys = log(0, decay=0)[0][:, None] + np.stack([errors(rng, 0.99), errors(rng, 0.99)], axis=1)
+    sensor = kx.LinearSensor([[1], [1]], learn.positive(1.0))
+    model = kx.Model(kx.Gaussian(0, 1), kx.LinearDynamics(1, learn.positive(1.0)), sensor)
+    assert "outlast the window" in text(kx.fit(model, ys, loss="long_run", window=30))
+    assert "outlast the window" not in text(kx.fit(model, ys, loss="long_run", window=400))
 
 
 def test_a_right_model_is_left_to_the_likelihood():
