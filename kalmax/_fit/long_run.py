@@ -3,6 +3,7 @@
 1. Leave out any wild readings, and test the innovations. If they pass, the likelihood's values stand.
 2. Otherwise linearise about the filter's path, and fit the means of the residuals over long windows.
 3. For a model that is not linear, do that again about the better path that the new values give.
+4. Put back any variance that fell on slight evidence, if single innovations are now too large.
 """
 
 import functools
@@ -18,20 +19,27 @@ from .._checks.arrays import Numbers, check_type
 from .._engine.compiled import compiled
 from .._failures.status import Status
 from .._inference.sequences import Sequences
-from .._jax.host import on_host, raveled
+from .._jax.host import on_device, on_host, put, raveled
 from .._jax.trees import replaced
 from .._kalman.method import AbstractGaussianMethod
 from .._linalg import round_off
-from .._long_run.choice import FEWEST_WINDOWS, Stream, long_run_test, remaining_ratio, streams_of
+from .._long_run.choice import (
+    FEWEST_WINDOWS,
+    Stream,
+    long_run_test,
+    plain_ratio,
+    remaining_ratio,
+    streams_of,
+)
 from .._long_run.plans import window_plan
-from .._long_run.survey import survey
+from .._long_run.survey import Survey, survey
 from .._long_run.wild import without_wild
 from .._long_run.window_means import WindowModel, WindowPlan, window_loss, window_model
 from .._long_run.windows import as_positive
 from .._markers.markers import marked_values
 from .._model.model import Model, has_adaptive_noise, with_gates
 from .advice import Choice
-from .coordinates import measure_units
+from .coordinates import Coordinates, measure_units
 from .descent import Log, Problem, Solution, loss_noise
 from .expansion import expanded
 from .objective import Anchor, Objective
@@ -46,6 +54,9 @@ _MOST_EXPANDED = 32
 # A change in the log density that no estimate would show, and one that a first path can ignore.
 _NEGLIGIBLE = 1e-4
 _ROUGH = 0.1
+# A change in it that is clear evidence, and the width that holds a value without such evidence.
+_CLEAR = 5.0
+_HELD = 0.1
 
 
 class Options(NamedTuple):
@@ -139,6 +150,8 @@ def fit_long_run(descend: Descend, problem: Problem, end: Solution, options: Opt
             )
         if status.ok:  # This also shows that the full-rate filter works at the new values.
             found, status = survey(*_ungated(objective, end.raw), data)
+    if status.ok:
+        last, end, found = _with_fast_noise_kept(descend, last, end, found, problem.coordinates)
     remaining = remaining_ratio(streams, found.innovations, window) if status.ok else 1.0
     return Outcome(last, end, status, Choice.of(gated, window, finding, wild, remaining))
 
@@ -178,6 +191,38 @@ def _descend(
         rough = max(tolerance, _ROUGH / float(objective.scale(start.loss)))
         start = descend(adrift, start.raw, start.log, rough)[0]
     return descend(objective, start.raw, start.log, tolerance)
+
+
+def _with_fast_noise_kept(
+    descend: Descend, objective: Objective, end: Solution, found: Survey, coordinates: Coordinates
+) -> tuple[Objective, Solution, Survey]:
+    """Undo the fall of a variance that single innovations need, if the means hardly asked for it."""
+
+    def surveyed(raw: PyTree) -> tuple[Survey, Status]:
+        return survey(*_ungated(objective, raw), objective.data)
+
+    tolerance = _NEGLIGIBLE / float(objective.scale(end.loss))
+    untried = np.array(coordinates.logarithms)
+    while plain_ratio(found.innovations) > 1:
+        centre, width = on_host(cast(Anchor, objective.anchor))
+        x, unravel = raveled(on_host(end.raw))
+        fallen = np.flatnonzero(untried & (x < centre))
+        if not len(fallen):
+            break
+        restored = [unravel(put(x, i, centre[i])) for i in fallen]
+        best = np.argmin([plain_ratio(surveyed(raw)[0].innovations) for raw in restored])
+        untried[fallen[best]] = False
+        held = replaced(
+            objective, anchor=on_device(Anchor(centre, put(width, fallen[best], _HELD)))
+        )
+        trial = descend(held, restored[best], end.log, tolerance)[0]
+        after, status = surveyed(trial.raw)
+        better = plain_ratio(after.innovations) < plain_ratio(found.innovations)
+        if status.ok and better and trial.loss < end.loss + _CLEAR:
+            objective = held
+            end = trial
+            found = after
+    return objective, end, found
 
 
 def _anchor(problem: Problem, end: Solution) -> Anchor:

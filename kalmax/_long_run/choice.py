@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import chdtr
 
-from .._distributions.long_run import VarianceRatio, long_run_variance
+from .._distributions.long_run import VarianceRatio, long_run_variance, short_run_variance
 from .._inference.sequences import Sequences
 from .._model.model import Model, by_sensor, entry_label, sensors_of
 from .._spaces.spaces import as_space, tangent_size
@@ -126,6 +126,14 @@ def remaining_ratio(
     ]
     clear = [each.ratio for each in ratios if each.p_value < _LEVEL / len(ratios)]
     return max((ratio for ratio in clear if ratio > _BADLY), default=1.0)
+
+
+def plain_ratio(innovations: Mapping[str, Float[np.ndarray, "logs T m"]]) -> float:
+    """By how much single innovations of some element clearly vary too much; or 1."""
+    columns = [column for z in innovations.values() for column in np.moveaxis(z, -1, 0)]
+    ratios = [short_run_variance(z[~np.isnan(z)].astype(float)) for z in columns]
+    clear = [each.ratio for each in ratios if each.p_value < _LEVEL / len(ratios)]
+    return max((ratio for ratio in clear if ratio > SETTLED), default=1.0)
 
 
 def _ratios(

@@ -85,6 +85,24 @@ def test_the_report_says_when_errors_outlast_the_window():
     assert "outlast the window" not in text(kx.fit(model, ys, loss="long_run", window=400))
 
 
+@pytest.mark.slow
+def test_a_white_sensor_keeps_its_noise_beside_one_whose_errors_last():
+    def cart(q, gnss, wheel):
+        sensors = {
+            "gnss": kx.LinearSensor([[1, 0]], gnss),
+            "wheel": kx.LinearSensor([[0, 1]], wheel),
+        }
+        dynamics = kx.models.constant_velocity(q, dims=1, dt=1)
+        return kx.Model(kx.Gaussian([0, 0], [25, 1]), dynamics, sensors)
+
+    slow = kx.LinearDynamics(0.9, 0.76), kx.Gaussian(0, 4)
+    world = kx.add_shaping_filter(cart(0.01, 1.0, 0.01), *slow, into_sensor={"gnss": 1})
+    ys = kx.simulate(jax.random.key(0), world, steps=3000).measurements
+    marked = cart(*[learn.positive(1.0)] * 3)
+    fit = kx.fit(marked, ys, loss="long_run")
+    close(fit.params.sensor["wheel"].noise, kx.fit(marked, ys).params.sensor["wheel"].noise, 0.1)
+
+
 def test_a_right_model_is_left_to_the_likelihood():
     kept = 0
     for seed in range(20):
