@@ -20,7 +20,7 @@ from .._engine.progress import is_tracing, nan_allowed, progress_bar
 from .._failures.status import Status, raise_if_failed
 from .._inference.sequences import Sequences, as_sequences
 from .._jax.closures import captured
-from .._jax.host import either, on_device, on_host
+from .._jax.host import either, on_host
 from .._jax.trees import replaced
 from .._long_run.wild import wild_doubts
 from .._long_run.windows import Labels
@@ -235,8 +235,7 @@ def fit(
         bounds = found.bounds
         converged = converged & ~found.stalled
     end = end._replace(converged=converged)
-    result = as_fit(objective, end, status, stderr, traced, start, choice)
-    result = replaced(result, _bounds=on_device(bounds))
+    result = as_fit(objective, end, status, stderr, traced, start, choice, bounds)
     if choice is not None and np.any(choice.wild):
         warnings.warn(" ".join(["fit:", *wild_doubts(start, choice.wild)]), stacklevel=3)
     return raise_if_failed(result, status, throw)

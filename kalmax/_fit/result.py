@@ -230,6 +230,7 @@ def as_fit(
     traced: bool,
     start: Model | None = None,
     choice: Choice | None = None,
+    bounds: PyTree = None,
 ) -> Fit:
     """`start` is the model at the starting values, if a function builds it."""
     history, steps = end.log
@@ -251,7 +252,7 @@ def as_fit(
     notes = _Notes(why, objective.loss == "likelihood", rebuild)
     method_learned = bool(jax.tree.leaves(raw[1]))
     private = method_learned, criteria, notes, on_device(choice)
-    fit = Fit(status, model, method, params, stderr, *ending, *private)
+    fit = Fit(status, model, method, params, stderr, *ending, *private, _bounds=on_device(bounds))
     if notes.by_likelihood and choice is None and not traced and objective.mesh is None:
         keep_check(fit.loss, InnovationCheck(model, method, objective.data))
     return fit

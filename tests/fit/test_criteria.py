@@ -27,9 +27,8 @@ def test_the_criteria_are_those_of_statsmodels():
     fit = kx.fit(level(kx.Information.flat(1)), FLOWS)
     theirs = theirs.smooth([float(fit.model.sensor.noise), float(fit.model.dynamics.noise)])
     close([fit.aic, fit.bic], [theirs.aic, theirs.bic], 1e-10)
-    *_, criteria, caution, advice = str(fit).splitlines()
-    assert criteria == "AIC 1272.929, BIC 1280.745" and "overconfident" in caution
-    assert "innovation_tests" in advice and "inflate" in advice
+    *_, criteria, verdict = str(fit).splitlines()
+    assert criteria == "AIC 1272.929, BIC 1280.745" and "pass the long-run test" in verdict
 
 
 def test_gaps_are_not_counted_and_the_criteria_are_saved(tmp_path):
