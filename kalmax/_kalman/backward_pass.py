@@ -28,6 +28,7 @@ class Smoothed(NamedTuple):
     beliefs: Any
     lag_one_cov: Float[Array, "T n n"]  # of each row with the one before it
     filtered: FilterResult
+    terms: Float[Array, "T n"] | None = None  # see `AbstractSmoother.terms`
 
     def linearization_points(self) -> tuple[Any, Any]:
         """For each row, the smoothed beliefs before its transition and at its reading."""
@@ -67,6 +68,10 @@ class AbstractSmoother(abc.ABC):
         """The filter's, or else a failure of the steps back."""
         return result.filtered.status
 
+    def terms(self, step: Any, carried: Any) -> Float[Array, " n"] | None:
+        """The size of what was summed into each smoothed variance, where that can be far more."""
+        return None
+
     @abc.abstractmethod
     def carried(self, filtered: FilterResult, steps: Any) -> Any:
         """Each row's filtered belief, as it is carried back."""
@@ -90,19 +95,20 @@ class AbstractSmoother(abc.ABC):
     def both_passes(self, status: Status, about: Any = None) -> tuple[Smoothed, Any]:
         """Forward and then backward; and the steps back."""
 
-        def body(later: Any, step: Any) -> tuple[Any, tuple[Any, Array]]:
+        def body(later: Any, step: Any) -> tuple[Any, tuple[Any, ...]]:
             earlier, cross = step.smooth(self.space, later)
-            return earlier, (self.belief(step, later), cross)
+            return earlier, (self.belief(step, later), cross, self.terms(step, later))
 
         def backward(last: Any, steps: Any) -> Any:
             return steps, lax.scan(
                 jax.checkpoint(body, prevent_cse=False), last, steps, reverse=True
             )
 
-        filtered, (steps, (first, (beliefs, cross))) = self._sweep(
+        filtered, (steps, (first, (beliefs, cross, terms))) = self._sweep(
             status, about, "smoother", backward
         )
-        return Smoothed(self.belief(take(steps, 0), first, True), beliefs, cross, filtered), steps
+        first = self.belief(take(steps, 0), first, True)
+        return Smoothed(first, beliefs, cross, filtered, terms), steps
 
     def _sweep(
         self, status: Status, about: Any, name: str, use: Callable[[Any, Any], Any]

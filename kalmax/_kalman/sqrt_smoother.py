@@ -29,6 +29,7 @@ from .._linalg import (
     matmul,
     null_terms,
     split_off,
+    total,
     triangularise,
     with_infinities,
 )
@@ -50,6 +51,7 @@ class WhitenedBelief(NamedTuple):
     mean: Float[Array, " k"]
     factor: Float[Array, "k k"]
     unknown: Float[Array, "k n"] | None
+    terms: Float[Array, " k"] | None  # under a flat prior, the size of what went into each variance
 
 
 class Chart(NamedTuple):
@@ -117,9 +119,11 @@ class SquareRootStep(NamedTuple):
         """The belief at the row before, and the covariance of this row's state with that one's."""
         carried = matmul(self.gain, later.factor)
         factor = triangularise(jnp.concatenate([carried, self.noise], axis=1), 0)
-        earlier = WhitenedBelief(self.mean(space, later.mean), factor, None)
+        earlier = WhitenedBelief(self.mean(space, later.mean), factor, None, None)
         if later.unknown is not None:
             earlier = self._with_undetermined(earlier, later.unknown)
+            terms = lax.stop_gradient(matmul(self.gain**2, total(later.factor**2)))
+            earlier = earlier._replace(terms=terms)
         after, before = self.after.about(space, later.mean), self.before.about(space, earlier.mean)
         cross = matmul(matmul(after.axes, later.factor), matmul(before.axes, carried).T)
         left = self.after.covariance(later).unbounded
@@ -146,7 +150,7 @@ class SquareRootStep(NamedTuple):
         along = jnp.pad(matmul(echelon.basis, echelon.pivots), ((n, 0), (n, 0)))
         along = jnp.where(self.after.rebased, along, 0)
         mean, factor = (x - matmul(along, x) for x in earlier[:2])
-        return WhitenedBelief(mean, factor, unknown)
+        return WhitenedBelief(mean, factor, unknown, None)
 
     def draw(self, key: PRNGKeyArray, space: AbstractSpace, later: Float[Array, " k"]) -> Array:
         noise = matmul(self.noise, normals(key, self.noise.shape[1:], later.dtype))
@@ -200,11 +204,13 @@ def _filtered(terms: AugmentedState) -> WhitenedBelief:
     n = len(terms.factor)
     identity = jnp.eye(n, dtype=terms.factor.dtype)
     if terms.unknown is None:
-        return WhitenedBelief(jnp.zeros_like(identity[0]), identity, None)
+        return WhitenedBelief(jnp.zeros_like(identity[0]), identity, None, None)
     evidence, zeros = terms.unknown.evidence, jnp.zeros_like(identity)
     factor = jnp.block([[identity, zeros], [zeros, evidence.factor]])
     unknown = jnp.concatenate([zeros, evidence.null])
-    return WhitenedBelief(jnp.pad(evidence.estimate, (n, 0)), factor, unknown)
+    return WhitenedBelief(
+        jnp.pad(evidence.estimate, (n, 0)), factor, unknown, lax.stop_gradient(total(factor**2))
+    )
 
 
 class SquareRootSmoother(AbstractSmoother):
@@ -241,6 +247,8 @@ class SquareRootSmoother(AbstractSmoother):
         """WhitenedBelief are rounded in proportion to the filtered deviations that scale them."""
         n = steps.floor.shape[1]
         wide = jnp.sum(steps.after.axes[:, :, :n] ** 2, axis=2)
+        if result.terms is not None:
+            wide = jnp.maximum(wide, result.terms)
         narrow = jnp.diagonal(result.beliefs.cov, axis1=1, axis2=2)
         floor = jnp.max(steps.floor[min(1, len(wide) - 1) :], axis=0)  # Row 0 may add no noise.
         errors = (6 * float(jnp.finfo(wide.dtype).eps) / LOST) ** 2 * wide
@@ -248,6 +256,10 @@ class SquareRootSmoother(AbstractSmoother):
         code = fail_unless(~lost.any(), Cause.ROUND_OFF)
         status = with_failure(result.filtered.status, code, jnp.argmax(lost))
         return with_flags(status, self.run.flags)
+
+    def terms(self, step: SquareRootStep, carried: WhitenedBelief) -> Float[Array, " n"] | None:
+        """Going back through a gap, a flat mode that decays grows, and can swamp the other elements."""
+        return None if carried.terms is None else matmul(step.after.axes**2, carried.terms)
 
     def carried(self, filtered: FilterResult, steps: SquareRootStep) -> WhitenedBelief:
         return steps.filtered
@@ -263,7 +275,7 @@ class SquareRootSmoother(AbstractSmoother):
         )
 
     def path(self, keys: PRNGKeyArray, filtered: FilterResult, steps: SquareRootStep) -> Array:
-        mean, factor, _ = take(steps.filtered, -1)
+        mean, factor = take(steps.filtered, -1)[:2]
         last = mean + matmul(factor, normals(keys[0], mean.shape, mean.dtype))
         points = drawn_backward(self.space, last, keys, steps)
         return jax.vmap(lambda chart, at: chart.point(self.space, at))(steps.after, points)
