@@ -39,6 +39,7 @@ from .algorithm import KalmanStep
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
 from .forms import diffuse
 from .forms.base import LinearizedMeasurement
+from .forms.collapse import folded
 from .forms.scalars import decorrelate
 from .round_off import LOST, noise_floor, reads_exactly
 
@@ -175,7 +176,7 @@ def _with_coordinates(
     terms = diffuse.with_rows(terms, identity)
     if terms.unknown is not None:
         terms = diffuse.with_rows(terms, zeros, identity)
-    terms = diffuse.moved(diffuse.folded(terms, n), move.slope)
+    terms = diffuse.moved(folded(terms, n), move.slope)
     k = len(terms.anchor) - n
     noise = move.noise.columns() if reading.cross_cov is None else move.noise.factor()
     terms = terms._replace(

@@ -106,11 +106,12 @@ class SquareRootInformation(NamedTuple):
         estimate, factor = (x - matmul(basis.T, matmul(basis, x)) for x in (T[n], rows.T))
         rank, cost = jnp.sum(found, dtype=jnp.int32), total(V[n] ** 2)
         null = with_value(basis, matmul(invert_lower(lax.stop_gradient(L)), free)).T
-        parts = (
-            with_value(value, x - matmul(null, lax.stop_gradient(matmul(basis, x))))
-            for value, x in ((estimate, T[n]), (factor, rows.T))
+        steady = Solution(
+            with_value(estimate, T[n] - matmul(null, lax.stop_gradient(matmul(basis, T[n])))),
+            with_value(factor, rows.T - matmul(null, lax.stop_gradient(matmul(basis, rows.T)))),
+            null,
+            with_value(0 * log_volume, log_volume),
         )
-        steady = Solution(*parts, null, with_value(0 * log_volume, log_volume))
         margin = margins.min()
         blur = jnp.clip(round_off(root) / margin, tolerance, round_off(root) ** 0.5) / tolerance
         spill = lax.stop_gradient(outer(safe_divide(blur, sizes), sizes))

@@ -30,7 +30,8 @@ from ..._linalg import (
 )
 from ..._spaces.spaces import AbstractSpace, Euclidean
 from .base import AbstractForm, Belief, Correction, LinearizedMeasurement
-from .diffuse import conditioned, folded, moved
+from .collapse import folded
+from .diffuse import conditioned, moved
 from .scalars import nan_if_singular
 
 
@@ -45,8 +46,9 @@ class InformationForm(AbstractForm):
         return information(gaussian(mean, L, "lower"), A, _information(L, A))
 
     def holds(self, belief: AbstractBelief) -> bool:
-        fresh = may_be_flat(belief) and running_state(belief) is None
-        return isinstance(belief, Information) and not fresh
+        if not isinstance(belief, Information):
+            return False
+        return not may_be_flat(belief) or running_state(belief) is not None
 
     def adopt(self, belief: AbstractBelief) -> Belief:
         if self.holds(belief) or not isinstance(belief, Information):
