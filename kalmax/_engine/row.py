@@ -20,7 +20,7 @@ from .._model.values import Step
 from .._spaces.spaces import AbstractSpace
 
 # The innovation covariance of a longer reading is stored as its terms, to keep the cost linear.
-_STORED_SIZE = 32
+STORED_SIZE = 32
 
 
 class RowModel(NamedTuple):
@@ -85,7 +85,7 @@ class UpdateResult(NamedTuple, Generic[Belief]):
 
 
 def stored_innovation_cov(cov: LazyCovariance) -> LazyCovariance:
-    return LazyCovariance.of(cov.limit()) if cov.size <= _STORED_SIZE else cov
+    return LazyCovariance.of(cov.limit()) if cov.size <= STORED_SIZE else cov
 
 
 def innovation_report(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._distributions.belief import AbstractBelief, lazy_cov
 from .._distributions.information import may_be_flat, without_terms
@@ -14,6 +14,7 @@ from .._engine.method import AbstractAlgorithm
 from .._engine.row import RowModel, UpdateResult
 from .._failures.status import Code, first_failure
 from .._jax.trees import run_if, tree_full
+from .._linalg import matmul
 from .._model.model import Model, by_sensor, refuse_adaptive_noise, sensors_of, state_space
 from .._model.noisy_function import Linearization
 from .._spaces.spaces import angle_indices, resets
@@ -21,7 +22,7 @@ from .forms import FORMS
 from .forms.base import AbstractForm, Belief, LinearizedMeasurement
 from .measurement import predicted_readings
 from .predict import predict
-from .round_off import RoundOff
+from .round_off import RoundOff, reads_exactly, residue
 from .rules.base import AbstractRule
 from .stages import sequels_of
 from .suboptimal_gain import fixed_gain, schmidt_gain, unknown_consider
@@ -182,8 +183,10 @@ class KalmanAlgorithm(AbstractAlgorithm):
         return self.form.adopt(belief), 0
 
     def predict(self, belief: Belief, row: RowModel) -> tuple[Belief, Code]:
-        predicted, _, code = self.moved(belief, row._replace(moved=True), need_slope=False)
-        return predicted, code
+        predicted, (_, F, _), code = self.moved(belief, row._replace(moved=True), need_slope=False)
+        if F is None:
+            return predicted, code
+        return self._cleaned(predicted, matmul(F * F, lazy_cov(belief).variances())), code
 
     def update(self, belief: Belief, row: RowModel) -> UpdateResult:
         """An update that knows nothing of the rows before it, but watches its own round-off."""
@@ -193,7 +196,16 @@ class KalmanAlgorithm(AbstractAlgorithm):
         _, lost = RoundOff.of(belief).after(
             self.form, self.optimal, beliefs, I, jnp.zeros_like(I[0]), readings, jnp.int32(0)
         )
+        exact = jnp.stack([reads_exactly(each.H, each.noise.variances()) for each in readings])
+        cancelled = jnp.where(exact.any(), lazy_cov(belief).variances(), 0)
+        result = result._replace(belief=self._cleaned(result.belief, cancelled))
         return self._finished(belief, row, result, 0, lost)
+
+    def _cleaned(self, belief: Belief, terms: Float[Array, " n"]) -> Belief:
+        """Without what is left of variances that cancelled. The next call could not tell it from a fault."""
+        if self.form.factored:
+            return belief
+        return self.form.pack(belief.mean, lazy_cov(belief).exact_within(residue(terms)))
 
     def expect(self, belief: Belief, row: RowModel) -> tuple[dict[str, tuple[Array, Array]], Code]:
         return predicted_readings(self.rule, belief, row)

@@ -52,6 +52,10 @@ class AbstractSmoother(abc.ABC):
         self.drawing = drawing  # whether it is to give paths
         self.kalman: KalmanAlgorithm = run.algorithm.with_optimal_gain()
 
+    def filtering(self, kalman: KalmanAlgorithm) -> KalmanAlgorithm:
+        """The filter of the forward pass."""
+        return kalman.with_optimal_gain()
+
     def start(self, belief: Any) -> Any:
         """What the forward pass carries for the smoother, beside the filter's own state."""
         return None
@@ -117,17 +121,21 @@ class AbstractSmoother(abc.ABC):
             return outputs[0], use(self.last(end[0], end[2]), outputs[1])
 
         belief, status = self.run.start(status)
+        belief = self.filtering(self.kalman).form.adopt(belief)
         start = belief, RoundOff.of(belief), self.start(belief)
         end, status, (records, used) = self.run.sweep(
             self.filter_row, start, status, about, name=name, then=then
         )
-        return gathered(self.run, end[0], status, records), used
+        return gathered(self.run, self.kalman.form.adopt(end[0]), status, records), used
 
     def filter_row(self, carry: Any, row: RowModel, about: Any) -> tuple[Any, Code, Any]:
-        (before, round_off, own), kalman = carry, row.algorithm.with_optimal_gain()
+        before, round_off, own = carry
+        kalman = self.filtering(row.algorithm)
         step = kalman.filter_row(before, round_off, row, about)
         own, back = self.step_back(own, before, step, row)
-        kept = Record.of(kalman, step.predicted, step.result), back
+        form = self.kalman.form
+        result = step.result._replace(belief=form.adopt(step.result.belief))
+        kept = Record.of(self.kalman, form.adopt(step.predicted), result), back
         return (step.result.belief, step.round_off, own), step.result.code, kept
 
     def lagged(self, filtered: FilterResult, steps: Any, lag: int) -> Smoothed:

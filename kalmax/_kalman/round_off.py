@@ -26,6 +26,8 @@ from .._linalg import (
     difference,
     matmul,
     outer,
+    round_off,
+    safe_sqrt,
     sandwich,
     total,
 )
@@ -113,6 +115,11 @@ def is_coarse(
     return (float(jnp.finfo(y.dtype).eps) / (2 * LOST) * sizes) ** 2 > variances
 
 
+def residue(variances: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The deviation that round-off can leave, where variances of this size cancel."""
+    return safe_sqrt(4 * round_off(variances) * lax.stop_gradient(variances))
+
+
 def noise_floor(F: Float[Array, "n n"], added: Float[Array, " n"]) -> Float[Array, " n"]:
     """What an error in each variance is judged by, once exact readings have left it zero.
 
@@ -158,7 +165,7 @@ def _followed(
     parts = [decorrelate(each.independent(covs[1])) for each in readings]
     H, noises = (jnp.concatenate([part[i] for part in parts]) for i in (0, 2))
 
-    def take_in(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Array]:
+    def one_element(carry: tuple[Array, Array], item: tuple[Array, Array]) -> tuple[Any, Array]:
         (L, error), (h, r) = carry, item
         rounding, (L, (gain, s)) = diagonal_matrix(unit * total(L * L)), potter_step(L, h, r)
         lost = matmul(h, matmul(error, h)) > s
@@ -173,7 +180,7 @@ def _followed(
     widths = LOST**2 * (diagonal(error) + unit * reached)
     widened = LazyCovariance.of(covs[1].matrix() + diagonal_matrix(widths))
     start = (covs[1] if form.factored else widened).rooted().factor(), error
-    (L, error), lost = fold(take_in, start, (H, noises), unroll=False)
+    (L, error), lost = fold(one_element, start, (H, noises), unroll=False)
     exact = bound.exact | reads_exactly(H, noises)
     floor = jnp.where(exact, floor, 0)
     if optimal:  # A wrong gain shows as a gap between the filter's variances and these.

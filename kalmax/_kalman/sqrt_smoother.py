@@ -6,6 +6,7 @@ one row's `(u, d)` therefore come out in terms of the next row's, and the backwa
 coordinates. See Park and Kailath (1995), and Gibbs (2011).
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from .._distributions.belief import lazy_cov, normals
 from .._distributions.information import AugmentedState, Information, Reach, augmented_state
 from .._engine.results import FilterResult
-from .._engine.row import RowModel
+from .._engine.row import STORED_SIZE, RowModel
 from .._failures.causes import Cause
 from .._failures.status import Status, fail_unless, with_failure, with_flags
 from .._jax.trees import take
@@ -35,9 +36,9 @@ from .._linalg import (
 )
 from .._model.noisy_function import Linearization
 from .._spaces.spaces import AbstractSpace, curved_elements, is_flat, reset_jacobian
-from .algorithm import KalmanStep
+from .algorithm import KalmanAlgorithm, KalmanStep
 from .backward_pass import AbstractSmoother, Smoothed, drawn_backward
-from .forms import diffuse
+from .forms import FORMS, diffuse
 from .forms.base import LinearizedMeasurement
 from .forms.collapse import folded
 from .forms.scalars import decorrelate
@@ -216,6 +217,14 @@ def _filtered(terms: AugmentedState) -> WhitenedBelief:
 
 class SquareRootSmoother(AbstractSmoother):
     """The square-root smoother, which runs beside the method's own filter in any form."""
+
+    def filtering(self, kalman: KalmanAlgorithm) -> KalmanAlgorithm:
+        """Sigma points are drawn from a factor. That of a singular matrix gives slopes of half the digits."""
+        kalman = super().filtering(kalman)
+        short = all(y.shape[1] <= STORED_SIZE for y in self.run.ys.values())  # so reports are alike
+        if kalman.rule.local or kalman.form.factored or self.run.model.linear or not short:
+            return kalman
+        return dataclasses.replace(kalman, form=FORMS["sqrt"])
 
     def start(self, belief: Any) -> AugmentedState:
         if isinstance(belief := self.kalman.anchored(self.run.model, belief), Information):

@@ -136,13 +136,14 @@ class Stretch(NamedTuple):
         largest = math.log(jnp.finfo(M.dtype).max) - 1
 
         def project(V: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-            weighted = lax.stop_gradient(self.logs[:, None] + jnp.log(jnp.abs(V)))
-            found = jnp.any(V != 0)
-            top = jnp.where(found, weighted.max(), 0)
-            in_column = jnp.arange(len(V)) == jnp.argmax(weighted.max(axis=0))
-            v = matmul(V, in_column.astype(V.dtype))
+            sizes = lax.stop_gradient(jnp.abs(V))
+            found = jnp.any(sizes > 0)
+            top = lax.stop_gradient(jnp.max(self.logs + jnp.log(sizes.max(axis=1))))
+            top = jnp.where(found, top, 0)
             roots = jnp.exp(jnp.minimum(self.logs - top, largest))
-            roots = jnp.where(jnp.any(V != 0, axis=1), roots, 0)
+            roots = jnp.where(sizes.any(axis=1), roots, 0)
+            in_column = jnp.arange(len(V)) == jnp.argmax((roots[:, None] * sizes).max(axis=0))
+            v = matmul(V, in_column.astype(V.dtype))
             scaled = roots[:, None] * V
             overlaps = matmul(roots * v, scaled)
             square = jnp.where(found, total((roots * v) ** 2), 1)

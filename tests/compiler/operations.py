@@ -16,6 +16,8 @@ from jax.ad_checkpoint import checkpoint_name
 from kalmax._engine import failed_members
 from kalmax._jax import batches, fusion, primitives, tangents
 from kalmax._linalg import product
+from kalmax._linalg.cholesky import _with_inverse_tangent
+from kalmax._linalg.triangular import _with_tangents
 
 FLOATS = ["float64", "float32"]
 INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
@@ -279,6 +281,8 @@ def calls(x, i):
             fusion.materialize(x),
             primitives.with_value(x, -x),
             primitives.by_mode(x, -x),
+            _with_inverse_tangent(x, -x),
+            _with_tangents(x, -x, x, tolerance=0.0, upright=0, twice=True),
             batches._first.bind(x, i),
             tangents.reverse_only(x),
             failed_members._entry.bind(x, -x),

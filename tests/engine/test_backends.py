@@ -33,7 +33,7 @@ def failure(status):
         ("plain", "slope", "covariance", np.float64),
         ("plain", "smoothed", "covariance", np.float64),
         ("plain", "smoothed", "sqrt", np.float32),
-        ("flat", "smoothed", "information", np.float64),
+        ("flat", "filtered", "information", np.float64),
     ],
 )
 def test_awkward_models_are_judged_alike(prior, what, form, dtype):

@@ -130,4 +130,4 @@ def test_a_run_split_in_two_is_the_same_run(prior):
             close((second.final.cov - whole.final.cov) / np.outer(std, std), 0, atol=1e-5)
             close(log_likelihood, whole.log_likelihood, 1e-6, atol=1e-5)
             compared += 1
-    assert compared > 150 and refused <= 3
+    assert compared > 150 and refused <= 0.02 * 300

@@ -101,3 +101,20 @@ def test_a_variance_that_decays_until_it_underflows():
     long, short = (kx.smooth(two_lags(), ys[:rows], kx.KF(form="sqrt")) for rows in (400, 60))
     close(long.cov[:20], short.cov[:20], atol=1e-12)
     close(long.mean[:20], short.mean[:20], atol=1e-12)
+
+
+def test_one_row_at_a_time():
+    @jax.jit
+    def step(ma, belief, y):
+        belief, report = kx.update(two_lags(ma), belief, y, throw=False)
+        return kx.predict(two_lags(ma), belief, throw=False), report.log_likelihood
+
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        ma = rng.uniform(-0.9, 0.9)
+        ys = np.where(rng.random(40) < 0.1, np.nan, rng.normal(size=40))
+        belief, total = two_lags(ma).prior, 0
+        for y in ys:
+            belief, log_likelihood = step(ma, belief, y)
+            total += log_likelihood
+        close(total, kx.log_likelihood(two_lags(ma), ys))
