@@ -244,7 +244,7 @@ def belief_dtype(belief: AbstractBelief, *others: Any) -> np.dtype:
     return float_dtype(jax.tree.leaves(belief)[0], *others)
 
 
-def checked_belief(model: Model, belief: Any, dtype: Any) -> tuple[Any, Code]:
+def checked_belief(model: Model, belief: AbstractBelief, dtype: Any) -> tuple[Any, Code]:
     """A belief without markers in the run's precision, and whether traced values were valid."""
     belief = in_space(cast(belief, dtype), state_space(model), "The belief")
     valid = is_valid(belief) & ~jnp.asarray(lies_outside(state_space(model), belief.mean))

@@ -21,6 +21,7 @@ from jaxtyping import Array, PyTree
 from .._checks.arrays import Numbers, check_count
 from .._data.stamps import Time
 from .._data.times import TimesLike
+from .._distributions.belief import AbstractBelief
 from .._distributions.gaussian import Gaussian, gaussian, layout_of, stored_cov
 from .._engine.forward import run_log_likelihood
 from .._engine.progress import is_tracing, nan_allowed, progress_bar, repeat_while
@@ -317,7 +318,7 @@ def _smoothed_moments(kind: type[AbstractSmoother], run: Run) -> tuple[Any, Any]
     smoothed, steps = smoother.both_passes(status)
     before, at = smoothed.linearization_points()
 
-    def summed(beliefs: Any, rows: Array) -> tuple[Array, Array]:
+    def summed(beliefs: AbstractBelief, rows: Array) -> tuple[Array, Array]:
         moments = beliefs.cov + beliefs.mean[:, :, None] * beliefs.mean[:, None, :]
         total = jnp.sum(jnp.where(rows[:, None, None], moments, 0), axis=0)
         return jnp.sum(rows, dtype=run.dtype), total

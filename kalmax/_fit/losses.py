@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._distributions.belief import lazy_cov
+from .._distributions.belief import AbstractBelief, lazy_cov
 from .._engine import passes
 from .._engine.forward import run_filter, run_log_likelihood
 from .._engine.run import Run
@@ -27,12 +27,14 @@ def _error(space: AbstractSpace, x: Array, mean: Array) -> tuple[Array, Array]:
     return jnp.where(present, space.subtract(x, mean), 0), present
 
 
-def _squared_error(space: AbstractSpace, x: Array, belief: Any, weights: Array | None) -> Array:
+def _squared_error(
+    space: AbstractSpace, x: Array, belief: AbstractBelief, weights: Array | None
+) -> Array:
     squares = _error(space, x, belief.mean)[0] ** 2
     return jnp.sum(squares if weights is None else weights.astype(squares.dtype) * squares)
 
 
-def _truth_density(space: AbstractSpace, x: Array, belief: Any, _: None) -> Array:
+def _truth_density(space: AbstractSpace, x: Array, belief: AbstractBelief, _: None) -> Array:
     error, present = _error(space, x, belief.mean)
     cov = lazy_cov(belief)
     present &= jnp.isfinite(cov.limit_variances())

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._compiler import scan
+from .._distributions.belief import AbstractBelief
 from .._engine.forward import Record, gathered
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
@@ -24,8 +25,8 @@ from .round_off import RoundOff
 class Smoothed(NamedTuple):
     """The result of both passes."""
 
-    first: Any  # the belief at the prior's time
-    beliefs: Any
+    first: AbstractBelief  # the belief at the prior's time
+    beliefs: AbstractBelief
     lag_one_cov: Float[Array, "T n n"]  # of each row with the one before it
     filtered: FilterResult
     terms: Float[Array, "T n"] | None = None  # see `AbstractSmoother.terms`
@@ -35,7 +36,7 @@ class Smoothed(NamedTuple):
         return prepended(self.first, take(self.beliefs, slice(-1))), self.beliefs
 
 
-def prepended(first: Any, rest: Any) -> Any:
+def prepended(first: AbstractBelief, rest: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 
 
@@ -56,12 +57,14 @@ class AbstractSmoother(abc.ABC):
         """The filter of the forward pass."""
         return kalman.with_optimal_gain()
 
-    def start(self, belief: Any) -> Any:
+    def start(self, belief: AbstractBelief) -> Any:
         """What the forward pass carries for the smoother, beside the filter's own state."""
         return None
 
     @abc.abstractmethod
-    def step_back(self, own: Any, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
+    def step_back(
+        self, own: Any, before: AbstractBelief, step: KalmanStep, row: RowModel
+    ) -> tuple[Any, Any]:
         """That, one row on; and the step back, from the belief `before` and the filter's `step`."""
 
     @abc.abstractmethod
@@ -81,7 +84,7 @@ class AbstractSmoother(abc.ABC):
         """Each row's filtered belief, as it is carried back."""
 
     @abc.abstractmethod
-    def last(self, belief: Any, own: Any) -> Any:
+    def last(self, belief: AbstractBelief, own: Any) -> Any:
         """The last of those, from where the forward pass ends."""
 
     @abc.abstractmethod

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._distributions.belief import with_mean
+from .._distributions.belief import AbstractBelief, with_mean
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.compiled import compiled
 from .._engine.forward import Record, gathered
@@ -103,7 +103,7 @@ def _at_once(
     prior, status = run.start(status)
     space, indices = run.space, jnp.arange(run.timeline.length, dtype=jnp.int32)
 
-    def scanned(before: Any, at: Any) -> tuple[Any, Array]:
+    def scanned(before: AbstractBelief, at: Any) -> tuple[Any, Array]:
         linear_row = functools.partial(_linear_row, run, kalman, prior)
         rows = jax.vmap(linear_row)(indices, run.columns(), before, at)
         elements, regular = _scan(rows, kalman.fading)
@@ -122,7 +122,9 @@ def _at_once(
     else:
         beliefs, regular = scanned(*about)
 
-    def one_row(index: Array, columns: PyTree, belief: Any, about: Any, regular: Array) -> Any:
+    def one_row(
+        index: Array, columns: PyTree, belief: AbstractBelief, about: Any, regular: Array
+    ) -> Any:
         carry = belief, RoundOff.of(belief), None
         _, code, kept = filter_row(carry, run.at(index, columns), about)
         return first_failure(code, fail_unless(regular, Cause.PARALLEL)), kept
@@ -190,7 +192,7 @@ def _linear_row(
     prior: Gaussian,
     index: Array,
     columns: PyTree,
-    before: Gaussian,
+    before: AbstractBelief,
     at: Gaussian,
 ) -> _LinearRow:
     """The first row takes in the prior, and so depends on no earlier state."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._distributions.belief import draw, draw_from, lazy_cov
+from .._distributions.belief import AbstractBelief, draw, draw_from, lazy_cov
 from .._distributions.gaussian import Gaussian, gaussian
 from .._engine.results import FilterResult
 from .._engine.row import RowModel
@@ -63,7 +63,10 @@ class BackwardTransition(NamedTuple):
 
 
 def backward_transition(
-    before: Any, predicted: Any, move: Linearization, reading: LinearizedMeasurement
+    before: AbstractBelief,
+    predicted: AbstractBelief,
+    move: Linearization,
+    reading: LinearizedMeasurement,
 ) -> BackwardTransition:
     """Treat the transition as a reading of the state before it.
 
@@ -99,7 +102,9 @@ def _is_safe(P: LazyCovariance, move: Linearization, W: Float[Array, "n n"]) -> 
 class RTSSmoother(AbstractSmoother):
     """Rauch, Tung and Striebel's smoother, which carries the beliefs themselves."""
 
-    def step_back(self, own: None, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
+    def step_back(
+        self, own: None, before: AbstractBelief, step: KalmanStep, row: RowModel
+    ) -> tuple[Any, Any]:
         return None, backward_transition(before, step.predicted, step.move, step.readings[0])
 
     def is_safe(self, result: Smoothed, steps: BackwardTransition) -> Bool[Array, ""]:
@@ -112,7 +117,7 @@ class RTSSmoother(AbstractSmoother):
     def carried(self, filtered: FilterResult, steps: BackwardTransition) -> Any:
         return filtered.beliefs
 
-    def last(self, belief: Any, own: None) -> Any:
+    def last(self, belief: AbstractBelief, own: None) -> Any:
         return self.run.algorithm.record(belief)
 
     def belief(self, step: BackwardTransition, carried: Any, earlier: bool = False) -> Any:

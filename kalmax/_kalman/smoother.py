@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from .._distributions.belief import lazy_cov, with_mean
+from .._distributions.belief import AbstractBelief, lazy_cov, with_mean
 from .._distributions.gaussian import gaussian
 from .._distributions.information import may_be_flat
 from .._engine.compiled import compiled
@@ -114,7 +114,7 @@ def _iterated(
         return first, safe
     space = run.space
 
-    def toward(old: Any, new: Any) -> Any:
+    def toward(old: AbstractBelief, new: AbstractBelief) -> Any:
         move = (1 - damping) * space.subtract(new.mean, old.mean)
         return with_mean(new, space.add(old.mean, move))
 
@@ -132,7 +132,7 @@ def _iterated(
 
 
 def _with_consider_states(
-    run: Run, beliefs: Any, cross: Array, filtered: FilterResult
+    run: Run, beliefs: AbstractBelief, cross: Array, filtered: FilterResult
 ) -> tuple[Any, Array]:
     """Put Schmidt's estimates of the consider states in place of the optimal ones.
 
@@ -144,11 +144,11 @@ def _with_consider_states(
     kept = considered(kalman.consider, run.model, cross.shape[-1])
     block = kept[:, None] & kept[None, :]
 
-    def merge(optimal: Any, own: Any) -> Any:
+    def merge(optimal: AbstractBelief, own: Any) -> Any:
         mean = space.add(optimal.mean, jnp.where(kept, space.subtract(own.mean, optimal.mean), 0))
         return gaussian(mean, jnp.where(block, own.cov, optimal.cov))
 
-    def carried(belief: Any, row: RowModel, after: Any) -> tuple[Any, int, Array]:
+    def carried(belief: AbstractBelief, row: RowModel, after: Any) -> tuple[Any, int, Array]:
         F = row.algorithm.moved(kalman.form.adopt(belief), row)[1].slope
         return after, 0, lazy_cov(belief).times(F.T).T
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._distributions.belief import lazy_cov, normals
+from .._distributions.belief import AbstractBelief, lazy_cov, normals
 from .._distributions.information import AugmentedState, Information, Reach, augmented_state
 from .._engine.results import FilterResult
 from .._engine.row import STORED_SIZE, RowModel
@@ -226,13 +226,15 @@ class SquareRootSmoother(AbstractSmoother):
             return kalman
         return dataclasses.replace(kalman, form=FORMS["sqrt"])
 
-    def start(self, belief: Any) -> AugmentedState:
+    def start(self, belief: AbstractBelief) -> AugmentedState:
         if isinstance(belief := self.kalman.anchored(self.run.model, belief), Information):
             return augmented_state(belief)
         cov = lazy_cov(belief).rooted()
         return AugmentedState(belief.mean, cov.lower() if self.drawing else cov.factor(), None)
 
-    def step_back(self, own: Any, before: Any, step: KalmanStep, row: RowModel) -> tuple[Any, Any]:
+    def step_back(
+        self, own: Any, before: AbstractBelief, step: KalmanStep, row: RowModel
+    ) -> tuple[Any, Any]:
         """Filter the row again, on the linear model that the method made of it.
 
         That is `x' = move.value + F (x - start) + noise`, and a residual measured from `predicted`.
@@ -274,7 +276,7 @@ class SquareRootSmoother(AbstractSmoother):
     def carried(self, filtered: FilterResult, steps: SquareRootStep) -> WhitenedBelief:
         return steps.filtered
 
-    def last(self, belief: Any, own: AugmentedState) -> WhitenedBelief:
+    def last(self, belief: AbstractBelief, own: AugmentedState) -> WhitenedBelief:
         return _filtered(own)
 
     def belief(self, step: SquareRootStep, carried: WhitenedBelief, earlier: bool = False) -> Any:

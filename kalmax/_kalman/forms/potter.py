@@ -1,10 +1,11 @@
 """A square factor, updated by Potter's rank-one formula (Potter and Stern, 1963)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._distributions.belief import AbstractBelief
 from ..._distributions.gaussian import Gaussian, gaussian, stored_cov
 from ..._jax.fusion import materialize
 from ..._linalg import LazyCovariance, difference, matmul, outer, safe_divide, safe_sqrt
@@ -21,8 +22,10 @@ class PotterForm(AbstractForm):
     def pack(self, mean: Float[Array, " size"], cov: LazyCovariance) -> Gaussian:
         return gaussian(mean, cov.factor(), "factor")
 
-    def holds(self, belief: Any) -> bool:
-        return super().holds(belief) and stored_cov(belief).shape[0] == stored_cov(belief).shape[1]
+    def holds(self, belief: AbstractBelief) -> bool:
+        if not (isinstance(belief, Gaussian) and super().holds(belief)):
+            return False
+        return stored_cov(belief).shape[0] == stored_cov(belief).shape[1]
 
     def update(self, belief: Gaussian, linear: LinearizedMeasurement) -> Correction:
         return update_by_scalars(potter_step, belief, linear)
