@@ -25,6 +25,7 @@ from ..._linalg import (
     prefix_sums,
     round_off,
     safe_divide,
+    total,
     triangularise,
 )
 from .base import AbstractForm, Correction, LinearizedMeasurement
@@ -99,6 +100,10 @@ def _bierman_jvp(
 def _bierman_step(factors: tuple[Array, Array], h: Array, r: Array) -> tuple[Any, ScalarUpdate]:
     U, d = factors
     f = matmul(h, U)
+    # An exact reading would pivot on a column that holds only round-off, until `d` underflowed.
+    shares = d * f * f
+    least = jnp.minimum(round_off(f) ** 2 * total(shares), float(jnp.finfo(f.dtype).tiny) ** 0.5)
+    f = jnp.where((r == 0) & (shares <= least), 0, f)
     v = d * f
     before = r + prefix_sums(f * v)
     after = before + f * v
