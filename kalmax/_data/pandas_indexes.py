@@ -58,10 +58,10 @@ def _fault(dates: Any, even: bool) -> str:
         i = flags.argmax()
         return f"at row {rows[i + 1]}, from {dates[i]} to {dates[i + 1]}"
 
-    back = steps < np.timedelta64(0)
+    back = steps < np.timedelta64(0, "s")
     if back.any():
         return f"go back {place(back)}, but rows are taken in order. Sort them, as by sort_index()."
-    repeated = steps == np.timedelta64(0)
+    repeated = steps == np.timedelta64(0, "s")
     if repeated.any():
         return (
             f"repeat {place(repeated)}, but without times= each row is one step after the last. Drop "
