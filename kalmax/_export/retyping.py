@@ -37,15 +37,17 @@ class _Retyper:
 
     def program(self, given: Any) -> Any:
         jaxpr = getattr(given, "jaxpr", given)
+        # Newer JAX forgets which inputs are constants until it is given their values again.
+        constvars = list(map(self.atom, jaxpr.constvars))
         retyped = jaxpr.replace(
-            constvars=list(map(self.atom, jaxpr.constvars)),
+            constvars=constvars,
             invars=list(map(self.atom, jaxpr.invars)),
             eqns=list(map(self.equation, jaxpr.eqns)),
             outvars=list(map(self.atom, jaxpr.outvars)),
         )
         if not isinstance(given, ClosedJaxpr):
             return retyped
-        return ClosedJaxpr(retyped, list(map(_constant, given.consts, retyped.constvars)))
+        return ClosedJaxpr(retyped, list(map(_constant, given.consts, constvars)))
 
     def equation(self, equation: JaxprEqn) -> JaxprEqn:
         name = equation.primitive.name
