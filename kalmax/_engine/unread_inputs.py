@@ -41,6 +41,8 @@ def _reads(model: Model, method: AbstractMethod | None, inputs: PyTree, one_row:
         return True
     if not functions:
         return False
+    if any(map(_is_shaped, jax.tree.leaves((model, method), is_leaf=_is_shaped))):
+        return True  # Such dynamics are not one function, so they are trusted.
     # Only dynamics and sensors are traced. Any other function, such as a sampler, is trusted.
     nodes = jax.tree.leaves((model, method), is_leaf=lambda x: callable(x) or _is_part(x))
     return any(map(callable, nodes)) or _trace_reads(model, method, inputs, one_row)
@@ -48,6 +50,10 @@ def _reads(model: Model, method: AbstractMethod | None, inputs: PyTree, one_row:
 
 def _is_part(node: Any) -> bool:
     return isinstance(node, AbstractPart)
+
+
+def _is_shaped(node: Any) -> bool:
+    return isinstance(node, AbstractDynamics) and hasattr(node, "shaping")
 
 
 def _has_control(node: Any) -> bool:
