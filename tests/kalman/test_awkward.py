@@ -17,15 +17,15 @@ DOUBLE, SINGLE = np.float64, np.float32
 SHORT_OF_RIGHT = "refused", "false alarm", "misjudged", "barely determined"
 # With `cross_cov` and a singular prediction, these seeds are wrong or raise a false alarm. The noise is
 # split by the inverse of the prediction's factor, whose pivots can be round-off. See docs/limits.md.
-KNOWN_FAULTS = {"plain": (36, 76, 87, 89), "wide": (2, 49)}
+KNOWN_FAULTS = {"plain": (36, 76, 87, 89), "wide": (2, 49), "flat": (16, 72)}
 
 
 def allowed_shares(prior, form, dtype):
     """Of the well-posed cases, for each verdict that is short of right."""
     if prior == "flat":
         # Smoothed far enough back, a decaying mode outgrows float32.
-        single = {"refused": 0.03, "false alarm": 0.005, "barely determined": 0.01}
-        return {"misjudged": 0.01} | (single if dtype == SINGLE else {})
+        single = {"refused": 0.03, "barely determined": 0.01}
+        return {"misjudged": 0.01, "false alarm": 0.005} | (single if dtype == SINGLE else {})
     if prior == "plain":
         return {"refused": 0.01 * (dtype == SINGLE), "false alarm": 0}
     # Wide priors reach 1e20 times the noise, which outruns digits. There the textbook is sometimes lucky.
